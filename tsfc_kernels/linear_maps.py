@@ -13,7 +13,7 @@ from tsfc_kernels.values import Values, Watch
 
 
 class LinearMap(Protocol):
-    """From the trial space to the test space. Vectors may have a leading axis."""
+    """From the trial space to the test space. Vectors may have a leading axis. A product holds until the next."""
 
     def refresh(self) -> None:
         """Catch up with the form's coefficients."""

@@ -10,7 +10,10 @@ from ufl.core.expr import Expr
 
 
 class Matrix:
-    """A compact copy of a PETSc matrix. Vectors may have a leading axis, to multiply several at once."""
+    """A compact copy of a PETSc matrix. Vectors may have a leading axis, to multiply several at once.
+
+    To save a copy, a product lies in the matrix's own memory, and holds only until its next use.
+    """
 
     def __init__(self, matrix: PETSc.Mat) -> None:
         starts, columns, entries = matrix.getValuesCSR()
@@ -32,7 +35,7 @@ class Matrix:
         # Otherwise PETSc may still believe that the vector is zero, and not clear it when it is next a result.
         self._source.stateIncrease()
         self.matrix.mult(self._source, self._target)
-        return self._output.copy()
+        return self._output
 
     def transposed(self, vector: np.ndarray) -> np.ndarray:
         """The transpose's product with `vector`."""
@@ -42,7 +45,7 @@ class Matrix:
         self._output[:] = vector
         self._target.stateIncrease()
         self.matrix.multTranspose(self._target, self._source)
-        return self._input.copy()
+        return self._input
 
     def _multiply_several(self, vectors: np.ndarray) -> np.ndarray:
         if len(vectors) == 1:

@@ -1,5 +1,5 @@
 /* The loops behind PointMatrices. FIRST and SECOND are defined when this is compiled, so they unroll. */
-#include <string.h>
+#include <Python.h>
 
 #define SIZE (FIRST + SECOND)
 
@@ -11,6 +11,31 @@
 #endif
 typedef double chunk __attribute__((vector_size(8 * LANES), aligned(8), may_alias));
 #define CHUNKS (SIZE / LANES)
+
+/* Which matrix each point takes, the matrices, and the two parts of a left vector and of `count` right ones. */
+typedef struct {
+    long points, count;
+    const int *rows;
+    double *table, *left[2], *right[2];
+} Operands;
+
+/* Finding the addresses here is ten times faster than in Python, where it would cost as much as the loops. */
+static int unpack(PyObject *arrays, Operands *found)
+{
+    void *addresses[6] = {0};
+    long sizes[6] = {0};
+    for (int i = 0; i < 6; i++) {
+        Py_buffer view;
+        if (PyTuple_GET_ITEM(arrays, i) == Py_None) continue;
+        if (PyObject_GetBuffer(PyTuple_GET_ITEM(arrays, i), &view, PyBUF_C_CONTIGUOUS)) return 0;
+        addresses[i] = view.buf, sizes[i] = view.len / view.itemsize;
+        PyBuffer_Release(&view);
+    }
+    long each = sizes[0] * ((sizes[4] ? FIRST : 0) + (sizes[5] ? SECOND : 0));
+    *found = (Operands){sizes[0], each ? (sizes[4] + sizes[5]) / each : 0, addresses[0], addresses[1],
+                        {addresses[2], addresses[3]}, {addresses[4], addresses[5]}};
+    return 1;
+}
 
 static inline void add_rows(chunk *restrict sum, const chunk *restrict rows, const double *weights, int count)
 {
@@ -27,31 +52,40 @@ static inline void store(double *target, const chunk *values, int size, long add
     }
 }
 
-/* Either `count` vectors meet one table, or, to `add` to the results, one vector meets `count` tables. */
-void multiply(long points, const int *rows, const double *table, const double *first, const double *second,
-              double *first_out, double *second_out, long count, long table_size, long add)
+/* Either several vectors meet one table, or, with a `table_size`, one meets several and adds to the results. */
+void multiply(PyObject *arrays, long table_size)
 {
-    for (long item = 0; item < count; item++, table += table_size)
-        for (long point = 0; point < points; point++) {
-            const chunk *matrix = (const chunk *)(table + (long)rows[point] * SIZE * SIZE);
-            long out = item * points + point, in = add ? point : out;
+    Operands at;
+    if (!unpack(arrays, &at)) return;
+    for (long item = 0; item < at.count; item++, at.table += table_size)
+        for (long point = 0; point < at.points; point++) {
+            const chunk *matrix = (const chunk *)(at.table + (long)at.rows[point] * SIZE * SIZE);
+            long out = item * at.points + point, in = table_size ? point : out;
             chunk sum[CHUNKS] = {0};
-            if (first) add_rows(sum, matrix, first + in * FIRST, FIRST);
-            if (second) add_rows(sum, matrix + FIRST * CHUNKS, second + in * SECOND, SECOND);
-            if (first_out) store(first_out + out * FIRST, sum, FIRST, add);
-            if (second_out) store(second_out + out * SECOND, sum + FIRST / LANES, SECOND, add);
+            if (at.left[0]) add_rows(sum, matrix, at.left[0] + in * FIRST, FIRST);
+            if (at.left[1]) add_rows(sum, matrix + FIRST * CHUNKS, at.left[1] + in * SECOND, SECOND);
+            if (at.right[0]) store(at.right[0] + out * FIRST, sum, FIRST, table_size);
+            if (at.right[1]) store(at.right[1] + out * SECOND, sum + FIRST / LANES, SECOND, table_size);
         }
 }
 
-void add_outer(long points, const int *rows, double *table, const double *left_first, const double *left_second,
-               const double *right_first, const double *right_second)
+/* Neighbouring points mostly share their matrix, so their sum stays in registers until it changes. */
+void add_outer(PyObject *arrays, long table_size)
 {
-    for (long point = 0; point < points; point++) {
-        chunk *matrix = (chunk *)(table + (long)rows[point] * SIZE * SIZE), right[CHUNKS];
-        memcpy(right, right_first + point * FIRST, FIRST * sizeof(double));
-        memcpy(right + FIRST / LANES, right_second + point * SECOND, SECOND * sizeof(double));
-        for (int i = 0; i < FIRST; i++) add_rows(matrix + i * CHUNKS, right, left_first + point * FIRST + i, 1);
-        for (int i = 0; i < SECOND; i++)
-            add_rows(matrix + (FIRST + i) * CHUNKS, right, left_second + point * SECOND + i, 1);
-    }
+    Operands at;
+    if (!unpack(arrays, &at)) return;
+    for (long item = 0; item < at.count; item++, at.table += table_size)
+        for (long point = 0; point < at.points;) {
+            chunk sum[SIZE * CHUNKS] = {0}, right[CHUNKS];
+            long row = at.rows[point];
+            for (; point < at.points && at.rows[point] == row; point++) {
+                long place = item * at.points + point;
+                memcpy(right, at.right[0] + place * FIRST, FIRST * sizeof(double));
+                memcpy(right + FIRST / LANES, at.right[1] + place * SECOND, SECOND * sizeof(double));
+                for (int i = 0; i < FIRST; i++) add_rows(sum + i * CHUNKS, right, at.left[0] + point * FIRST + i, 1);
+                for (int i = 0; i < SECOND; i++)
+                    add_rows(sum + (FIRST + i) * CHUNKS, right, at.left[1] + point * SECOND + i, 1);
+            }
+            store(at.table + row * SIZE * SIZE, sum, SIZE * SIZE, 1);
+        }
 }

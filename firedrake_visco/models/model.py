@@ -40,6 +40,8 @@ class Model:
     residual: ufl.Form
     skeleton: "Skeleton | None" = None
     wells: "Completions | None" = None
+    # False where the Jacobian is symmetric only by chance, as at rest, and is then no fit for Cholesky.
+    can_be_symmetric = True
 
     def __init__(self, mesh: Mesh, spaces: Mapping[str, Any], levels: int = 1) -> None:
         self.mesh, self.spaces, self.inputs = mesh, dict(spaces), Inputs(mesh)

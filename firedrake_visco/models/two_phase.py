@@ -45,6 +45,8 @@ class TwoPhase(PorousModel):
     one at the mesh's top. `capillary_pressure` is the injected fluid's pressure less the resident one's.
     """
 
+    can_be_symmetric = False
+
     def __init__(
         self,
         mesh: Mesh,

@@ -25,6 +25,11 @@ class Kind(NamedTuple):
     needs_pivoting: bool = False
 
 
+class _Ready(NamedTuple):
+    solver: PETSc.KSP
+    preconditioner: PETSc.PC
+
+
 class LinearSolver:
     """Factorizes, or builds its multigrid, only when the Jacobian has changed. Prescribed unknowns come out zero."""
 
@@ -33,16 +38,15 @@ class LinearSolver:
         self._model, self._settings, self.method = model, settings, settings.method_for(model)
         self.jacobian = Jacobian(model, residual, positive=self.method != "direct")
         self._splitting = Splitting(model, self.jacobian, recipes.blocks_of(model, self.method))
-        self._on_gpu = (
-            settings.device == "cuda" and self.method == "field-split" and PETSc.Sys.hasExternalPackage("cuda")
-        )
+        on_gpu = settings.device == "cuda" and self.method == "field-split" and PETSc.Sys.hasExternalPackage("cuda")
+        self._format = "aijcusparse" if on_gpu else "baij" if self._takes_blocks() else None
         self._solution, self._right = self.jacobian.matrix.createVecs()
-        if self._on_gpu:
+        if on_gpu:
             self._solution.setType("cuda")
             self._right.setType("cuda")
         self._solvers: dict[Kind, PETSc.KSP] = {}
         # The solver that is set up for the Jacobian, under False, and for its transpose, under True.
-        self._ready: dict[bool, PETSc.KSP] = {}
+        self._ready: dict[bool, _Ready] = {}
         self.solves = self.iterations = self.setups = 0
         self._factorized = False
 
@@ -55,9 +59,9 @@ class LinearSolver:
         """
         if not stale and self.jacobian.refresh():
             self._ready.clear()
-        if right.ndim > 1:
-            return np.array([self.solve(row, stale=True) for row in right])
         transposed = transposed and not self.jacobian.is_symmetric()
+        if right.ndim > 1:
+            return np.array([self.solve(row, transposed=transposed, stale=True) for row in right])
         self._right.setArray(self.jacobian.right_side(right, transposed))
         # A factorization serves its transpose too.
         separate = transposed and self.method != "direct"
@@ -67,48 +71,49 @@ class LinearSolver:
             kind = self._kind(separate)
             # Parts of a preconditioner read their options as late as their first use.
             with self._options(kind):
-                self._apply(solver := self._set_up(kind), transposed, once)
+                self._apply(ready := self._set_up(kind), transposed, once)
             # Once a factorization has proved sound, going through its KSP would double a small solve's time.
-            self._factorized = self.method == "direct" and solver.getType() == "preonly"
+            self._factorized = self.method == "direct" and ready.solver.getType() == "preonly"
         return self.jacobian.solution(self._solution.getArray(readonly=True), transposed)
+
+    def _takes_blocks(self) -> bool:
+        """PETSc's LU of dry rock is fastest on one small dense block for each pair of nodes."""
+        alone = self.method == "direct" and self._model.mesh.comm.size == 1 and not self._settings.overrides()
+        return alone and self.jacobian.matrix.getBlockSize() > 1 and recipes.is_small(self._model)
 
     def _kind(self, transposed: bool) -> Kind:
         if self.method != "direct":
             return Kind(transposed)
-        return Kind(
-            False,
-            "saturation" not in self._model.fields and self.jacobian.is_symmetric(),
-            self.jacobian.has_weak_diagonal(),
-        )
+        symmetric = self._model.can_be_symmetric and not self._format and self.jacobian.is_symmetric()
+        return Kind(False, symmetric, self.jacobian.has_weak_diagonal())
 
-    def _set_up(self, kind: Kind) -> PETSc.KSP:
+    def _set_up(self, kind: Kind) -> _Ready:
         matrix, first = self.jacobian.matrix, kind not in self._solvers
         if first:
             self._solvers[kind] = PETSc.KSP().create(self._model.mesh.comm)
             self._solvers[kind].setOptionsPrefix(_PREFIX)
-        solver = self._ready[kind.transposed] = self._solvers[kind]
+        solver = self._solvers[kind]
         if kind.transposed:
             matrix = matrix.transpose(PETSc.Mat() if first else solver.getOperators()[0])
-        elif self._on_gpu:
-            matrix = matrix.copy(None if first else solver.getOperators()[0])
-        if self._on_gpu and first:
-            matrix.convert("aijcusparse")
+        elif self._format:
+            matrix = matrix.copy(None if first else solver.getOperators()[0], PETSc.Mat.Structure.SUBSET)
+        if self._format and first:
+            matrix.convert(self._format)
         solver.setOperators(matrix)
         if first:
             solver.setFromOptions()
             self._splitting.declare(solver.getPC())
         if self.method != "direct":
             self._splitting.adjust(solver.getPC())
-        if not kind.transposed:
-            self._factor = solver.getPC()
         self.setups += 1
-        return solver
+        self._ready[kind.transposed] = _Ready(solver, solver.getPC())
+        return self._ready[kind.transposed]
 
-    def _apply(self, solver: PETSc.KSP, transposed: bool, once: bool) -> None:
+    def _apply(self, ready: _Ready, transposed: bool, once: bool) -> None:
         self.solves += 1
-        transposed = transposed and self.method == "direct"
+        (solver, preconditioner), transposed = ready, transposed and self.method == "direct"
         if once:
-            (self._factor.applyTranspose if transposed else self._factor.apply)(self._right, self._solution)
+            (preconditioner.applyTranspose if transposed else preconditioner.apply)(self._right, self._solution)
             self.iterations += 1
             return
         (solver.solveTranspose if transposed else solver.solve)(self._right, self._solution)

@@ -16,7 +16,6 @@ Method = Literal["auto", "direct", "field-split", "sequential"]
 MOST_DIRECT_UNKNOWNS = {2: 300_000, 3: 20_000}
 # By dimension: where MUMPS's dense blocks overtake PETSc's own LU, even with that repeated on every rank.
 MOST_PLAIN_UNKNOWNS = {2: 20_000, 3: 3_000}
-MOST_CACHED_UNKNOWNS = 1_000
 
 KRYLOV = {"ksp_type": "fgmres", "ksp_rtol": 1e-8, "ksp_atol": 0, "ksp_gmres_restart": 60, "ksp_max_it": 600}
 # Starts each solve from the best blend of the last ten solutions, for as long as the matrix stays the same.
@@ -96,13 +95,16 @@ def blocks_of(model: Model, method: Method) -> dict[str, list[str]]:
     return {name: fields for name, fields in blocks.items() if fields}
 
 
+def is_small(model: Model) -> bool:
+    """Whether PETSc's own factorizations are the fastest."""
+    return bool(model.space.dim() <= MOST_PLAIN_UNKNOWNS[model.mesh.dimension])
+
+
 def direct(model: Model, symmetric: bool = False, needs_pivoting: bool = False) -> dict[str, Any]:
     """PETSc's own factorizations have the fastest triangular solves, but do not pivot."""
-    size, ranks = model.space.dim(), model.mesh.comm.size
-    # Half the entries pay once the factors no longer fit in the processor's cache.
-    kind = "cholesky" if symmetric and size > MOST_CACHED_UNKNOWNS and not needs_pivoting else "lu"
+    kind, ranks = "cholesky" if symmetric and not needs_pivoting else "lu", model.mesh.comm.size
     options = {"ksp_type": "preonly"} | MUMPS | {"pc_type": kind}
-    if size > MOST_PLAIN_UNKNOWNS[model.mesh.dimension]:
+    if not is_small(model):
         return options
     plain = {"pc_type": kind, "pc_factor_mat_solver_type": "umfpack" if needs_pivoting else "petsc"}
     plain |= {"pc_factor_mat_ordering_type": "amd"}

@@ -144,3 +144,8 @@ def test_point_matrices_agree_with_numpy(sizes):
     sums = np.zeros((3, size, size))
     matrices.add_outer(sums, pair(vectors[0]), pair(vectors[1]))
     assert sums == pytest.approx(np.einsum("pr,pi,pj->rij", np.eye(3)[rows], *vectors))
+    several = np.zeros((2, 3, size, size))
+    matrices.add_outer(several, pair(vectors[0]), pair(vectors))
+    assert several == pytest.approx(np.einsum("pr,pi,kpj->krij", np.eye(3)[rows], vectors[0], vectors))
+    with pytest.raises(ValueError, match="contiguous"):
+        matrices.multiply(tables[0].swapaxes(1, 2), pair(vectors))
