@@ -4,7 +4,8 @@ import numpy as np
 
 import firedrake_visco as fv
 from benchmarks.baselines import grid_solver
-from benchmarks.measure import EXAMPLES, evaluations, fastest, peak_gigabytes, show
+from benchmarks.measure import EXAMPLES, fastest, peak_gigabytes, show
+from firedrake_visco.cases.checking import evaluations
 
 TRUTH = 1 / np.array(grid_solver.CASE1_FLUIDITY)
 

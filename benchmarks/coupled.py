@@ -2,7 +2,8 @@
 
 import firedrake_visco as fv
 from benchmarks.baselines import grid_solver, two_phase_solver
-from benchmarks.measure import EXAMPLES, evaluations, fastest, show
+from benchmarks.measure import EXAMPLES, fastest, show
+from firedrake_visco.cases.checking import evaluations
 
 
 def compare(name, baseline, unknowns, rounds):

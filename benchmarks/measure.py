@@ -7,7 +7,6 @@ from pathlib import Path
 import numpy as np
 
 import firedrake_visco as fv
-from firedrake_visco.tape import Vector
 
 EXAMPLES = Path(fv.__file__).parent / "examples"
 SHARED_DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
@@ -22,21 +21,6 @@ def fastest(*jobs, rounds=5):
             job()
             row[number] = time.perf_counter() - began
     return seconds[1:].min(axis=0)
-
-
-def evaluations(problem):
-    """A loss, and a loss with its gradient. Each call is at a new point, so no factorization is left over."""
-    functional, random = problem.functional, np.random.default_rng(0)
-    size = len(np.asarray(functional.controls[0].control))
-
-    def loss():
-        return functional(Vector(1e-3 * random.uniform(size=size)))
-
-    def gradient():
-        loss()
-        return functional.derivative()
-
-    return loss, gradient
 
 
 def peak_gigabytes():

@@ -4,7 +4,8 @@ import numpy as np
 import torch
 
 import firedrake_visco as fv
-from benchmarks.measure import evaluations, fastest, show
+from benchmarks.measure import fastest, show
+from firedrake_visco.cases.checking import evaluations
 from problems import case3
 
 

@@ -25,7 +25,8 @@ def measure(cells, experiments=1):
 
     import firedrake_visco as fv
     from benchmarks.field_split import block
-    from benchmarks.measure import evaluations, peak_gigabytes
+    from benchmarks.measure import peak_gigabytes
+    from firedrake_visco.cases.checking import evaluations
 
     world = firedrake.COMM_WORLD
     ensemble = firedrake.Ensemble(world, 1) if experiments > 1 else None

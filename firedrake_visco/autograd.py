@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -17,14 +17,19 @@ class Linearization:
         self.outputs, self.inputs = outputs, inputs
 
     def pull(self, cotangents: Sequence[np.ndarray | None], first: int | None = None) -> list[np.ndarray]:
-        """The cotangent of each input, or of the `first` few, from one for each output. None is zero."""
-        return _backward(self.outputs, self.inputs[:first], cotangents, count=None)
+        """The cotangent of each input, or of the `first` few, from one for each output. None is zero.
+
+        To pull several at once, give every cotangent a leading axis.
+        """
+        pairs = zip(cotangents, self.outputs, strict=True)
+        batch = next(seed.shape[: seed.ndim - output.ndim] for seed, output in pairs if seed is not None)
+        return _backward(self.outputs, self.inputs[:first], cotangents, batch)
 
     def push(self, directions: Sequence[np.ndarray | None]) -> list[np.ndarray]:
         """The change of each output. Every array has a leading axis over the directions. None is zero."""
-        count = next(len(direction) for direction in directions if direction is not None)
+        batch = next(direction.shape[:1] for direction in directions if direction is not None)
         seeds, pulled = self._transposed
-        return _backward(pulled, seeds, directions, count)
+        return _backward(pulled, seeds, directions, batch)
 
     @cached_property
     def _transposed(self) -> tuple[Sequence[Tensor], Sequence[Tensor]]:
@@ -36,24 +41,18 @@ class Linearization:
 
 
 def _backward(
-    outputs: Sequence[Tensor], inputs: Sequence[Tensor], seeds: Sequence[np.ndarray | None], count: int | None
+    outputs: Sequence[Tensor], inputs: Sequence[Tensor], seeds: Sequence[np.ndarray | None], batch: tuple[int, ...]
 ) -> list[np.ndarray]:
-    batch = () if count is None else (count,)
     live = [
         (output, torch.from_numpy(seed).reshape(batch + output.shape).to(output.device))
         for output, seed in zip(outputs, seeds, strict=False)
         if seed is not None and output.requires_grad
     ]
-    found: Sequence[Tensor | None] = [None] * len(inputs)
     if live and inputs:
         ends, weights = zip(*live, strict=True)
-        found = torch.autograd.grad(
-            ends, inputs, weights, retain_graph=True, allow_unused=True, is_grads_batched=bool(batch)
-        )
-    return [
-        np.zeros(batch + source.shape) if gradient is None else to_array(gradient)
-        for source, gradient in zip(inputs, found, strict=True)
-    ]
+        pull = partial(torch.autograd.grad, ends, inputs, retain_graph=True, materialize_grads=True)
+        return list(map(to_array, (torch.vmap(pull) if batch else pull)(weights)))
+    return [np.zeros(batch + source.shape) for source in inputs]
 
 
 def to_array(tensor: Tensor) -> np.ndarray:
@@ -66,9 +65,9 @@ def on_host(values: np.ndarray | Tensor) -> np.ndarray:
     return to_array(values) if isinstance(values, Tensor) else values
 
 
-def flatten(parts: Iterable[np.ndarray | Tensor]) -> np.ndarray:
-    """All the values of `parts` in one new vector."""
-    return np.concatenate([np.zeros(0), *(on_host(part).ravel() for part in parts)])
+def flatten(parts: Iterable[np.ndarray | Tensor], batch: tuple[int, ...] = ()) -> np.ndarray:
+    """All the values of `parts` in one new vector, or in one for each place along their leading axes `batch`."""
+    return np.concatenate([np.zeros((*batch, 0)), *(on_host(part).reshape(*batch, -1) for part in parts)], axis=-1)
 
 
 def unflatten(vector: np.ndarray, parameters: Sequence[Tensor]) -> list[np.ndarray]:

@@ -16,7 +16,6 @@ FLUIDITIES = {
     "kinked": lambda size: 10 + torch.clamp(50 / (1 + 1000 * size) - 10, min=0),
 }
 SPRING = {"lame": 2.0, "shear_modulus": 0.2, "integrator": "backward-euler"}
-ITERATIONS = {"smooth": 300, "kinked": 400}
 TRAINING_LOADS, TEST_LOAD = (0.5, 0.8, 1.5), 1.0
 # One change at a time from three layers of twenty with tanh.
 SWEEP = (
@@ -37,7 +36,7 @@ def slab(rock, load, rows=15):
     return fv.Simulation(model, np.linspace(0, 2, 21), sensors="top")
 
 
-def train(kind, seed=0, iterations=200, rows=15, **network):
+def train(kind, seed=0, iterations=40, rows=15, **network):
     """The trained law, the estimate, and the errors on the load that training never saw."""
     truth, law = (true_rock(kind), fv.Neural(fv.Maxwell(**SPRING, viscosity=0.05), dimension=2, seed=seed, **network))
     runs = [slab(truth, load, rows).run().sensors for load in TRAINING_LOADS]
@@ -53,9 +52,9 @@ def train(kind, seed=0, iterations=200, rows=15, **network):
 def main(kind, seed=0, folder=None):
     if kind == "sweep":
         for network in SWEEP:
-            print(network, train("smooth", iterations=30, rows=5, **network)[2].errors, flush=True)
+            print(network, train("smooth", iterations=15, rows=5, **network)[2].errors, flush=True)
         return
-    _, estimate, test = train(kind, int(seed), ITERATIONS[kind])
+    _, estimate, test = train(kind, int(seed))
     print(kind, "seed", seed, f"misfit {estimate.history[-1]:.2g}", test.errors, flush=True)
     fv.write_results(estimate, folder or f"out/case3_{kind}_{seed}", title=f"Case 3, {kind}", held_out=[test.fit])
 

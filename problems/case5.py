@@ -38,7 +38,7 @@ def first_guess(kind, seed, rows):
     return fv.Anisotropic(fv.Points(np.tile(np.eye(3), (8 * rows**2, 1, 1))))
 
 
-def train(kind, seed=0, iterations=300, rows=10):
+def train(kind, seed=0, iterations=40, rows=10):
     """The estimate, then the tests: at a rate that training never saw, and far outside its range."""
     law = first_guess(kind, seed, rows)
     runs = [reservoir(TRUTH, rate, rows=rows).run().sensors for rate in TRAINING_RATES]

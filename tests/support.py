@@ -76,18 +76,15 @@ def taylor_rate(simulation, unknowns, quantities=None):
     return fv.InverseProblem(simulation, observed, unknowns).taylor_rate()
 
 
-def adjoint_mismatch(simulation, parameters):
-    """How far the tangent sweep is from being the transpose of the adjoint sweep."""
+def adjoint_mismatch(simulation, parameters, count=2):
+    """How far a tangent sweep is from being the transpose of adjoint sweeps, one of them alone and `count` at once."""
     experiment, random = simulation.experiment(simulation.run().sensors), np.random.default_rng(0)
     predicted = experiment.predict()
     values = np.concatenate([parameter.detach().numpy().ravel() for parameter in parameters])
-    directions, weights = (
-        values * random.uniform(size=(2, len(values))),
-        predicted * random.uniform(size=len(predicted)),
-    )
-    return relative_error(
-        experiment.tangent(parameters, directions) @ weights, directions @ experiment.adjoint(parameters, weights)
-    )
+    directions = values * random.uniform(size=(count, len(values)))
+    weights = predicted * random.uniform(size=(count + 1, len(predicted)))
+    gradients = np.vstack([experiment.adjoint(parameters, weights[0]), experiment.adjoint(parameters, weights[1:])])
+    return relative_error(experiment.tangent(parameters, directions) @ weights.T, directions @ gradients.T)
 
 
 class OwnMaxwell(torch.nn.Module):

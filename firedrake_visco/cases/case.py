@@ -3,7 +3,6 @@
 from collections.abc import Iterator, Mapping
 from functools import cached_property, reduce
 from inspect import signature
-from os import PathLike
 from typing import Any
 
 import firedrake_visco as fv
@@ -13,6 +12,7 @@ from firedrake_visco.cases.source import merge, read_source
 from firedrake_visco.cases.validation import validate
 from firedrake_visco.errors import InputError, suggest
 from firedrake_visco.io.observations.data import join_observations
+from firedrake_visco.storage import FilePath
 
 _NOT_IN_OVERLAYS = {"unknowns", "inversion", "experiments", "forecast", "format", "output"}
 
@@ -23,7 +23,7 @@ class Case:
     With several `groups`, the ranks split into that many, and each group takes its share of the experiments.
     """
 
-    def __init__(self, path: str | PathLike[str], groups: int = 1) -> None:
+    def __init__(self, path: FilePath, groups: int = 1) -> None:
         self._source = read_source(path)
         self._settings = validate(schema.Case, self._source.table, self._source)
         overlays = enumerate(self._settings.experiments)
@@ -79,6 +79,11 @@ class Case:
             noise = noise or fv.Noise(relative=settings.relative_noise, robust=settings.robust)
         with self._source.at(""):
             return fv.InverseProblem(self.simulations, data, unknowns, noise, self._ensemble)
+
+    def solve(self, problem: Any = None, **options: Any) -> Any:
+        """The estimate for the case's own `problem` or another. `options` go over those of [inversion]."""
+        settings = self._settings.inversion.given("relative_noise", "robust")
+        return (problem or self.problem()).solve(**settings | options)
 
     @cached_property
     def _builder(self) -> Any:

@@ -29,23 +29,28 @@ def check_case(case: Case) -> dict[str, Any]:
         problem = fv.InverseProblem(simulations, data, free)
     loops = [simulation._loop for simulation in simulations]
     iterative = loops[0].step.solver.method != "direct"
-    rate, functional, comm = (problem.taylor_rate(1e-2 if iterative else 1e-3), problem.functional, simulations[0].comm)
-    random, size = np.random.default_rng(0), len(np.asarray(functional.controls[0].control))
+    rate = problem.taylor_rate(1e-2 if iterative else 1e-3)
+    forward, gradient = (_seconds(job, simulations[0].comm) for job in evaluations(problem))
+    return {
+        "taylor_rate": rate if np.isfinite(rate) else None,
+        "forward_seconds": forward,
+        "gradient_seconds": gradient,
+        "unknowns": problem._search.scaling.size,
+    } | _memory(loops)
 
-    def forward() -> None:
-        # A new point each time, as in an inversion, so that no factorization is left over.
+
+def evaluations(problem: Any) -> tuple[Callable[[], None], Callable[[], None]]:
+    """A loss, and a loss with its gradient. Each call is at a new point, so no factorization is left over."""
+    functional, random, size = problem.functional, np.random.default_rng(0), problem._search.scaling.size
+
+    def loss() -> None:
         functional(Vector(1e-6 * random.uniform(size=size)))
 
     def gradient() -> None:
-        forward()
+        loss()
         functional.derivative()
 
-    return {
-        "taylor_rate": rate if np.isfinite(rate) else None,
-        "forward_seconds": _seconds(forward, comm),
-        "gradient_seconds": _seconds(gradient, comm),
-        "unknowns": size,
-    } | _memory(loops)
+    return loss, gradient
 
 
 def predict_case(case: Case) -> dict[str, Any]:

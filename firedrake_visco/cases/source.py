@@ -6,12 +6,12 @@ import tomllib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from os import PathLike
 from pathlib import Path
 from typing import Any
 
 from firedrake_visco.errors import InputError
 from firedrake_visco.io.files import decode, read_bytes
+from firedrake_visco.storage import FilePath
 
 MOST_BASES = 16
 MOST_BYTES = 2**26
@@ -80,7 +80,7 @@ class Source:
             raise self.error(within, message) from None
 
 
-def read_source(path: str | PathLike[str]) -> Source:
+def read_source(path: FilePath) -> Source:
     """Read a case file and the chain of files that it names as `base`."""
     source, chain, current = Source(Path(path)), list[tuple[Path, dict]](), Path(path)
     while True:

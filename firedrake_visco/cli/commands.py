@@ -228,10 +228,8 @@ def _solve(case: Any, problem: Any, output: Path, overrides: dict[str, Any], tru
     from firedrake_visco.cli.summary import summary
     from firedrake_visco.inverse.monitor import INTERRUPTED
 
-    settings = case._settings.inversion.given("relative_noise", "robust")
-    settings |= {key: value for key, value in overrides.items() if value is not None}
-    future = case.forecast
-    estimate = problem.solve(**settings, progress=True)
+    future, options = case.forecast, {key: value for key, value in overrides.items() if value is not None}
+    estimate = case.solve(problem, **options, progress=True)
     forecast = estimate.forecast(future) if future and estimate._posterior else None
     folder = output / f"group_{case._group + 1}" if case._group else output
     # The folder was checked before the search, and has held its checkpoint since.

@@ -4,7 +4,7 @@ from importlib.resources import files
 from pathlib import Path
 
 from firedrake_visco.errors import InputError, suggest
-from firedrake_visco.report.folder import write_text, writing
+from firedrake_visco.storage import write_whole, writing
 
 _FOLDER = Path(str(files("firedrake_visco") / "examples"))
 
@@ -26,5 +26,5 @@ def copy_example(name: str, folder: Path, overwrite: bool) -> list[Path]:
                 raise InputError(f"{target} exists and differs. Pass --overwrite, or choose another folder.")
         folder.mkdir(parents=True, exist_ok=True)
     for target, text in copies.items():
-        write_text(target, text)
+        write_whole(target, [text])
     return list(copies)

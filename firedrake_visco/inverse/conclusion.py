@@ -51,4 +51,4 @@ def conclude(
     found, factor = findings(scaling, monitor.point, spread, scipy.special.stdtrit(max(freedom, 1), 0.975))
     priors = {item.key: size for item, size in zip(scaling.variables, search.priors.spreads(), strict=True) if size}
     verdict = stop.converged, stop.reason, optimizer, objective.evaluations, monitor.history, 0.0, warnings
-    return Estimate(*verdict, fits, found, simulations, spread, factor, priors)
+    return Estimate(*verdict, fits, priors, found, simulations, spread, factor)

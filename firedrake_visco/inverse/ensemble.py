@@ -53,5 +53,5 @@ class Concurrent:
         """The sum of the groups' gradients."""
         pairs = list(zip(self._own, self.rows, strict=True))
         return self._across.allreduce(
-            together(self._across, lambda: sum(item.adjoint(parameters, cotangent[rows]) for item, rows in pairs))
+            together(self._across, lambda: sum(item.adjoint(parameters, cotangent[..., rows]) for item, rows in pairs))
         )

@@ -44,6 +44,7 @@ class Estimate:
         evaluations: The number of forward runs.
         history: The misfit at the guess and after each iteration, as a share of the data's root mean square.
         warnings: What a reader must know before using the numbers, the gravest first.
+        prior_spreads: By key, the spread of each prior, as given or as chosen.
     """
 
     converged: bool
@@ -54,12 +55,12 @@ class Estimate:
     seconds: float
     warnings: list[str]
     fits: list[Fit]
+    prior_spreads: dict[str, float]
     _findings: list[Finding] = field(repr=False)
     _simulations: Sequence[Any] = field(repr=False)
     _posterior: Posterior | None = field(repr=False)
     # (directions, values): the posterior's factor, in the parameters' own units.
     _spread: np.ndarray | None = field(repr=False)
-    _priors: dict[str, float] = field(repr=False)
 
     @property
     def iterations(self) -> int:

@@ -34,4 +34,4 @@ class Experiment(Protocol):
         """The last prediction's change along each of (count, size) `directions`, as (count, observations)."""
 
     def adjoint(self, parameters: Sequence[Tensor], cotangent: np.ndarray) -> np.ndarray:
-        """The gradient of the last prediction's product with `cotangent`."""
+        """The gradient of the last prediction's product with `cotangent`, or with each of its rows."""

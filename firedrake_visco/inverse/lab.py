@@ -108,6 +108,6 @@ class LabExperiment:
             return Linearization([self._prediction], parameters).push(unflatten(directions, parameters))[0]
 
     def adjoint(self, parameters: Sequence[Tensor], cotangent: np.ndarray) -> np.ndarray:
-        """The gradient of the last prediction's product with `cotangent`."""
+        """The gradient of the last prediction's product with `cotangent`, or with each of its rows."""
         with differentiating(parameters, []):
-            return flatten(Linearization([self._prediction], parameters).pull([cotangent]))
+            return flatten(Linearization([self._prediction], parameters).pull([cotangent]), cotangent.shape[:-1])

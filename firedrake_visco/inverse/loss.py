@@ -19,6 +19,8 @@ class Penalty:
     def evaluate(self, vector: np.ndarray) -> tuple[float, Any, np.ndarray]:
         """The value, and a matrix and residual whose least squares share its gradient there."""
         residual = self.matrix @ (vector - self.center)
+        if np.isinf(self.corner).all():
+            return float(residual @ residual) / 2, self.matrix, residual
         growth = np.sqrt(1 + (residual / self.corner) ** 2)
         damping = 1 / np.sqrt(growth)
         value = float(np.sum(residual**2 / (1 + growth)))

@@ -76,7 +76,9 @@ class Weights:
     def penalties(self) -> list[Penalty]:
         """One for each experiment."""
         parts = zip(self.split(self.sigma), self.split(self.values), strict=True)
-        return [Penalty(scipy.sparse.diags_array(1 / sigma), values, self._corner) for sigma, values in parts]
+        return [
+            Penalty(scipy.sparse.diags_array(1 / sigma, format="csr"), values, self._corner) for sigma, values in parts
+        ]
 
     def split(self, whole: np.ndarray) -> list[np.ndarray]:
         """Each experiment's share."""

@@ -90,17 +90,34 @@ class Objective:
 
     def jacobians(self) -> list[np.ndarray]:
         """Each prediction's (observations, unknowns) Jacobian, by one tangent sweep for all directions."""
-        if not self._jacobians:
-            self.functional.tape.reset_tlm_values()
-            self.functional.controls[0].tlm_value = np.eye(self.scaling.size)
-            self.functional.tape.evaluate_tlm()
-            self._jacobians = [prediction.block_variable.tlm_value.T for prediction in self._predictions]
+        self._jacobians = self._jacobians or self._changes(np.eye(self.scaling.size))
         return self._jacobians
 
-    def least_squares(self, jacobians: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
-        """The whole loss, priors included, as a dense weighted Jacobian and a residual."""
-        blocks = zip(self.loss.matrices, [np.eye(self.scaling.size), *jacobians], strict=True)
-        return np.vstack([matrix @ block for matrix, block in blocks]), np.concatenate(self.loss.residuals)
+    @property
+    def residual(self) -> np.ndarray:
+        """The whole loss, priors first, as least squares."""
+        return np.concatenate(self.loss.residuals)
+
+    def push(self, basis: np.ndarray | None = None) -> np.ndarray:
+        """The Jacobian of `residual`, or its product with an (unknowns, count) `basis`."""
+        blocks = [np.eye(self.scaling.size), *self.jacobians()] if basis is None else [basis, *self._changes(basis)]
+        return np.vstack([matrix @ block for matrix, block in zip(self.loss.matrices, blocks, strict=True)])
+
+    def pull(self, patterns: np.ndarray) -> np.ndarray:
+        """That Jacobian's transpose times (residuals, count) `patterns`, by one adjoint sweep for all."""
+        parts = np.split(patterns, np.cumsum([len(residual) for residual in self.loss.residuals[:-1]]))
+        control, tape = self.functional.controls[0], self.functional.tape
+        tape.reset_variables()
+        for vector, matrix, part in zip([control, *self._predictions], self.loss.matrices, parts, strict=True):
+            vector.block_variable.adj_value = np.ascontiguousarray((matrix.T @ part).T)
+        tape.evaluate_adj()
+        return np.asarray(control.block_variable.adj_value).T
+
+    def _changes(self, basis: np.ndarray) -> list[np.ndarray]:
+        self.functional.tape.reset_tlm_values()
+        self.functional.controls[0].tlm_value = basis.T
+        self.functional.tape.evaluate_tlm()
+        return [prediction.block_variable.tlm_value.T for prediction in self._predictions]
 
     def _forget(self, _: Vector) -> None:
         self.point, self._jacobians = None, []

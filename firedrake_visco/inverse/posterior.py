@@ -42,7 +42,7 @@ def posterior(objective: Objective) -> Posterior:
 
 def _exact(objective: Objective) -> Posterior:
     size, priors = objective.scaling.size, objective.loss.matrices[0].shape[0]
-    matrix, _ = objective.least_squares(objective.jacobians())
+    matrix = objective.push()
     _, strengths, directions = np.linalg.svd(np.linalg.qr(np.vstack([matrix, np.zeros((size, size))]), mode="r"))
     unfelt = strengths <= NEGLIGIBLE * strengths[0]
     deviations = np.where(unfelt, np.inf, 1 / np.maximum(strengths, 1e-300))

@@ -85,8 +85,8 @@ class InverseProblem:
     ) -> Estimate:
         """Search from the guess, and leave the parameters at the best fit. An interrupt ends the search early.
 
-        "auto" is Gauss-Newton, except for many unknowns with no prior, such as a network's weights. Before a
-        network first learns, the other unknowns are fitted without it, and then with its linear path.
+        "auto" is Gauss-Newton, except for many unknowns with bounds and no prior. Before a network first
+        learns, the other unknowns are fitted without it, and then with its linear path.
         """
         began, comm, optimizer = (time.perf_counter(), self._experiments[0].comm, self._search.optimizer_for(optimizer))
         parameters, keys = (self._search.scaling.parameters, [item.key for item in self._search.scaling.variables])
@@ -125,13 +125,15 @@ class InverseProblem:
         return Search(Scaling(unknowns, self._named), self._experiments, self._noise)
 
     def _fit_simple_parts(self, report: Callable[[Search], None]) -> None:
-        training = self._training
-        for frozen in (training.weights, training.weights - training.linear_paths):
+        def fit_without(frozen: set) -> None:
             if free := [unknown for unknown in self._unknowns if unknown.target not in frozen]:
                 search = self._new_search(free)
-                search.run("auto", STARTING_ITERATIONS, lambda search=search: report(search))  # type: ignore[misc]
-            if frozen == training.weights:
-                training.scale()
+                search.run("auto", STARTING_ITERATIONS, lambda: report(search))
+
+        fit_without(self._training.weights)
+        self._training.scale()
+        if self._training.linear_paths:
+            fit_without(self._training.weights - self._training.linear_paths)
 
     def _save(self, checkpoint: Checkpoint) -> None:
         scaling, point = self._search.scaling, self._search.monitor.point

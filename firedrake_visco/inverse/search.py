@@ -8,7 +8,7 @@ import numpy as np
 
 from firedrake_visco.errors import InputError, suggest
 from firedrake_visco.inverse.experiment import Experiment
-from firedrake_visco.inverse.gauss_newton import MOST_DENSE_UNKNOWNS, gauss_newton
+from firedrake_visco.inverse.gauss_newton import gauss_newton, is_preconditioned
 from firedrake_visco.inverse.lbfgs import lbfgs
 from firedrake_visco.inverse.loss import Loss
 from firedrake_visco.inverse.monitor import Monitor, Stop
@@ -37,11 +37,10 @@ class Search:
         self._weigh()
 
     def optimizer_for(self, name: str) -> str:
-        """Gauss-Newton wins with few unknowns, and with many if a prior preconditions it."""
+        """Gauss-Newton wins, except with many unknowns that have bounds and no prior."""
         if name not in ("auto", *OPTIMIZERS):
             raise InputError(f'There is no optimizer "{name}". {suggest(name, ["auto", *OPTIMIZERS])}')
-        bare = sum(variable.size for variable in self.scaling.variables if variable.prior is None)
-        return name if name != "auto" else "gauss-newton" if bare <= MOST_DENSE_UNKNOWNS else "l-bfgs-b"
+        return name if name != "auto" else "gauss-newton" if is_preconditioned(self.scaling) else "l-bfgs-b"
 
     def run(self, optimizer: str, limit: int, report: Callable[[], None]) -> Stop:
         """Search until the weights settle. `report` is called after each iteration, and may raise `Stop`."""

@@ -18,7 +18,7 @@ class Training:
         found = dict.fromkeys(item.material for item in experiments)
         self.laws = [law for law in found if isinstance(law, Learned) and unknown & set(law.network.parameters())]
         self.weights = {weight for law in self.laws for weight in law.network.parameters()}
-        self.linear_paths = {law.network.bypass for law in self.laws}
+        self.linear_paths = {law.network.bypass for law in self.laws if law.starts_linear}
 
     @property
     def is_fresh(self) -> bool:

@@ -136,6 +136,7 @@ class Scaling:
         self.size, self.slices = ends[-1], [slice(start, end) for start, end in pairwise(ends)]
         self.lower = np.concatenate([variable.lower for variable in self.variables])
         self.upper = np.concatenate([variable.upper for variable in self.variables])
+        self.has_prior = np.concatenate([np.full(item.size, item.prior is not None) for item in self.variables])
 
     def __call__(self, scaled: np.ndarray) -> np.ndarray:
         """The parameters' values, flat."""

@@ -9,7 +9,8 @@ from pathlib import Path
 import numpy as np
 
 from firedrake_visco.errors import InputError, suggest
-from firedrake_visco.io.files import FilePath, decode, read_bytes
+from firedrake_visco.io.files import decode, read_bytes
+from firedrake_visco.storage import FilePath
 
 MAX_FILES = 200
 MAX_VALUES = 50_000_000

@@ -8,8 +8,8 @@ import numpy as np
 
 from firedrake_visco.errors import InputError, suggest
 from firedrake_visco.io.deck import Deck, Numbers
-from firedrake_visco.io.files import FilePath
 from firedrake_visco.io.units import conversion_factor
+from firedrake_visco.storage import FilePath
 
 # Each property's unit in the file, its unit in SI, and its largest value.
 _PROPERTIES = {f"PERM{axis}": ("mD", "m^2", math.inf) for axis in "XYZ"} | {"PORO": ("", "", 1.0)}

@@ -1,7 +1,6 @@
 """Writes fields over time as Exodus II, which ParaView opens."""
 
 from collections.abc import Callable, Mapping
-from os import PathLike
 from pathlib import Path
 from typing import Self
 
@@ -14,6 +13,7 @@ from firedrake_visco.io.elements import number_elements
 from firedrake_visco.io.exodus_file import NAME_BYTES, Columns, ExodusFile
 from firedrake_visco.io.mesh import Mesh
 from firedrake_visco.io.ranks import on_first_rank
+from firedrake_visco.storage import FilePath, writing
 
 # Readers join variables with these endings into one vector or tensor. They know xz only as zx.
 _ENDINGS = {
@@ -31,7 +31,7 @@ class ExodusWriter:
     With a `count`, that many times of an existing file are kept, and writing goes on after them.
     """
 
-    def __init__(self, path: str | PathLike[str], mesh: Mesh, degree: int = 1, count: int = 0) -> None:
+    def __init__(self, path: FilePath, mesh: Mesh, degree: int = 1, count: int = 0) -> None:
         if degree not in (1, 2):
             raise InputError(f"{path}: elements of degree {degree} cannot be written. Use degree 1 or 2.")
         self._path = Path(path)
@@ -102,13 +102,8 @@ class ExodusWriter:
         return self._comm.gather(share) or []
 
     def _on_first_rank(self, action: Callable[[], None]) -> None:
-        try:
+        with writing(self._path, (OSError, RuntimeError)):  # netCDF reports a failed write as either
             on_first_rank(self._comm, action)
-        except (OSError, RuntimeError) as error:  # netCDF reports a failed write as either
-            raise InputError(
-                f"{self._path}: cannot be written: {getattr(error, 'strerror', None) or error}. "
-                "Choose a folder that exists, is writable and has room."
-            ) from error
 
 
 def _merge(shares: list[NDArray], numbers: list[NDArray]) -> NDArray:

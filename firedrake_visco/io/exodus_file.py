@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from firedrake_visco.errors import InputError
+from firedrake_visco.storage import write_whole
 
 FORMAT_VERSION = 1
 NAME_BYTES = 256
@@ -69,12 +70,7 @@ class ExodusFile:
         _describe(dataset)
         _add_mesh(dataset, self._kind, self._points, self._cells)
         _add_variables(dataset, nodal, cells)
-        partial = self._path.with_name(self._path.name + ".partial")
-        try:
-            partial.write_bytes(dataset.close())
-            partial.replace(self._path)
-        finally:
-            partial.unlink(missing_ok=True)
+        write_whole(self._path, [dataset.close()])
 
 
 def _times_in(path: Path) -> int:

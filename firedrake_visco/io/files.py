@@ -3,12 +3,10 @@
 import codecs
 import io
 import zipfile
-from os import PathLike
 from pathlib import Path
 
 from firedrake_visco.errors import InputError
-
-FilePath = str | PathLike[str]
+from firedrake_visco.storage import FilePath
 
 MAX_BYTES = 2**29
 

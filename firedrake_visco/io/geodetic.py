@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 
 from firedrake_visco.errors import InputError
-from firedrake_visco.io.files import FilePath
 from firedrake_visco.io.observations.data import Noise, Observations, chosen_quantities, with_noise
 from firedrake_visco.io.projection import mesh_points, project
 from firedrake_visco.io.series import rows_in_time_order
 from firedrake_visco.io.tables import Table, read_table
 from firedrake_visco.io.tables.dates import time_zero
+from firedrake_visco.storage import FilePath
 
 _EGMS_ROLES = {
     **dict.fromkeys(("longitude", "latitude", "los_east", "los_north", "los_up"), ()),

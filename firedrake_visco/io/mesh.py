@@ -3,7 +3,6 @@
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from numbers import Integral, Real
-from os import PathLike
 from pathlib import Path
 
 import firedrake
@@ -20,8 +19,7 @@ from firedrake_visco.io.machine import check_fits
 from firedrake_visco.io.ordering import centers, round_off, spatial_order
 from firedrake_visco.io.ranks import on_first_rank
 from firedrake_visco.io.topology import Topology, build_topology
-
-__all__ = ["Mesh", "grid", "read_mesh", "spatial_order"]
+from firedrake_visco.storage import FilePath
 
 MOST_GRID_CELLS = 50_000_000
 BYTES_TO_BUILD_A_CELL = 2500
@@ -82,6 +80,12 @@ class Mesh:
         self.boundaries = self._checked_boundaries(boundaries)
         self.regions = {key: self._checked_region(key, mask) for key, mask in (regions or {}).items()}
 
+    @property
+    def extent(self) -> str:
+        """The bounds in words."""
+        spans = zip("xyz", *self.bounds, strict=False)
+        return ", ".join(f"{axis} from {low:.8g} to {high:.8g}" for axis, low, high in spans)
+
     def boundary(self, name: str) -> tuple[int, ...]:
         """The markers of a named boundary."""
         if name in self.boundaries:
@@ -122,9 +126,7 @@ class Mesh:
                 raise InputError(f'region "{name}" has {axis} = {limits!r}. Give two numbers, lowest first.')
             inside &= (pair[0] - slack <= values) & (values <= pair[1] + slack)
         if not inside.any():
-            spans = zip("xyz", *self.bounds, strict=False)
-            extent = ", ".join(f"{axis} from {low:.8g} to {high:.8g}" for axis, low, high in spans)
-            raise InputError(f'region "{name}" holds no cell centre. Widen it: {self.name} spans {extent}.')
+            raise InputError(f'region "{name}" holds no cell centre. Widen it: {self.name} spans {self.extent}.')
         self.regions[name] = inside
 
     def nodes_of_cells(self, space: WithGeometry) -> NDArray:
@@ -188,7 +190,7 @@ def grid(
     return Mesh(domain, sides, thickness=thickness, name="the grid", is_grid=not simplices)
 
 
-def read_mesh(path: str | PathLike[str], *, thickness: float = 1.0, comm: Comm = COMM_WORLD) -> Mesh:
+def read_mesh(path: FilePath, *, thickness: float = 1.0, comm: Comm = COMM_WORLD) -> Mesh:
     """Read a Gmsh file. Its physical groups become boundaries and regions, by name or else by number.
 
     Elements of higher order keep only their corners. A boundary keeps only its facets on the outside.

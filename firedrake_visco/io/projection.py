@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from firedrake_visco.errors import InputError
-from firedrake_visco.io.files import FilePath
+from firedrake_visco.storage import FilePath
 
 
 def project(

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from firedrake_visco.errors import InputError
-from firedrake_visco.io.files import FilePath
 from firedrake_visco.io.tables import Table, read_table
 from firedrake_visco.io.tables.table import TIME_NAMES, Columns
+from firedrake_visco.storage import FilePath
 
 logger = logging.getLogger("firedrake_visco")
 

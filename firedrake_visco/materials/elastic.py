@@ -43,10 +43,10 @@ class Isotropic(torch.nn.Module):
             choices = "; ".join(" and ".join(pair) for pair in _PAIRS)
             raise InputError(f"Give one pair of elastic constants: {choices}. Found: {', '.join(constants) or 'none'}.")
         self._pair = pair
-        ranges = {
+        ranges: dict[str, Any] = {
             "lame": NON_NEGATIVE,
             "shear_modulus": shear_range if "poisson_ratio" not in pair else POSITIVE,
-            "poisson_ratio": Range("above -1 and below 0.5", -1, 0.5),
+            "poisson_ratio": (-1, 0.5),
         }
         for name, value in constants.items():
             unit = "" if name == "poisson_ratio" else "Pa"

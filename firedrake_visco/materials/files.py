@@ -1,64 +1,48 @@
 """Laws as safetensors files: numbers and a description, with nothing in them that can run."""
 
-import hashlib
-import json
-import os
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-import safetensors
-import safetensors.torch
+import numpy as np
 import torch
 
+from firedrake_visco.autograd import to_array
 from firedrake_visco.errors import InputError
 from firedrake_visco.materials.catalog import CLASSICAL, classical_law
 from firedrake_visco.materials.network import Learned, Reach
 from firedrake_visco.materials.neural import Neural, NeuralStress
 from firedrake_visco.materials.properties import Property, from_plain
+from firedrake_visco.storage import Container, FilePath
 
-FORMAT = 1
+CONTAINER = Container("law", 1, "Copy or train it again.")
 MOST_BYTES = 2**27
 
 
-def save_law(law: torch.nn.Module, path: str | os.PathLike[str]) -> None:
+def save_law(law: torch.nn.Module, path: FilePath) -> None:
     """Write a built-in law, trained or classical. The file appears whole or not at all."""
     description: dict[str, Any] = {"classical": _describe(law.classical if isinstance(law, Learned) else law)}
-    tensors = {}
+    weights = {}
     if isinstance(law, Learned):
-        tensors = {name: value.detach().cpu().contiguous() for name, value in law.network.named_parameters()}
+        weights = {name: to_array(value) for name, value in law.network.named_parameters()}
         description["learned"] = {
             "kind": "neural-stress" if isinstance(law, NeuralStress) else "neural",
             **{name: getattr(law, name) for name in ("options", "scales", "trained_on", "training_step")},
         }
-    text = json.dumps(description)
-    metadata = {"firedrake_visco_law": str(FORMAT), "description": text, "sha256": _digest(text, tensors)}
-    # Every rank may write: each replaces the file with the same bytes.
-    partial = Path(f"{path}.{os.getpid()}.partial")
-    try:
-        partial.write_bytes(safetensors.torch.save(tensors, metadata))
-        partial.replace(path)
-    except OSError as error:
-        partial.unlink(missing_ok=True)
-        raise InputError(f"{path}: cannot write the law: {error.strerror}.") from None
+    CONTAINER.write(path, weights, description)
 
 
-def load_law(path: str | os.PathLike[str]) -> torch.nn.Module:
+def load_law(path: FilePath) -> torch.nn.Module:
     """Read a law that `save_law` wrote."""
     if not Path(path).is_file() or Path(path).stat().st_size > MOST_BYTES:
         raise InputError(f"{path}: there is no such file of at most {MOST_BYTES:,} bytes. Check the path.")
+    weights, description = CONTAINER.read(path)
     try:
-        with safetensors.safe_open(path, "pt") as file:
-            metadata, tensors = file.metadata(), {name: file.get_tensor(name) for name in list(file.keys())}
-        if (version := int(metadata["firedrake_visco_law"])) > FORMAT:
-            raise InputError(f"it has format {version}, and this release reads up to {FORMAT}. Upgrade")
-        if metadata["sha256"] != _digest(metadata["description"], tensors):
-            raise InputError("its checksum does not match, so it is damaged. Copy or train it again")
-        return _rebuild(json.loads(metadata["description"]), tensors)
+        return _rebuild(description, weights)
     except InputError as error:
         raise InputError(f"{path}: {str(error).rstrip('.')}.") from None
-    except (safetensors.SafetensorError, OSError, ValueError, LookupError, TypeError, RuntimeError):
-        raise InputError(f"{path}: this is not a law file, or it is damaged. Copy or train it again.") from None
+    except (ValueError, LookupError, TypeError, RuntimeError):
+        raise CONTAINER.damaged(path) from None
 
 
 def _describe(law: Any) -> dict[str, Any]:
@@ -73,7 +57,7 @@ def _values(module: torch.nn.Module) -> dict[str, Any]:
     return {name: value.value for name, value in module.named_parameters(recurse=False) if isinstance(value, Property)}
 
 
-def _rebuild(description: Mapping[str, Any], tensors: Mapping[str, torch.Tensor]) -> torch.nn.Module:
+def _rebuild(description: Mapping[str, Any], weights: Mapping[str, np.ndarray]) -> torch.nn.Module:
     classical = description["classical"]
     values, *branches = (
         {key: from_plain(value) for key, value in part.items()}
@@ -87,12 +71,7 @@ def _rebuild(description: Mapping[str, Any], tensors: Mapping[str, torch.Tensor]
         if learned["kind"] == "neural-stress"
         else Neural(start, **learned["options"])
     )
-    law.network.load_state_dict(tensors)
+    law.network.load_state_dict({name: torch.tensor(values) for name, values in weights.items()})
     law.scales, law.trained_on = (learned[name] and Reach(*learned[name]) for name in ("scales", "trained_on"))
     law.training_step = learned["training_step"]
     return law
-
-
-def _digest(description: str, tensors: Mapping[str, torch.Tensor]) -> str:
-    parts = [name.encode() + tensors[name].numpy().tobytes() for name in sorted(tensors)]
-    return hashlib.sha256(b"".join([description.encode(), *parts])).hexdigest()

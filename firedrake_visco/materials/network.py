@@ -14,10 +14,18 @@ from firedrake_visco.errors import InputError, suggest
 ACTIVATIONS = {"tanh": torch.tanh, "relu": torch.relu, "elu": torch.nn.functional.elu, "selu": torch.selu}
 COMPONENTS = {1: 1, 2: 4, 3: 6}
 MOST_WEIGHTS = 1_000_000
+# For each output.
+PRODUCTS_FOR_A_TABLE = 8
 
 
 class Network(torch.nn.Module):
-    """A perceptron, with a linear path beside it. It starts as zero, so a law starts as its classical part."""
+    """A perceptron, with a linear path beside it. It starts as zero, so a law starts as its classical part.
+
+    Attributes:
+        products: How many products with its derivatives will follow each call. It changes only the speed.
+    """
+
+    products = 1
 
     def __init__(self, inputs: int, outputs: int, hidden: Sequence[int], activation: str, seed: int) -> None:
         super().__init__()
@@ -38,11 +46,35 @@ class Network(torch.nn.Module):
 
     def forward(self, inputs: Tensor) -> Tensor:
         """From (points, inputs) to (points, outputs)."""
-        *layers, (weight, bias) = zip(self.weights, self.biases, strict=True)
-        values: Any = inputs
-        for hidden_weight, hidden_bias in layers:
-            values = self._activation(torch.addmm(hidden_bias, values, hidden_weight))
-        return torch.addmm(torch.addmm(bias, values, weight), inputs, self.bypass)
+        tabulate = torch.is_grad_enabled() and self.products >= PRODUCTS_FOR_A_TABLE * self.bypass.shape[1]
+        return torch.addmm(self._tabulated(inputs) if tabulate else self._layers(inputs)[-1][1], inputs, self.bypass)
+
+    def _layers(self, values: Tensor) -> list[tuple[Tensor, Tensor]]:
+        """What enters each layer, and its weighted sums."""
+        layers: list[tuple[Tensor, Tensor]] = []
+        for weight, bias in zip(self.weights, self.biases, strict=True):
+            values = self._activation(layers[-1][1]) if layers else values
+            layers.append((values, torch.addmm(bias, values, weight)))
+        return layers
+
+    def _tabulated(self, inputs: Tensor) -> Tensor:
+        """The same value and first derivatives, from a table of each point's derivative by each weight.
+
+        Many products with those derivatives are then one product of matrices, which is ten times faster.
+        """
+        entering, sums = zip(*self._layers(inputs.detach().requires_grad_()), strict=True)
+        by_output = [torch.autograd.grad(part.sum(), [entering[0], *sums], retain_graph=True) for part in sums[-1].T]
+        by_input, *by_sums = (torch.stack(parts, dim=1) for parts in zip(*by_output, strict=True))
+        total = sums[-1].detach() + (by_input * _change(inputs)[:, None]).sum(dim=-1)
+        for values, slopes, weight, bias in zip(entering, by_sums, self.weights, self.biases, strict=True):
+            table = (values.detach()[:, None, :, None] * slopes[:, :, None]).flatten(2)
+            total = total + table @ _change(weight).ravel() + slopes @ _change(bias)
+        return total
+
+
+def _change(tensor: Tensor) -> Tensor:
+    """Zero, with the derivatives of `tensor`."""
+    return tensor - tensor.detach()
 
 
 class Reach(NamedTuple):
@@ -79,6 +111,7 @@ class Learned(torch.nn.Module):
         scales: The extremes by which the network's inputs and outputs are scaled; None until it has seen data.
         trained_on: The extremes of its training; None until then.
         training_step: The only time step at which the law holds, if there is such a one.
+        starts_linear: Whether the network's linear path alone makes a law that is worth starting from.
     """
 
     linearity = "affine"
@@ -87,6 +120,7 @@ class Learned(torch.nn.Module):
     trained_on: Reach | None = None
     training_step: float | None = None
     depends_on_step = False
+    starts_linear = True
 
     def __init__(self, dimension: int | None, options: dict[str, Any]) -> None:
         super().__init__()

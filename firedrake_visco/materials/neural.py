@@ -43,6 +43,8 @@ class Neural(Learned):
         self.network = Network(
             COMPONENTS[dimension] if dimension else 2, classical.branch_count, hidden, activation, seed
         )
+        # A rate that is odd in the stress's components would be faster under a load than under its reverse.
+        self.starts_linear = dimension is None
         if dimension is None:
             # A lab record in shear never trains these, and must not leave them at random values.
             self.network.weights[0].data[1] = 0

@@ -72,6 +72,7 @@ class Property(torch.nn.Parameter):
     `value` is one value, or `Layers`, `Regions`, `Cells` or `Points` of them. A value is a number, or
     with `rank` 1 or 2 a vector or a matrix. Inside a law's `step`, a property that varies has been spread
     to (points, 1), or (points, rows, columns), and so broadcasts like one that does not.
+    `allowed` may be two numbers, between which the values must lie.
     """
 
     label: str
@@ -82,11 +83,19 @@ class Property(torch.nn.Parameter):
     regions: tuple[str, ...]
 
     def __new__(
-        cls, value: Any, label: str = "value", unit: str = "", allowed: Range = POSITIVE, rank: int = 0
+        cls,
+        value: Any,
+        label: str = "value",
+        unit: str = "",
+        allowed: Range | tuple[float, float] = POSITIVE,
+        *,
+        rank: int = 0,
     ) -> "Property":
         """Check `value`. A property is passed through, so that several laws or models can share it."""
         if isinstance(value, Property):
             return value
+        if not isinstance(allowed, Range):
+            allowed = Range(f"above {allowed[0]:g} and below {allowed[1]:g}", *allowed)
         variation, regions, entries = _unpack(value)
         try:
             array = np.array(entries, dtype=float)

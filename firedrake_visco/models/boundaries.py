@@ -26,7 +26,7 @@ class Load(Condition):
     rank: ClassVar[int] = 0
 
     def __init__(self, value: Any, history: Factor | None = None) -> None:
-        self.value = value if callable(value) else Property(value, self.key, self.unit, FINITE, self.rank)
+        self.value = value if callable(value) else Property(value, self.key, self.unit, FINITE, rank=self.rank)
         self.history = history
 
 

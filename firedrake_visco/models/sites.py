@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 
 from firedrake_visco.errors import InputError, suggest
-from firedrake_visco.io.mesh import Mesh, spatial_order
+from firedrake_visco.io.mesh import Mesh
+from firedrake_visco.io.ordering import spatial_order
 from firedrake_visco.materials.properties import Property
 from tsfc_kernels import Interpolation, Kernel, point_matrix
 
@@ -125,10 +126,8 @@ def check_inside(mesh: Mesh, points: np.ndarray, found: np.ndarray, what: str) -
     """Refuse `points` of which some were `found` by no rank."""
     lost = np.flatnonzero(mesh.comm.allreduce(np.bincount(found, minlength=len(points))) == 0)
     if len(lost):
-        spans = zip("xyz", *mesh.bounds, strict=False)
-        extent = ", ".join(f"{axis} from {low:.8g} to {high:.8g}" for axis, low, high in spans)
         place = ", ".join(f"{coordinate:.8g}" for coordinate in points[lost[0]])
-        raise InputError(f"{what} at ({place}) lies outside {mesh.name}, which spans {extent}. Move it.")
+        raise InputError(f"{what} at ({place}) lies outside {mesh.name}, which spans {mesh.extent}. Move it.")
 
 
 def _check_count(quantity: Property, count: int, what: str) -> None:

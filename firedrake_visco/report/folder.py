@@ -1,17 +1,16 @@
-"""The folder of results: what may be overwritten, and how a file gets there whole."""
+"""The folder of results, and what may be overwritten in it."""
 
-import os
 import re
 import tempfile
-from collections.abc import Collection, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Collection
+from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
-from uuid import uuid4
 
 from firedrake_visco.errors import InputError
 from firedrake_visco.io.checkpoints import NAME as CHECKPOINT
 from firedrake_visco.io.ranks import on_first_rank
+from firedrake_visco.storage import FilePath, writing
 
 if TYPE_CHECKING:
     from mpi4py.MPI import Comm
@@ -22,9 +21,7 @@ _EXPERIMENT_FILES = ("fields.exo", "sensors.csv", "wells.csv", "law.safetensors"
 _FILES = ("result.json", "report.html", *_EXPERIMENT_FILES, "forecast.csv", NEW_FIELDS)
 
 
-def prepare_folder(
-    folder: str | os.PathLike[str], overwrite: bool, comm: "Comm | None" = None, resume: bool = False
-) -> None:
+def prepare_folder(folder: FilePath, overwrite: bool, comm: "Comm | None" = None, resume: bool = False) -> None:
     """Create `folder`. Refuse it if it cannot be written, or holds results not to be overwritten or resumed."""
 
     def prepare() -> None:
@@ -77,32 +74,6 @@ def discard_replaced(folder: Path) -> None:
                 path.unlink()
             _remove_if_empty(path.parent)
     _remove_if_empty(aside)
-
-
-def write_text(path: Path, text: str) -> None:
-    """An earlier file stays whole until the new one is."""
-    draft = path.with_name(f".{uuid4().hex}.part")
-    with writing(path):
-        try:
-            # A file's name that is not Unicode must not cost the result.
-            with draft.open("x", encoding="utf-8", errors="backslashreplace", newline="") as file:
-                file.write(text)
-                file.flush()
-                os.fsync(file.fileno())
-            draft.replace(path)
-        finally:
-            draft.unlink(missing_ok=True)
-
-
-@contextmanager
-def writing(path: Path) -> Iterator[None]:
-    """Turn the system's refusal to write `path` into a message with a remedy."""
-    try:
-        yield
-    except OSError as error:
-        raise InputError(
-            f"{path}: cannot be written: {error.strerror or error}. Choose a folder that is writable and has room."
-        ) from None
 
 
 def _remove_if_empty(folder: Path) -> None:

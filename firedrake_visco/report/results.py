@@ -3,14 +3,13 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from firedrake_visco.errors import InputError, SolverError
 from firedrake_visco.inverse.estimate import Estimate, Fit
 from firedrake_visco.io.checkpoints import Checkpoint
-from firedrake_visco.io.observations import Observations
+from firedrake_visco.io.observations import Observations, write_observations
 from firedrake_visco.io.ranks import on_first_rank
 from firedrake_visco.materials.files import save_law
 from firedrake_visco.report.cells import gather_cells
@@ -21,13 +20,12 @@ from firedrake_visco.report.folder import (
     prepare_folder,
     results_in,
     set_aside,
-    write_text,
-    writing,
 )
 from firedrake_visco.report.outcome import Outcome
 from firedrake_visco.report.page import page
 from firedrake_visco.report.summary import summary
-from firedrake_visco.report.tables import write_readings, write_wells
+from firedrake_visco.report.wells import write_wells
+from firedrake_visco.storage import FilePath, write_whole, writing
 
 if TYPE_CHECKING:
     from firedrake_visco.stepping.simulation import Simulation
@@ -35,7 +33,7 @@ if TYPE_CHECKING:
 
 def write_results(
     outcome: "Simulation | Estimate",
-    folder: str | PathLike[str],
+    folder: FilePath,
     *,
     title: str | None = None,
     overwrite: bool = False,
@@ -81,10 +79,10 @@ def write_results(
         own = experiment_folder(path, index)
         if estimate is not None:
             whole.runs[index] = simulation.run(own / "fields.exo", every=every, progress=progress)
-            on_first_rank(whole.comm, lambda: write_text(path / "result.json", summary(whole)))
+            on_first_rank(whole.comm, lambda: write_whole(path / "result.json", [summary(whole)]))
         on_first_rank(whole.comm, partial(_write_tables, whole, index, own))
     cells = gather_cells(whole)
-    on_first_rank(whole.comm, lambda: write_text(path / "report.html", page(whole, cells)))
+    on_first_rank(whole.comm, lambda: write_whole(path / "report.html", [page(whole, cells)]))
     on_first_rank(whole.comm, partial(discard_replaced, path))
     if failure is not None:
         raise failure
@@ -105,7 +103,7 @@ def _write_essentials(outcome: Outcome, folder: Path) -> None:
     """What took longest to find goes first, so that no later failure can lose it."""
     with writing(folder):
         folder.mkdir(parents=True, exist_ok=True)
-    write_text(folder / "result.json", summary(outcome))
+    write_whole(folder / "result.json", [summary(outcome)])
     set_aside(folder, keep=["result.json", *(["fields.exo"] if outcome.runs else [])])
     laws = outcome.learned_laws
     for index in [*laws, *outcome.simulations]:
@@ -114,15 +112,15 @@ def _write_essentials(outcome: Outcome, folder: Path) -> None:
     for index, law in laws.items():
         save_law(law, experiment_folder(folder, index) / "law.safetensors")
     if outcome.forecast is not None:
-        write_readings(folder / "forecast.csv", outcome.forecast)
+        write_observations(folder / "forecast.csv", outcome.forecast)
 
 
 def _write_tables(outcome: Outcome, index: int, folder: Path) -> None:
     run = outcome.runs[index]
     if len(run.sensors):
-        write_readings(folder / "sensors.csv", run.sensors)
+        write_observations(folder / "sensors.csv", run.sensors)
     elif outcome.estimate:
         fit = outcome.estimate.fits[index]
-        write_readings(folder / "sensors.csv", replace(fit.observed, values=fit.predicted, sigma=None))
+        write_observations(folder / "sensors.csv", replace(fit.observed, values=fit.predicted, sigma=None))
     if run.wells:
         write_wells(folder / "wells.csv", run.wells)

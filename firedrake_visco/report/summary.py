@@ -30,7 +30,9 @@ def summary(outcome: Outcome) -> str:
         }
         for name, values in keyed.items():
             content[name] = {key: value for key, value in values.items() if not is_weight(key)}
-        content |= {name: getattr(estimate, name) for name in ("optimizer", "iterations", "evaluations")}
+        content |= {
+            name: getattr(estimate, name) for name in ("prior_spreads", "optimizer", "iterations", "evaluations")
+        }
         content |= {"misfit": estimate.history[-1], "history": estimate.history}
     if outcome.held_out:
         content["held_out_errors"] = [relative_errors(fit) for fit in outcome.held_out]

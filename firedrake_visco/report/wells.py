@@ -1,4 +1,4 @@
-"""The CSV files of a run."""
+"""The wells' table of a run."""
 
 import csv
 import io
@@ -7,14 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from firedrake_visco.io.observations import Observations, write_observations
-from firedrake_visco.report.folder import write_text, writing
-
-
-def write_readings(path: Path, readings: Observations) -> None:
-    """A valid observation file."""
-    with writing(path):
-        write_observations(path, readings)
+from firedrake_visco.storage import write_whole
 
 
 def write_wells(path: Path, wells: Mapping[str, Mapping[str, np.ndarray]]) -> None:
@@ -23,7 +16,7 @@ def write_wells(path: Path, wells: Mapping[str, Mapping[str, np.ndarray]]) -> No
     text.write(",".join(["well", *next(iter(wells.values()))]) + "\n")
     for name, record in wells.items():
         table.writerows([_inert(name), *row] for row in np.column_stack(list(record.values())).tolist())
-    write_text(path, text.getvalue())
+    write_whole(path, [text.getvalue()])
 
 
 def _inert(name: str) -> str:

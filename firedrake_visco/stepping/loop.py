@@ -94,10 +94,8 @@ class TimeLoop:
         visit: Callable[[int, np.ndarray], None],
     ) -> None:
         """Show `visit` the fields' change at each later time, for all (count, size) `directions` at once."""
-        rest, count = self.step.rest(), len(directions)
-        change = State(
-            np.zeros((len(rest.history), count, rest.history.shape[1])), np.zeros((count, *rest.material.shape))
-        )
+        rest = self.step.rest()
+        change = rest.zeros(directions.shape[:1])
 
         def push(stretch: Stretch) -> None:
             nonlocal change
@@ -109,11 +107,15 @@ class TimeLoop:
             trajectory.forwards(self._run, rest, push)
 
     def adjoint(
-        self, trajectory: Stored, parameters: Sequence[Tensor], force: Callable[[int, np.ndarray], None]
+        self,
+        trajectory: Stored,
+        parameters: Sequence[Tensor],
+        force: Callable[[int, np.ndarray], None],
+        batch: tuple[int, ...] = (),
     ) -> np.ndarray:
-        """The gradient of a loss. `force` adds its derivative by the fields at a time to the array it is given."""
-        rest, sweep = self.step.rest(), Sweep(parameters)
-        cotangent = State(np.zeros(rest.history.shape), np.zeros(rest.material.shape))
+        """The gradient of a loss, or of `batch`. `force` adds its derivative by the fields at a time to an array."""
+        rest, sweep = self.step.rest(), Sweep(parameters, batch=batch)
+        cotangent = rest.zeros(batch)
 
         def pull(stretch: Stretch) -> None:
             nonlocal cotangent

@@ -14,11 +14,18 @@ KRYLOV_VECTORS = 100
 
 
 class Footprint(NamedTuple):
-    """In bytes over all ranks: a forward run, one step kept for the adjoint, and the budget for such steps."""
+    """In bytes over all ranks.
+
+    Attributes:
+        run: A forward run.
+        step, budget: One step kept for the adjoint, and the most for all such steps.
+        carried: Each direction of a tangent, or each loss of an adjoint.
+    """
 
     run: float
     step: float
     budget: float
+    carried: float
 
 
 def footprint(model: Model, solver: Solver) -> Footprint:
@@ -32,7 +39,9 @@ def footprint(model: Model, solver: Solver) -> Footprint:
     factors = 0.0
     if solver.method_for(model) != "field-split":
         factors = 8 * (8 * unknowns**1.23 if mesh.dimension == 2 else 12 * unknowns**1.42)
-    at_points = points * (components**2 + 8 * (components + state)) * (1 if law and law.linearity == "linear" else 10)
+    # A law that is called in every step holds its intermediate values for autograd.
+    graph = 1 if law and law.linearity == "linear" else 10
+    at_points = points * (components**2 * (graph > 1) + 8 * (components + state)) * graph
     run = (
         BYTES_FOR_A_RANK * mesh.comm.size
         + BYTES_TO_BUILD_A_CELL * len(mesh.cell_centers)
@@ -43,4 +52,4 @@ def footprint(model: Model, solver: Solver) -> Footprint:
     check_fits(run, mesh.comm, f"A model of {unknowns:,} unknowns", remedy)
     # Each array that Python keeps costs a little beyond its numbers.
     step = 8 * (unknowns * (len(model.history) + 1) + points * (components + state)) + 1000 * mesh.comm.size
-    return Footprint(run, step, solver.memory or (memory_of(mesh.comm) - run) / 2)
+    return Footprint(run, step, solver.memory or (memory_of(mesh.comm) - run) / 2, (2 + graph) * step)

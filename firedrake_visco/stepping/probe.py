@@ -49,7 +49,7 @@ class Probe:
     def spread(self, cotangent: np.ndarray, onto: np.ndarray) -> None:
         """The transpose of `read`, added `onto` the fields' cotangent."""
         for field, matrix, rows in self._parts:
-            onto[field] += matrix.transposed(cotangent[rows])
+            onto[..., field] += matrix.transposed(cotangent[..., rows])
 
     def combine(self, readings: np.ndarray) -> np.ndarray:
         """All ranks' (..., size) readings as (..., points * quantities), on every rank."""

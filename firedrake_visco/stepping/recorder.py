@@ -1,7 +1,6 @@
 """Follows one run: its sensors, its wells, its fields and its checkpoints."""
 
 from collections.abc import Callable
-from os import PathLike
 
 import numpy as np
 
@@ -13,6 +12,7 @@ from firedrake_visco.stepping.probe import Probe
 from firedrake_visco.stepping.restart import Restart
 from firedrake_visco.stepping.snapshot import Snapshot, cell_properties
 from firedrake_visco.stepping.well_log import WellLog
+from firedrake_visco.storage import FilePath
 
 
 class Recorder:
@@ -27,7 +27,7 @@ class Recorder:
         self,
         loop: TimeLoop,
         probe: Probe | None,
-        fields: str | PathLike[str] | None,
+        fields: FilePath | None,
         every: int,
         checkpoint: Checkpoint | None,
     ) -> None:

@@ -27,20 +27,21 @@ class Residual:
         tangent: The material's consistent tangent, which that form reads.
     """
 
-    def __init__(self, model: Model) -> None:
-        self._model, form = model, model.residual
+    def __init__(self, model: Model, tangent: Any) -> None:
+        self.tangent, form = tangent, model.residual
         self.small = model.space.dim() <= MOST_STORED_UNKNOWNS * model.mesh.comm.size
         self._unknowns = [model.increment, *model.history]
         self._values = [Values(function) for function in self._unknowns]
         whole = form
         if (skeleton := model.skeleton) is not None:
             points, components = skeleton.operator.points, skeleton.operator.law.components
-            self.tangent = firedrake.Function(points.space((components, components)))
             stress = firedrake.Function(points.space((components,)))
             form = ufl.replace(form, {skeleton.stress: stress})
             whole = ufl.replace(form, {stress: self.tangent * skeleton.strain_increment})
             self._force = self._map(_derivative(form, stress), True)
-            self._inverse_weights = np.repeat(1 / points.weights, components).reshape(-1, components)
+            self._at_points = (len(points.weights), components)
+            # NumPy is slow to broadcast along a short axis.
+            self._inverse_weights = np.repeat(1 / points.weights[:, None], components if self.small else 1, axis=1)
             form = ufl.replace(form, {stress: ufl.zero(components)})
         self.jacobian = _derivative(whole, model.increment)
 
@@ -91,13 +92,11 @@ class Residual:
 
     def strain(self, increment: np.ndarray) -> np.ndarray:
         """The strain at the Gauss points: by virtual work, the transpose of the map from stress to force."""
-        weighted = self._force.transposed(increment).reshape(*increment.shape[:-1], *self._inverse_weights.shape)
-        weighted *= self._inverse_weights
-        return weighted
+        return self.pull_stress(increment) * self._inverse_weights
 
     def pull_strain(self, cotangent: np.ndarray) -> np.ndarray:
         """The increment's cotangent, from the strain's."""
-        return self._force((cotangent * self._inverse_weights).ravel())
+        return self._force((cotangent * self._inverse_weights).reshape(*cotangent.shape[:-2], -1))
 
     def linearize(self, increment: np.ndarray, history: np.ndarray) -> None:
         """Fix the point at which `push`, `pull` and the Jacobian are taken."""
@@ -122,11 +121,11 @@ class Residual:
             if part:
                 level += part.transposed(cotangent)
         for part, dependent in self._active:
-            dependent.cotangent += part.transposed(cotangent).reshape(dependent.values.shape)
+            dependent.cotangent += part.transposed(cotangent).reshape(dependent.cotangent.shape)
 
     def pull_stress(self, cotangent: np.ndarray) -> np.ndarray:
         """The stress's cotangent, from the residual's."""
-        return self._force.transposed(cotangent).reshape(self._inverse_weights.shape)
+        return self._force.transposed(cotangent).reshape(cotangent.shape[:-1] + self._at_points)
 
     def _compute(self, number: int, item: Input, interval: Interval) -> np.ndarray:
         if isinstance(item.holder, firedrake.Constant):

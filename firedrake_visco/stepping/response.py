@@ -1,9 +1,10 @@
 """A material's answer within one step, and its derivatives, at the least cost that its linearity allows.
 
-Strains, stresses and states are arrays of (points, size); in a tangent, of (directions, points, size).
+Strains, stresses and states are arrays of (points, size); a sweep of several adds a leading axis.
 A strain of None is zero.
 """
 
+import math
 from collections.abc import Sequence
 from typing import Any, Protocol
 
@@ -11,15 +12,19 @@ import firedrake
 import numpy as np
 import torch
 
-from firedrake_visco.autograd import Linearization, flatten, to_array
+from firedrake_visco.autograd import Linearization, to_array
 from firedrake_visco.materials.contract import PointLaw
+from firedrake_visco.materials.network import Learned
+from firedrake_visco.models.sites import Sites
 from firedrake_visco.models.stress import StressOperator
 from firedrake_visco.stepping.sweep import Dependent, Sweep
 from tsfc_kernels import PointMatrices, Values
 
 
 class Response(Protocol):
-    """What a step asks of a material. Each method keeps the consistent tangent's function current."""
+    """What a step asks of a material. Each method keeps the consistent `tangent` current, for the Jacobian."""
+
+    tangent: firedrake.Function
 
     def restart(self, sweep: Sweep) -> None:
         """Settle the last sweep's gradient, and take the parameters anew."""
@@ -49,27 +54,31 @@ class Response(Protocol):
         """The state's cotangent, from those of the stress and the next state. Adds to the gradient too."""
 
 
-def respond(operator: StressOperator, tangent: firedrake.Function) -> Response:
+def respond(operator: StressOperator) -> Response:
     """The cheapest response that is exact for the operator's law."""
     if operator.law.linearity == "linear" and operator.law.identity(1).is_cpu:
-        return MatrixResponse(operator, Values(tangent))
-    return TorchResponse(operator.law, Values(tangent))
+        return MatrixResponse(operator)
+    return TorchResponse(operator)
 
 
 class MatrixResponse:
     """A linear law as one matrix for each distinct set of properties. No PyTorch runs within a step."""
 
-    def __init__(self, operator: StressOperator, tangent: Values) -> None:
-        law = operator.law
+    def __init__(self, operator: StressOperator) -> None:
+        law, points, self._comm = operator.law, operator.points, operator.points.mesh.comm
         signature = np.array([np.zeros(law.count, dtype=int), *law.entries.values()])
-        _, first, self._rows = np.unique(signature, axis=1, return_index=True, return_inverse=True)
+        _, first, rows = np.unique(signature, axis=1, return_index=True, return_inverse=True)
         entries = {name: entries[first] for name, entries in law.entries.items()}
-        self._law, self._tangent = PointLaw(law.material, law.components, len(first), entries), tangent
-        self._points = PointMatrices(self._rows, (law.components, law.state_size), operator.points.mesh.comm)
+        self._law = PointLaw(law.material, law.components, len(first), entries)
+        self._points = PointMatrices(rows, (law.components, law.state_size), self._comm)
+        # A tangent at every point would take as much memory as the Jacobian, so one for each cell is tried first.
+        by_cell = rows[np.unique(points.cells, return_index=True)[1]]
+        varies = self._comm.allreduce(int((by_cell[points.cells] != rows).any()))
+        sites, self._rows = (points, rows) if varies else (Sites(points.mesh), by_cell)
+        self.tangent = firedrake.Function(sites.space((law.components,) * 2))
         self._table: Any = None
         self._dt: float | None = None
         self._stiffness = np.zeros(0)
-        self._comm = operator.points.mesh.comm
 
     def restart(self, sweep: Sweep) -> None:
         if self._table is not None:
@@ -86,7 +95,7 @@ class MatrixResponse:
         stiffness = self._backward[:, : self._law.components, : self._law.components]
         if self._comm.allreduce(int(not np.array_equal(stiffness, self._stiffness))):
             self._stiffness = stiffness
-            self._tangent.set(stiffness[self._rows])
+            Values(self.tangent).set(stiffness[self._rows])
 
     def predict(self, strain: np.ndarray | None) -> np.ndarray:
         return self._points.multiply(self._forward, (strain, self._state), (True, False))[0]
@@ -118,13 +127,17 @@ class MatrixResponse:
 class TorchResponse:
     """Any other law, by calling it. One that is linear in the new strain is called once in a step."""
 
-    def __init__(self, law: PointLaw, tangent: Values) -> None:
-        self._law, self._tangent = law, tangent
+    def __init__(self, operator: StressOperator) -> None:
+        self._law = law = operator.law
+        self.tangent = firedrake.Function(operator.points.space((law.components,) * 2))
+        self._tangent = Values(self.tangent)
         self._outputs: Sequence[torch.Tensor] = ()
         self._units = law.identity(law.components)[:, None].expand(-1, law.count, -1)
 
     def restart(self, sweep: Sweep) -> None:
         self._sweep, self._derivative = sweep, Linearization([], [])
+        if isinstance(self._law.material, Learned):
+            self._law.material.network.products = math.prod(sweep.batch)
 
     def begin(self, state: np.ndarray, dt: float) -> None:
         self._state, self._dt = self._tensor(state), dt
@@ -166,7 +179,7 @@ class TorchResponse:
 
     def pull(self, stress: np.ndarray, state: np.ndarray) -> np.ndarray:
         _, state, *parameters = self._derivative.pull([stress, state])
-        self._sweep.gradient += flatten(parameters)
+        self._sweep.add(parameters)
         return state
 
     def _probe(self) -> None:

@@ -8,7 +8,7 @@ import firedrake
 import numpy as np
 
 from firedrake_visco.autograd import on_host, to_array
-from firedrake_visco.io.mesh import spatial_order
+from firedrake_visco.io.ordering import spatial_order
 from firedrake_visco.stepping.loop import Level, TimeLoop
 from firedrake_visco.stepping.step import State
 from tsfc_kernels import Interpolation

@@ -5,7 +5,6 @@ import time
 from collections.abc import Callable
 from contextlib import closing
 from dataclasses import dataclass
-from os import PathLike
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -23,6 +22,7 @@ from firedrake_visco.stepping.recipes import Solver
 from firedrake_visco.stepping.recorder import Recorder
 from firedrake_visco.stepping.snapshot import Snapshot
 from firedrake_visco.stepping.survey import Survey
+from firedrake_visco.storage import FilePath
 
 logger = logging.getLogger("firedrake_visco")
 
@@ -71,7 +71,7 @@ class Simulation:
 
     def run(
         self,
-        fields: str | PathLike[str] | None = None,
+        fields: FilePath | None = None,
         *,
         every: int = 1,
         visit: Callable[[Snapshot], None] | None = None,

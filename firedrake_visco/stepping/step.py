@@ -18,11 +18,16 @@ class State(NamedTuple):
     """All that one step hands to the next. Its changes and its cotangents have the same form.
 
     `history` is (levels, unknowns), with the fields first, and `material` is (points, state size).
-    In a tangent each has an axis of directions before its unknowns or points.
+    In a sweep of several, each has an axis over those before its unknowns or points.
     """
 
     history: np.ndarray
     material: np.ndarray
+
+    def zeros(self, batch: tuple[int, ...]) -> "State":
+        """A change or a cotangent of zero, or `batch` of them."""
+        levels, unknowns = self.history.shape
+        return State(np.zeros((levels, *batch, unknowns)), np.zeros((*batch, *self.material.shape)))
 
 
 class Taken(NamedTuple):
@@ -38,9 +43,9 @@ class Step:
     """Solves a model's residual for the increment, and differentiates that by the implicit function theorem."""
 
     def __init__(self, model: Model, solver: Solver) -> None:
-        self.model, self.residual = model, Residual(model)
         law = model.skeleton.operator.law.to(solver.torch_device(model.mesh.comm)) if model.skeleton else None
-        self.response = respond(model.skeleton.operator, self.residual.tangent) if model.skeleton else None
+        self.response = respond(model.skeleton.operator) if model.skeleton else None
+        self.model, self.residual = model, Residual(model, self.response and self.response.tangent)
         self.linear = self.residual.linear and (law is None or law.linearity != "nonlinear")
         self._constant = self.residual.linear and (law is None or law.linearity == "linear")
         self.solver = LinearSolver(model, self.residual, solver, self._constant)
@@ -100,7 +105,7 @@ class Step:
     def adjoint(self, taken: Taken, cotangent: State) -> State:
         """The cotangent of the state before a step, from that after it. Adds to the sweep's gradient."""
         self._linearize(taken)
-        pulled, material = self._weights.T @ cotangent.history, cotangent.material
+        pulled, material = _mix(self._weights.T, cotangent.history), cotangent.material
         history, increment = pulled[:-1], pulled[-1]
         if self.response:
             increment += self.residual.pull_strain(self.response.pull_strain(material))
@@ -132,8 +137,7 @@ class Step:
         return strain, *self.response.evaluate(strain)
 
     def _advance(self, history: np.ndarray, increment: np.ndarray) -> np.ndarray:
-        stacked = np.concatenate([history, increment[None]])
-        return (self._weights @ stacked.reshape(len(stacked), -1)).reshape(history.shape)
+        return _mix(self._weights, np.concatenate([history, increment[None]]))
 
     def _prescribed(self, fields: np.ndarray) -> np.ndarray:
         increment = np.zeros_like(fields)
@@ -141,3 +145,7 @@ class Step:
             numbers = self.model.fields[item.field].start + item.numbers
             increment[numbers] = item.values() - fields[numbers] if item.values else 0.0
         return increment
+
+
+def _mix(weights: np.ndarray, levels: np.ndarray) -> np.ndarray:
+    return weights.dot(levels) if levels.ndim == 2 else np.tensordot(weights, levels, 1)

@@ -13,7 +13,7 @@ from firedrake_visco.models.neighbours import Graph, neighbours
 from firedrake_visco.stepping.loop import TimeLoop
 from firedrake_visco.stepping.probe import Probe, quantities_of
 
-MOST_TANGENT_BYTES = 2e9
+MOST_CARRIED_BYTES = 2e9
 
 
 class Survey:
@@ -58,11 +58,19 @@ class Survey:
 
     def tangent(self, parameters: Sequence[Tensor], directions: np.ndarray) -> np.ndarray:
         """The last prediction's change along each of (count, size) `directions`, as (count, observations)."""
-        # Each direction carries a few states along, which must fit in memory too.
-        most = max(int(min(self.loop.footprint.budget, MOST_TANGENT_BYTES) / (3 * self.loop.footprint.step)), 1)
-        return np.vstack(
-            [self._tangent(parameters, directions[first : first + most]) for first in range(0, len(directions), most)]
-        )
+        return np.vstack([self._tangent(parameters, part) for part in self._portions(directions)])
+
+    def adjoint(self, parameters: Sequence[Tensor], cotangent: np.ndarray) -> np.ndarray:
+        """The gradient of the last prediction's product with `cotangent`, or with each of its rows."""
+        if cotangent.ndim == 1:
+            return self._adjoint(parameters, cotangent)
+        return np.vstack([self._adjoint(parameters, part) for part in self._portions(cotangent)])
+
+    def _portions(self, rows: np.ndarray) -> list[np.ndarray]:
+        """Each row carries a few states through a sweep, which must fit in memory too."""
+        footprint = self.loop.footprint
+        most = max(int(min(footprint.budget, MOST_CARRIED_BYTES) / footprint.carried), 1)
+        return [rows[first : first + most] for first in range(0, len(rows), most)]
 
     def _tangent(self, parameters: Sequence[Tensor], directions: np.ndarray) -> np.ndarray:
         readings = np.zeros((len(directions), len(self.loop.times), self._probe.size))
@@ -74,11 +82,11 @@ class Survey:
         )
         return (self._pick @ self._probe.combine(readings).reshape(len(directions), -1).T).T
 
-    def adjoint(self, parameters: Sequence[Tensor], cotangent: np.ndarray) -> np.ndarray:
-        """The gradient of the last prediction's product with `cotangent`."""
-        forces = self._probe.split((self._pick.T @ cotangent).reshape(len(self.loop.times), -1))
+    def _adjoint(self, parameters: Sequence[Tensor], cotangent: np.ndarray) -> np.ndarray:
+        batch = cotangent.shape[:-1]
+        forces = self._probe.split((cotangent @ self._pick).reshape(*batch, len(self.loop.times), -1))
         return self.loop.adjoint(
-            self._trajectory, parameters, lambda number, onto: self._probe.spread(forces[number], onto)
+            self._trajectory, parameters, lambda number, onto: self._probe.spread(forces[..., number, :], onto), batch
         )
 
 

@@ -10,12 +10,21 @@ from firedrake_visco.autograd import Linearization, flatten, to_array, unflatten
 
 
 class Sweep:
-    """A plain run has no `parameters`. A tangent has (count, size) `directions`; an adjoint fills `gradient`."""
+    """A plain run has no `parameters`. A tangent has (count, size) `directions`; an adjoint fills `gradient`.
 
-    def __init__(self, parameters: Sequence[Tensor] = (), directions: np.ndarray | None = None) -> None:
-        self.parameters = list(parameters)
+    A sweep of several directions or losses has a `batch` of (count,), which is a leading axis of its arrays.
+    """
+
+    def __init__(
+        self, parameters: Sequence[Tensor] = (), directions: np.ndarray | None = None, batch: tuple[int, ...] = ()
+    ) -> None:
+        self.parameters, self.batch = list(parameters), batch if directions is None else directions.shape[:1]
         self.directions = [] if directions is None else unflatten(directions, self.parameters)
-        self.gradient = np.zeros(sum(parameter.numel() for parameter in self.parameters))
+        self.gradient = np.zeros((*batch, sum(parameter.numel() for parameter in self.parameters)))
+
+    def add(self, cotangents: Sequence[np.ndarray]) -> None:
+        """Add one cotangent for each parameter to the gradient."""
+        self.gradient += flatten(cotangents, self.batch)
 
 
 class Dependent:
@@ -36,9 +45,9 @@ class Dependent:
     @cached_property
     def cotangent(self) -> np.ndarray:
         """The derivative of the loss by these values, so far."""
-        return np.zeros_like(self.values)
+        return np.zeros(self._sweep.batch + self.values.shape)
 
     def close(self) -> None:
         """Hand the cotangent on to the parameters."""
         if (cotangent := vars(self).pop("cotangent", None)) is not None:
-            self._sweep.gradient += flatten(self._derivative.pull([cotangent]))
+            self._sweep.add(self._derivative.pull([cotangent]))

@@ -100,7 +100,8 @@ def test_the_weights_of_every_neural_law(name, physics):
         boundaries = {"bottom": fv.Fixed(), "right": fv.Traction([0.1, -0.2])}
         slab = fv.DynamicSolid(fv.grid([2, 1], [4, 2]), law, density=1.0, boundaries=boundaries)
         run = fv.Simulation(slab, np.linspace(0, 2, 5), SENSORS)
-    assert adjoint_mismatch(run, list(law.parameters())) < 1e-8
+    # With this many at once, the network works from its table of derivatives.
+    assert adjoint_mismatch(run, list(law.parameters()), count=24) < 1e-8
     assert taylor_rate(run, [law.network]) > 1.9
 
 

@@ -67,6 +67,10 @@ def test_a_guess_that_fits_exactly_is_kept():
     assert estimate.converged and estimate.iterations == 0
 
 
+def test_a_priors_spread_is_reported():
+    assert problem(prior=fv.Prior(0.7))[2].solve().prior_spreads == {"material.viscosity": 0.7}
+
+
 @both_ranks
 def test_a_torch_optimizer_can_drive_the_misfit():
     rock, _, inverse = problem((1.3, 1.6))

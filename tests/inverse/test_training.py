@@ -17,7 +17,7 @@ def test_a_network_learns_a_viscosity_that_no_constant_matches():
 
     rock = fv.Maxwell(**case3.SPRING, viscosity=0.05)
     constant = fv.assess(case3.slab(rock, 1.0, 3), case3.slab(case3.true_rock("kinked"), 1.0, 3)).errors
-    learned = error(25)
+    learned = error(10)
     assert learned["uy"] < 0.03 < constant["uy"]
     assert learned["fluidity"] < constant["fluidity"] / 2
 
@@ -46,7 +46,7 @@ def test_the_papers_law_learns_creep_but_only_at_its_own_step(monkeypatch):
 @pytest.mark.parallel(2)
 def test_training_is_the_same_on_any_number_of_ranks(monkeypatch):
     def weights():
-        law = case3.train("smooth", seed=3, iterations=4, rows=2, hidden=[4])[0]
+        law = case3.train("smooth", seed=3, iterations=3, rows=2, hidden=[8, 8])[0]
         return torch.cat([part.detach().ravel() for part in law.parameters()]).numpy()
 
     shared, grid = weights(), fv.grid

@@ -6,7 +6,8 @@ import pytest
 from firedrake import COMM_WORLD
 
 from firedrake_visco.errors import InputError
-from firedrake_visco.io.mesh import Mesh, grid, spatial_order
+from firedrake_visco.io.mesh import Mesh, grid
+from firedrake_visco.io.ordering import spatial_order
 
 
 def lattice(*axes):

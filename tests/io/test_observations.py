@@ -115,7 +115,7 @@ def test_a_failed_write_leaves_the_earlier_file(read, tmp_path, monkeypatch):
 
     observations = read(WIDE)
     monkeypatch.setattr(os, "fsync", fail)
-    with pytest.raises(OSError, match="No space"):
+    with pytest.raises(InputError, match="No space"):
         write_observations(tmp_path / "ground.csv", observations)
     assert [path.read_text() for path in tmp_path.iterdir()] == [WIDE]
 

@@ -30,7 +30,7 @@ def test_case_4_on_a_synthetic_record():
 
 def test_case_5s_matrices_fit_the_data_and_miss_the_rest(monkeypatch):
     monkeypatch.setattr(case5, "TRAINING_RATES", (1.0,))
-    errors = case5.train("pointwise", iterations=60, rows=5)[1]["unseen rate"].errors
+    errors = case5.train("pointwise", iterations=10, rows=5)[1]["unseen rate"].errors
     assert errors["ux"] < 0.03 < 0.1 < errors["stress"]
 
 

@@ -1,10 +1,7 @@
-import errno
-import os
-
 import pytest
 
 from firedrake_visco import InputError
-from firedrake_visco.report.folder import prepare_folder, write_text
+from firedrake_visco.report.folder import prepare_folder
 from tests.support import WORLD, both_ranks
 
 
@@ -29,14 +26,3 @@ def test_a_file_in_the_folders_place_gives_every_rank_the_message(common_path):
         (common_path / "out").write_text("")
     with pytest.raises(InputError, match="out: cannot be written"):
         prepare_folder(common_path / "out", True, WORLD)
-
-
-def test_a_full_disk_leaves_the_earlier_file_whole(tmp_path, monkeypatch):
-    def full(_):
-        raise OSError(errno.ENOSPC, "No space left on device")
-
-    write_text(path := tmp_path / "result.json", "old")
-    monkeypatch.setattr(os, "fsync", full)
-    with pytest.raises(InputError, match="No space left"):
-        write_text(path, "new")
-    assert list(tmp_path.iterdir()) == [path] and path.read_text() == "old"

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from firedrake_visco.errors import InputError, suggest
-from firedrake_visco.io.files import FilePath
 from firedrake_visco.io.units import to_si
+from firedrake_visco.storage import FilePath
 
 UNITS = {"ux": "m", "uy": "m", "uz": "m", "pressure": "Pa", "saturation": "", "los": "m"}
 

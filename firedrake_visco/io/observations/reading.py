@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from firedrake_visco.errors import InputError
-from firedrake_visco.io.files import FilePath
 from firedrake_visco.io.observations.data import UNITS, Noise, Observations, chosen_quantities, with_noise
 from firedrake_visco.io.tables import Table, read_table
 from firedrake_visco.io.tables.cells import bare_unit, plain_name
 from firedrake_visco.io.tables.table import TIME_NAMES, Columns
+from firedrake_visco.storage import FilePath
 
 _AXES = {"x": ("easting",), "y": ("northing",), "z": ("elevation",)}
 _ROLES: dict[str, Sequence[str]] = {

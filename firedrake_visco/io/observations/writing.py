@@ -1,15 +1,12 @@
 """Observations as a table with a column for each quantity."""
 
-import os
 from collections.abc import Iterator
-from pathlib import Path
-from uuid import uuid4
 
 import numpy as np
 
 from firedrake_visco.errors import InputError
-from firedrake_visco.io.files import FilePath
 from firedrake_visco.io.observations.data import UNITS, Observations
+from firedrake_visco.storage import FilePath, write_whole
 
 _ROWS_PER_BLOCK = 100_000
 
@@ -19,16 +16,7 @@ def write_observations(path: FilePath, observations: Observations) -> None:
 
     Rows are ordered by time, and then as their points first appear.
     """
-    columns = _wide_columns(observations)
-    draft = Path(path).with_name(f".{uuid4().hex}.part")
-    try:
-        with draft.open("x", encoding="utf-8", newline="\n") as file:
-            file.writelines(_text_blocks(columns))
-            file.flush()
-            os.fsync(file.fileno())
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)
+    write_whole(path, _text_blocks(_wide_columns(observations)))
 
 
 def _wide_columns(observations: Observations) -> dict[str, np.ndarray]:

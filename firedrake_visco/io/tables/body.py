@@ -9,9 +9,9 @@ import numpy as np
 from numpy.dtypes import StringDType
 
 from firedrake_visco.errors import InputError
-from firedrake_visco.io.files import FilePath
 from firedrake_visco.io.tables.cells import is_comment, is_value
 from firedrake_visco.io.tables.rows import Row
+from firedrake_visco.storage import FilePath
 
 MAX_CELLS = 50_000_000
 _CELLS_PER_BLOCK = 20_000  # Python's strings are large, so only this many exist at once

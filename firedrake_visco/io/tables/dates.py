@@ -7,9 +7,9 @@ from datetime import UTC, date, datetime, timedelta
 import numpy as np
 
 from firedrake_visco.errors import InputError
-from firedrake_visco.io.files import FilePath
 from firedrake_visco.io.tables.cells import CLOCK
 from firedrake_visco.io.tables.numbers import CellError
+from firedrake_visco.storage import FilePath
 
 _DAYS = (
     *("%Y/%m/%d", "%Y.%m.%d", "%Y-%m-%d", "%d.%m.%Y", "%d.%m.%y"),

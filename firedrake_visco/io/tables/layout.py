@@ -5,9 +5,9 @@ from dataclasses import dataclass
 from statistics import median_low
 
 from firedrake_visco.errors import InputError
-from firedrake_visco.io.files import FilePath
 from firedrake_visco.io.tables.cells import GAPS, bare_unit, is_comment, is_common_unit, is_value, split_label
 from firedrake_visco.io.tables.rows import HEAD_COLUMNS, Row
+from firedrake_visco.storage import FilePath
 
 
 @dataclass(frozen=True)

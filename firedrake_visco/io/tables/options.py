@@ -6,7 +6,7 @@ from datetime import date
 from typing import Any, get_type_hints
 
 from firedrake_visco.errors import InputError, suggest
-from firedrake_visco.io.files import FilePath
+from firedrake_visco.storage import FilePath
 
 
 @dataclass(frozen=True)

@@ -11,9 +11,10 @@ from itertools import islice
 from typing import Any, NamedTuple
 
 from firedrake_visco.errors import InputError, suggest
-from firedrake_visco.io.files import FilePath, decode, is_zip, plain_text, read_bytes
+from firedrake_visco.io.files import decode, is_zip, plain_text, read_bytes
 from firedrake_visco.io.tables.cells import is_value, split_label
 from firedrake_visco.io.tables.options import TableOptions
+from firedrake_visco.storage import FilePath
 
 MAX_LINES = 10_000_000
 MAX_LINE_LENGTH = 1_000_000

@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 
 from firedrake_visco.errors import InputError, suggest
-from firedrake_visco.io.files import FilePath
 from firedrake_visco.io.tables.body import pack_body, report_left_out
 from firedrake_visco.io.tables.cells import CLOCK, GAPS, is_common_unit, is_date, is_value, plain_name, split_label
 from firedrake_visco.io.tables.dates import parse_clocks, parse_dates, time_zero
@@ -19,6 +18,7 @@ from firedrake_visco.io.tables.numbers import CellError, parse_numbers, proves_d
 from firedrake_visco.io.tables.options import TableOptions, parse_options
 from firedrake_visco.io.tables.rows import HEAD_LINES, read_rows
 from firedrake_visco.io.units import conversion_factor
+from firedrake_visco.storage import FilePath
 
 Roles = Mapping[str, Sequence[str]]  # what a reader seeks, each with the other names it goes by
 Columns = Mapping[str, int | str]  # the user's choice for a role: a column's name, or its number from one
