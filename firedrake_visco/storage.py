@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import math
 import os
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
@@ -11,12 +12,12 @@ from uuid import uuid4
 
 import numpy as np
 import safetensors
-import safetensors.numpy
 
 from firedrake_visco.errors import InputError
 
 FilePath = str | os.PathLike[str]
 Content = tuple[dict[str, np.ndarray], dict[str, Any]]
+_CHECKSUM = "sha256"
 
 
 @contextmanager
@@ -49,7 +50,7 @@ def write_whole(path: FilePath, blocks: Iterable[bytes | memoryview | str]) -> N
 
 
 class Container(NamedTuple):
-    """A safetensors file of arrays and JSON facts, with a version and a checksum. Nothing in it can run.
+    """A safetensors file of float64 arrays and JSON facts, with a version and a checksum. Nothing in it can run.
 
     `remedy` is what to do about a damaged one.
     """
@@ -58,11 +59,26 @@ class Container(NamedTuple):
     version: int
     remedy: str
 
-    def write(self, path: FilePath, arrays: Mapping[str, np.ndarray], facts: Mapping[str, Any]) -> None:
-        """The file appears whole or not at all."""
-        plain, text = {name: np.asarray(array, order="C") for name, array in arrays.items()}, json.dumps(facts)
-        metadata = {f"firedrake_visco_{self.kind}": str(self.version), "facts": text, "sha256": _digest(plain, text)}
-        write_whole(path, [safetensors.numpy.save(plain, metadata)])
+    def blocks(self, arrays: Mapping[str, Any], facts: Mapping[str, Any]) -> Iterator[bytes]:
+        """The file's bytes. An array may be any object that has a `shape` and gives its rows in blocks.
+
+        The library would need every array whole in memory, so the header is made here, and the checksum comes last.
+        """
+        text, end = json.dumps(facts), 0
+        header: dict[str, Any] = {"__metadata__": {f"firedrake_visco_{self.kind}": str(self.version), "facts": text}}
+        for name in sorted(arrays):
+            offsets = [end, end := end + 8 * math.prod(arrays[name].shape)]
+            header[name] = {"dtype": "F64", "shape": arrays[name].shape, "data_offsets": offsets}
+        header[_CHECKSUM] = {"dtype": "U8", "shape": [32], "data_offsets": [end, end + 32]}
+        opening = json.dumps(header).encode()
+        opening += b" " * (-len(opening) % 8)
+        yield len(opening).to_bytes(8, "little") + opening
+        digest = hashlib.sha256(opening)
+        for _, array in sorted(arrays.items()):
+            for block in [array] if isinstance(array, np.ndarray) else array:
+                digest.update(data := block.astype("<f8", copy=False).tobytes())
+                yield data
+        yield digest.digest()
 
     def read(self, path: FilePath) -> Content:
         """The arrays and the facts."""
@@ -70,11 +86,10 @@ class Container(NamedTuple):
             with safetensors.safe_open(path, "np") as file:
                 metadata = file.metadata()
                 if (version := int(metadata[f"firedrake_visco_{self.kind}"])) <= self.version:
-                    arrays = {name: file.get_tensor(name) for name in list(file.keys())}
-                    if metadata["sha256"] != _digest(arrays, metadata["facts"]):
-                        raise ValueError
-                    return arrays, json.loads(metadata["facts"])
-        except (safetensors.SafetensorError, OSError, ValueError, LookupError, TypeError, AttributeError):
+                    _check_sum(Path(path))
+                    names = set(file.keys()) - {_CHECKSUM}
+                    return {name: file.get_tensor(name) for name in names}, json.loads(metadata["facts"])
+        except (safetensors.SafetensorError, OSError, ValueError, LookupError, TypeError):
             raise self.damaged(path) from None
         raise InputError(f"{path} has format {version}, and this release reads up to {self.version}. Upgrade.")
 
@@ -83,8 +98,7 @@ class Container(NamedTuple):
         return InputError(f"{path} is damaged, or is no {self.kind} file. {self.remedy}")
 
 
-def _digest(arrays: Mapping[str, np.ndarray], facts: str) -> str:
-    digest = hashlib.sha256(facts.encode())
-    for name, array in sorted(arrays.items()):
-        digest.update(f"{name} {array.dtype} {array.shape}".encode() + array.tobytes())
-    return digest.hexdigest()
+def _check_sum(path: Path) -> None:
+    content = np.memmap(path, mode="r").data
+    if hashlib.sha256(content[8:-32]).digest() != content[-32:]:
+        raise ValueError("the checksum does not match")

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from pyadjoint import Block, OverloadedType, Tape
+from pyadjoint import Block, OverloadedType, ReducedFunctional, Tape
 
 
 class Vector(OverloadedType):
@@ -49,6 +49,16 @@ class Vector(OverloadedType):
 
     def _ad_dot(self, other: "Vector", options: Any = None) -> float:
         return float(self.values @ other.values)
+
+
+class VectorFunctional(ReducedFunctional):
+    """A function of one `Vector`, which also takes a plain array in its place."""
+
+    def __call__(self, values: Any) -> Any:
+        return super().__call__(Vector(np.ravel(values)))
+
+    def hessian(self, m_dot: Any, *arguments: Any, **options: Any) -> Any:
+        return super().hessian(Vector(np.ravel(m_dot)), *arguments, **options)
 
 
 class MapBlock(Block):

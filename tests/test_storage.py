@@ -23,7 +23,7 @@ def test_a_full_disk_leaves_the_earlier_file_whole(tmp_path, monkeypatch):
 
 def test_a_container_opens_in_later_releases_alone_and_only_as_its_own_kind(tmp_path):
     law, arrays = Container("law", 2, "Mend it."), {"strided": np.arange(6.0).reshape(2, 3).T}
-    law.write(path := tmp_path / "file", arrays, {"answer": [1, None]})
+    write_whole(path := tmp_path / "file", law.blocks(arrays, {"answer": [1, None]}))
     found, facts = law._replace(version=3).read(path)
     assert found["strided"].tolist() == [[0, 3], [1, 4], [2, 5]] and facts == {"answer": [1, None]}
     with pytest.raises(InputError, match="has format 2, and this release reads up to 1"):

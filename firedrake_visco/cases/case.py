@@ -7,11 +7,13 @@ from typing import Any
 
 import firedrake_visco as fv
 from firedrake_visco.cases import schema
+from firedrake_visco.cases.dates import without_dates
 from firedrake_visco.cases.quantities import in_si
 from firedrake_visco.cases.source import merge, read_source
 from firedrake_visco.cases.validation import validate
 from firedrake_visco.errors import InputError, suggest
 from firedrake_visco.io.observations.data import join_observations
+from firedrake_visco.keys import is_under, is_weight
 from firedrake_visco.storage import FilePath
 
 _NOT_IN_OVERLAYS = {"unknowns", "inversion", "experiments", "forecast", "format", "output"}
@@ -25,7 +27,7 @@ class Case:
 
     def __init__(self, path: FilePath, groups: int = 1) -> None:
         self._source = read_source(path)
-        self._settings = validate(schema.Case, self._source.table, self._source)
+        self._settings = validate(schema.Case, without_dates(self._source.table, self._source), self._source)
         overlays = enumerate(self._settings.experiments)
         self._experiments = [self._overlaid(table, f"experiments.{number}") for number, table in overlays] or [
             self._settings
@@ -52,6 +54,11 @@ class Case:
         self._check_shared(simulation, self._settings.forecast, "forecast")
         return simulation
 
+    @cached_property
+    def parameters(self) -> dict[str, Any]:
+        """Everything that can be an unknown, by its key; from the first experiment that has it."""
+        return {key: value for item in reversed(self.simulations) for key, value in item.parameters.items()}
+
     def observations(self) -> list[Any]:
         """The data of each experiment."""
         if not all(settings.observations for settings in self._experiments):
@@ -66,7 +73,9 @@ class Case:
         """What [unknowns] frees."""
         if not self._unknowns:
             raise self._source.error("unknowns", "this is missing. Add a table such as [unknowns.material.viscosity].")
-        named = {key: value for item in reversed(self.simulations) for key, value in item.parameters.items()}
+        if self._groups > 1:
+            self._check_common()
+        named = self.parameters
         overlays = list(enumerate(self._settings.experiments))[self._group :: self._groups]
         for simulation, (number, overlay) in zip(self.simulations, overlays, strict=False):
             self._check_shared(simulation, overlay, f"experiments.{number}")
@@ -115,20 +124,29 @@ class Case:
     def _check_shared(self, simulation: Any, overlay: Any, where: str) -> None:
         """A table that an overlay changes is built anew, and an unknown in it would silently stay at its guess."""
         for key, parameter in self.simulations[0].parameters.items():
-            given = reduce(
-                lambda table, name: table.get(name) if isinstance(table, dict) else None, key.split("."), overlay
-            )
-            is_unknown = any(f"{key}.".startswith(f"{free}.") for free in self._unknowns)
+            given = _lookup(overlay, key.split("."))
+            is_unknown = any(is_under(key, free) for free in self._unknowns)
             if is_unknown and given is None and simulation.parameters.get(key, parameter) is not parameter:
                 raise self._source.error(
                     where,
                     f"this changes the table that holds the unknown {key}, so it cannot share it. Undo that.",
                 )
 
+    def _check_common(self) -> None:
+        """Each group takes the unknowns from its own first experiment, so those must all agree."""
+        for key in self._unknowns:
+            table = key.split(".")[: 1 if key.startswith(("material", "flow")) else 2]
+            for number, overlay in enumerate(self._settings.experiments):
+                if _lookup(overlay, table) is not None:
+                    raise self._source.error(
+                        f"experiments.{number}", f"this changes the table of the unknown {key}. Use one group."
+                    )
+
     def _overlaid(self, table: Mapping[str, Any], key: str) -> schema.Case:
         if misplaced := sorted(_NOT_IN_OVERLAYS & set(table)):
             raise self._source.error(f"{key}.{misplaced[0]}", "this belongs to the whole case. Move it to the top.")
-        return validate(schema.Case, merge(self._source.table, table), self._source, key)
+        merged = without_dates(merge(self._source.table, table), self._source)
+        return validate(schema.Case, merged, self._source, key)
 
     def _leaves(self, table: Mapping[str, Any], key: str) -> Iterator[tuple[str, schema.Unknown]]:
         inner = {name: value for name, value in table.items() if isinstance(value, dict)}
@@ -140,8 +158,8 @@ class Case:
 
     def _unknown(self, key: str, table: schema.Unknown, named: Mapping[str, Any]) -> Any:
         with self._source.at(f"unknowns.{key}"):
-            if not any(f"{name}.".startswith(f"{key}.") for name in named):
-                known = [name for name in named if ".network." not in name]
+            if not any(is_under(name, key) for name in named):
+                known = [name for name in named if not is_weight(name)]
                 raise InputError(f"the case has no such parameter. {suggest(key, known)}")
             if table.bounds is not None and key not in named:
                 raise InputError("bounds belong to one parameter, and this frees several.")
@@ -155,18 +173,18 @@ class Case:
             return fv.Unknown(key, bounds, kind and priors[kind](**table.given("bounds", "prior", "only")), table.only)
 
 
+def _lookup(table: Any, names: list[str]) -> Any:
+    return reduce(lambda inner, name: inner.get(name) if isinstance(inner, dict) else None, names, table)
+
+
 def _read(table: schema.Observations) -> Any:
     reader = {"table": fv.read_observations, "egms": fv.read_egms, "tenv3": fv.read_tenv3}[table.format]
     options = table.options | table.given("file", "format", "options")
-    if table.format == "table":
-        return join_observations([reader(file, **options) for file in table.file])
     try:
         signature(reader).bind(table.file, **options)
     except TypeError as error:
         known = list(signature(reader).parameters)[1:]
         raise InputError(f'the format "{table.format}" {error}. Its options are: {", ".join(known)}.') from None
-    return (
-        reader(table.file, **options)
-        if table.format == "tenv3"
-        else join_observations([reader(file, **options) for file in table.file])
-    )
+    if table.format == "tenv3":
+        return reader(table.file, **options)
+    return join_observations([reader(file, **options) for file in table.file])

@@ -10,7 +10,6 @@ import numpy as np
 
 import firedrake_visco as fv
 from firedrake_visco.cases.case import Case
-from firedrake_visco.tape import Vector
 
 # Timings are repeated, for the least of them, until this much time has gone.
 SECONDS_TO_REPEAT = 2.0
@@ -44,7 +43,7 @@ def evaluations(problem: Any) -> tuple[Callable[[], None], Callable[[], None]]:
     functional, random, size = problem.functional, np.random.default_rng(0), problem._search.scaling.size
 
     def loss() -> None:
-        functional(Vector(1e-6 * random.uniform(size=size)))
+        functional(1e-6 * random.uniform(size=size))
 
     def gradient() -> None:
         loss()

@@ -9,7 +9,8 @@ import firedrake_visco as fv
 from firedrake_visco.cases import schema
 from firedrake_visco.errors import InputError
 from firedrake_visco.io.eclipse import read_cell_property, read_saturation_table
-from firedrake_visco.io.observations import read_points, read_series
+from firedrake_visco.io.observations import read_points
+from firedrake_visco.io.series import read_series
 from firedrake_visco.materials.catalog import classical_law
 from firedrake_visco.materials.properties import from_plain
 
@@ -27,7 +28,7 @@ def mesh_of(table: schema.Mesh, comm: Any) -> Any:
 
 def times_of(table: schema.Time) -> np.ndarray:
     """From zero, with each step `growth` times as long as the one before."""
-    if table.times is not None and not table.given("times"):
+    if table.times is not None and not table.given("times", "start"):
         return np.array(table.times if table.times[:1] == [0] else [0, *table.times])
     if table.times is not None or table.end is None or table.steps is None:
         raise InputError("give either end and steps, or times.")
@@ -125,11 +126,11 @@ def conditions_of(table: schema.Boundary) -> list[Any]:
         "traction": fv.Traction,
         "normal_pressure": fv.NormalPressure,
         "pressure": fv.PorePressure,
-        "flux": fv.Inflow,
+        "inflow": fv.Inflow,
     }
     found = [kinds[key](value, history) for key, value in table.given().items() if key in kinds]
-    if table.pressure is not None and table.flux is not None:
-        raise InputError("give either pressure or flux.")
+    if table.pressure is not None and table.inflow is not None:
+        raise InputError("give either pressure or inflow.")
     if table.displacement is not None:
         found.append(fv.Displacement(**table.displacement.given(), history=history))
     return found + [fv.Roller()] * table.roller

@@ -11,6 +11,7 @@ from firedrake_visco.errors import InputError
 from firedrake_visco.inverse.noise import Noise
 from firedrake_visco.inverse.unknowns import Scaling
 from firedrake_visco.io.observations.data import chosen_quantities, with_noise
+from firedrake_visco.keys import is_weight
 
 # Where the search starts if the case's own values are the truth: this far off in each scaled unknown.
 OFFSET = 0.3
@@ -23,14 +24,14 @@ def rehearsal(
     if noise.absolute is None and noise.relative is None:
         raise InputError("A rehearsal needs a noise level. Give --noise or --relative-noise.")
     source, data = truth or case, []
-    scaling = Scaling(case.unknowns(), case.simulations[0].parameters)
+    scaling = Scaling(case.unknowns(), case.parameters)
     for number, simulation in enumerate(source.simulations):
         if not len(clean := simulation.run().sensors):
             raise source._source.error("sensors", "this is missing, and a rehearsal takes its data there.")
         used = chosen_quantities(use, list(dict.fromkeys(clean.quantities)), "sensors")
         clean = clean.select(np.isin(clean.quantities, used) & (clean.times > simulation.times[0]))
         data.append(replace(with_noise(noise.add_to(clean, seed + number), noise.absolute), source="synthetic data"))
-    known: Any = source.simulations[0].parameters
+    known = source.parameters
     values = {
         item.key: known[item.key].value
         for item in scaling.variables
@@ -48,5 +49,5 @@ def rehearsal(
 def _moved(scaling: Scaling) -> np.ndarray:
     """A prior is centred on the guess, so an unknown that has one stays where it is."""
     return np.concatenate(
-        [np.full(item.size, item.prior is None and ".network." not in item.key) for item in scaling.variables]
+        [np.full(item.size, item.prior is None and not is_weight(item.key)) for item in scaling.variables]
     )

@@ -84,6 +84,7 @@ class Model(Table):
 
 
 class Time(Table):
+    start: str | None = None
     end: Annotated[Duration, Field(gt=0)] | None = None
     steps: Annotated[int, Field(ge=1, le=MOST_STEPS)] | None = None
     growth: Annotated[Number, Field(gt=0)] = 1.0
@@ -200,7 +201,7 @@ class Boundary(Table):
     traction: Annotated[list[float], measured_in("Pa")] | None = None
     normal_pressure: Pressure | None = None
     pressure: Pressure | None = None
-    flux: Annotated[float, measured_in("m/s")] | None = None
+    inflow: Annotated[float, measured_in("m/s")] | None = None
     history: Series[Number] | None = None
 
 

@@ -122,7 +122,9 @@ class Builder:
         }
 
         def fluid(key: str, table: schema.Fluid, curve: Any = None) -> Any:
-            return self._part(key, table, lambda: parts.fluid_of(table, case, mesh, curve))
+            return self._part(
+                key, (table, case.flow.saturation_table), lambda: parts.fluid_of(table, case, mesh, curve)
+            )
 
         if case.model.physics == "single-phase":
             return fv.SinglePhase(mesh, material, pores, fluid("fluid", case.fluid), **options)

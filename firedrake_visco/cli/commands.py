@@ -130,23 +130,17 @@ def plan(
 def check(
     case: CaseFile,
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False,
-    predict: Annotated[bool, typer.Option("--predict", help="Only predict memory and time, from three steps.")] = False,
+    quick: Annotated[bool, typer.Option("--quick", help="Only predict memory and time, from three steps.")] = False,
     petsc: Petsc = "",
 ) -> None:
     """Check a case, test its gradient, and time it."""
     with guarded():
         loaded = _load(case, petsc)
         from firedrake_visco.cases.checking import check_case, predict_case
+        from firedrake_visco.cli.summary import figures
 
-        found = predict_case(loaded) if predict else check_case(loaded)
-        say(
-            json.dumps(found)
-            if as_json
-            else "\n".join(
-                f"{key.replace('_', ' ')}: {float('nan') if value is None else value:,.6g}"
-                for key, value in found.items()
-            )
-        )
+        found = predict_case(loaded) if quick else check_case(loaded)
+        say(json.dumps(found) if as_json else figures(found))
 
 
 @app.command()
@@ -230,11 +224,11 @@ def _solve(case: Any, problem: Any, output: Path, overrides: dict[str, Any], tru
 
     future, options = case.forecast, {key: value for key, value in overrides.items() if value is not None}
     estimate = case.solve(problem, **options, progress=True)
-    forecast = estimate.forecast(future) if future and estimate._posterior else None
+    forecast = estimate.forecast(future) if future else None
     folder = output / f"group_{case._group + 1}" if case._group else output
     # The folder was checked before the search, and has held its checkpoint since.
     fv.write_results(estimate, folder, forecast=forecast, truth=truth, **_presentation(case, overwrite=True))
-    say(summary(estimate, output))
+    say(summary(estimate, output, truth))
     if estimate.reason == INTERRUPTED:
         resumable = " --resume goes on from it." * ("checkpoint" in overrides)
         raise KeyboardInterrupt(f"Interrupted. The best fit so far is written.{resumable}")

@@ -9,7 +9,7 @@ import scipy.special
 
 from firedrake_visco.inverse import diagnosis
 from firedrake_visco.inverse.ensemble import Concurrent
-from firedrake_visco.inverse.estimate import Estimate, Fit, findings
+from firedrake_visco.inverse.estimate import NOT_CONVERGED, Estimate, Fit, findings
 from firedrake_visco.inverse.monitor import Stop
 from firedrake_visco.inverse.posterior import posterior
 from firedrake_visco.inverse.search import Search
@@ -28,9 +28,7 @@ def conclude(
 ) -> Estimate:
     """The objective must have been last evaluated at the search's best point."""
     objective, scaling, weights, monitor = search.objective, search.scaling, search.weights, search.monitor
-    warnings = (
-        [] if stop.converged else [f"The inversion did not converge: {stop.reason}. This is the best fit so far."]
-    )
+    warnings = [] if stop.converged else [f"{NOT_CONVERGED}: {stop.reason}. This is the best fit so far."]
     spread, freedom = posterior(objective) if uncertainty else None, 1e9
     if spread is not None and weights.estimated.any() and (freedom := spread.informative - spread.determined) < 1:
         spread = replace(spread, undetermined=np.ones(scaling.size, dtype=bool))
@@ -42,6 +40,8 @@ def conclude(
         map(Fit, (item.observations for item in experiments), objective.predictions, weights.split(weights.sigma))
     )
     for fit, weighted in zip(fits, objective.loss.residuals[1:] * (monitor.history[-1] > EXACT_FIT), strict=False):
+        # A slip in the data is the likeliest cause of all else.
+        warnings[not stop.converged : 0] = diagnosis.slips(*fit[:2], weighted, not weights.estimated.any())
         warnings += diagnosis.poor_fit(fit.observed, weighted, not weights.estimated.any())
     if isinstance(experiments[0], Concurrent):
         fits = [
@@ -51,4 +51,4 @@ def conclude(
     found, factor = findings(scaling, monitor.point, spread, scipy.special.stdtrit(max(freedom, 1), 0.975))
     priors = {item.key: size for item, size in zip(scaling.variables, search.priors.spreads(), strict=True) if size}
     verdict = stop.converged, stop.reason, optimizer, objective.evaluations, monitor.history, 0.0, warnings
-    return Estimate(*verdict, fits, priors, found, simulations, spread, factor)
+    return Estimate(*verdict, fits, priors, found, simulations, factor)

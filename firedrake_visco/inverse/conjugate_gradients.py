@@ -2,12 +2,11 @@
 
 import numpy as np
 
-from firedrake_visco.inverse.monitor import Monitor, Stop
+from firedrake_visco.inverse.monitor import LONGEST_STEP, SETTLED, Monitor, Stop
 from firedrake_visco.inverse.objective import Objective
 from firedrake_visco.inverse.priors import Precision
 
 MOST_KRYLOV_ITERATIONS = 40
-LONGEST_STEP = 2.0
 
 
 def matrix_free_gauss_newton(objective: Objective, monitor: Monitor) -> Stop:
@@ -17,7 +16,7 @@ def matrix_free_gauss_newton(objective: Objective, monitor: Monitor) -> Stop:
         steps, decreases = _iterates(objective, monitor.point, radius)
         sizes = np.abs(steps).max(axis=1)
         if sizes[-1] < 1e-10 or (sizes[-1] <= radius and monitor.is_small(decreases[-1], 1.0)):
-            return Stop(True, "a further step would change nothing that the data can tell")
+            return Stop(True, SETTLED)
         while True:
             chosen = int(np.argmax(sizes > radius)) if (sizes > radius).any() else len(steps) - 1
             share = min(1.0, radius / sizes[chosen])

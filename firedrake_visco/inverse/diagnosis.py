@@ -9,11 +9,14 @@ import scipy.linalg
 from firedrake_visco.inverse.posterior import Posterior
 from firedrake_visco.inverse.unknowns import Scaling
 from firedrake_visco.io.observations import Observations
+from firedrake_visco.keys import is_weight
 
 
 def undetermined(scaling: Scaling, posterior: Posterior) -> Iterator[str]:
     """The unknowns and combinations that the data leave open."""
     labels = np.array([label for variable in scaling.variables for label in variable.scaled_labels()])
+    # No data determine a network's weights one by one, nor need they.
+    labels = np.array(["the network's weights" if is_weight(label) else label for label in labels])
     logarithmic = np.concatenate([np.full(item.size, item.kind == "logarithmic") for item in scaling.variables])
     if posterior.informative <= scaling.size and posterior.undetermined.any():
         yield f"There are no more informative data ({posterior.informative}) than unknowns ({scaling.size})."
@@ -37,6 +40,26 @@ def on_bounds(scaling: Scaling, point: np.ndarray) -> Iterator[str]:
     for side, resting in (("lower", point <= scaling.lower + 1e-9), ("upper", point >= scaling.upper - 1e-9)):
         if resting.any():
             yield f"Resting on the {side} bound, which the data may call for passing: {_listed(labels[resting])}."
+
+
+def slips(observed: Observations, predicted: np.ndarray, weighted: np.ndarray, noise_is_stated: bool) -> Iterator[str]:
+    """Signs that the data were read in another unit, sign, place or time than they were meant."""
+    name, size = PurePath(observed.source).name, np.linalg.norm(observed.values)
+    beyond_noise = not noise_is_stated or np.mean(weighted**2) > 4
+    if beyond_noise and np.linalg.norm(predicted - observed.values) > 0.8 * size > 0:
+        if not predicted.any():
+            cause = "The model is zero at all its points. Are they on a fixed side? The last axis points up."
+        elif predicted @ observed.values < -0.5 * size * np.linalg.norm(predicted):
+            cause = "Data and model have opposite signs. Upward motion is positive."
+        else:
+            cause = "Check its units, as a column without one is SI; then its positions and its time zero."
+        yield f"The fit explains almost nothing of {name}. {cause}"
+    at_rest = (observed.times == 0) & (predicted == 0)
+    if noise_is_stated and at_rest.any() and np.mean(weighted[at_rest] ** 2) > 4 + 8 / np.sqrt(at_rest.sum()):
+        yield (
+            f"The model is at rest at time zero, but {name} is not. "
+            "Set time.start to the date on which the loads begin, or give the data a reference_time."
+        )
 
 
 def poor_fit(observed: Observations, weighted: np.ndarray, noise_is_stated: bool) -> Iterator[str]:
@@ -81,6 +104,7 @@ def _describe(names: list[str], shares: np.ndarray, logarithmic: bool) -> str:
     )
 
 
-def _listed(names: Sequence[str] | np.ndarray) -> str:
+def _listed(given: Sequence[str] | np.ndarray) -> str:
+    names = list(dict.fromkeys(given))
     shown = [*names[:6], f"{len(names) - 6} more"] if len(names) > 7 else list(names)
     return " and ".join(filter(None, [", ".join(shown[:-1]), *shown[-1:]]))

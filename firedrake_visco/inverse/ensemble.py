@@ -9,7 +9,7 @@ from torch import Tensor
 from firedrake_visco.inverse.experiment import Experiment
 from firedrake_visco.io.observations.data import join_observations
 from firedrake_visco.io.ranks import together
-from firedrake_visco.materials.network import Reach
+from firedrake_visco.materials.learned import Reach
 
 
 class Concurrent:

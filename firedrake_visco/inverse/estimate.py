@@ -15,6 +15,7 @@ from firedrake_visco.io.observations import Observations
 from firedrake_visco.materials.properties import Property
 
 MOST_FORECAST_DIRECTIONS = 200
+NOT_CONVERGED = "The inversion did not converge"
 
 
 class Fit(NamedTuple):
@@ -58,7 +59,6 @@ class Estimate:
     prior_spreads: dict[str, float]
     _findings: list[Finding] = field(repr=False)
     _simulations: Sequence[Any] = field(repr=False)
-    _posterior: Posterior | None = field(repr=False)
     # (directions, values): the posterior's factor, in the parameters' own units.
     _spread: np.ndarray | None = field(repr=False)
 
@@ -66,6 +66,11 @@ class Estimate:
     def iterations(self) -> int:
         """The number of steps that the optimizer accepted."""
         return len(self.history) - 1
+
+    @property
+    def has_uncertainty(self) -> bool:
+        """Whether there are standard deviations, and so correlations and bands."""
+        return self._spread is not None
 
     @property
     def values(self) -> dict[str, Any]:
@@ -86,31 +91,37 @@ class Estimate:
     def correlations(self) -> tuple[list[str], np.ndarray]:
         """The name of each unknown number, and their correlation matrix."""
         free = np.concatenate([finding.variable.free for finding in self._findings])
-        spread = self._required_spread()[:, free]
+        if self._spread is None:
+            raise InputError("This estimate has no uncertainty. Solve with uncertainty=True.")
+        spread = self._spread[:, free]
         sizes = np.linalg.norm(spread, axis=0)
         names = [label for finding in self._findings for label in finding.variable.labels()]
         return np.array(names)[free].tolist(), spread.T @ spread / np.outer(sizes, sizes)
 
     def forecast(self, simulation: Any) -> Observations:
-        """What the sensors of another `simulation` with the same unknowns will show, with `sigma` as its band."""
-        spread, parameters = (self._required_spread(), [finding.variable.parameter for finding in self._findings])
+        """What the sensors of another `simulation` with the same unknowns will show. Its doubts join `warnings`.
+
+        With uncertainty, `sigma` is its band.
+        """
+        parameters = [finding.variable.parameter for finding in self._findings]
         assign(parameters, np.concatenate([finding.values for finding in self._findings]))
-        expected = simulation.run().sensors
+        expected = replace((result := simulation.run()).sensors, source="forecast")
         if not len(expected):
             raise InputError("The simulation to forecast has no sensors. Give it some.")
-        experiment = simulation.experiment(expected)
-        if not set(parameters) & set(experiment.parameters.values()):
+        if not set(parameters) & set(simulation.parameters.values()):
             raise InputError("The simulation to forecast has none of the unknowns. Build it from the same objects.")
+        doubts = [f"In the forecast: {warning}" for warning in result.warnings]
+        if (spread := self._spread) is not None and any(not text.startswith("In the") for text in self.warnings):
+            doubts.append("The forecast's band rests on the same fit, so it may be too narrow as well.")
+        self.warnings += [doubt for doubt in doubts if doubt not in self.warnings]
+        if spread is None:
+            return expected
+        experiment = simulation.experiment(expected)
         experiment.predict()
         # Beyond that many, the directions are random samples, and a part of them stands for all.
         chosen = spread[:MOST_FORECAST_DIRECTIONS]
         changes = experiment.tangent(parameters, chosen * np.sqrt(len(spread) / len(chosen)))
-        return replace(expected, sigma=np.linalg.norm(changes, axis=0), source="forecast")
-
-    def _required_spread(self) -> np.ndarray:
-        if self._spread is None:
-            raise InputError("This estimate has no uncertainty. Solve with uncertainty=True.")
-        return self._spread
+        return replace(expected, sigma=np.linalg.norm(changes, axis=0))
 
     def _by_key(self, name: str) -> dict[str, Any]:
         return {item.variable.key: _arranged(item.variable.parameter, getattr(item, name)) for item in self._findings}

@@ -7,7 +7,7 @@ import numpy as np
 from torch import Tensor
 
 from firedrake_visco.io.observations import Observations
-from firedrake_visco.materials.network import Reach
+from firedrake_visco.materials.learned import Reach
 
 
 class Experiment(Protocol):

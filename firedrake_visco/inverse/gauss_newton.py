@@ -4,7 +4,7 @@ import numpy as np
 import scipy.optimize
 
 from firedrake_visco.inverse.conjugate_gradients import matrix_free_gauss_newton
-from firedrake_visco.inverse.monitor import Monitor, Stop
+from firedrake_visco.inverse.monitor import LONGEST_STEP, SETTLED, Monitor, Stop
 from firedrake_visco.inverse.objective import Objective
 from firedrake_visco.inverse.subspace import Subspace
 from firedrake_visco.inverse.unknowns import Scaling
@@ -13,7 +13,6 @@ from firedrake_visco.inverse.unknowns import Scaling
 MOST_DENSE_UNKNOWNS = 60
 # Dampings are shares of the largest singular value. The least keeps round-off from moving what no sensor feels.
 FIRST_DAMPING, LEAST_DAMPING = 1e-2, 1e-8
-LONGEST_STEP = 2.0
 
 
 def is_preconditioned(scaling: Scaling) -> bool:
@@ -31,9 +30,9 @@ def gauss_newton(objective: Objective, monitor: Monitor) -> Stop:
         local = _LocalModel(objective, monitor.point, subspace.basis() if subspace else None)
         step = local.step(LEAST_DAMPING, local.residual)
         within_reach = local.decrease(step)
-        # Many unknowns could go on to fit the noise, which would gain one deviation squared in each direction.
-        if local.length(step) < 1e-10 or monitor.is_small(within_reach, np.sqrt(len(step)) if subspace else 0.01):
-            return Stop(True, "a further step would change nothing that the data can tell")
+        idle = monitor.is_noise(within_reach, len(step)) if subspace else monitor.is_small(within_reach, 0.01)
+        if idle or local.length(step) < 1e-10:
+            return Stop(True, SETTLED)
         while True:
             while local.length(step := local.step(damping, local.residual)) > LONGEST_STEP:
                 damping *= 2

@@ -14,7 +14,7 @@ from firedrake_visco.io.observations import Observations
 from firedrake_visco.io.records import Record
 from firedrake_visco.materials.contract import PointLaw
 from firedrake_visco.materials.instrument import WithInertia
-from firedrake_visco.materials.network import Reach
+from firedrake_visco.materials.learned import Reach
 from firedrake_visco.materials.neural import NeuralStress
 from firedrake_visco.materials.paths import follow
 from firedrake_visco.materials.properties import Property

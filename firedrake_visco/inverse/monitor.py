@@ -8,7 +8,10 @@ from firedrake_visco.inverse.noise import Weights
 from firedrake_visco.inverse.objective import Objective
 
 WINDOW = 10
+# The most that one step may move a scaled unknown.
+LONGEST_STEP = 2.0
 INTERRUPTED = "it was interrupted"
+SETTLED = "a further step would change nothing that the data can tell"
 
 
 class Stop(Exception):  # noqa: N818
@@ -57,6 +60,14 @@ class Monitor:
     def is_small(self, decrease: float, deviations: float) -> bool:
         """Whether that decrease of the loss is worth less than a move of so many standard deviations."""
         return decrease <= deviations**2 * self.loss / len(self._weights.values)
+
+    def is_noise(self, decrease: float, directions: int) -> bool:
+        """Whether the noise alone would offer that decrease, by fitting it along so many directions."""
+        count, stated = len(self._weights.values), not self._weights.estimated.any()
+        # The misfit shows the noise only as long as the directions are far fewer than the data.
+        return self.is_small(decrease, np.sqrt(min(directions, count / 10))) or (
+            stated and 2 * decrease <= min(directions, count)
+        )
 
     def stalled(self, decrease: float | None = None) -> Stop:
         """The verdict when no better point can be found. `decrease` is what still seemed to be within reach."""

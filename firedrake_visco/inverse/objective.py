@@ -3,14 +3,14 @@
 from collections.abc import Sequence
 
 import numpy as np
-from pyadjoint import AdjFloat, Control, ReducedFunctional, Tape, set_working_tape
+from pyadjoint import AdjFloat, Control, Tape, set_working_tape
 
 from firedrake_visco.autograd import assign
 from firedrake_visco.errors import SolverError
 from firedrake_visco.inverse.experiment import Experiment
 from firedrake_visco.inverse.loss import Loss
 from firedrake_visco.inverse.unknowns import Scaling
-from firedrake_visco.tape import MapBlock, Vector
+from firedrake_visco.tape import MapBlock, Vector, VectorFunctional
 
 
 class Run:
@@ -53,12 +53,12 @@ class Objective:
             for experiment, prediction in zip(experiments, self._predictions, strict=True):
                 MapBlock(tape, Run(experiment, scaling), [values], prediction)
             MapBlock(tape, loss, [scaled, *self._predictions], total)
-        self.functional = ReducedFunctional(total, Control(scaled), tape=tape, eval_cb_pre=self._forget)
+        self.functional = VectorFunctional(total, Control(scaled), tape=tape, eval_cb_pre=self._forget)
 
     def evaluate(self, point: np.ndarray) -> float:
         """The loss. Raises `SolverError` if a run fails."""
         if self.point is None or not np.array_equal(point, self.point):
-            self.functional(Vector(point))
+            self.functional(point)
             self.point = point.copy()
         # The penalties may have been weighted anew since the runs.
         with np.errstate(over="ignore", invalid="ignore"):
@@ -86,7 +86,7 @@ class Objective:
 
     def curvature(self, direction: np.ndarray) -> np.ndarray:
         """The Gauss-Newton Hessian times `direction`, by one tangent and one adjoint sweep."""
-        return np.asarray(self.functional.hessian(Vector(direction)))
+        return np.asarray(self.functional.hessian(direction))
 
     def jacobians(self) -> list[np.ndarray]:
         """Each prediction's (observations, unknowns) Jacobian, by one tangent sweep for all directions."""

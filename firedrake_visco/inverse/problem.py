@@ -48,6 +48,9 @@ class InverseProblem:
         self._search = self._new_search(_listed(unknowns))
         self._unknowns = [variable.unknown for variable in self._search.scaling.variables]
         self._guess = flatten(self._search.scaling.parameters)
+        keys = [variable.key for variable in self._search.scaling.variables]
+        if ensemble and len(set(ensemble.ensemble_comm.allgather((*keys, self._guess.tobytes())))) > 1:
+            raise InputError("The ensemble's groups differ in their unknowns or in the guess. Give all the same.")
         self._training = Training(self._experiments, self._search.scaling.parameters)
         self._training.scale()
 

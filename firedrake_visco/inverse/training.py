@@ -7,7 +7,7 @@ from torch import Tensor
 
 from firedrake_visco.errors import InputError
 from firedrake_visco.inverse.experiment import Experiment
-from firedrake_visco.materials.network import Learned, Reach
+from firedrake_visco.materials.learned import Learned, Reach
 
 
 class Training:

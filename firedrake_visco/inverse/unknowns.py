@@ -11,6 +11,7 @@ from torch import Tensor
 
 from firedrake_visco.autograd import Linearization, to_array
 from firedrake_visco.errors import InputError
+from firedrake_visco.keys import is_under
 from firedrake_visco.materials.properties import FINITE, Property
 
 if TYPE_CHECKING:
@@ -160,7 +161,7 @@ class Scaling:
 def _resolve(unknown: Unknown, named: Mapping[str, Tensor]) -> Iterator[tuple[str, Tensor]]:
     target = unknown.target
     if isinstance(target, str):
-        wanted = [value for key, value in named.items() if f"{key}.".startswith(f"{target}.")]
+        wanted = [value for key, value in named.items() if is_under(key, target)]
     else:
         wanted = list(target.parameters()) if isinstance(target, torch.nn.Module) else [target]
     if len(wanted) > 1:

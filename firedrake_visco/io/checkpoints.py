@@ -3,6 +3,7 @@
 import hashlib
 import time
 from collections.abc import Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +11,8 @@ import numpy as np
 
 from firedrake_visco.errors import InputError
 from firedrake_visco.io.ranks import on_first_rank
-from firedrake_visco.storage import Container, Content, FilePath
+from firedrake_visco.io.scattered import Scattered, funnel
+from firedrake_visco.storage import Container, Content, FilePath, write_whole
 
 CONTAINER = Container("checkpoint", 1, "Start again, without resuming.")
 NAME = "checkpoint.safetensors"
@@ -27,22 +29,34 @@ class Checkpoint:
     def __init__(self, path: FilePath, resume: bool = False, identity: str = "") -> None:
         self.path, self.resume, self.identity = Path(path), resume, identity
 
-    def open(self, comm: Any, *marks: Any) -> Content | None:
-        """Start on the work that the `marks`, texts or arrays, describe. Gives what there is to go on from."""
+    def open(self, comm: Any, *marks: Any, rows: Mapping[str, np.ndarray] | None = None) -> Content | None:
+        """Start on the work that the `marks`, texts or arrays, describe. Gives what there is to go on from.
+
+        Of each array that `rows` names, a rank gets only those rows.
+        """
         self._comm, self._due = comm, time.monotonic() + SECONDS_BETWEEN
         parts = [mark.encode() if isinstance(mark, str) else _rounded(mark) for mark in (self.identity, *marks)]
-        self._fingerprint = hashlib.sha256(b"|".join(parts)).hexdigest()
-        return on_first_rank(comm, self._read) if self.resume else None
+        self._fingerprint, large = hashlib.sha256(b"|".join(parts)).hexdigest(), {}
+
+        def read() -> Content | None:
+            if saved := self._read():
+                large.update({name: saved[0].pop(name) for name in rows or ()})
+            return saved
+
+        if saved := on_first_rank(comm, read) if self.resume else None:
+            for name, own in (rows or {}).items():
+                saved[0][name] = comm.scatter([large[name][wanted] for wanted in comm.gather(own) or ()])
+        return saved
 
     def is_due(self) -> bool:
         """Whether it is time to save. All ranks get the same answer."""
         return bool(on_first_rank(self._comm, lambda: time.monotonic() > self._due))
 
-    def save(self, arrays: Mapping[str, np.ndarray], facts: Mapping[str, Any]) -> None:
-        """Write the first rank's `arrays` and `facts`."""
+    def save(self, arrays: Mapping[str, np.ndarray | Scattered], facts: Mapping[str, Any]) -> None:
+        """Write `arrays` and `facts`. What is not scattered is taken from the first rank."""
         began = time.monotonic()
         content = {"fingerprint": self._fingerprint, "progress": facts}
-        on_first_rank(self._comm, lambda: CONTAINER.write(self.path, arrays, content))
+        funnel(self._comm, CONTAINER.blocks(arrays, content), partial(write_whole, self.path))
         self._due = time.monotonic() + max(SECONDS_BETWEEN, (time.monotonic() - began) / SHARE_OF_TIME)
 
     def _read(self) -> Content | None:

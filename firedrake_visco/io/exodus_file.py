@@ -1,6 +1,8 @@
 """The layout of an Exodus II file in netCDF, for one block of elements."""
 
-from collections.abc import Collection
+from collections import Counter
+from collections.abc import Collection, Iterable
+from itertools import chain
 from pathlib import Path
 
 import netCDF4
@@ -13,8 +15,6 @@ from firedrake_visco.storage import write_whole
 FORMAT_VERSION = 1
 NAME_BYTES = 256
 
-Columns = dict[str, NDArray]
-
 
 class ExodusFile:
     """A file on one rank. It is classic netCDF, whose count of times grows only once a time is whole."""
@@ -22,23 +22,27 @@ class ExodusFile:
     def __init__(self, path: Path, kind: str, points: NDArray, cells: NDArray, count: int = 0) -> None:
         self._path, self._kind, self._points, self._cells = path, kind, points, cells
         self._dataset: netCDF4.Dataset | None = None
-        self._names: tuple[list[str], list[str]] | None = None
+        self._names: list[list[str]] | None = None
         self._count = count
         if not count:
             self._start([], [])
         elif _times_in(path) < count:
             raise InputError(f"{path} lacks times that the checkpoint counts on. Start again, without resuming.")
 
-    def append(self, time: float, nodal: Columns, cells: Columns) -> None:
+    def append(self, time: float, names: list[list[str]], blocks: Iterable[tuple[int, str, NDArray]]) -> None:
+        """Add a time, with the `names` of the variables at nodes and in cells.
+
+        Each block says which of those two it belongs to, and has the next values of the variable that it names.
+        """
+        nodal, cells = names
         if self._names is None:
             if not self._count:
                 self._start(nodal, cells)
-            self._names = (list(nodal), list(cells))
-        nodal_names, cell_names = self._names
-        if (set(nodal), set(cells)) != (set(nodal_names), set(cell_names)):
+            self._names = names
+        if list(map(set, names)) != list(map(set, self._names)):
             raise InputError(
                 f"{self._path}: the fields at time {time:g} differ from the first time's. "
-                f"Write the same ones each time: {', '.join(nodal_names + cell_names)}."
+                f"Write the same ones each time: {', '.join(chain(*self._names))}."
             )
         # Claiming the room first lets a full disk fail here, and not halfway through a time.
         with self._path.open("ab") as file:
@@ -47,12 +51,12 @@ class ExodusFile:
             self._dataset = netCDF4.Dataset(self._path.absolute(), "a")
             self._dataset.set_fill_off()
             self._dataset.set_auto_maskandscale(False)
-        step = self._count
-        for number, name in enumerate(nodal_names, start=1):
-            self._dataset[f"vals_nod_var{number}"][step] = nodal[name]
-        for number, name in enumerate(cell_names, start=1):
-            self._dataset[f"vals_elem_var{number}eb1"][step] = cells[name]
-        self._dataset["time_whole"][step] = time
+        filled = Counter[str]()
+        for index, name, block in blocks:
+            variable = ("vals_nod_var{}", "vals_elem_var{}eb1")[index].format(self._names[index].index(name) + 1)
+            self._dataset[variable][self._count, filled[variable] : filled[variable] + len(block)] = block
+            filled[variable] += len(block)
+        self._dataset["time_whole"][self._count] = time
         self._dataset.sync()
         self._count += 1
 

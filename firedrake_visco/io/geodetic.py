@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from firedrake_visco.errors import InputError
-from firedrake_visco.io.observations.data import Noise, Observations, chosen_quantities, with_noise
+from firedrake_visco.io.observations.data import NoiseLevels, Observations, chosen_quantities, with_noise
 from firedrake_visco.io.projection import mesh_points, project
 from firedrake_visco.io.series import rows_in_time_order
 from firedrake_visco.io.tables import Table, read_table
@@ -42,7 +42,7 @@ def read_egms(
     bounds: Sequence[Sequence[float]] | None = None,
     spacing: float | None = None,
     reference_point: Sequence[float] | None = None,
-    noise: Noise | None = None,
+    noise: NoiseLevels | None = None,
     **options: Any,
 ) -> Observations:
     """Motion towards the satellite, relative to the first date from `start` on, for a 3D mesh.
@@ -107,7 +107,7 @@ def read_tenv3(
     surface: float | None = None,
     start: str | date | None = None,
     use: Sequence[str] | None = None,
-    noise: Noise | None = None,
+    noise: NoiseLevels | None = None,
 ) -> Observations:
     """Displacements of GNSS stations, one to a file, each relative to its first day from `start` on.
 

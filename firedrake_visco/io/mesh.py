@@ -42,7 +42,7 @@ class Mesh:
         cell_numbers: The row in `cell_centers` of each DG0 degree of freedom that this rank owns.
         cell_extents: (owned cells, dimension), the size of the box around each.
         bounds: (2, dimension), the least and the greatest coordinates.
-        thickness: The extent of a 2D mesh out of its plane.
+        thickness: The extent of a 2D mesh out of its plane; 1 in 3D.
         is_grid: Whether this is a built-in grid of quadrilaterals or hexahedra.
         name: What messages call the mesh.
     """
@@ -66,7 +66,7 @@ class Mesh:
         self.comm: Comm = domain.comm
         self.dimension: int = domain.geometric_dimension
         self.name = name
-        self.thickness = float(thickness)
+        self.thickness = float(thickness) if self.dimension == 2 else 1.0
         self.is_grid = is_grid
         self._interior = frozenset(interior)
 

@@ -10,10 +10,10 @@ import torch
 from firedrake_visco.autograd import to_array
 from firedrake_visco.errors import InputError
 from firedrake_visco.materials.catalog import CLASSICAL, classical_law
-from firedrake_visco.materials.network import Learned, Reach
+from firedrake_visco.materials.learned import Learned, Reach
 from firedrake_visco.materials.neural import Neural, NeuralStress
 from firedrake_visco.materials.properties import Property, from_plain
-from firedrake_visco.storage import Container, FilePath
+from firedrake_visco.storage import Container, FilePath, write_whole
 
 CONTAINER = Container("law", 1, "Copy or train it again.")
 MOST_BYTES = 2**27
@@ -29,7 +29,7 @@ def save_law(law: torch.nn.Module, path: FilePath) -> None:
             "kind": "neural-stress" if isinstance(law, NeuralStress) else "neural",
             **{name: getattr(law, name) for name in ("options", "scales", "trained_on", "training_step")},
         }
-    CONTAINER.write(path, weights, description)
+    write_whole(path, CONTAINER.blocks(weights, description))
 
 
 def load_law(path: FilePath) -> torch.nn.Module:

@@ -7,8 +7,9 @@ from torch import Tensor
 
 from firedrake_visco.errors import InputError
 from firedrake_visco.materials.elastic import Anisotropic
+from firedrake_visco.materials.learned import COMPONENTS, Learned, Reach
 from firedrake_visco.materials.mandel import spherical, von_mises_squared
-from firedrake_visco.materials.network import COMPONENTS, Learned, Network, Reach
+from firedrake_visco.materials.network import Network
 from firedrake_visco.materials.properties import Value
 from firedrake_visco.materials.viscoelastic import Branched
 

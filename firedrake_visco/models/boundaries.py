@@ -57,7 +57,7 @@ class PorePressure(Load):
 class Inflow(Load):
     """The volume of fluid that enters through each unit of area in each second. With two fluids, the injected one."""
 
-    key, unit = "flux", "m/s"
+    key, unit = "inflow", "m/s"
 
 
 class Displacement(Condition):

@@ -55,10 +55,7 @@ class Completions:
         self._follows = "time" if any(well.schedule for well in listed) else "parameters"
         self._permeability, sizes = permeability, self.totals(volumes)
         self._index()
-        density = {
-            well: 1 / (size * self._mesh.thickness ** (self._mesh.dimension == 2))
-            for well, size in zip(listed, sizes, strict=True)
-        }
+        density = {well: 1 / (size * self._mesh.thickness) for well, size in zip(listed, sizes, strict=True)}
 
         def rates(tied: bool) -> Expr:
             return self.by_well(
@@ -136,6 +133,6 @@ class Completions:
                 f"wells.{list(self.wells)[worst]} is too wide for its cells. Give a smaller radius, or more skin."
             )
         lengths = np.where(self._lengths[cells] > 0, self._lengths[cells], sizes[:, 2])
-        share = torch.from_numpy(lengths / (self.volumes[cells] * mesh.thickness**flat))
+        share = torch.from_numpy(lengths / (self.volumes[cells] * mesh.thickness))
         index = 2 * np.pi * permeability.prod(dim=1).sqrt() * share / resistance
         return index.new_zeros(len(self.owner)).index_put((torch.from_numpy(cells),), index)

@@ -159,19 +159,18 @@ class PorousModel(Model):
             net, gross = self.mesh.comm.allreduce(np.array([parts.sum(), np.abs(parts).sum()]))
             if abs(net) > 1e-9 * gross:
                 raise InputError(
-                    f"At t = {interval.end:.6g} s the net injection is {net * self._extent:.6g} m³/s, but the body is "
-                    "sealed, cannot change its volume, and holds only incompressible matter. Balance the rates, "
-                    "or give a boundary a pressure, or give flow.biot_modulus."
+                    f"At t = {interval.end:.6g} s the net injection is {net * self.mesh.thickness:.6g} m³/s, but "
+                    "the body is sealed, cannot change its volume, and holds only incompressible matter. Balance "
+                    "the rates, or give a boundary a pressure, or give flow.biot_modulus."
                 )
 
     def well_readings(self) -> np.ndarray:
         """(wells, 1 + phases): each well's pressure at its datum and its rates, from the model's functions."""
-        if self.wells is None:
-            return np.zeros((0, 1))
+        assert self.wells is not None
         pressure, *rates = (self.wells.totals(kernel()) for kernel in self._well_kernels)
         datum = np.array([self.hydrostatic(well.ends[0, -1]) for well in self.wells.wells.values()])
         return np.column_stack(
-            [datum + pressure / self.wells.totals(self.faces.volumes), *(self._extent * np.array(rates))]
+            [datum + pressure / self.wells.totals(self.faces.volumes), *(self.mesh.thickness * np.array(rates))]
         )
 
     def bore_pressure(self, wells: Completions) -> Expr:
@@ -182,10 +181,6 @@ class PorousModel(Model):
         """Like `bore_pressure`, but also for the wells whose rate goes straight into a cell."""
         needed = self.pressure + wells.direct / ufl.conditional(wells.index > 0, wells.index * mobility, 1)
         return ufl.conditional(wells.connection > 0, self.bore_pressure(wells), needed)
-
-    @property
-    def _extent(self) -> float:
-        return self.mesh.thickness if self.mesh.dimension == 2 else 1.0
 
     @cached_property
     def _well_kernels(self) -> list[Kernel]:

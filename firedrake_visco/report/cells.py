@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from firedrake_visco.io.scattered import Scattered
 from firedrake_visco.report.estimates import true_values, variation_of
 from firedrake_visco.report.outcome import Outcome
 
@@ -74,7 +75,4 @@ def _in_cells(mesh: Any, function: Any) -> np.ndarray:
 
 
 def _gather(mesh: Any, owned: np.ndarray) -> np.ndarray:
-    whole = np.empty((len(mesh.cell_centers) if mesh.comm.rank == 0 else 0, *owned.shape[1:]))
-    for numbers, share in mesh.comm.gather((mesh.cell_numbers, owned)) or []:
-        whole[numbers] = share
-    return whole
+    return Scattered(mesh.comm, mesh.cell_numbers, owned).whole()

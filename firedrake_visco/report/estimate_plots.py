@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 
 from firedrake_visco.inverse.estimate import Finding
+from firedrake_visco.keys import is_weight
 from firedrake_visco.report.cells import Cells
 from firedrake_visco.report.estimates import distinct_entries, has_uncertainty, true_values, unit_of, variation_of
 from firedrake_visco.report.figures import BLUE, GREY, INK, ORANGE, Picture, logarithmic, panels, picture, shortened
 from firedrake_visco.report.maps import Layer, draw_layers, extreme_cell
 from firedrake_visco.report.numbers import scale_for
-from firedrake_visco.report.outcome import Outcome, is_weight
+from firedrake_visco.report.outcome import Outcome
 
 MOST_CORRELATED = 24
 

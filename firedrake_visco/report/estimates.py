@@ -10,6 +10,7 @@ from firedrake_visco.report.numbers import scale_for, significant, supported
 from firedrake_visco.report.outcome import Outcome
 
 MOST_ROWS = 40
+_UNDETERMINED = "not determined"
 
 
 class Row(NamedTuple):
@@ -27,7 +28,7 @@ class Row(NamedTuple):
 
 def estimate_rows(outcome: Outcome) -> Iterator[Row]:
     """One for each unknown number, but only one for a field."""
-    missing = "not determined" if has_uncertainty(outcome) else "uncertainty not computed"
+    missing = _UNDETERMINED if has_uncertainty(outcome) else "uncertainty not computed"
     for finding in outcome.findings:
         truth, distinct = true_values(finding, outcome.truth), distinct_entries(finding)
         if len(distinct) > MOST_ROWS or variation_of(finding) in ("cells", "points"):
@@ -41,7 +42,7 @@ def estimate_rows(outcome: Outcome) -> Iterator[Row]:
 
 def has_uncertainty(outcome: Outcome) -> bool:
     """Whether the inversion was asked for it."""
-    return outcome.estimate is not None and outcome.estimate._spread is not None
+    return outcome.estimate is not None and outcome.estimate.has_uncertainty
 
 
 def unit_of(finding: Finding) -> str:
@@ -78,7 +79,8 @@ def _row(name: str, unit: str, numbers: np.ndarray, missing: str) -> Row:
     scale = scale_for(numbers[0], unit)
     value, deviation, low, high, truth = (numbers / scale.size).tolist()
     if np.isnan(deviation):
-        return Row(name, scale.unit, f"stopped at {significant(value, 2)}", remark=missing, truth=significant(truth))
+        shown = f"stopped at {significant(value, 2)}" if missing == _UNDETERMINED else significant(value, 4)
+        return Row(name, scale.unit, shown, remark=missing, truth=significant(truth))
     # An end far from the estimate is no better known than that distance.
     ends = [supported(end, min(max(deviation, abs(end - value) / 10), abs(end))) for end in (low, high)]
     error = f"{(value - truth) / deviation:+.1f}".replace("-", "−") if deviation and np.isfinite(truth) else "–"

@@ -4,6 +4,7 @@ import re
 import tempfile
 from collections.abc import Collection
 from contextlib import suppress
+from fnmatch import fnmatch
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -52,14 +53,14 @@ def results_in(folder: Path) -> list[Path]:
     paths = [folder / name for name in _FILES]
     for child in sorted(folder.glob("experiment_*")):
         if re.fullmatch(r"experiment_\d+", child.name):
-            paths += [child / name for name in _EXPERIMENT_FILES]
+            paths += [child / name for name in (*_EXPERIMENT_FILES, CHECKPOINT)]
     return [path for path in paths if path.is_file()]
 
 
 def set_aside(folder: Path, keep: Collection[str]) -> None:
-    """Move earlier results, except those to `keep`, to where nobody takes them for the new ones."""
+    """Move earlier results, unless they match a pattern to `keep`, to where nobody takes them for the new ones."""
     for path in results_in(folder):
-        if str(name := path.relative_to(folder)) not in keep:
+        if not any(fnmatch(str(name := path.relative_to(folder)), kept) for kept in keep):
             with writing(target := folder / SUPERSEDED / name):
                 target.parent.mkdir(parents=True, exist_ok=True)
                 path.replace(target)

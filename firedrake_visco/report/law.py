@@ -9,7 +9,7 @@ import torch
 
 from firedrake_visco.autograd import to_array
 from firedrake_visco.materials.contract import PointLaw
-from firedrake_visco.materials.network import COMPONENTS, Learned, Reach
+from firedrake_visco.materials.learned import COMPONENTS, Learned, Reach
 from firedrake_visco.materials.neural import Neural, NeuralStress
 from firedrake_visco.materials.paths import follow
 from firedrake_visco.materials.viscoelastic import GeneralizedMaxwell, Maxwell, StandardLinearSolid

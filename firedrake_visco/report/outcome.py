@@ -6,6 +6,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from firedrake_visco.keys import is_weight
+
 if TYPE_CHECKING:
     from firedrake_visco.inverse.estimate import Estimate, Finding, Fit
     from firedrake_visco.io.observations import Observations
@@ -51,7 +53,7 @@ class Outcome:
     @property
     def learned_laws(self) -> dict[int, Any]:
         """Each learned law that holds an unknown, by the index of the first experiment that uses it."""
-        from firedrake_visco.materials.network import Learned
+        from firedrake_visco.materials.learned import Learned
 
         unknowns = {item.variable.parameter for item in self.estimate._findings} if self.estimate else set()
         laws: dict[int, Any] = {}
@@ -64,11 +66,6 @@ class Outcome:
     def caption(self, text: str, index: int) -> str:
         """`text`, with the experiment's number if there are several."""
         return f"{text}, experiment {index + 1}" if len(self.experiments) > 1 else text
-
-
-def is_weight(key: str) -> bool:
-    """Whether an unknown belongs to a network, whose numbers mean nothing one by one."""
-    return ".network." in key
 
 
 def relative_errors(fit: "Fit") -> dict[str, float]:

@@ -10,7 +10,7 @@ from pathlib import Path
 import jinja2
 import numpy as np
 
-from firedrake_visco.inverse.estimate import Fit
+from firedrake_visco.inverse.estimate import NOT_CONVERGED, Fit
 from firedrake_visco.report import estimate_plots, lab, series
 from firedrake_visco.report.cells import Cells
 from firedrake_visco.report.estimates import estimate_rows
@@ -22,7 +22,6 @@ from firedrake_visco.report.outcome import Outcome, relative_errors, rows_by_qua
 from firedrake_visco.report.summary import versions
 
 MOST_INPUT_CHARACTERS = 100_000
-NOT_CONVERGED = "The inversion did not converge"
 logger = logging.getLogger("firedrake_visco")
 
 Plots = Iterable[Picture]
@@ -75,6 +74,7 @@ def _sections(outcome: Outcome, cells: dict[int, Cells]) -> dict[str, list[Plots
         }
     if outcome.forecast is not None:
         words = "With 95 % bands for the uncertainty of the estimates alone"
+        words = words if outcome.forecast.sigma is not None else "Without bands, as no uncertainty was computed"
         sections["Forecast"] = [series.sensor_curves(outcome.forecast, words)]
     sections["Final state"] = [final_fields(outcome, index, mesh) for index, mesh in cells.items()]
     sections["Wells"] = [series.well_curves(run.wells, caption("The wells' records", index)) for index, run in runs]

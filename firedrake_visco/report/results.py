@@ -73,7 +73,7 @@ def write_results(
             if name == NEW_FIELDS or not hasattr(error, "result"):
                 raise
             whole.runs[0], failure = error.result, error
-        on_first_rank(whole.comm, partial(_adopt_fields, path / name))
+        on_first_rank(whole.comm, partial(_adopt_fields, path / name, resume))
     on_first_rank(whole.comm, partial(_write_essentials, whole, path))
     for index, simulation in whole.simulations.items():
         own = experiment_folder(path, index)
@@ -93,8 +93,9 @@ def _fields_name(folder: Path, resume: bool) -> str:
     return NEW_FIELDS if ((folder / NEW_FIELDS).exists() if resume else results_in(folder)) else "fields.exo"
 
 
-def _adopt_fields(path: Path) -> None:
-    set_aside(path.parent, keep=[path.name])
+def _adopt_fields(path: Path, resume: bool) -> None:
+    # The folders of a case's later experiments hold what those are still to go on from.
+    set_aside(path.parent, keep=[path.name, *["experiment_*"] * resume])
     with writing(path):
         path.replace(path.with_name("fields.exo"))
 
@@ -104,7 +105,8 @@ def _write_essentials(outcome: Outcome, folder: Path) -> None:
     with writing(folder):
         folder.mkdir(parents=True, exist_ok=True)
     write_whole(folder / "result.json", [summary(outcome)])
-    set_aside(folder, keep=["result.json", *(["fields.exo"] if outcome.runs else [])])
+    if outcome.estimate:
+        set_aside(folder, keep=["result.json"])
     laws = outcome.learned_laws
     for index in [*laws, *outcome.simulations]:
         with writing(own := experiment_folder(folder, index)):

@@ -10,7 +10,8 @@ from importlib import metadata
 from os import PathLike
 from typing import Any
 
-from firedrake_visco.report.outcome import Outcome, is_weight, relative_errors
+from firedrake_visco.keys import is_weight
+from firedrake_visco.report.outcome import Outcome, relative_errors
 
 FORMAT = 1
 _PACKAGES = ("firedrake-visco", "firedrake", "petsc4py", "pyadjoint-ad", "torch", "numpy", "scipy")

@@ -35,7 +35,7 @@ class LinearSolver:
 
     def __init__(self, model: Model, residual: Residual, settings: recipes.Solver, constant: bool) -> None:
         self._constant = constant
-        self._model, self._settings, self.method = model, settings, settings.method_for(model)
+        self._model, self._overrides, self.method = model, settings.overrides(), settings.method_for(model)
         self.jacobian = Jacobian(model, residual, positive=self.method != "direct")
         self._splitting = Splitting(model, self.jacobian, recipes.blocks_of(model, self.method))
         on_gpu = settings.device == "cuda" and self.method == "field-split" and PETSc.Sys.hasExternalPackage("cuda")
@@ -78,7 +78,7 @@ class LinearSolver:
 
     def _takes_blocks(self) -> bool:
         """PETSc's LU of dry rock is fastest on one small dense block for each pair of nodes."""
-        alone = self.method == "direct" and self._model.mesh.comm.size == 1 and not self._settings.overrides()
+        alone = self.method == "direct" and self._model.mesh.comm.size == 1 and not self._overrides
         return alone and self.jacobian.matrix.getBlockSize() > 1 and recipes.is_small(self._model)
 
     def _kind(self, transposed: bool) -> Kind:
@@ -133,7 +133,7 @@ class LinearSolver:
             yield
         except PETSc.Error as error:
             cause = str(error).strip().splitlines()[-1].partition("] ")[2]
-            if first and self._settings.overrides():
+            if first and self._overrides:
                 raise InputError(f"PETSc refused the solver's options: {cause}") from None
             raise SolverError(f"PETSc could not set up the solver: {cause}") from None
         finally:
@@ -147,6 +147,6 @@ class LinearSolver:
             recipe = recipes.split(
                 self._model, list(self._splitting.numbers), self.method == "sequential", self._constant
             )
-        options = recipe | self._settings.overrides()
+        options = recipe | self._overrides
         # PETSc has no name for starting from zero.
         return {key: value for key, value in options.items() if (key, value) != ("ksp_guess_type", "none")}

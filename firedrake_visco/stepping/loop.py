@@ -13,7 +13,7 @@ from torch import Tensor
 
 from firedrake_visco.autograd import differentiating
 from firedrake_visco.errors import InputError, SolverError
-from firedrake_visco.materials.network import Learned, Reach
+from firedrake_visco.materials.learned import Learned, Reach
 from firedrake_visco.models.history import Interval
 from firedrake_visco.models.model import Model
 from firedrake_visco.stepping.memory import footprint

@@ -1,7 +1,7 @@
 """Which linear solver suits a model, as PETSc options."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import KW_ONLY, dataclass, field
 from typing import Any, Literal, get_args
 
 import torch
@@ -44,6 +44,7 @@ class Solver:
 
     method: Method = "auto"
     petsc: Mapping[str, Any] = field(default_factory=dict)
+    _: KW_ONLY
     tolerance: float = 1e-10
     memory: float | None = None
     scratch: str | None = None

@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from firedrake_visco.errors import InputError
 from firedrake_visco.io.checkpoints import Checkpoint
 from firedrake_visco.io.exodus import ExodusWriter
 from firedrake_visco.io.observations import Observations
@@ -31,17 +32,14 @@ class Recorder:
         every: int,
         checkpoint: Checkpoint | None,
     ) -> None:
+        if every < 1:
+            raise InputError(f"every must be a positive number of steps, not {every}.")
         self._loop, self._probe, self._every, self._checkpoint = loop, probe, every, checkpoint
-        self._rows, self._restart, self.wells = np.cumsum(loop.given) - 1, Restart(loop), WellLog(loop)
+        self._rows, self.wells = np.cumsum(loop.given) - 1, WellLog(loop)
         self._readings = np.zeros((loop.given.sum(), probe.size if probe else 0))
-        model, self.start, written = loop.model, None, 0
-        points = probe.points if probe else ()
-        saved = checkpoint and checkpoint.open(model.mesh.comm, "run", *self._restart.marks(), points, [every])
-        if saved:
-            arrays, facts = saved
-            self.start, written = self._restart.scatter(arrays, facts["level"]), facts["written"]
-            self._readings[: len(arrays["sensors"])] = probe.split(arrays["sensors"]) if probe else 0
-            self.wells.rows = list(arrays["well_log"])
+        self.start: Level | None = None
+        written = self._take_up(checkpoint) if checkpoint else 0
+        model = loop.model
         degree = model.skeleton.degree if model.skeleton else 1
         self._writer = None if fields is None else ExodusWriter(fields, model.mesh, degree, written)
         self._properties = cell_properties(model) if self._writer else {}
@@ -67,13 +65,9 @@ class Recorder:
     def save(self) -> None:
         """Bring the checkpoint, if there is one, to the last level."""
         if self._checkpoint:
-            arrays = self._restart.gather(self.level) | {
-                "sensors": self._combined(),
-                "well_log": np.array(self.wells.rows),
-            }
-            self._checkpoint.save(
-                arrays, {"level": self.level.number, "written": self._writer.count if self._writer else 0}
-            )
+            records = {"sensors": self._combined(), "well_log": np.array(self.wells.rows)}
+            facts = {"level": self.level.number, "written": self._writer.count if self._writer else 0}
+            self._checkpoint.save(records | self._restart.arrays(self.level), facts)
 
     def close(self) -> None:
         """Release the file of fields."""
@@ -90,6 +84,17 @@ class Recorder:
         return Observations(
             times[moment], points[point], np.array(names, dtype=str)[quantity], self._combined().ravel()
         )
+
+    def _take_up(self, checkpoint: Checkpoint) -> int:
+        """Go on from what the checkpoint holds, if anything. Gives the number of times in the file of fields."""
+        self._restart, probe = Restart(self._loop), self._probe
+        marks = ["run", *self._restart.marks(), probe.points if probe else (), [self._every]]
+        if not (saved := checkpoint.open(self._loop.model.mesh.comm, *marks, rows=self._restart.rows)):
+            return 0
+        arrays, facts = saved
+        self.start, self.wells.rows = self._restart.level(arrays, facts["level"]), list(arrays["well_log"])
+        self._readings[: len(arrays["sensors"])] = probe.split(arrays["sensors"]) if probe else 0
+        return int(facts["written"])
 
     def _combined(self) -> np.ndarray:
         so_far = self._readings[: self.row + 1]

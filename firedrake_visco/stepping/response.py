@@ -14,7 +14,7 @@ import torch
 
 from firedrake_visco.autograd import Linearization, to_array
 from firedrake_visco.materials.contract import PointLaw
-from firedrake_visco.materials.network import Learned
+from firedrake_visco.materials.learned import Learned
 from firedrake_visco.models.sites import Sites
 from firedrake_visco.models.stress import StressOperator
 from firedrake_visco.stepping.sweep import Dependent, Sweep
@@ -178,7 +178,8 @@ class TorchResponse:
         return self._derivative.pull([None, state], first=1)[0]
 
     def pull(self, stress: np.ndarray, state: np.ndarray) -> np.ndarray:
-        _, state, *parameters = self._derivative.pull([stress, state])
+        # Autograd may hand its seed on unchanged, and this one lies in a matrix's own memory.
+        _, state, *parameters = self._derivative.pull([stress.copy(), state])
         self._sweep.add(parameters)
         return state
 

@@ -14,8 +14,9 @@ from firedrake_visco.io.checkpoints import Checkpoint
 from firedrake_visco.io.interrupts import deferred_interrupts
 from firedrake_visco.io.observations import Observations
 from firedrake_visco.io.progress import progress_bar
-from firedrake_visco.materials.network import Learned
+from firedrake_visco.materials.learned import Learned
 from firedrake_visco.models.model import Model
+from firedrake_visco.models.plausibility import implausible_properties, implausible_strain
 from firedrake_visco.stepping.loop import Level, TimeLoop
 from firedrake_visco.stepping.probe import Probe, quantities_of
 from firedrake_visco.stepping.recipes import Solver
@@ -62,6 +63,7 @@ class Simulation:
         self._loop = TimeLoop(model, times, solver or Solver())
         self.times = self._loop.times[self._loop.given]
         self._doubts = model.skeleton.locking(float(np.ptp(self.times))) if model.skeleton else []
+        self._doubts += implausible_properties(model)
         self._warn(self._doubts)
 
     @property
@@ -105,6 +107,8 @@ class Simulation:
             recorder.save()
         law = self._loop.material
         doubts = law.doubts(self._loop.reach, self._loop.lengths.tolist()) if isinstance(law, Learned) else []
+        if self.model.skeleton:
+            doubts += implausible_strain(self.model, self._loop.step.residual.strain(recorder.level.state.history[0]))
         self._warn(doubts)
         return self._result(recorder, began, doubts)
 

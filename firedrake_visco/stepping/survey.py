@@ -118,8 +118,10 @@ def _bracket(levels: np.ndarray, times: np.ndarray, source: str) -> tuple[np.nda
     """The level before each time, and how far the time lies towards the next."""
     slack = 1e-11 * np.abs(levels).max()
     if (outside := (times < levels[0] - slack) | (times > levels[-1] + slack)).any():
+        time = times[outside][0]
+        day = f" (day {time / 86400:.6g})" * bool(abs(time) > 86400)
         raise InputError(
-            f"{source} has the time {times[outside][0]:.8g} s, but the run goes from {levels[0]:.8g} to "
+            f"{source} has the time {time:.8g} s{day}, but the run goes from {levels[0]:.8g} to "
             f"{levels[-1]:.8g} s. Lengthen the run, or leave those rows out."
         )
     # A time that is a level but for its printed digits must not fall beyond a jump there.

@@ -53,6 +53,8 @@ def case(folder, text):
         ("boundary.bottom.displacement = { y = 0 }\nboundary.bottom.roller = true", None),
         ("sensors.points = [[0.5, 1.2]]", r"own.toml: sensors: the sensor at \(0.5, 1.2\) lies outside"),
         ('sensors.on = "ground"', 'sensors.on: the grid has no boundary "ground"'),
+        ("time.end = 2024-01-31", "time.end: a date needs time.start"),
+        ('time.start = "last May"', 'time.start: "last May" is no date'),
         ("time.steps = 0", "time.steps: expected greater than or equal to 1"),
         ("time.steps = 100_000_000", "time.steps: expected less than"),
         ("time.times = [2, 1]", "times must be two or more increasing"),
@@ -165,9 +167,48 @@ def test_experiments_share_their_unknowns_and_a_forecast_follows_them(common_pat
         forecast.boundary.top.traction = [0.2, 0]
         """,
     )
-    estimate = inverse.problem().solve()
+    assert inverse.solve(max_iterations=0, uncertainty=False).forecast(inverse.forecast).sigma is None
+    estimate = inverse.solve()
     assert estimate.values["material.viscosity"]["layers"] == pytest.approx([1, 2])
     assert series(estimate.forecast(inverse.forecast), "ux") == pytest.approx(2 * series(truths[0].sensors, "ux"))
+
+
+@both_ranks
+def test_dates_in_the_case_and_in_its_files_count_from_one_start(common_path):
+    write(common_path / "survey.csv", "date,x,y,uy (mm)\n2024-03-01,0.5,1,-3\n")
+    write(common_path / "load.csv", "date,value\n2024-01-11,0\n2024-01-21,1\n")
+    dated = case(
+        common_path,
+        """
+        time = { start = 2024-01-01, end = "2024-03-01" }
+        boundary.top.history.file = "load.csv"
+        boundary.left = { traction = [1, 0], history = { times = ["1 day", 2024-01-04], values = [0, 1] } }
+        observations.file = "survey.csv"
+        """,
+    )
+    (simulation,), day = dated.simulations, 86400
+    assert (simulation.times[-1], *dated.observations()[0].times) == (60 * day, 60 * day)
+    histories = [item.history for item in simulation.model.skeleton.conditions() if item.history]
+    assert [list(history.times / day) for history in histories] == [[10, 20], [1, 3]]
+
+
+def test_the_settings_under_inversion_apply_unless_overridden(common_path):
+    write(common_path / "a.csv", "time,x,y,ux\n2,0.5,1,1\n")
+    text = """
+        observations.file = "a.csv"
+        unknowns.material.lame = {}
+        inversion = { max_iterations = 1, optimizer = "rol" }
+    """
+    estimate = case(common_path, text).solve(optimizer="l-bfgs-b")
+    assert (estimate.optimizer, estimate.iterations) == ("l-bfgs-b", 1)
+
+
+@both_ranks
+def test_numbers_without_their_units_are_doubted_in_a_model_of_the_field(common_path):
+    text = FLOW + "mesh.size = [900, 900]\nsensors.on = 'top'\nflow.biot_modulus = 1e9\nboundary.top.traction = [1, 0]"
+    warnings = " ".join(case(common_path, text).simulations[0].run().warnings)
+    assert all(words in warnings for words in ('"2 GPa" meant', '"1 mD" meant', "The strain reaches"))
+    assert not case(common_path, "boundary.top.traction = [1, 0]").simulations[0].run().warnings
 
 
 @both_ranks

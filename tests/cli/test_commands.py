@@ -66,11 +66,19 @@ def test_a_runs_sensors_are_inverted_back(folder):
     assert "different case" in visco("invert inverse.toml -o found --resume", 2).stderr
 
 
+def test_every_experiment_of_a_run_is_resumed(folder):
+    Path("twice.toml").write_text('base = "base.toml"\nexperiments = [{}, { time.steps = 3 }]')
+    visco("run twice.toml -o out")
+    before = Path("out/experiment_2/fields.exo").read_bytes()
+    visco("run twice.toml -o out --resume")
+    assert Path("out/experiment_2/fields.exo").read_bytes() == before
+
+
 def test_check_prints_json_for_a_forward_case_too(folder):
     found = json.loads(visco("check base.toml --json").stdout)
     assert found["taylor_rate"] > 1.9
     assert min(found["forward_seconds"], found["gradient_seconds"], found["gradient_bytes"]) > 0
-    predicted = json.loads(visco("check base.toml --json --predict").stdout)
+    predicted = json.loads(visco("check base.toml --json --quick").stdout)
     assert set(predicted) == set(found) - {"taylor_rate", "unknowns"}
 
 

@@ -48,7 +48,7 @@ ONE_FLUID = [
     "wells.line.rate",
     "wells.held.bottom_hole_pressure",
     "boundary.top.pressure",
-    "boundary.left.flux",
+    "boundary.left.inflow",
 ]
 TWO_FLUIDS = [
     "fluid.injected.relative_permeability",

@@ -82,3 +82,4 @@ def test_pyadjoints_own_test_passes_with_shared_unknowns_and_sensors_between_ste
     functional = fv.InverseProblem(runs, [observed, observed], [rock.viscosity]).functional
     vector = type(functional.controls[0].control)
     assert taylor_test(functional, vector([0.1, -0.2]), vector([1.0, 0.6])) > 1.9
+    assert functional(np.array([0.1, -0.2])) == functional(vector([0.1, -0.2]))

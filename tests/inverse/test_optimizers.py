@@ -112,3 +112,6 @@ def test_an_ensemble_runs_each_experiment_on_its_own_ranks(optimizer):
     estimate = fv.InverseProblem(simulation, sensors.select([-2]), [rock.viscosity], ensemble=ensemble).solve(optimizer)
     assert rock.viscosity.value["layers"] == pytest.approx([1, 2], rel=1e-6)
     assert estimate.fits[0].predicted == pytest.approx(sensors.values[[-2]])
+    rock.viscosity.data += WORLD.rank
+    with pytest.raises(fv.InputError, match="groups differ in their unknowns or in the guess"):
+        fv.InverseProblem(simulation, sensors, [rock.viscosity], ensemble=ensemble)

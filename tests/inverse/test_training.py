@@ -31,6 +31,8 @@ def test_the_dissipative_law_extrapolates_and_warns_that_it_does(monkeypatch):
     law = estimate._simulations[0]._loop.material
     assert not case5.reservoir(law, 0.5, rows=5).run().warnings
     assert "but the neural law was trained up to" in case5.reservoir(law, 2.0, rows=5).run().warnings[0]
+    estimate.forecast(case5.reservoir(law, 2.0, rows=5))
+    assert estimate.warnings[-1].startswith("In the forecast: ")
 
 
 def test_the_papers_law_learns_creep_but_only_at_its_own_step(monkeypatch):

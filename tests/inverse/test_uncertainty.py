@@ -167,6 +167,25 @@ def test_a_misfit_beyond_the_noise_is_flagged():
     assert "follow one another in time" in warnings[1]
 
 
+@pytest.mark.parametrize(
+    ("slip", "words"),
+    [
+        (lambda data: {"values": 1000 * data.values}, "Check its units"),
+        (lambda data: {"values": -data.values}, "opposite signs"),
+        (lambda data: {"points": data.points * [1, 0]}, "on a fixed side"),
+        (lambda data: {"times": data.times - data.times.min()}, "at rest at time zero"),
+    ],
+)
+def test_a_slip_in_the_data_is_named_first(slip, words):
+    rock, simulation = creeping_column()
+    data = (sensors := simulation.run().sensors).select(sensors.times > 0)
+    unknown = fv.Unknown(rock.viscosity, bounds=(0.5, 3))
+    estimate = fv.InverseProblem(simulation, replace(data, **slip(data)), [unknown], fv.Noise(1e-3)).solve()
+    assert words in estimate.warnings[not estimate.converged]
+    estimate.forecast(simulation)
+    assert "band rests on the same fit" in estimate.warnings[-1]
+
+
 @both_ranks
 @pytest.mark.parametrize("cells", [30, 60])
 def test_priors_do_not_depend_on_the_mesh(cells):

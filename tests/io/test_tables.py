@@ -12,8 +12,9 @@ from hypothesis import strategies as st
 
 from firedrake_visco.errors import InputError
 from firedrake_visco.io import files
-from firedrake_visco.io.observations import read_observations, read_points, read_series
+from firedrake_visco.io.observations import read_observations, read_points
 from firedrake_visco.io.records import read_record
+from firedrake_visco.io.series import read_series
 from firedrake_visco.io.tables import body
 
 CLEAN = "time,strain,stress\n0,0.01,1500\n60,0.025,-2000.5\n120,0.04,3000\n"

@@ -10,6 +10,7 @@ from mpi4py import MPI
 
 import firedrake_visco as fv
 from firedrake_visco.inverse.monitor import Monitor
+from firedrake_visco.io import scattered
 from tests.models.test_two_phase import reservoir
 from tests.support import WORLD, both_ranks, creeping_column, relative_error
 
@@ -75,6 +76,28 @@ def test_two_ranks_go_on_from_one(common_path):
         interrupt(shaken(MPI.COMM_SELF), common_path)
     WORLD.barrier()
     assert relative_error(resume(shaken(), common_path).sensors.values, shaken().run().sensors.values) < 1e-10
+
+
+@both_ranks
+def test_fields_and_checkpoints_pass_through_the_first_rank_in_small_blocks(common_path, monkeypatch):
+    def blocks(array, blocks=scattered.Scattered.__iter__):
+        for block in blocks(array):
+            sizes.append(block.size)
+            yield block
+
+    whole, sizes = shaken().run(common_path / "whole.exo"), []
+    monkeypatch.setattr(scattered, "NUMBERS_IN_A_BLOCK", 9)
+    monkeypatch.setattr(scattered.Scattered, "__iter__", blocks)
+    interrupt(shaken(), common_path)
+    assert relative_error(resume(shaken(), common_path).sensors.values, whole.sensors.values) < 1e-10
+    assert WORLD.allreduce(max(sizes)) == 9
+    assert max(map(relative_error, fields(common_path / "fields.exo"), fields(common_path / "whole.exo"))) < 1e-10
+
+
+@both_ranks
+def test_a_checkpoint_that_cannot_be_written_is_one_error_on_every_rank(common_path):
+    with pytest.raises(fv.InputError, match="saved: cannot be written"):
+        shaken().run(checkpoint=fv.Checkpoint(common_path / "absent" / "saved"))
 
 
 @both_ranks

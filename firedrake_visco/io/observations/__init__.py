@@ -3,6 +3,5 @@
 from firedrake_visco.io.observations.data import Observations
 from firedrake_visco.io.observations.reading import read_observations, read_points
 from firedrake_visco.io.observations.writing import write_observations
-from firedrake_visco.io.series import read_series
 
-__all__ = ["Observations", "read_observations", "read_points", "read_series", "write_observations"]
+__all__ = ["Observations", "read_observations", "read_points", "write_observations"]

@@ -1,7 +1,7 @@
 """Observations in long form, and the choice of quantities and noise that every reader offers."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ from firedrake_visco.storage import FilePath
 
 UNITS = {"ux": "m", "uy": "m", "uz": "m", "pressure": "Pa", "saturation": "", "los": "m"}
 
-Noise = float | str | Mapping[str, float | str]
+NoiseLevels = float | str | Mapping[str, float | str]
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +28,7 @@ class Observations:
     quantities: np.ndarray  # (n,) of "ux", "uy", "uz", "pressure", "saturation" or "los"
     values: np.ndarray  # (n,)
     sigma: np.ndarray | None = None  # (n,) standard deviations
+    _: KW_ONLY
     directions: np.ndarray | None = None  # (n, dim) unit vectors for "los" entries, zero for others
     source: str = "observations"
     reference_times: np.ndarray | None = None  # (n,)
@@ -55,18 +56,18 @@ def chosen_quantities(use: Sequence[str] | None, present: Sequence[str], path: F
     return [name for name in present if name in wanted]
 
 
-def with_noise(observations: Observations, noise: Noise | None) -> Observations:
+def with_noise(observations: Observations, noise: NoiseLevels | None) -> Observations:
     """Set the standard deviation of the quantities that `noise` covers, over any from the file."""
     if noise is None:
         return observations
-    source = observations.source
+    source, units = observations.source, UNITS | {"stress": "Pa", "strain": ""}
     sigma = np.full(len(observations), np.nan) if observations.sigma is None else observations.sigma.copy()
-    for name, level in (noise if isinstance(noise, Mapping) else dict.fromkeys(UNITS, noise)).items():
-        if name not in UNITS:
-            raise InputError(f'{source}: "noise" has no key "{name}". {suggest(name, UNITS)}')
+    for name, level in (noise if isinstance(noise, Mapping) else dict.fromkeys(units, noise)).items():
+        if name not in units:
+            raise InputError(f'{source}: "noise" has no key "{name}". {suggest(name, units)}')
         if (entries := observations.quantities == name).any():
             try:
-                sigma[entries] = deviation = to_si(level, UNITS[name])
+                sigma[entries] = deviation = to_si(level, units[name])
             except InputError as error:
                 raise InputError(f"{source}: the noise of {name}: {error}") from None
             if not 0 < deviation < np.inf:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from firedrake_visco.errors import InputError
-from firedrake_visco.io.observations.data import UNITS, Noise, Observations, chosen_quantities, with_noise
+from firedrake_visco.io.observations.data import UNITS, NoiseLevels, Observations, chosen_quantities, with_noise
 from firedrake_visco.io.tables import Table, read_table
 from firedrake_visco.io.tables.cells import bare_unit, plain_name
 from firedrake_visco.io.tables.table import TIME_NAMES, Columns
@@ -43,7 +43,7 @@ def read_observations(
     path: FilePath,
     *,
     use: Sequence[str] | None = None,
-    noise: Noise | None = None,
+    noise: NoiseLevels | None = None,
     columns: Columns | None = None,
     **options: Any,
 ) -> Observations:

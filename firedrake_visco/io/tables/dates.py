@@ -33,9 +33,9 @@ def parse_dates(cells: np.ndarray, date_format: str | None) -> np.ndarray:
         formats = [date_format]
     else:
         spellings = (day + clock for day in _DAYS for clock in _CLOCKS)
-        formats = [spelling for spelling in spellings if _parse(distinct[0], spelling) is not None] or [None]
+        formats = [spelling for spelling in spellings if instant_of(distinct[0], spelling) is not None] or [None]
 
-    readings = {spelling: [_parse(text, spelling) for text in distinct] for spelling in formats}
+    readings = {spelling: [instant_of(text, spelling) for text in distinct] for spelling in formats}
     complete = {spelling: reading for spelling, reading in readings.items() if None not in reading}
     if not complete:
         wrong = distinct[max(reading.index(None) for reading in readings.values())]
@@ -62,14 +62,20 @@ def parse_clocks(cells: np.ndarray, *, time_of_day: bool) -> np.ndarray:
 def time_zero(instants: np.ndarray, start: str | date | None, path: FilePath) -> float:
     """Where the model's clock starts, in microseconds since 1970: at `start`, or at the earliest instant."""
     if start is None:
-        logger.info('%s: time zero is its earliest date. The option "start" sets another.', path)
-        return float(np.fmin.reduce(instants))
-    if (zero := _parse(str(start), None)) is None:
+        earliest = float(np.fmin.reduce(instants))
+        if np.isfinite(earliest):
+            day = (_EPOCH + timedelta(microseconds=earliest)).date()
+            logger.warning(
+                '%s: time zero is its earliest date, %s. If the run begins on another, set "start".', path, day
+            )
+        return earliest
+    if (zero := instant_of(str(start))) is None:
         raise InputError(f'{path}: the option "start" is "{start}". Write it like 2024-01-31 or 2024-01-31T12:00.')
     return zero
 
 
-def _parse(text: str, date_format: str | None) -> int | None:
+def instant_of(text: str, date_format: str | None = None) -> int | None:
+    """Microseconds since 1970, or None if `text` is no date in that format, by default ISO 8601."""
     try:
         if date_format:
             moment = datetime.strptime(text, date_format)

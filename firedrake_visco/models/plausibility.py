@@ -1,0 +1,42 @@
+"""Signs that a number in a model of the field lacks its unit."""
+
+import numpy as np
+
+from firedrake_visco.autograd import to_array
+from firedrake_visco.models.model import Model
+
+# In metres. A smaller model is a lab sample or has no dimensions, and may hold any numbers.
+FIELD_SIZE = 50.0
+LARGEST_STRAIN = 0.05
+SOFTEST_MODULUS, LARGEST_PERMEABILITY = 1e4, 1e-6
+
+
+def implausible_properties(model: Model) -> list[str]:
+    """A warning for each property that no rock has."""
+    found = []
+    for key, parameter in model.inputs.parameters.items() if _is_of_the_field(model) else ():
+        values = to_array(parameter)
+        if (
+            key.endswith(("modulus", "lame"))
+            and 0 < (value := values[values > 0].min(initial=np.inf)) < SOFTEST_MODULUS
+        ):
+            found.append(
+                f'{key} is {value:g} Pa, far softer than any rock. A bare number is SI: was "{value:g} GPa" meant?'
+            )
+        if key.endswith("permeability") and (value := values.max()) > LARGEST_PERMEABILITY:
+            found.append(f'{key} is {value:g} m², far above any rock. A bare number is SI: was "{value:g} mD" meant?')
+    return found
+
+
+def implausible_strain(model: Model, strain: np.ndarray) -> list[str]:
+    """A warning if this rank's `strain`, or another's, is not small."""
+    largest = max(model.mesh.comm.allgather(np.abs(strain).max(initial=0)))
+    if not _is_of_the_field(model) or largest <= LARGEST_STRAIN:
+        return []
+    thin = model.wells is not None and model.mesh.dimension == 2
+    hint = f" The wells' rates are spread over a thickness of {model.mesh.thickness:g} m." * thin
+    return [f"The strain reaches {100 * largest:.3g} %, but the equations hold for small ones. Check the units.{hint}"]
+
+
+def _is_of_the_field(model: Model) -> bool:
+    return bool(np.ptp(model.mesh.bounds, axis=0).max() > FIELD_SIZE)
