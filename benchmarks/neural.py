@@ -6,6 +6,8 @@ import torch
 import firedrake_visco as fv
 from benchmarks.measure import fastest, show
 from firedrake_visco.cases.checking import evaluations
+from firedrake_visco.models.history import Interval
+from firedrake_visco.stepping.sweep import Sweep
 from problems import case3
 
 
@@ -34,6 +36,16 @@ if __name__ == "__main__":
         for _ in range(20):
             neural.network(stresses).sum().backward()
 
-    ours, by_formula, by_constant, bare = fastest(*gradients, network, rounds=10)
+    step = case3.slab(formula, 1.0)._loop.step
+
+    def factorizations():
+        for _ in range(20):
+            step.response.tangent.dat.data[:] += np.eye(4)
+            step.solver.solve(np.zeros(step.model.space.dim()))
+
+    step.restart(Sweep())
+    step.forward(step.rest(), Interval(0.0, 0.1, 0.1))
+    ours, by_formula, by_constant, bare, floor = fastest(*gradients, network, factorizations, rounds=10)
     show("Case 3: loss and gradient, against its true law's and the network's", ours, by_formula + bare)
     show("Case 3: the same, against a constant viscosity's and the network's", ours, by_constant + bare)
+    show("Case 3: one new Jacobian a step and nothing else, against that sum", floor, by_constant + bare)

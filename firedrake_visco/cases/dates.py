@@ -1,14 +1,13 @@
 """Dates in a case file, as seconds since `time.start`."""
 
-import re
 from collections.abc import Mapping
 from datetime import date
 from typing import Any
 
 from firedrake_visco.cases.source import Source
+from firedrake_visco.io.tables.cells import is_date
 from firedrake_visco.io.tables.dates import instant_of
 
-_DATE = re.compile(r"\d{4}-\d\d-\d\d")
 _DATED_FILES = ("observations", "history", "rate", "bottom_hole_pressure")
 
 
@@ -18,7 +17,7 @@ def without_dates(case: Mapping[str, Any], source: Source) -> dict[str, Any]:
 
     def microseconds(value: Any, key: str) -> int:
         if (instant := instant_of(str(value))) is None:
-            raise source.error(key, f'"{value}" is no date. Write it like 2024-01-31 or 2024-01-31T12:00:00.')
+            raise source.error(key, f'"{value}" is no ISO date. Write it like 2024-01-31 or 2024-01-31T12:00:00.')
         return instant
 
     def convert(value: Any, key: str) -> Any:
@@ -32,7 +31,7 @@ def without_dates(case: Mapping[str, Any], source: Source) -> dict[str, Any]:
             return table
         if key == "time.start":
             return str(value)
-        if name in ("times", "end") and (isinstance(value, date) or _DATE.match(str(value))):
+        if name in ("times", "end") and isinstance(value, date | str) and is_date(str(value)):
             if not start:
                 raise source.error(key, "a date needs time.start, the date on which the run begins. Add it.")
             return (microseconds(value, key) - zero) / 1e6

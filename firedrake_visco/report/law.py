@@ -20,7 +20,7 @@ CYCLE_STEPS = 80
 
 
 def law_plots(law: Learned) -> Iterator[Picture]:
-    """In simple shear, over the range of the training."""
+    """Over the range of the training."""
     if (reach := law.trained_on or law.scales) is None:
         return
     if isinstance(law, Neural):
@@ -30,12 +30,20 @@ def law_plots(law: Learned) -> Iterator[Picture]:
 
 
 def _rates(law: Neural, reach: Reach) -> Picture:
-    von_mises, components = np.linspace(0, reach.von_mises, 200), COMPONENTS[law.dimension or 1]
-    stress = np.outer(von_mises / np.sqrt(3), _shear(components, np.sqrt(2)))
+    components = COMPONENTS[law.dimension or 1]
+    # Each has a von Mises stress of one. A law that is not isotropic is shown for several, and for both signs.
+    loads = {"xy": _shear(components, np.sqrt(2)) / np.sqrt(3)}
+    if law.dimension == 2:
+        # In plane strain, creep takes the stress out of the plane to the mean of those in it.
+        loads |= {"xx": np.array([2, 0, 1, 0]) / np.sqrt(3), "yy": np.array([0, 2, 1, 0]) / np.sqrt(3)}
+    elif law.dimension == 3:
+        loads |= dict(zip(("xx", "yy", "zz"), np.eye(6), strict=False))
+    von_mises = np.linspace(-reach.von_mises if law.dimension else 0, reach.von_mises, 201)
+    stress = torch.from_numpy(von_mises[:, None, None] * np.array(list(loads.values()))).flatten(0, 1)
     with torch.no_grad():
-        factors = to_array(law.rate_factors(torch.from_numpy(stress).to(law.network.bypass.device)))
+        factors = to_array(law.rate_factors(stress.to(law.network.bypass.device))).reshape(201, len(loads), -1)
     if isinstance(law.classical, GeneralizedMaxwell | StandardLinearSolid):
-        factors = factors[:, 1:]  # the first is the lasting spring's, which never relaxes
+        factors = factors[..., 1:]  # the first is the lasting spring's, which never relaxes
     viscosities = _viscosities(law.classical)
     curves = [("Rate over the classical law's", "", factors)]
     if viscosities is not None:
@@ -44,14 +52,17 @@ def _rates(law: Neural, reach: Reach) -> Picture:
     across = scale_for(von_mises, "Pa")
     for plot, (name, unit, values) in zip(axes, curves, strict=True):
         scale = scale_for(values, unit)
-        lines = plot.plot(von_mises / across.size, values / scale.size)
+        lines = plot.plot(von_mises / across.size, values.reshape(len(values), -1) / scale.size)
         if values.max() > 20 * values.min():
             logarithmic(plot.yaxis)
-        plot.set(xlabel=across.label("Von Mises stress"), ylabel=scale.label(name))
+        plot.set(xlabel=across.label("Von Mises stress" + ", signed" * bool(law.dimension)), ylabel=scale.label(name))
     axes[0].axhline(1, color=GREY, linewidth=0.8)
     if len(lines) > 1:
-        axes[-1].legend(lines, [f"Branch {number}" for number in range(1, len(lines) + 1)])
-    return picture(figure, "How fast the law relaxes in simple shear, up to the largest stress of its training")
+        branches = [f"Branch {number + 1}" * (factors.shape[2] > 1) for number in range(factors.shape[2])]
+        names = [f"{branch} {load * (len(loads) > 1)}".strip() for load in loads for branch in branches]
+        axes[-1].legend(lines, names)
+    way = "in simple shear" if len(loads) == 1 else "under a load in one direction, which it may never have met"
+    return picture(figure, f"How fast the law relaxes {way}, up to the largest stress of its training")
 
 
 def _viscosities(classical: Any) -> np.ndarray | None:

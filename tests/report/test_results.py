@@ -10,8 +10,10 @@ import pytest
 
 import firedrake_visco as fv
 from firedrake_visco.inverse.estimate import Fit
+from firedrake_visco.materials.learned import Reach
 from firedrake_visco.report import results
 from firedrake_visco.report.cells import gather_cells
+from firedrake_visco.report.law import law_plots
 from firedrake_visco.report.outcome import Outcome
 from firedrake_visco.report.results import write_results
 from tests.support import WORLD, both_ranks
@@ -163,3 +165,11 @@ def test_a_learned_law_is_saved_and_drawn_but_its_weights_are_not_listed(tmp_pat
     assert summary["estimates"] == {} and "Learned law" in report
     again = fv.LabTest(fv.load_law(tmp_path / "law.safetensors")).run(RECORD[:6])
     assert again == pytest.approx(estimate.fits[0].predicted)
+
+
+@pytest.mark.parametrize("dimension", [1, 2, 3])
+def test_a_law_that_is_not_isotropic_is_drawn_for_several_loads(dimension):
+    classical = fv.Burgers(lame=1.0, shear_modulus=1.0, viscosity=1.0, kelvin_modulus=1.0, kelvin_viscosity=1.0)
+    law = fv.Neural(classical, hidden=[2], dimension=dimension)
+    law.scales = Reach(1.0, 1.0, 1.0, 1.0)
+    assert ("in simple shear" in next(law_plots(law)).caption) == (dimension == 1)
