@@ -12,10 +12,14 @@ DAY = 86400.0
 FROM_ZERO = {"ksp_guess_type": "none"}
 
 
-def block(cells, permeability, fluids=1, simplices=False, solver=None, steps=2, **where):
+def creeping_rock():
+    return fv.Maxwell(young_modulus=1e10, poisson_ratio=0.25, viscosity=1e17)
+
+
+def block(cells, permeability, fluids=1, simplices=False, solver=None, steps=2, rock=None, **where):
     """A cube of 1 km of creeping rock with a well in its middle."""
     mesh = fv.grid([1000] * 3, [cells] * 3, simplices=simplices, **where)
-    rock = fv.Maxwell(young_modulus=1e10, poisson_ratio=0.25, viscosity=1e17)
+    rock = rock or creeping_rock()
     pores = fv.PoreSpace(permeability=permeability, porosity=0.2, biot_coefficient=0.8, biot_modulus=1e10)
     boundaries = dict.fromkeys(["left", "right", "front", "back"], fv.Roller()) | {
         "bottom": fv.Fixed(),

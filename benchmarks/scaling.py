@@ -24,14 +24,17 @@ def measure(cells, experiments=1):
     import numpy as np
 
     import firedrake_visco as fv
-    from benchmarks.field_split import block
+    from benchmarks.field_split import block, creeping_rock
     from benchmarks.measure import peak_gigabytes
     from firedrake_visco.cases.checking import evaluations
 
     world = firedrake.COMM_WORLD
     ensemble = firedrake.Ensemble(world, 1) if experiments > 1 else None
-    first = block(cells, 1e-14, solver=fv.Solver(), steps=10, comm=ensemble.comm if ensemble else world)
-    simulations = [first] * max(experiments // world.size, 1)
+    # The experiments differ, so that none can use another's preconditioner or solutions.
+    permeabilities = [1e-14, 1.1e-14][:experiments][world.rank :: world.size] if ensemble else [1e-14]
+    settings = {"solver": fv.Solver(), "steps": 10, "comm": ensemble.comm if ensemble else world}
+    rock = creeping_rock()
+    first, *_ = simulations = [block(cells, value, rock=rock, **settings) for value in permeabilities]
     observed = fv.Observations(*map(np.array, ([first.times[-1]], [[500.0, 500, 1000]], ["uz"], [0.01])))
     problem = fv.InverseProblem(simulations, [observed] * len(simulations), ["material.viscosity"], ensemble=ensemble)
     loss, solver, profile = evaluations(problem)[0], first._loop.step.solver, cProfile.Profile()

@@ -9,8 +9,9 @@ from scipy.spatial.transform import Rotation
 
 import firedrake_visco as fv
 from firedrake_visco.materials.contract import PointLaw
-from firedrake_visco.materials.learned import ACTIVATIONS, Reach
+from firedrake_visco.materials.learned import Reach
 from firedrake_visco.materials.mandel import SHEAR_SCALE
+from firedrake_visco.materials.network import ACTIVATIONS
 from tests.materials.test_laws import LAWS
 
 BULK, MODULI = 5.0, (0.5, 2.0, 3.0)
