@@ -1,5 +1,6 @@
 """How a file gets onto the disk whole, and the versioned container of laws and checkpoints."""
 
+import glob
 import hashlib
 import json
 import math
@@ -34,7 +35,7 @@ def writing(path: FilePath, refusals: tuple[type[Exception], ...] = (OSError,)) 
 
 def write_whole(path: FilePath, blocks: Iterable[bytes | memoryview | str]) -> None:
     """An earlier file stays whole until the new one is. Several processes may write the same file at once."""
-    draft = Path(path).with_name(f".{uuid4().hex}.part")
+    draft = Path(path).with_name(f".{Path(path).name:.60}.{uuid4().hex}.part")
     with writing(path):
         try:
             with draft.open("xb") as file:
@@ -46,6 +47,13 @@ def write_whole(path: FilePath, blocks: Iterable[bytes | memoryview | str]) -> N
                 os.fsync(file.fileno())
             draft.replace(path)
         finally:
+            draft.unlink(missing_ok=True)
+
+
+def remove_drafts(path: Path) -> None:
+    """Delete what writers of `path` left behind when they were killed."""
+    for draft in path.parent.glob(f".{glob.escape(path.name[:60])}.*.part"):
+        with writing(draft):
             draft.unlink(missing_ok=True)
 
 

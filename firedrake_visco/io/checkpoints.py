@@ -12,7 +12,7 @@ import numpy as np
 from firedrake_visco.errors import InputError
 from firedrake_visco.io.ranks import on_first_rank
 from firedrake_visco.io.scattered import Scattered, funnel
-from firedrake_visco.storage import Container, Content, FilePath, write_whole
+from firedrake_visco.storage import Container, Content, FilePath, remove_drafts, write_whole
 
 CONTAINER = Container("checkpoint", 1, "Start again, without resuming.")
 NAME = "checkpoint.safetensors"
@@ -39,11 +39,12 @@ class Checkpoint:
         self._fingerprint, large = hashlib.sha256(b"|".join(parts)).hexdigest(), {}
 
         def read() -> Content | None:
+            remove_drafts(self.path)
             if saved := self._read():
                 large.update({name: saved[0].pop(name) for name in rows or ()})
             return saved
 
-        if saved := on_first_rank(comm, read) if self.resume else None:
+        if saved := on_first_rank(comm, read):
             for name, own in (rows or {}).items():
                 saved[0][name] = comm.scatter([large[name][wanted] for wanted in comm.gather(own) or ()])
         return saved
@@ -60,7 +61,7 @@ class Checkpoint:
         self._due = time.monotonic() + max(SECONDS_BETWEEN, (time.monotonic() - began) / SHARE_OF_TIME)
 
     def _read(self) -> Content | None:
-        if not self.path.exists():
+        if not self.resume or not self.path.exists():
             return None
         arrays, facts = CONTAINER.read(self.path)
         if facts["fingerprint"] != self._fingerprint:

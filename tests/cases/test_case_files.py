@@ -193,6 +193,28 @@ def test_dates_in_the_case_and_in_its_files_count_from_one_start(common_path):
     assert [list(history.times / day) for history in histories] == [[10, 20], [1, 3]]
 
 
+def test_groups_cannot_differ_in_an_unknowns_table(common_path):
+    case(common_path, "unknowns.material.lame = {}\nexperiments = [{}, { material.lame = 3 }]")
+    with pytest.raises(fv.InputError, match=r"experiments\.1: this changes the table of the unknown material\.lame"):
+        fv.Case(common_path / "own.toml", groups=2).unknowns()
+
+
+def test_an_experiment_with_another_saturation_table_gets_its_curves(common_path):
+    for name, most in (("a", 1), ("b", 0.2)):
+        write(common_path / name, f"SGOF\n0 0 1 0\n1 {most} 0 0 /\n")
+    text = """
+        model.physics = "two-phase"
+        fluid = { injected.viscosity = 1, resident.viscosity = 1 }
+        flow = { permeability = 1, porosity = 0.5, biot_modulus = 1, initial_saturation = 0.5 }
+        wells.injector = { at = [0.2, 0.1], rate = 0.01 }
+        boundary.top.traction = [0, 0]
+        experiments = [%s]
+    """
+    tables = [f'{{ flow.saturation_table = {{ file = "{name}", keyword = "SGOF" }} }}' for name in "ab"]
+    second, alone = (case(common_path, text % ", ".join(some)).simulations[-1].run() for some in (tables, tables[1:]))
+    assert relative_error(second.sensors.values, alone.sensors.values) < 1e-12
+
+
 def test_the_settings_under_inversion_apply_unless_overridden(common_path):
     write(common_path / "a.csv", "time,x,y,ux\n2,0.5,1,1\n")
     text = """

@@ -10,6 +10,16 @@ from tests.support import OwnMaxwell, adjoint_mismatch, both_ranks, taylor_rate
 SPRING = {"young_modulus": 3.0, "poisson_ratio": 0.3}
 STIFFNESS = [[3, 1, 0.2], [1, 2, 0.1], [0.2, 0.1, 1]]
 TIMES = [0, 0.2, 0.4, 0.7, 1.2]
+
+
+class Echo(OwnMaxwell):
+    """Its state goes into the stress as it is, so autograd hands a cotangent on without a copy."""
+
+    def step(self, strain_increment, state, dt):
+        spring = fv.hooke(strain_increment, *self.constants[:2])
+        return state + spring, self.constants[2] * spring
+
+
 LAWS = {
     "elastic": lambda: fv.Elastic(**SPRING),
     "matrix": lambda: fv.Anisotropic(STIFFNESS),
@@ -26,6 +36,7 @@ LAWS = {
     "kelvin-voigt": lambda: fv.KelvinVoigt(**SPRING, viscosity=0.5),
     "power": lambda: fv.PowerLaw(**SPRING, viscosity=fv.Layers([1.0, 2.0]), exponent=3.0, reference_stress=0.7),
     "stress-dependent": lambda: fv.Maxwell(**SPRING, viscosity=lambda stress: 1 / (1 + stress[:, :1] ** 2)),
+    "echo": lambda: Echo(2.0, 1.0, 0.5),
     "own": lambda: OwnMaxwell(2.0, 1.0, 0.5),
 }
 

@@ -94,6 +94,13 @@ def test_fields_and_checkpoints_pass_through_the_first_rank_in_small_blocks(comm
     assert max(map(relative_error, fields(common_path / "fields.exo"), fields(common_path / "whole.exo"))) < 1e-10
 
 
+def test_the_draft_of_a_killed_checkpoint_is_removed(tmp_path):
+    for name in (".saved.1f.part", ".other.1f.part"):
+        (tmp_path / name).write_text("half")
+    shaken().run(checkpoint=fv.Checkpoint(tmp_path / "saved"))
+    assert {path.name for path in tmp_path.iterdir()} == {"saved", ".other.1f.part"}
+
+
 @both_ranks
 def test_a_checkpoint_that_cannot_be_written_is_one_error_on_every_rank(common_path):
     with pytest.raises(fv.InputError, match="saved: cannot be written"):

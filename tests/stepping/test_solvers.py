@@ -6,6 +6,7 @@ import torch
 
 import firedrake_visco as fv
 from benchmarks.field_split import block
+from firedrake_visco.stepping import recipes
 from tests.inverse.test_flow_gradients import aquifer, maxwell
 from tests.models.test_two_phase import reservoir
 from tests.support import both_ranks, creeping_column, relative_error
@@ -81,3 +82,9 @@ def test_a_model_too_large_for_the_machine_is_refused(monkeypatch):
     monkeypatch.setattr("firedrake_visco.io.machine.memory_of", lambda _: 1e8)
     with pytest.raises(fv.InputError, match=r"needs about 0.7 GB of memory, and there are 0.1 GB. Use fewer cells"):
         fv.Simulation(model, np.arange(2))
+
+
+def test_a_fault_in_the_recipe_is_not_blamed_on_the_users_options(monkeypatch):
+    monkeypatch.setattr(recipes, "direct", lambda *_: {"pc_type": "nonsense"})
+    with pytest.raises(fv.SolverError, match="could not set up the solver"):
+        creeping_column()[1].run()
