@@ -17,6 +17,7 @@ MOST_DIRECT_UNKNOWNS = {2: 300_000, 3: 20_000}
 # By dimension: where MUMPS's dense blocks overtake PETSc's own LU, even with that repeated on every rank.
 MOST_PLAIN_UNKNOWNS = {2: 20_000, 3: 3_000}
 
+SOLVER_PREFIXES = ("ksp_", "pc_", "mat_", "fieldsplit_", "mg_", "sub_", "redundant_")
 KRYLOV = {"ksp_type": "fgmres", "ksp_rtol": 1e-8, "ksp_atol": 0, "ksp_gmres_restart": 60, "ksp_max_it": 600}
 # Starts each solve from the best blend of the last ten solutions, for as long as the matrix stays the same.
 GUESS = {"ksp_guess_type": "fischer", "ksp_guess_fischer_model": "1,10"}
@@ -74,7 +75,9 @@ class Solver:
 
     def overrides(self) -> dict[str, Any]:
         """The user's own options."""
-        return {key.lstrip("-"): value for key, value in self.petsc.items()} | PETSc.Options().getAll()
+        # PETSc takes every flag of the command line for an option, whoever it was meant for.
+        general = {key: value for key, value in PETSc.Options().getAll().items() if key.startswith(SOLVER_PREFIXES)}
+        return {key.lstrip("-"): value for key, value in self.petsc.items()} | general
 
     def method_for(self, model: Model) -> Method:
         """The recipe to start from."""

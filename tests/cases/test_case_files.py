@@ -203,15 +203,18 @@ def test_an_experiment_with_another_saturation_table_gets_its_curves(common_path
     for name, most in (("a", 1), ("b", 0.2)):
         write(common_path / name, f"SGOF\n0 0 1 0\n1 {most} 0 0 /\n")
     text = """
+        mesh = { size = [1, 1], cells = [2, 2] }
+        time = { end = 1, steps = 2 }
         model.physics = "two-phase"
         fluid = { injected.viscosity = 1, resident.viscosity = 1 }
         flow = { permeability = 1, porosity = 0.5, biot_modulus = 1, initial_saturation = 0.5 }
         wells.injector = { at = [0.2, 0.1], rate = 0.01 }
-        boundary.top.traction = [0, 0]
+        sensors.on = "top"
         experiments = [%s]
     """
     tables = [f'{{ flow.saturation_table = {{ file = "{name}", keyword = "SGOF" }} }}' for name in "ab"]
-    second, alone = (case(common_path, text % ", ".join(some)).simulations[-1].run() for some in (tables, tables[1:]))
+    both, one = (fv.Case(write(common_path / "own.toml", text % ", ".join(some))) for some in (tables, tables[1:]))
+    second, alone = both.simulations[1].run(), one.simulations[0].run()
     assert relative_error(second.sensors.values, alone.sensors.values) < 1e-12
 
 

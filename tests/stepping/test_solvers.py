@@ -88,3 +88,10 @@ def test_a_fault_in_the_recipe_is_not_blamed_on_the_users_options(monkeypatch):
     monkeypatch.setattr(recipes, "direct", lambda *_: {"pc_type": "nonsense"})
     with pytest.raises(fv.SolverError, match="could not set up the solver"):
         creeping_column()[1].run()
+
+
+def test_dry_rock_is_factorized_by_nodes_whatever_else_is_on_the_command_line():
+    """PETSc has read pytest's flags."""
+    by_nodes, plain = (creeping_column(solver=solver)[1] for solver in (None, fv.Solver(petsc={"pc_type": "lu"})))
+    assert relative_error(by_nodes.run().sensors.values, plain.run().sensors.values) < 1e-12
+    assert [run._loop.step.solver._format for run in (by_nodes, plain)] == ["baij", None]
