@@ -9,6 +9,7 @@ import torch
 from firedrake_visco.autograd import to_array
 from firedrake_visco.errors import InputError
 from firedrake_visco.inverse.estimate import Fit
+from firedrake_visco.io.scattered import Scattered
 from firedrake_visco.materials.mandel import SHEAR_SCALE, deviator
 
 
@@ -41,21 +42,31 @@ def assess(learned: Any, truth: Any) -> Assessment:
         for name in dict.fromkeys(expected.quantities)
         for rows in [expected.quantities == name]
     }
-    felt, gather = [0, 1, 3] if truth.model.mesh.dimension == 2 else slice(None), truth.comm.allgather
-    worst, peak = np.max(
-        gather([np.abs(part[..., felt]).max(initial=0) for part in (stress - true_stress, true_stress)]), axis=0
-    )
-    errors["stress"] = float(worst / peak)
-    laws = [simulation.model.skeleton.operator.law for simulation in (learned, truth)]
-    if all(getattr(getattr(law.material, "classical", law.material), "branch_count", 0) == 1 for law in laws):
-        ratios = [_fluidity(laws[0], state) / _fluidity(laws[1], state) for state in true_stress[1:]]
-        errors["fluidity"] = float(np.nanmedian(np.abs(np.concatenate(gather(np.ravel(ratios))) - 1)))
+    felt = [0, 1, 3] if truth.model.mesh.dimension == 2 else slice(None)
+    errors["stress"] = float(np.abs(stress - true_stress)[..., felt].max() / np.abs(true_stress[..., felt]).max())
+    materials = [simulation.model.skeleton.operator.law.material for simulation in (learned, truth)]
+    if all(getattr(getattr(material, "classical", material), "branch_count", 0) == 1 for material in materials):
+        ratios = _fluidities(learned, true_stress[:, 1:]) / _fluidities(truth, true_stress[:, 1:])
+        errors["fluidity"] = float(np.nanmedian(np.abs(ratios - 1)))
     return Assessment(errors, Fit(expected, found.values, np.ones(len(expected))))
 
 
 def _run(simulation: Any) -> tuple[Any, np.ndarray]:
     stresses: list[np.ndarray] = []
-    return simulation.run(visit=lambda snapshot: stresses.append(snapshot.stress)).sensors, np.array(stresses)
+    sensors = simulation.run(visit=lambda snapshot: stresses.append(snapshot.stress)).sensors
+    return sensors, _everywhere(simulation, np.stack(stresses, axis=1))
+
+
+def _everywhere(simulation: Any, own: np.ndarray) -> np.ndarray:
+    """All ranks' (points, ...) values in one order. Two equal meshes need not be shared among the ranks alike."""
+    scattered = Scattered(simulation.comm, simulation.model.gauss().order[1], own)
+    return simulation.comm.bcast(scattered.whole())
+
+
+def _fluidities(simulation: Any, stresses: np.ndarray) -> np.ndarray:
+    """(points, times), from the stresses there."""
+    law, own = simulation.model.skeleton.operator.law, stresses[simulation.model.gauss().order[1]]
+    return _everywhere(simulation, np.stack([_fluidity(law, stress) for stress in own.swapaxes(0, 1)], axis=1))
 
 
 def _fluidity(law: Any, stress: np.ndarray) -> np.ndarray:

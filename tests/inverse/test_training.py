@@ -1,5 +1,7 @@
 """Neural laws trained through the equations, on small versions of the paper's cases."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 import torch
@@ -56,6 +58,17 @@ def test_training_is_the_same_on_any_number_of_ranks(monkeypatch):
     assert relative_error(shared, weights()) < 1e-6
 
 
+@pytest.mark.parallel(2)
+def test_assessment_does_not_depend_on_how_each_mesh_is_shared():
+    rock = fv.Maxwell(**case3.SPRING, viscosity=fv.Layers([0.05, 0.1]))
+    runs = [case3.slab(rock, 1.0, 2)]
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(fv, "grid", partial(fv.grid, comm=MPI.COMM_WORLD.Split(0, -MPI.COMM_WORLD.rank)), raising=False)
+        runs.append(case3.slab(rock, 1.0, 2))
+    assert max(fv.assess(*runs).errors.values()) < 1e-12
+
+
+@both_ranks
 def test_assessment_measures_a_known_difference():
     rocks = [fv.Maxwell(**case3.SPRING, viscosity=viscosity) for viscosity in (0.05, 0.06)]
     assert fv.assess(*(case3.slab(rock, 1.0, 2) for rock in rocks)).errors["fluidity"] == pytest.approx(0.2)
