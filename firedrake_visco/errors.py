@@ -18,3 +18,9 @@ def suggest(name: str, known: Iterable[str]) -> str:
     closest = get_close_matches(name, names, n=1)
     guess = f'Did you mean "{closest[0]}"? ' if closest else ""
     return f"{guess}It has: {', '.join(names) or 'none'}."
+
+
+def check_every(every: int) -> None:
+    """Refuse a spacing of the written times that counts no steps."""
+    if every < 1:
+        raise InputError(f"every is {every}. Give a positive number of steps.")

@@ -35,7 +35,7 @@ def writing(path: FilePath, refusals: tuple[type[Exception], ...] = (OSError,)) 
 
 def write_whole(path: FilePath, blocks: Iterable[bytes | memoryview | str]) -> None:
     """An earlier file stays whole until the new one is. Several processes may write the same file at once."""
-    draft = Path(path).with_name(f".{Path(path).name:.60}.{uuid4().hex}.part")
+    draft = Path(path).with_name(f"{_draft_prefix(path)}{uuid4().hex}.part")
     with writing(path):
         try:
             with draft.open("xb") as file:
@@ -52,7 +52,7 @@ def write_whole(path: FilePath, blocks: Iterable[bytes | memoryview | str]) -> N
 
 def remove_drafts(path: Path) -> None:
     """Delete what writers of `path` left behind when they were killed."""
-    for draft in path.parent.glob(f".{glob.escape(path.name[:60])}.*.part"):
+    for draft in path.parent.glob(f"{glob.escape(_draft_prefix(path))}*.part"):
         with writing(draft):
             draft.unlink(missing_ok=True)
 
@@ -104,6 +104,11 @@ class Container(NamedTuple):
     def damaged(self, path: FilePath) -> InputError:
         """The error for a file that makes no sense."""
         return InputError(f"{path} is damaged, or is no {self.kind} file. {self.remedy}")
+
+
+def _draft_prefix(path: FilePath) -> str:
+    """Cut short, so that a name near the system's limit still has room for a draft's ending."""
+    return f".{Path(path).name[:60]}."
 
 
 def _check_sum(path: Path) -> None:

@@ -19,7 +19,7 @@ typedef struct {
     double *table, *left[2], *right[2];
 } Operands;
 
-/* Finding the addresses here is ten times faster than in Python, where it would cost as much as the loops. */
+/* In Python, finding the addresses would be a large share of a small model's step. */
 static int unpack(PyObject *arrays, Operands *found)
 {
     void *addresses[6] = {0};

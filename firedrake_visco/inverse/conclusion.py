@@ -30,7 +30,7 @@ def conclude(
     objective, scaling, weights, monitor = search.objective, search.scaling, search.weights, search.monitor
     warnings = [] if stop.converged else [f"{NOT_CONVERGED}: {stop.reason}. This is the best fit so far."]
     spread, freedom = posterior(objective) if uncertainty else None, 1e9
-    if spread is not None and weights.estimated.any() and (freedom := spread.informative - spread.determined) < 1:
+    if spread is not None and not weights.all_stated and (freedom := spread.informative - spread.determined) < 1:
         spread = replace(spread, undetermined=np.ones(scaling.size, dtype=bool))
         warnings.append("The data are too few to show their own noise. State it, to get standard deviations.")
     if spread is not None:
@@ -41,8 +41,8 @@ def conclude(
     )
     for fit, weighted in zip(fits, objective.loss.residuals[1:] * (monitor.history[-1] > EXACT_FIT), strict=False):
         # A slip in the data is the likeliest cause of all else.
-        warnings[not stop.converged : 0] = diagnosis.slips(*fit[:2], weighted, not weights.estimated.any())
-        warnings += diagnosis.poor_fit(fit.observed, weighted, not weights.estimated.any())
+        warnings[not stop.converged : 0] = diagnosis.slips(*fit[:2], weighted, weights.all_stated)
+        warnings += diagnosis.poor_fit(fit.observed, weighted, weights.all_stated)
     if isinstance(experiments[0], Concurrent):
         fits = [
             Fit(fits[0].observed.select(rows), fits[0].predicted[rows], fits[0].sigma[rows])

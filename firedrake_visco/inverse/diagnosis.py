@@ -14,9 +14,8 @@ from firedrake_visco.keys import is_weight
 
 def undetermined(scaling: Scaling, posterior: Posterior) -> Iterator[str]:
     """The unknowns and combinations that the data leave open."""
-    labels = np.array([label for variable in scaling.variables for label in variable.scaled_labels()])
     # No data determine a network's weights one by one, nor need they.
-    labels = np.array(["the network's weights" if is_weight(label) else label for label in labels])
+    labels = np.array(["the network's weights" if is_weight(label) else label for label in scaling.labels()])
     logarithmic = np.concatenate([np.full(item.size, item.kind == "logarithmic") for item in scaling.variables])
     if posterior.informative <= scaling.size and posterior.undetermined.any():
         yield f"There are no more informative data ({posterior.informative}) than unknowns ({scaling.size})."
@@ -36,7 +35,7 @@ def undetermined(scaling: Scaling, posterior: Posterior) -> Iterator[str]:
 
 def on_bounds(scaling: Scaling, point: np.ndarray) -> Iterator[str]:
     """The unknowns that a bound holds back."""
-    labels = np.array([label for variable in scaling.variables for label in variable.scaled_labels()])
+    labels = scaling.labels()
     for side, resting in (("lower", point <= scaling.lower + 1e-9), ("upper", point >= scaling.upper - 1e-9)):
         if resting.any():
             yield f"Resting on the {side} bound, which the data may call for passing: {_listed(labels[resting])}."

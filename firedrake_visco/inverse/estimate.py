@@ -93,10 +93,8 @@ class Estimate:
         free = np.concatenate([finding.variable.free for finding in self._findings])
         if self._spread is None:
             raise InputError("This estimate has no uncertainty. Solve with uncertainty=True.")
-        spread = self._spread[:, free]
-        sizes = np.linalg.norm(spread, axis=0)
         names = [label for finding in self._findings for label in finding.variable.labels()]
-        return np.array(names)[free].tolist(), spread.T @ spread / np.outer(sizes, sizes)
+        return np.array(names)[free].tolist(), correlation_matrix(self._spread[:, free])
 
     def forecast(self, simulation: Any) -> Observations:
         """What the sensors of another `simulation` with the same unknowns will show. Its doubts join `warnings`.
@@ -125,6 +123,12 @@ class Estimate:
 
     def _by_key(self, name: str) -> dict[str, Any]:
         return {item.variable.key: _arranged(item.variable.parameter, getattr(item, name)) for item in self._findings}
+
+
+def correlation_matrix(spread: np.ndarray) -> np.ndarray:
+    """From (directions, values) of the posterior's factor."""
+    sizes = np.linalg.norm(spread, axis=0)
+    return spread.T @ spread / np.outer(sizes, sizes)
 
 
 def findings(

@@ -63,10 +63,10 @@ class Monitor:
 
     def is_noise(self, decrease: float, directions: int) -> bool:
         """Whether the noise alone would offer that decrease, by fitting it along so many directions."""
-        count, stated = len(self._weights.values), not self._weights.estimated.any()
+        count = len(self._weights.values)
         # The misfit shows the noise only as long as the directions are far fewer than the data.
         return self.is_small(decrease, np.sqrt(min(directions, count / 10))) or (
-            stated and 2 * decrease <= min(directions, count)
+            self._weights.all_stated and 2 * decrease <= min(directions, count)
         )
 
     def stalled(self, decrease: float | None = None) -> Stop:

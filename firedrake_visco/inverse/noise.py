@@ -53,6 +53,7 @@ class Weights:
     Attributes:
         scale: The root mean square of each observation's kind, so that pascals do not drown metres.
         estimated: Which observations have no stated noise.
+        all_stated: Whether there are none of those.
     """
 
     def __init__(self, observations: Sequence[Observations], noise: Noise) -> None:
@@ -70,6 +71,7 @@ class Weights:
         for members in self._kinds:
             self.scale[members] = np.sqrt(np.mean(self.values[members] ** 2)) or 1.0
         self.estimated = (self._stated == 0) & (noise.relative is None)
+        self.all_stated = not self.estimated.any()
         self.sigma = np.where(self.estimated, self.scale, np.hypot(self._stated, (noise.relative or 0) * self.scale))
         self._corner = np.inf
 

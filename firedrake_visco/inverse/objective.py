@@ -88,20 +88,20 @@ class Objective:
         """The Gauss-Newton Hessian times `direction`, by one tangent and one adjoint sweep."""
         return np.asarray(self.functional.hessian(direction))
 
-    def jacobians(self) -> list[np.ndarray]:
-        """Each prediction's (observations, unknowns) Jacobian, by one tangent sweep for all directions."""
-        self._jacobians = self._jacobians or self._changes(np.eye(self.scaling.size))
-        return self._jacobians
-
     @property
     def residual(self) -> np.ndarray:
         """The whole loss, priors first, as least squares."""
         return np.concatenate(self.loss.residuals)
 
     def push(self, basis: np.ndarray | None = None) -> np.ndarray:
-        """The Jacobian of `residual`, or its product with an (unknowns, count) `basis`."""
-        blocks = [np.eye(self.scaling.size), *self.jacobians()] if basis is None else [basis, *self._changes(basis)]
-        return np.vstack([matrix @ block for matrix, block in zip(self.loss.matrices, blocks, strict=True)])
+        """The Jacobian of `residual`, or its product with an (unknowns, count) `basis`, by one tangent sweep."""
+        if basis is None:
+            # The posterior asks for the whole one again, where the search ended.
+            basis = np.eye(self.scaling.size)
+            changes = self._jacobians = self._jacobians or self._changes(basis)
+        else:
+            changes = self._changes(basis)
+        return np.vstack([matrix @ block for matrix, block in zip(self.loss.matrices, [basis, *changes], strict=True)])
 
     def pull(self, patterns: np.ndarray) -> np.ndarray:
         """That Jacobian's transpose times (residuals, count) `patterns`, by one adjoint sweep for all."""

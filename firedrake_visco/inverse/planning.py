@@ -39,7 +39,7 @@ def choose_sensors(
         raise InputError(f"There are {len(candidates)} sensors to choose from, so {count} cannot be chosen.")
     experiment, weights = simulation.experiment(expected), Weights([expected], noise)
     scaling = Scaling(unknowns, experiment.parameters)
-    if weights.estimated.any():
+    if not weights.all_stated:
         raise InputError("Planning needs the sensors' noise. Give an absolute or a relative level.")
     weights.update(experiment.predict(), 0)
     scaling(np.zeros(scaling.size))

@@ -48,8 +48,8 @@ class InverseProblem:
         self._search = self._new_search(_listed(unknowns))
         self._unknowns = [variable.unknown for variable in self._search.scaling.variables]
         self._guess = flatten(self._search.scaling.parameters)
-        keys = [variable.key for variable in self._search.scaling.variables]
-        if ensemble and len(set(ensemble.ensemble_comm.allgather((*keys, self._guess.tobytes())))) > 1:
+        start = (*self._search.scaling.keys, self._guess.tobytes())
+        if ensemble and len(set(ensemble.ensemble_comm.allgather(start))) > 1:
             raise InputError("The ensemble's groups differ in their unknowns or in the guess. Give all the same.")
         self._training = Training(self._experiments, self._search.scaling.parameters)
         self._training.scale()
@@ -92,7 +92,7 @@ class InverseProblem:
         learns, the other unknowns are fitted without it, and then with its linear path.
         """
         began, comm, optimizer = (time.perf_counter(), self._experiments[0].comm, self._search.optimizer_for(optimizer))
-        parameters, keys = (self._search.scaling.parameters, [item.key for item in self._search.scaling.variables])
+        parameters, keys = self._search.scaling.parameters, self._search.scaling.keys
         saved = checkpoint and checkpoint.open(comm, f"inversion {keys}", self._guess, self._search.weights.values)
         assign(parameters, saved[0]["guess"] if saved else self._guess)
         with (

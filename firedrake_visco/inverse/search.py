@@ -92,4 +92,4 @@ class Search:
         self.objective.evaluate(self.monitor.point)
         misfit = sum(float(part @ part) for part in self.objective.loss.residuals[1:])
         again |= self.priors.has_given_spread and abs(np.log(factor)) > 0.1
-        return self.priors.relax(misfit, len(self.weights.values), not self.weights.estimated.any()) or again
+        return self.priors.relax(misfit, len(self.weights.values), self.weights.all_stated) or again

@@ -132,12 +132,16 @@ class Scaling:
         if not found:
             raise InputError(f"There are no unknowns. Free at least one of: {', '.join(named)}.")
         self.variables = [Variable(key, parameter, unknown) for parameter, (key, unknown) in found.items()]
-        self.parameters = list(found)
+        self.parameters, self.keys = list(found), [variable.key for variable in self.variables]
         ends = list(accumulate((variable.size for variable in self.variables), initial=0))
         self.size, self.slices = ends[-1], [slice(start, end) for start, end in pairwise(ends)]
         self.lower = np.concatenate([variable.lower for variable in self.variables])
         self.upper = np.concatenate([variable.upper for variable in self.variables])
         self.has_prior = np.concatenate([np.full(item.size, item.prior is not None) for item in self.variables])
+
+    def labels(self) -> np.ndarray:
+        """A name for each scaled unknown."""
+        return np.array([label for variable in self.variables for label in variable.scaled_labels()])
 
     def __call__(self, scaled: np.ndarray) -> np.ndarray:
         """The parameters' values, flat."""

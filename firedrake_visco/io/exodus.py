@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Self
 
 import numpy as np
 from firedrake import Function
@@ -76,12 +75,6 @@ class ExodusWriter:
         """Release the file. Unlike the other methods this waits for no rank, so it is safe after an error."""
         if self._comm.rank == 0:
             self._file.close()
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self.close()
 
     def _columns(self, fields: Mapping[str, NDArray], numbers: NDArray, place: str) -> dict[str, NDArray]:
         """Split this rank's share of each field into its named components."""

@@ -14,6 +14,8 @@ from firedrake_visco.storage import write_whole
 
 FORMAT_VERSION = 1
 NAME_BYTES = 256
+# The netCDF names of the numbered variables at nodes, and of those in cells.
+_VALUES = ("vals_nod_var{}", "vals_elem_var{}eb1")
 
 
 class ExodusFile:
@@ -53,7 +55,7 @@ class ExodusFile:
             self._dataset.set_auto_maskandscale(False)
         filled = Counter[str]()
         for index, name, block in blocks:
-            variable = ("vals_nod_var{}", "vals_elem_var{}eb1")[index].format(self._names[index].index(name) + 1)
+            variable = _VALUES[index].format(self._names[index].index(name) + 1)
             self._dataset[variable][self._count, filled[variable] : filled[variable] + len(block)] = block
             filled[variable] += len(block)
         self._dataset["time_whole"][self._count] = time
@@ -128,12 +130,13 @@ def _add_mesh(dataset: netCDF4.Dataset, kind: str, points: NDArray, cells: NDArr
 
 
 def _add_variables(dataset: netCDF4.Dataset, nodal: Collection[str], cells: Collection[str]) -> None:
-    for names, owner, ending, places in ((nodal, "nod", "", "num_nodes"), (cells, "elem", "eb1", "num_el_in_blk1")):
+    kinds = zip((nodal, cells), ("nod", "elem"), _VALUES, ("num_nodes", "num_el_in_blk1"), strict=True)
+    for names, owner, variable, places in kinds:
         if names:  # a dimension of size 0 would be a second unlimited one
             dataset.createDimension(f"num_{owner}_var", len(names))
             _add_names(dataset, f"name_{owner}_var", f"num_{owner}_var", names)
         for number in range(1, len(names) + 1):
-            dataset.createVariable(f"vals_{owner}_var{number}{ending}", "f8", ("time_step", places))
+            dataset.createVariable(variable.format(number), "f8", ("time_step", places))
 
 
 def _add_names(dataset: netCDF4.Dataset, variable: str, dimension: str, names: Collection[str]) -> None:

@@ -61,7 +61,7 @@ class Network(torch.nn.Module):
     def _tabulated(self, inputs: Tensor) -> Tensor:
         """The same value and first derivatives, from a table of each point's derivative by each weight.
 
-        Many products with those derivatives are then one product of matrices, which is ten times faster.
+        Many products with those derivatives are then one product of matrices.
         """
         entering, sums = zip(*self._layers(inputs.detach().requires_grad_()), strict=True)
         by_output = [torch.autograd.grad(part.sum(), [entering[0], *sums], retain_graph=True) for part in sums[-1].T]

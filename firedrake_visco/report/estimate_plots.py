@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from firedrake_visco.inverse.estimate import Finding
+from firedrake_visco.inverse.estimate import Finding, correlation_matrix
 from firedrake_visco.keys import is_weight
 from firedrake_visco.report.cells import Cells
 from firedrake_visco.report.estimates import distinct_entries, has_uncertainty, true_values, unit_of, variation_of
@@ -79,9 +79,7 @@ def correlations(outcome: Outcome) -> Iterator[Picture]:
         start += len(finding.values)
     if (count := len(columns)) < 2:
         return
-    directions = spread[:, list(columns.values())]
-    directions = directions / np.linalg.norm(directions, axis=0)
-    matrix = directions.T @ directions
+    matrix = correlation_matrix(spread[:, list(columns.values())])
     figure, (plot,) = panels(1, height=min(1.2 + 0.36 * count, 6))
     image = plot.imshow(matrix, cmap="RdBu_r", vmin=-1, vmax=1)
     figure.colorbar(image, cax=plot.inset_axes([1.05, 0, 0.05, 1]), ticks=[-1, 0, 1])

@@ -6,7 +6,7 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from firedrake_visco.errors import InputError, SolverError
+from firedrake_visco.errors import SolverError, check_every
 from firedrake_visco.inverse.estimate import Estimate, Fit
 from firedrake_visco.io.checkpoints import Checkpoint
 from firedrake_visco.io.observations import Observations, write_observations
@@ -60,8 +60,7 @@ def write_results(
     estimate, path = outcome if isinstance(outcome, Estimate) else None, Path(folder)
     experiments: Sequence[Any] = estimate._simulations if estimate else [outcome]
     whole = Outcome(experiments, estimate, title, held_out, forecast, truth or {}, inputs or {}, extra or {})
-    if every < 1:
-        raise InputError(f"every is {every}. Give a positive number of steps.")
+    check_every(every)
     resume, failure = bool(checkpoint and checkpoint.resume), None
     prepare_folder(path, overwrite, whole.comm, resume)
 

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from firedrake_visco.errors import InputError
+from firedrake_visco.errors import check_every
 from firedrake_visco.io.checkpoints import Checkpoint
 from firedrake_visco.io.exodus import ExodusWriter
 from firedrake_visco.io.observations import Observations
@@ -32,8 +32,7 @@ class Recorder:
         every: int,
         checkpoint: Checkpoint | None,
     ) -> None:
-        if every < 1:
-            raise InputError(f"every must be a positive number of steps, not {every}.")
+        check_every(every)
         self._loop, self._probe, self._every, self._checkpoint = loop, probe, every, checkpoint
         self._rows, self.wells = np.cumsum(loop.given) - 1, WellLog(loop)
         self._readings = np.zeros((loop.given.sum(), probe.size if probe else 0))

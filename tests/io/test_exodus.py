@@ -1,5 +1,5 @@
 import resource
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 
 import firedrake
 import netCDF4
@@ -35,7 +35,7 @@ def fields(mesh, time, degree=1):
 
 
 def write(path, mesh, times, degree=1):
-    with ExodusWriter(path, mesh, degree) as writer:
+    with closing(ExodusWriter(path, mesh, degree)) as writer:
         for time in times:
             writer.write(time, *fields(mesh, time, degree))
 
@@ -108,7 +108,7 @@ def test_two_ranks_write_the_file_that_one_does(common_path, dimension, simplice
 @pytest.mark.parallel([1, 2])
 def test_the_file_is_whole_before_it_is_closed(common_path):
     mesh, path = block(), common_path / "fields.exo"
-    with ExodusWriter(path, mesh) as writer:
+    with closing(ExodusWriter(path, mesh)) as writer:
         for count in (1, 2):
             writer.write(count, *fields(mesh, count))
             assert read(path, count)[0] == (1, 2)[:count]
@@ -125,7 +125,7 @@ def test_a_missing_folder_is_one_error_on_every_rank(common_path):
 def test_a_full_disk_leaves_the_earlier_times_readable(common_path):
     mesh, path = block(), common_path / "fields.exo"
     values = fields(mesh, 1)
-    with ExodusWriter(path, mesh) as writer:
+    with closing(ExodusWriter(path, mesh)) as writer:
         writer.write(1, *values)
         with pytest.raises(InputError, match="has room"), room_for(path.stat().st_size + 100):
             writer.write(2, *values)
@@ -136,7 +136,7 @@ def test_a_full_disk_leaves_the_earlier_times_readable(common_path):
 def test_fields_that_do_not_fit_are_refused(common_path):
     mesh = block()
     nodal, cells = fields(mesh, 1)
-    with ExodusWriter(common_path / "fields.exo", mesh) as writer:
+    with closing(ExodusWriter(common_path / "fields.exo", mesh)) as writer:
         with pytest.raises(InputError, match='"displacement".*node of degree 1'):
             writer.write(0, *fields(mesh, 1, degree=2))
         with pytest.raises(InputError, match='"stress".*six tensor components'):
