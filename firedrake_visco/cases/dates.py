@@ -5,8 +5,8 @@ from datetime import date
 from typing import Any
 
 from firedrake_visco.cases.source import Source
-from firedrake_visco.io.tables.cells import is_date
-from firedrake_visco.io.tables.dates import instant_of
+from firedrake_visco.data.tables.cells import is_date
+from firedrake_visco.data.tables.dates import instant_of
 
 _DATED_FILES = ("observations", "history", "rate", "bottom_hole_pressure")
 

@@ -8,9 +8,9 @@ import torch
 import firedrake_visco as fv
 from firedrake_visco.cases import schema
 from firedrake_visco.errors import InputError
-from firedrake_visco.io.eclipse import read_cell_property, read_saturation_table
-from firedrake_visco.io.observations import read_points
-from firedrake_visco.io.series import read_series
+from firedrake_visco.data.eclipse import read_cell_property, read_saturation_table
+from firedrake_visco.data.observations import read_points
+from firedrake_visco.data.series import read_series
 from firedrake_visco.materials.catalog import classical_law
 from firedrake_visco.materials.properties import from_plain
 

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from firedrake_visco.errors import InputError
-from firedrake_visco.io.files import decode, read_bytes
+from firedrake_visco.data.files import decode, read_bytes
 from firedrake_visco.storage import FilePath
 
 MOST_BASES = 16

@@ -13,7 +13,7 @@ import firedrake_visco as fv
 from firedrake_visco.cli.examples import copy_example, descriptions
 from firedrake_visco.cli.failures import guarded, say, world
 from firedrake_visco.errors import InputError
-from firedrake_visco.io.ranks import on_first_rank
+from firedrake_visco.runtime.ranks import on_first_rank
 from firedrake_visco.report.folder import CHECKPOINT, experiment_folder, prepare_folder
 
 app = typer.Typer(
@@ -220,7 +220,7 @@ def _load(
 
 def _solve(case: Any, problem: Any, output: Path, overrides: dict[str, Any], truth: Any = None) -> None:
     from firedrake_visco.cli.summary import summary
-    from firedrake_visco.inverse.monitor import INTERRUPTED
+    from firedrake_visco.optimizers.monitor import INTERRUPTED
 
     future, options = case.forecast, {key: value for key, value in overrides.items() if value is not None}
     estimate = case.solve(problem, **options, progress=True)

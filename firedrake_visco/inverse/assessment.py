@@ -9,7 +9,7 @@ import torch
 from firedrake_visco.autograd import to_array
 from firedrake_visco.errors import InputError
 from firedrake_visco.inverse.estimate import Fit
-from firedrake_visco.io.scattered import Scattered
+from firedrake_visco.runtime.scattered import Scattered
 from firedrake_visco.materials.mandel import SHEAR_SCALE, deviator
 
 

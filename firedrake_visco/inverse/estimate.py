@@ -9,9 +9,9 @@ from torch import Tensor
 
 from firedrake_visco.autograd import assign
 from firedrake_visco.errors import InputError
-from firedrake_visco.inverse.posterior import Posterior
-from firedrake_visco.inverse.unknowns import Scaling, Variable
-from firedrake_visco.io.observations import Observations
+from firedrake_visco.uncertainty.posterior import Posterior
+from firedrake_visco.objective.unknowns import Scaling, Variable
+from firedrake_visco.data.observations import Observations
 from firedrake_visco.materials.properties import Property
 
 MOST_FORECAST_DIRECTIONS = 200

@@ -7,7 +7,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, ClassVar
 
 from firedrake_visco.errors import InputError
-from firedrake_visco.io.mesh import Mesh
+from firedrake_visco.meshes.mesh import Mesh
 from firedrake_visco.materials.properties import FINITE, Property
 from firedrake_visco.models.history import Factor
 

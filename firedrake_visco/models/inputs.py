@@ -15,10 +15,10 @@ from ufl.core.expr import Expr
 
 from firedrake_visco.autograd import to_array
 from firedrake_visco.errors import InputError
-from firedrake_visco.io.mesh import Mesh
+from firedrake_visco.meshes.mesh import Mesh
 from firedrake_visco.materials.properties import Property
 from firedrake_visco.models.history import Factor, History, Interval
-from firedrake_visco.models.sites import Sites
+from firedrake_visco.geometry.sites import Sites
 from tsfc_kernels import Values
 
 

@@ -10,16 +10,16 @@ import ufl
 from ufl.core.expr import Expr
 
 from firedrake_visco.errors import InputError
-from firedrake_visco.io.mesh import Mesh
+from firedrake_visco.meshes.mesh import Mesh
 from firedrake_visco.models.boundaries import Boundaries, Condition, conditions
 from firedrake_visco.models.history import Interval
 from firedrake_visco.models.inputs import Inputs
-from firedrake_visco.models.sites import GaussPoints
+from firedrake_visco.geometry.sites import GaussPoints
 from tsfc_kernels import Values
 
 if TYPE_CHECKING:
-    from firedrake_visco.models.completions import Completions
-    from firedrake_visco.models.skeleton import Skeleton
+    from firedrake_visco.flow.completions import Completions
+    from firedrake_visco.rock.skeleton import Skeleton
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from firedrake_visco.io.scattered import Scattered
+from firedrake_visco.runtime.scattered import Scattered
 from firedrake_visco.report.estimates import true_values, variation_of
 from firedrake_visco.report.outcome import Outcome
 

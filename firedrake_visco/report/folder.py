@@ -9,8 +9,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from firedrake_visco.errors import InputError
-from firedrake_visco.io.checkpoints import NAME as CHECKPOINT
-from firedrake_visco.io.ranks import on_first_rank
+from firedrake_visco.output.checkpoints import NAME as CHECKPOINT
+from firedrake_visco.runtime.ranks import on_first_rank
 from firedrake_visco.storage import FilePath, writing
 
 if TYPE_CHECKING:

@@ -10,8 +10,8 @@ from firedrake_visco.keys import is_weight
 
 if TYPE_CHECKING:
     from firedrake_visco.inverse.estimate import Estimate, Finding, Fit
-    from firedrake_visco.io.observations import Observations
-    from firedrake_visco.stepping.simulation import Result
+    from firedrake_visco.data.observations import Observations
+    from firedrake_visco.recording.simulation import Result
 
 
 @dataclass

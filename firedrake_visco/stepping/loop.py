@@ -17,7 +17,7 @@ from firedrake_visco.materials.learned import Learned, Reach
 from firedrake_visco.models.history import Interval
 from firedrake_visco.models.model import Model
 from firedrake_visco.stepping.memory import footprint
-from firedrake_visco.stepping.recipes import Solver
+from firedrake_visco.solvers.recipes import Solver
 from firedrake_visco.stepping.step import State, Step, Taken
 from firedrake_visco.stepping.sweep import Sweep
 from firedrake_visco.stepping.trajectory import Recomputed, Spilled, Stored, Stretch

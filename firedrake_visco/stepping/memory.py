@@ -2,10 +2,10 @@
 
 from typing import NamedTuple
 
-from firedrake_visco.io.machine import check_fits, memory_of
-from firedrake_visco.io.mesh import BYTES_TO_BUILD_A_CELL
+from firedrake_visco.runtime.machine import check_fits, memory_of
+from firedrake_visco.meshes.mesh import BYTES_TO_BUILD_A_CELL
 from firedrake_visco.models.model import Model
-from firedrake_visco.stepping.recipes import Solver
+from firedrake_visco.solvers.recipes import Solver
 
 BYTES_FOR_A_RANK = 0.7e9
 # The Jacobian, the split's copy of its blocks, and multigrid.

@@ -15,8 +15,8 @@ import torch
 from firedrake_visco.autograd import Linearization, to_array
 from firedrake_visco.materials.contract import PointLaw
 from firedrake_visco.materials.learned import Learned
-from firedrake_visco.models.sites import Sites
-from firedrake_visco.models.stress import StressOperator
+from firedrake_visco.geometry.sites import Sites
+from firedrake_visco.rock.stress import StressOperator
 from firedrake_visco.stepping.sweep import Dependent, Sweep
 from tsfc_kernels import PointMatrices, Values
 

@@ -6,9 +6,9 @@ import numpy as np
 
 from firedrake_visco.models.history import Interval
 from firedrake_visco.models.model import Model
-from firedrake_visco.stepping.linear_solver import LinearSolver
-from firedrake_visco.stepping.newton import Newton
-from firedrake_visco.stepping.recipes import Solver
+from firedrake_visco.solvers.linear_solver import LinearSolver
+from firedrake_visco.solvers.newton import Newton
+from firedrake_visco.solvers.recipes import Solver
 from firedrake_visco.stepping.residual import Residual
 from firedrake_visco.stepping.response import respond
 from firedrake_visco.stepping.sweep import Sweep

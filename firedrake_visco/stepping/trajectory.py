@@ -9,7 +9,7 @@ from typing import IO, Any
 from checkpoint_schedules import Copy, EndForward, Forward, Move, MultistageCheckpointSchedule, Reverse
 
 from firedrake_visco.errors import InputError
-from firedrake_visco.io.ranks import together
+from firedrake_visco.runtime.ranks import together
 from firedrake_visco.stepping.step import State, Taken
 
 # The steps that lead to one of the run's times, after that time's number.

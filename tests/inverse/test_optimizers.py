@@ -8,7 +8,7 @@ import torch
 from firedrake import Ensemble
 
 import firedrake_visco as fv
-from firedrake_visco.inverse.search import OPTIMIZERS
+from firedrake_visco.optimizers.search import OPTIMIZERS
 from tests.support import WORLD, both_ranks, creeping_column
 
 

@@ -9,8 +9,8 @@ import pytest
 from mpi4py import MPI
 
 import firedrake_visco as fv
-from firedrake_visco.inverse.monitor import Monitor
-from firedrake_visco.io import scattered
+from firedrake_visco.optimizers.monitor import Monitor
+from firedrake_visco.runtime import scattered
 from tests.models.test_two_phase import reservoir
 from tests.support import WORLD, both_ranks, creeping_column, relative_error
 

@@ -6,7 +6,7 @@ import torch
 
 import firedrake_visco as fv
 from benchmarks.field_split import block
-from firedrake_visco.stepping import recipes
+from firedrake_visco.solvers import recipes
 from tests.inverse.test_flow_gradients import aquifer, maxwell
 from tests.models.test_two_phase import reservoir
 from tests.support import both_ranks, creeping_column, relative_error
@@ -79,7 +79,7 @@ def test_a_gpu_gives_the_hosts_values_and_gradients(method):
 
 def test_a_model_too_large_for_the_machine_is_refused(monkeypatch):
     model = creeping_column()[1].model
-    monkeypatch.setattr("firedrake_visco.io.machine.memory_of", lambda _: 1e8)
+    monkeypatch.setattr("firedrake_visco.runtime.machine.memory_of", lambda _: 1e8)
     with pytest.raises(fv.InputError, match=r"needs about 0.7 GB of memory, and there are 0.1 GB. Use fewer cells"):
         fv.Simulation(model, np.arange(2))
 

@@ -1,0 +1,103 @@
+"""Cell properties and saturation tables from Eclipse-style keyword files."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from firedrake_visco.errors import InputError, suggest
+from firedrake_visco.data.deck import Deck, Numbers
+from firedrake_visco.data.units import conversion_factor
+from firedrake_visco.storage import FilePath
+
+# Each property's unit in the file, its unit in SI, and its largest value.
+_PROPERTIES = {f"PERM{axis}": ("mD", "m^2", math.inf) for axis in "XYZ"} | {"PORO": ("", "", 1.0)}
+_PRESSURE_UNITS = {"FIELD": "psi", "METRIC": "bar", "LAB": "atm", "PVT-M": "atm"}
+# Whether each column rises or falls down the table.
+_TRENDS = {"SGOF": (1, 1, -1, 1), "SWOF": (1, 1, -1, -1)}
+_COLUMNS = ("saturation", "relative permeability", "relative permeability of oil", "capillary pressure")
+
+
+class SaturationTable(NamedTuple):
+    """Columns (n,) against the rising saturation of gas (SGOF) or water (SWOF)."""
+
+    saturation: np.ndarray
+    relative_permeability: np.ndarray
+    oil_relative_permeability: np.ndarray
+    capillary_pressure: np.ndarray  # in Pa: gas less oil (SGOF), or oil less water (SWOF)
+
+
+def read_cell_property(path: FilePath, keyword: str, cells: Sequence[int]) -> np.ndarray:
+    """One value for each cell, in SI, with x fastest and the bottom layer first.
+
+    `cells` is (nx, nz) or (nx, ny, nz).
+    """
+    keyword = _known(keyword, list(_PROPERTIES), path)
+    deck = Deck(path)
+    shape = " × ".join(map(str, cells))
+    if "DIMENS" in deck:
+        grid = deck.numbers("DIMENS")
+        nx, ny, nz = grid.values if len(grid.values) == 3 else (0, 0, 0)
+        if tuple(cells) != (nx, ny, nz) and (tuple(cells) != (nx * ny, nz) or 1 not in (nx, ny)):
+            raise grid.error(0, f"the grid has {nx:g} × {ny:g} × {nz:g} cells, the mesh {shape}. Make them agree")
+    numbers = deck.numbers(keyword)
+    values = numbers.values
+    if len(values) != math.prod(cells):
+        problem = f"{len(values)} values end here, but the mesh has {shape} = {math.prod(cells)} cells"
+        raise numbers.error(-1, f"{problem}. Make them agree")
+    unit, si_unit, largest = _PROPERTIES[keyword]
+    numbers.refuse(np.isnan(values), "a cell has no default. Write n*value")
+    numbers.refuse(values < 0, "a value is negative. Correct it")
+    numbers.refuse(values > largest, "a value is above 1. Give a fraction")
+    return values.reshape(cells[-1], -1)[::-1].ravel() * conversion_factor(unit, si_unit)
+
+
+def read_saturation_table(path: FilePath, keyword: str, units: str | None = None) -> SaturationTable:
+    """An SGOF or SWOF table in SI. `units` is "FIELD" or "METRIC", for a file that does not say."""
+    keyword = _known(keyword, list(_TRENDS), path)
+    deck = Deck(path)
+    numbers = deck.numbers(keyword)
+    if len(numbers.values) % 4 or len(numbers.values) < 8:
+        _, first, counts = np.unique(numbers.lines, return_index=True, return_counts=True)
+        odd = first[counts % 4 > 0]
+        problem = f"the table has {len(numbers.values)} values. Give two or more rows of four"
+        raise numbers.error(odd[0] if len(odd) else -1, problem)
+    columns = [numbers.column(index, 4) for index in range(4)]
+    saturation = columns[0].values
+    columns[0].refuse(~(np.diff(saturation, prepend=-np.inf) > 0), "the saturation must rise. Correct the row")
+    table = [_fill_defaults(column, saturation) for column in columns]
+    for name, column, values, trend in zip(_COLUMNS, columns, table, _TRENDS[keyword], strict=True):
+        if name != "capillary pressure":
+            column.refuse((values < 0) | (values > 1), f"the {name} is not between 0 and 1. Correct it")
+        turn = "falls" if trend > 0 else "rises"
+        wrong = trend * np.diff(values, prepend=values[0]) < 0
+        column.refuse(wrong, f"the {name} {turn} here, so the table is not monotone. Correct the row")
+    if table[3].any() or units:
+        table[3] *= conversion_factor(_PRESSURE_UNITS[_unit_system(deck, units, path)], "Pa")
+    return SaturationTable(*table)
+
+
+def _fill_defaults(column: Numbers, saturation: np.ndarray) -> np.ndarray:
+    """In these tables 1* stands for the value interpolated between its neighbours."""
+    given = ~np.isnan(column.values)
+    if not (given[0] and given[-1]):
+        raise column.error(-1 if given[0] else 0, "the first and last rows cannot have defaults. Give a value")
+    return np.interp(saturation, saturation[given], column.values[given])
+
+
+def _unit_system(deck: Deck, units: str | None, path: FilePath) -> str:
+    systems = {name for name in _PRESSURE_UNITS if name in deck}
+    if units:
+        systems.add(_known(units, list(_PRESSURE_UNITS), path))
+    if len(systems) > 1:
+        raise InputError(f'{path}: the units are both {" and ".join(sorted(systems))}. Keep one, or drop "units".')
+    if not systems and "RUNSPEC" not in deck:
+        raise InputError(f'{path}: the capillary pressure has no unit. Set "units" to "FIELD" or "METRIC".')
+    return systems.pop() if systems else "METRIC"  # the default of a whole deck
+
+
+def _known(name: str, known: list[str], path: FilePath) -> str:
+    if name.upper() not in known:
+        raise InputError(f'{path}: the reader does not know "{name}" here. {suggest(name.upper(), known)}')
+    return name.upper()

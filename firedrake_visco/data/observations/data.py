@@ -1,0 +1,95 @@
+"""Observations in long form, and the choice of quantities and noise that every reader offers."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from firedrake_visco.errors import InputError, suggest
+from firedrake_visco.data.units import to_si
+from firedrake_visco.storage import FilePath
+
+UNITS = {"ux": "m", "uy": "m", "uz": "m", "pressure": "Pa", "saturation": "", "los": "m"}
+
+NoiseLevels = float | str | Mapping[str, float | str]
+
+
+@dataclass(frozen=True, eq=False)
+class Observations:
+    """One entry for each measured number, in SI.
+
+    Where references are given, an entry is relative to them. With both, the prediction is
+    u(point, time) - u(point, reference time) - u(reference point, time) + u(reference point, reference time).
+    """
+
+    times: np.ndarray  # (n,)
+    points: np.ndarray  # (n, dim)
+    quantities: np.ndarray  # (n,) of "ux", "uy", "uz", "pressure", "saturation" or "los"
+    values: np.ndarray  # (n,)
+    sigma: np.ndarray | None = None  # (n,) standard deviations
+    _: KW_ONLY
+    directions: np.ndarray | None = None  # (n, dim) unit vectors for "los" entries, zero for others
+    source: str = "observations"
+    reference_times: np.ndarray | None = None  # (n,)
+    reference_points: np.ndarray | None = None  # (n, dim)
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def select(self, mask: np.ndarray | slice) -> "Observations":
+        """The entries picked by a boolean mask or by indices."""
+        arrays: dict[str, Any] = {
+            name: array[mask] for name, array in vars(self).items() if isinstance(array, np.ndarray)
+        }
+        return replace(self, **arrays)
+
+
+def chosen_quantities(use: Sequence[str] | None, present: Sequence[str], path: FilePath) -> list[str]:
+    """Those of the quantities in a file that `use` names; without it, all."""
+    if use is None:
+        return list(present)
+    wanted = [str(name).lower() for name in ([use] if isinstance(use, str) else use)]
+    for name in wanted or [""]:
+        if name not in present:
+            raise InputError(f'{path}: "use" names "{name}", which the file lacks. {suggest(name, present)}')
+    return [name for name in present if name in wanted]
+
+
+def with_noise(observations: Observations, noise: NoiseLevels | None) -> Observations:
+    """Set the standard deviation of the quantities that `noise` covers, over any from the file."""
+    if noise is None:
+        return observations
+    source, units = observations.source, UNITS | {"stress": "Pa", "strain": ""}
+    sigma = np.full(len(observations), np.nan) if observations.sigma is None else observations.sigma.copy()
+    for name, level in (noise if isinstance(noise, Mapping) else dict.fromkeys(units, noise)).items():
+        if name not in units:
+            raise InputError(f'{source}: "noise" has no key "{name}". {suggest(name, units)}')
+        if (entries := observations.quantities == name).any():
+            try:
+                sigma[entries] = deviation = to_si(level, units[name])
+            except InputError as error:
+                raise InputError(f"{source}: the noise of {name}: {error}") from None
+            if not 0 < deviation < np.inf:
+                raise InputError(f"{source}: the noise of {name} is {level}. It must be positive and finite.")
+    if (unknown := np.isnan(sigma)).any():
+        name = observations.quantities[unknown.argmax()]
+        raise InputError(f'{source}: some values of {name} have no standard deviation. Add {name} to "noise".')
+    return replace(observations, sigma=sigma)
+
+
+def join_observations(parts: Sequence[Observations]) -> Observations:
+    """Several sets as one. Where one lacks what another has, its sigma and directions are 0 and its references NaN."""
+    if len({part.points.shape[1] for part in parts}) != 1:
+        raise InputError("The observations must be in one or more files, which are all 2D or all 3D.")
+    if len(parts) == 1:
+        return parts[0]
+    arrays = {}
+    for name in vars(parts[0]).keys() - {"source"}:
+        found = [getattr(part, name) for part in parts]
+        if (model := next((array for array in found if array is not None), None)) is not None:
+            blanks = [np.full((len(part), *model.shape[1:]), np.nan if "reference" in name else 0.0) for part in parts]
+            arrays[name] = np.concatenate(
+                [blank if array is None else array for array, blank in zip(found, blanks, strict=True)]
+            )
+    return Observations(**arrays, source=", ".join(dict.fromkeys(part.source for part in parts)))

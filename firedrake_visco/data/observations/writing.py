@@ -1,0 +1,70 @@
+"""Observations as a table with a column for each quantity."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from firedrake_visco.errors import InputError
+from firedrake_visco.data.observations.data import UNITS, Observations
+from firedrake_visco.storage import FilePath, write_whole
+
+_ROWS_PER_BLOCK = 100_000
+
+
+def write_observations(path: FilePath, observations: Observations) -> None:
+    """Write a CSV file that reads back exactly. An earlier file stays whole until the new one is.
+
+    Rows are ordered by time, and then as their points first appear.
+    """
+    write_whole(path, _text_blocks(_wide_columns(observations)))
+
+
+def _wide_columns(observations: Observations) -> dict[str, np.ndarray]:
+    import pandas as pd
+
+    entries = {name: observations.quantities == name for name in UNITS}
+    if not (known := np.any(list(entries.values()), axis=0)).all():
+        raise InputError(f'cannot write "{observations.quantities[known.argmin()]}". Use one of: {", ".join(UNITS)}.')
+    place = _components("", observations.points) | _components("direction_", observations.directions)
+    place |= _components("reference_", observations.reference_points)
+    if observations.reference_times is not None:
+        place["reference_time"] = observations.reference_times
+
+    frame = pd.DataFrame(place)
+    keys = pd.DataFrame({"time": observations.times})
+    for name, identity in (("point", list("xyz"[: observations.points.shape[1]])), ("place", list(place))):
+        keys[name] = frame.groupby(identity, sort=False, dropna=False).ngroup()
+    # A quantity measured twice at one time and place takes a second row.
+    quantity = np.argmax(list(entries.values()), axis=0)
+    keys["repeat"] = keys.groupby(["time", "place", quantity], sort=False, dropna=False).cumcount()
+    rows = keys.groupby(list(keys), dropna=False).ngroup().to_numpy()
+
+    def spread(array: np.ndarray, mask: np.ndarray | slice = slice(None)) -> np.ndarray:
+        column = np.full(rows.max(initial=-1) + 1, np.nan)
+        column[rows[mask]] = array[mask]
+        return column
+
+    columns = {name: spread(array) for name, array in {"time": observations.times, **place}.items()}
+    for prefix, array in (("", observations.values), ("sigma_", observations.sigma)):
+        if array is not None:
+            columns |= {prefix + name: spread(array, mask) for name, mask in entries.items() if mask.any()}
+    return columns
+
+
+def _components(prefix: str, vectors: np.ndarray | None) -> dict[str, np.ndarray]:
+    return {} if vectors is None else {prefix + axis: part for axis, part in zip("xyz", vectors.T, strict=False)}
+
+
+def _text_blocks(columns: dict[str, np.ndarray]) -> Iterator[str]:
+    yield ",".join(columns) + "\n"
+    for start in range(0, len(columns["time"]), _ROWS_PER_BLOCK):
+        cells = [_as_text(column[start : start + _ROWS_PER_BLOCK]) for column in columns.values()]
+        yield "\n".join(map(",".join, zip(*cells, strict=True))) + "\n"
+
+
+def _as_text(column: np.ndarray) -> list[str]:
+    """The shortest exact digits. Times and positions repeat, so each is formatted only once."""
+    distinct, positions = np.unique(column, return_inverse=True)
+    texts = np.array(list(map(repr, distinct.tolist())), dtype=object)
+    texts[np.isnan(distinct)] = ""
+    return texts[positions].tolist()

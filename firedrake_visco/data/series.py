@@ -1,0 +1,65 @@
+"""Values in time order: schedules and load histories."""
+
+import logging
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from firedrake_visco.errors import InputError
+from firedrake_visco.data.tables import Table, read_table
+from firedrake_visco.data.tables.table import TIME_NAMES, Columns
+from firedrake_visco.storage import FilePath
+
+logger = logging.getLogger("firedrake_visco")
+
+
+def read_series(
+    path: FilePath, unit: str, *, columns: Sequence[int | str] | Columns | None = None, **options: Any
+) -> tuple[np.ndarray, np.ndarray]:
+    """Increasing times, and values with the dimension of `unit`, both in SI.
+
+    `columns` gives time and value, by name or by number from one. Two columns of numbers need none.
+    """
+    roles = {"time": TIME_NAMES, "value": ()}
+    table = read_table(path, roles, columns_by_role(columns, list(roles), path), **options)
+    if len(filled := table.numeric_columns()) == 2:
+        if table.find("time") == filled[1] or table.find("value") == filled[0]:
+            filled.reverse()
+        table.choose(dict(zip(roles, filled, strict=True)))
+    times, values = table.times(table.require("time")), table.numbers(table.require("value"), unit)
+    rows = rows_in_time_order(table, times, values, keep_last=False)
+    return times[rows], values[rows]
+
+
+def columns_by_role(columns: Sequence[int | str] | Columns | None, roles: list[str], path: FilePath) -> Columns | None:
+    """Columns given in the order of the roles, as a list or as text with commas."""
+    if not isinstance(columns, Sequence):
+        return columns
+    listed = columns.split(",") if isinstance(columns, str) else columns
+    if len(listed) != len(roles):
+        raise InputError(f'{path}: the option "columns" needs {len(roles)} names or numbers: {", ".join(roles)}.')
+    return dict(zip(roles, listed, strict=True))
+
+
+def rows_in_time_order(table: Table, times: np.ndarray, *values: np.ndarray, keep_last: bool) -> np.ndarray:
+    """The indices of complete rows, one for each time, in increasing time.
+
+    Rows that share a time but differ are refused, unless `keep_last` is set and the file is in order.
+    In a file out of order they are more likely two tests whose clocks each start at zero.
+    """
+    rows = np.flatnonzero(table.complete_rows(times, *values, reason="a gap"))
+    in_order = bool((np.diff(times[rows]) >= 0).all())
+    rows = rows[np.argsort(times[rows], kind="stable")]
+    repeated = np.diff(times[rows]) == 0
+    conflicts = repeated & np.diff(np.column_stack(values)[rows], axis=0).any(axis=1)
+    if conflicts.any() and not (keep_last and in_order):
+        first, second = table.lines[rows[conflicts.argmax() :][:2]]
+        raise InputError(
+            f"{table.path}: lines {first} and {second} have the same time but different values. "
+            "Remove one, or make one a little later."
+        )
+    if not in_order:
+        logger.warning("%s: the rows were not in time order, and have been sorted.", table.path)
+    table.report_left_out(table.lines[rows[:-1][repeated]], "a later line has the same time")
+    return rows[np.append(~repeated, True)]

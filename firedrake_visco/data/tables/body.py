@@ -1,0 +1,81 @@
+"""A table's rows of data, packed into one array of text."""
+
+import logging
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from itertools import islice
+
+import numpy as np
+from numpy.dtypes import StringDType
+
+from firedrake_visco.errors import InputError
+from firedrake_visco.data.tables.cells import is_comment, is_value
+from firedrake_visco.data.tables.rows import Row
+from firedrake_visco.storage import FilePath
+
+MAX_CELLS = 50_000_000
+_CELLS_PER_BLOCK = 20_000  # Python's strings are large, so only this many exist at once
+_SUMMARIES = ("total", "totals", "sum", "mean", "average")
+
+logger = logging.getLogger("firedrake_visco")
+
+
+@dataclass(frozen=True)
+class Body:
+    cells: np.ndarray  # (rows, columns) of text
+    lines: np.ndarray  # (rows,) where each row is in the file
+    widths: np.ndarray  # (rows,) how many cells it had there
+
+
+def pack_body(rows: Iterator[Row], labels: list[str], path: FilePath) -> Body:
+    """Gather the rows, without comments, totals, repeats of the header and closing remarks."""
+    width = len(labels)
+    blocks, lines, widths = [], [], []
+    data = _data_rows(rows, labels, path)
+    while block := list(islice(data, 1 + _CELLS_PER_BLOCK // width)):
+        lines.append(np.array([row.line for row in block]))
+        widths.append(np.array([len(row.cells) for row in block]))
+        cells = [row.cells if len(row.cells) == width else _fit(row, width, path) for row in block]
+        blocks.append(np.strings.strip(np.array(cells, dtype=StringDType())))
+        if (len(blocks) - 1) * blocks[0].size + blocks[-1].size > MAX_CELLS:
+            raise InputError(f"{path}: the table has more than {MAX_CELLS:,} cells. Cut it to what you need.")
+    if not blocks:
+        raise InputError(f"{path}: found no rows of numbers. Check that the export is complete.")
+    return Body(np.concatenate(blocks), np.concatenate(lines), np.concatenate(widths))
+
+
+def report_left_out(path: FilePath, lines: Sequence[int] | np.ndarray, reason: str) -> None:
+    if len(lines):
+        shown = ", ".join(map(str, lines[:5])) + (", ..." if len(lines) > 5 else "")
+        subject = f"line {shown}" if len(lines) == 1 else f"{len(lines)} lines ({shown})"
+        logger.warning("%s: left out %s: %s.", path, subject, reason)
+
+
+def _data_rows(rows: Iterator[Row], labels: list[str], path: FilePath) -> Iterator[Row]:
+    skipped: list[int] = []
+    # Rows of words are held back. At the end they are remarks; among data they may start another table.
+    wordy: list[Row] = []
+    for row in rows:
+        first = row.cells[0]
+        if not (first[:1].isdigit() and first != labels[0]):
+            cells = [cell.strip() for cell in row.cells]
+            if is_comment(cells[0]) or cells[0].lower().rstrip(":") in _SUMMARIES or cells == labels:
+                skipped.append(row.line)
+                continue
+            if not any(map(is_value, cells)):
+                wordy.append(row)
+                continue
+        if wordy:
+            yield from wordy
+            wordy.clear()
+        yield row
+    report_left_out(path, skipped + [row.line for row in wordy], "not data")
+
+
+def _fit(row: Row, width: int, path: FilePath) -> list[str]:
+    if "".join(row.cells[width:]).strip():
+        raise InputError(
+            f"{path}: line {row.line} has {len(row.cells)} cells, but the table has {width} columns. "
+            'Look for a stray separator or a missing name, or set the option "separator" or "header".'
+        )
+    return row.cells[:width] + [""] * (width - len(row.cells))

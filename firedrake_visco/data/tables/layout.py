@@ -1,0 +1,101 @@
+"""Where a table's names, units and data are, among titles and metadata."""
+
+from collections.abc import Collection
+from dataclasses import dataclass
+from statistics import median_low
+
+from firedrake_visco.errors import InputError
+from firedrake_visco.data.tables.cells import GAPS, bare_unit, is_comment, is_common_unit, is_value, split_label
+from firedrake_visco.data.tables.rows import HEAD_COLUMNS, Row
+from firedrake_visco.storage import FilePath
+
+
+@dataclass(frozen=True)
+class Layout:
+    labels: list[str]  # as written; all empty if there is no header
+    units: list[str]  # from a row of their own; empty where there is none
+    preamble: list[Row]
+    body: list[Row]
+
+
+def find_layout(head: list[Row], names: Collection[str], header_line: int | None, path: FilePath) -> Layout:
+    """Divide the first rows of a file. `names` are those that its header is likely to have."""
+    rows = [Row(line, [cell.strip() for cell in cells]) for line, cells in head]
+    if header_line:
+        header = next((index for index, row in enumerate(rows) if row.line == header_line), None)
+        if header is None:
+            raise InputError(f'{path}: line {header_line} has no names. Correct the option "header".')
+    else:
+        typical = _first_typical_row(rows, names, path)
+        header = None if header_line == 0 else _find_header(rows, typical, names)
+        if header is None:
+            first = next(index for index, row in enumerate(rows) if _is_like(row, rows[typical]))
+            blank = [""] * len(rows[typical].cells)
+            return Layout(blank, blank, rows[:first], rows[first:])
+
+    labels, preamble, body = rows[header].cells, rows[:header], rows[header + 1 :]
+    units: list[str] = []
+    if body and _is_unit_row(body[0], below_header=True):
+        units = body.pop(0).cells
+    elif preamble and len(preamble[-1].cells) == len(labels) and _is_unit_row(preamble[-1]):
+        units = preamble.pop().cells
+    units = [bare_unit(unit.lstrip("#")) for unit in units] + [""] * len(labels)
+    return Layout(labels, units[: len(labels)], preamble, body)
+
+
+def count_values(row: Row) -> int:
+    return 0 if is_comment(row.cells[0]) else sum(map(is_value, row.cells[:HEAD_COLUMNS]))
+
+
+def _count_names(row: Row, names: Collection[str]) -> int:
+    return sum(split_label(cell)[0] in names for cell in row.cells[:HEAD_COLUMNS] if not is_value(cell))
+
+
+def _first_typical_row(rows: list[Row], names: Collection[str], path: FilePath) -> int:
+    counts = [count_values(row) for row in rows]
+    if not any(counts):
+        raise InputError(f"{path}: found no rows of numbers. Check that the export is complete.")
+    # Weighting each row by its values keeps long metadata from outvoting a short table.
+    typical = median_low(count for count in counts for _ in range(count))
+    full = [index for index, count in enumerate(counts) if count >= typical]
+    return next((index for index in full if _count_names(rows[index], names) < 2), full[0])
+
+
+def _find_header(rows: list[Row], typical: int, names: Collection[str]) -> int | None:
+    """The row above the data with most of the names, or else the nearest with words over the values."""
+
+    def merit(index: int) -> tuple[int, bool]:
+        return _count_names(rows[index], names), not is_comment(rows[index].cells[0])
+
+    width = len(rows[typical].cells)
+    wide = [index for index in range(typical) if len(rows[index].cells) >= count_values(rows[typical])]
+    if wide and merit(best := max(wide, key=merit))[0] > 1:
+        return best
+    worded = [index for index in wide if _names_the_values(rows[index], rows[typical])]
+    worded = [index for index in worded if len(rows[index].cells) == width] or worded
+    if not worded:
+        return None
+    last = worded[-1]
+    return last - 1 if last - 1 in worded and _is_unit_row(rows[last]) else last
+
+
+def _names_the_values(row: Row, data: Row) -> bool:
+    labels = [label for label, cell in zip(row.cells, data.cells, strict=False) if is_value(cell)]
+    words = sum(label.lower() not in GAPS and not is_value(label) for label in labels)
+    return 2 * words >= len(labels) > 0 and not any(is_value(label) and label != "1" for label in labels)
+
+
+def _is_like(row: Row, data: Row) -> bool:
+    """Whether the row has a value or a gap in most places where the row of data has a value."""
+    cells = [cell for cell, other in zip(row.cells, data.cells, strict=False) if is_value(other)]
+    alike = sum(is_value(cell) or cell.lower() in GAPS for cell in cells)
+    return count_values(row) > 0 and 2 * alike > len(cells)
+
+
+def _is_unit_row(row: Row, *, below_header: bool = False) -> bool:
+    """Below the header any words are units, so that an unknown unit is refused rather than ignored."""
+    words = [cell.lstrip("#") for cell in row.cells if cell.lower() not in (*GAPS, "1")]
+    common = sum(map(is_common_unit, words))
+    if not words or any(map(is_value, words)):
+        return False
+    return 2 * common >= len(words) or (below_header and (common > 0 or not is_comment(row.cells[0])))

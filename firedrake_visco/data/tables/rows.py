@@ -1,0 +1,133 @@
+"""A text file or a workbook as numbered rows of cells."""
+
+import csv
+import io
+import re
+import warnings
+from collections.abc import Collection, Iterable, Iterator
+from datetime import date, time
+from decimal import Decimal
+from itertools import islice
+from typing import Any, NamedTuple
+
+from firedrake_visco.errors import InputError, suggest
+from firedrake_visco.data.files import decode, is_zip, plain_text, read_bytes
+from firedrake_visco.data.tables.cells import is_value, split_label
+from firedrake_visco.data.tables.options import TableOptions
+from firedrake_visco.storage import FilePath
+
+MAX_LINES = 10_000_000
+MAX_LINE_LENGTH = 1_000_000
+HEAD_LINES = 1000  # the header and the first data are sought within these
+HEAD_COLUMNS = 50
+
+# In order of preference: a comma can also be a decimal mark, and a space can be anything.
+_SEPARATORS = "\t;|, "
+
+
+class Row(NamedTuple):
+    line: int
+    cells: list[str]
+
+
+def read_rows(path: FilePath, names: Collection[str], options: TableOptions) -> tuple[Iterator[Row], str]:
+    """The rows that are not empty, and the separator, which for a workbook is empty."""
+    content = read_bytes(path)
+    if is_zip(content):
+        return _workbook_rows(content, path, options.sheet), ""
+    text = decode(content, path, options.encoding)
+    if text.count("\n") > MAX_LINES:
+        raise InputError(f"{path}: the file has more than {MAX_LINES:,} lines. Cut it to what you need.")
+    separator = options.separator or _detect_separator(list(islice(_lines(text, path), HEAD_LINES)), names)
+    return _text_rows(text, separator, path), separator
+
+
+def _lines(text: str, path: FilePath) -> Iterator[str]:
+    for number, match in enumerate(re.finditer(r".*\n|.+", text), start=1):
+        if match.end() - match.start() > MAX_LINE_LENGTH:
+            raise InputError(f"{path}: line {number} has over {MAX_LINE_LENGTH:,} characters. Is it a table?")
+        yield match[0]
+
+
+def _split(lines: Iterable[str], separator: str, *, strict: bool) -> Any:
+    if separator == " ":
+        lines = (_single_spaced(line) for line in lines)
+    return csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=strict)
+
+
+def _single_spaced(line: str) -> str:
+    """Also close the spaces in "# time" and "time [s]", which do not separate columns."""
+    return re.sub(r"(?<=^#) |(?<=\w) (?=[\[(])", "", " ".join(line.split()))
+
+
+def _detect_separator(lines: list[str], names: Collection[str]) -> str:
+    """The separator that reveals a header, or else the first that gives values in many rows."""
+    if lines and (declared := re.fullmatch(r'"?sep=([^"\n])"?\n', lines[0], re.IGNORECASE)):
+        return declared[1]
+    named, numeric = {}, {}
+    for separator in _SEPARATORS:
+        present = (line[:2000] for line in lines if separator in line)
+        rows: list[list[str]] = [next(_split([line], separator, strict=False), [])[:HEAD_COLUMNS] for line in present]
+        values = [sum(is_value(cell.strip()) for cell in row) for row in rows]
+        numeric[separator] = sum(count > 1 for count in values)
+        labels = (row for row, count in zip(rows, values, strict=True) if count < len(row) - 1)
+        named[separator] = any(sum(split_label(cell)[0] in names for cell in row) > 1 for row in labels)
+    likely = [separator for separator in _SEPARATORS if 2 * numeric[separator] >= max(numeric.values())]
+    return max(likely, key=named.__getitem__)
+
+
+def _text_rows(text: str, separator: str, path: FilePath) -> Iterator[Row]:
+    reader = _split(_lines(text, path), separator, strict=True)
+    line = 1
+    try:
+        for cells in reader:
+            if "".join(cells).strip():
+                yield Row(line, cells)
+            line = reader.line_num + 1
+    except csv.Error as error:
+        raise InputError(f"{path}: line {line}: {error}. Check its quotation marks.") from None
+
+
+def _workbook_rows(content: bytes, path: FilePath, name: str | None) -> Iterator[Row]:
+    import openpyxl
+
+    try:
+        with warnings.catch_warnings(action="ignore"):  # about styles and extensions, which hold no data
+            workbook = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
+        sheets = {sheet.title: sheet for sheet in workbook.worksheets}
+        if name is None:
+            filled = [title for title, sheet in sheets.items() if _has_numbers(sheet, path)]
+            if len(filled) > 1:
+                raise InputError(f'{path}: set the option "sheet" to one of: {", ".join(filled)}.')
+            name = (filled or list(sheets))[0]
+        if name not in sheets:
+            raise InputError(f'{path}: there is no sheet "{name}". {suggest(name, sheets)}')
+        yield from _sheet_rows(sheets[name], path)
+    except InputError:
+        raise
+    except Exception as error:  # openpyxl passes on whatever its XML parser and converters raise
+        raise InputError(f"{path}: the workbook is damaged ({error}). Save it again, or as CSV.") from None
+
+
+def _has_numbers(sheet: Any, path: FilePath) -> bool:
+    head = islice(_sheet_rows(sheet, path), HEAD_LINES)
+    return any(sum(is_value(cell.strip()) for cell in row.cells[:HEAD_COLUMNS]) > 1 for row in head)
+
+
+def _sheet_rows(sheet: Any, path: FilePath) -> Iterator[Row]:
+    sheet.reset_dimensions()  # some programs write a wrong extent, which would hide rows
+    for line, row in enumerate(sheet.iter_rows(), start=1):
+        if line > MAX_LINES:
+            raise InputError(f"{path}: the sheet has more than {MAX_LINES:,} rows. Cut it to what you need.")
+        cells = [_as_text(cell) for cell in row]
+        if "".join(cells).strip():
+            yield Row(line, cells)
+
+
+def _as_text(cell: Any) -> str:
+    value = cell.value
+    if isinstance(value, date | time):
+        return value.isoformat()
+    if isinstance(value, float | int) and cell.number_format.endswith("%"):
+        return f"{Decimal(str(value)).scaleb(2)}%"  # as shown, since the header may say % too
+    return "" if value is None else plain_text(str(value))

@@ -1,0 +1,268 @@
+"""A table whose columns are found by name and read in SI."""
+
+import logging
+import re
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from itertools import chain, islice
+from typing import Any
+
+import numpy as np
+
+from firedrake_visco.errors import InputError, suggest
+from firedrake_visco.data.tables.body import pack_body, report_left_out
+from firedrake_visco.data.tables.cells import CLOCK, GAPS, is_common_unit, is_date, is_value, plain_name, split_label
+from firedrake_visco.data.tables.dates import parse_clocks, parse_dates, time_zero
+from firedrake_visco.data.tables.layout import count_values, find_layout
+from firedrake_visco.data.tables.numbers import CellError, parse_numbers, proves_decimal
+from firedrake_visco.data.tables.options import TableOptions, parse_options
+from firedrake_visco.data.tables.rows import HEAD_LINES, read_rows
+from firedrake_visco.data.units import conversion_factor
+from firedrake_visco.storage import FilePath
+
+Roles = Mapping[str, Sequence[str]]  # what a reader seeks, each with the other names it goes by
+Columns = Mapping[str, int | str]  # the user's choice for a role: a column's name, or its number from one
+
+TIME_NAMES = (
+    *("t", "step_time", "elapsed_time", "seconds", "minutes", "hours", "days", "years"),
+    *("date", "datetime", "date_time", "date_and_time", "timestamp"),
+)
+
+_SCALED_UNIT = r"mm|cm|km|ft|(milli|centi|kilo)met\w+|[kMG]Pa|psi|bar|days|years|%"
+_UNIT_REMARK = re.compile(rf"(\bin |\bunits?\b.{{0,40}}?\b|[\[(])({_SCALED_UNIT})(?!\w)", re.IGNORECASE)
+
+logger = logging.getLogger("firedrake_visco")
+
+
+def read_table(path: FilePath, roles: Roles, columns: Columns | None = None, **options: Any) -> "Table":
+    """Read a text file or a workbook in which the `roles` are sought."""
+    if not isinstance(columns, Mapping | None):
+        raise InputError(f'{path}: the option "columns" takes a column for each of: {", ".join(roles)}.')
+    return Table(path, roles, columns or {}, parse_options(options, path))
+
+
+class Table:
+    """Cells stay text until their column is asked for, so a column that nobody needs cannot fail."""
+
+    def __init__(self, path: FilePath, roles: Roles, columns: Columns, options: TableOptions) -> None:
+        self.path, self.options, self._roles = path, options, roles
+        names = {*roles, *chain(*roles.values()), *(split_label(str(name))[0] for name in columns.values())}
+        rows, self._separator = read_rows(path, names, options)
+        layout = find_layout(list(islice(rows, HEAD_LINES)), names, options.header, path)
+        self._body = pack_body(chain(layout.body, rows), layout.labels, path)
+        self.lines, self.labels = self._body.lines, layout.labels
+        named = list(map(_name_and_unit, layout.labels, layout.units))
+        self.names, self._units = [name for name, _ in named], [unit for _, unit in named]
+        self._proven: dict[str, bool] = {}
+        self._time_zero: float | None = None
+
+        for role in columns:
+            if role not in roles:
+                raise InputError(f'{path}: the option "columns" has no key "{role}". {suggest(role, roles)}')
+        self.choose({role: self._locate(column) for role, column in columns.items()})
+
+        numeric = [row.line for row in layout.preamble if count_values(row) > 1 or not any(self.labels)]
+        self.report_left_out(numeric, "above the table")
+        remarks = (row for row in layout.preamble if _UNIT_REMARK.search(" ".join(row.cells)))
+        if not options.units and not any(self._units) and (remark := next(remarks, None)):
+            raise InputError(
+                f"{path}: line {remark.line} mentions a unit, but no column has one. "
+                'Put units in the header, as in "time [s]", or set the option "units".'
+            )
+
+    def choose(self, columns: Mapping[str, int]) -> None:
+        """Fix the columns, counted from zero, that play these roles."""
+        if len(set(columns.values())) < len(columns):
+            raise InputError(f'{self.path}: the option "columns" has one column twice. Give each once.')
+        self._chosen = columns
+        self._given_units = {
+            self.find(key) if key in self._roles else self._locate(key): unit or "1"
+            for key, unit in self.options.units.items()
+        }
+
+    def find(self, role: str) -> int | None:
+        """The column chosen for a role, or else the one with its name or one of its other names."""
+        if role in self._chosen:
+            return self._chosen[role]
+        for names in ((role,), self._roles[role]):
+            found = [column for column, name in enumerate(self.names) if name in names]
+            found = [column for column in found if column not in self._chosen.values()]
+            if len(found) > 1:
+                numbers = " and ".join(str(column + 1) for column in found)
+                raise InputError(f'{self.path}: columns {numbers} could each be {role}. Set the option "columns".')
+            if found:
+                return found[0]
+        return None
+
+    def require(self, role: str) -> int:
+        if (column := self.find(role)) is None:
+            raise InputError(
+                f'{self.path}: there is no column "{role}". {self._contents(role)} '
+                'Name it in the header, or set the option "columns".'
+            )
+        return column
+
+    def numeric_columns(self) -> list[int]:
+        """The columns with a number or a date near the top."""
+        head = self._body.cells[:HEAD_LINES]
+        return [column for column, cells in enumerate(head.T) if any(map(is_value, cells))]
+
+    def report_unused(self, used: Collection[int | None]) -> None:
+        if unused := [self._title(column) for column in self.numeric_columns() if column not in used]:
+            logger.warning("%s: left out %s: unknown names.", self.path, ", ".join(unused[:10]))
+
+    def dated_columns(self) -> dict[int, float]:
+        """The columns that have a date for a name, each with its time in seconds."""
+        # Any number counts, so that a date which a spreadsheet has mangled is refused and not passed over.
+        columns = [index for index, label in enumerate(self.labels) if is_value(re.sub(r"^D(?=\d{8})", "", label))]
+        if not columns:
+            return {}
+        self.report_unused({*range(columns[0]), *columns, *map(self.find, self._roles)})
+        labels = [re.sub(r"^D(?=\d)", "", self.labels[column]) for column in columns]
+        try:
+            instants = parse_dates(np.array(labels), self.options.date_format)
+        except CellError as error:
+            raise InputError(f'{self.path}: in the header, "{labels[error.row]:.40}" {error}.') from None
+        return dict(zip(columns, self._seconds(instants), strict=True))
+
+    def unit(self, column: int) -> str:
+        """The unit that the file or the options give to a column, if any."""
+        return self._given_units.get(column, self._units[column])
+
+    def text(self, column: int) -> np.ndarray:
+        # A workbook leaves out empty cells at the end of a row. Between spaces, any cell may be the lost one.
+        needed = {"": 0, " ": len(self.labels)}.get(self._separator, column + 1)
+        if len(short := np.flatnonzero(self._body.widths < needed)):
+            raise InputError(
+                f"{self.path}: line {self.lines[short[0]]} ends after {self._body.widths[short[0]]} of "
+                f"{len(self.labels)} cells. Complete the line or remove it; a gap may be written as NaN."
+            )
+        return self._body.cells[:, column]
+
+    def numbers(self, column: int, unit: str | None = None) -> np.ndarray:
+        """The column converted to `unit` (without one, as written), with NaN for gaps."""
+        values = self._parse(column)
+        if isinstance(self.options.missing, int | float):
+            values[values == self.options.missing] = np.nan
+        if unit is not None:
+            with np.errstate(over="ignore"):
+                values *= self.factor(self.unit(column), unit, self._title(column))
+        self.refuse(np.isinf(values), column, "is not finite. Correct it or empty it")
+        return values
+
+    def factor(self, given: str, unit: str, subject: str) -> float:
+        try:
+            return conversion_factor(given, unit) if given else 1.0
+        except InputError as error:
+            raise InputError(f'{self.path}: {subject}: {error} Correct it, or set the option "units".') from None
+
+    def times(self, column: int) -> np.ndarray:
+        """Seconds, from numbers, dates, clock readings, or a clock beside a column of dates."""
+        cells = self._without_gaps(column)
+        first = next((cell for cell in cells if cell != "nan"), "")
+        with self._naming_cells(column):
+            if CLOCK.fullmatch(first):
+                if "date" not in self.names:
+                    return parse_clocks(cells, time_of_day=False)
+                instants = self._instants(self.names.index("date")) + 1e6 * parse_clocks(cells, time_of_day=True)
+            elif is_date(first) or self.options.date_format or (self.names[column] == "date" and not self.unit(column)):
+                instants = self._instants(column)
+            else:
+                return self.numbers(column, "s")
+        return self._seconds(instants)
+
+    def complete_rows(self, *columns: np.ndarray, reason: str) -> np.ndarray:
+        """A mask of the rows with no gap in these columns. The others are reported."""
+        complete = ~np.isnan(np.column_stack(columns)).any(axis=1)
+        if not complete.any():
+            raise InputError(f"{self.path}: every row has {reason}. Check that the export is complete.")
+        self.report_left_out(self.lines[~complete], reason)
+        return complete
+
+    def report_left_out(self, lines: Sequence[int] | np.ndarray, reason: str) -> None:
+        report_left_out(self.path, lines, reason)
+
+    def refuse(self, wrong: np.ndarray, column: int, problem: str) -> None:
+        """Stop at the first row where `wrong` is true."""
+        if wrong.any():
+            raise self._cell_error(int(wrong.argmax()), column, problem)
+
+    def _parse(self, column: int) -> np.ndarray:
+        cells = self.text(column)
+        if self.options.decimal is None and not isinstance(self.options.missing, str) and self._is_decimal("."):
+            with suppress(ValueError), np.errstate(over="ignore"):
+                return cells.astype(float)  # most columns hold plain numbers, and need none of what follows
+        cells = self._without_gaps(column)
+        percent = np.strings.endswith(cells, "%")
+        if percent.any():
+            self.refuse(~percent & (cells != "nan"), column, "has no % sign, but others have. Write all alike")
+            cells = np.strings.rstrip(cells, "% ")
+        with self._naming_cells(column):
+            values = parse_numbers(cells, self.options.decimal, self._is_decimal)
+        return values / 100 if percent.any() and self.unit(column) not in ("%", "percent") else values
+
+    def _seconds(self, instants: np.ndarray) -> np.ndarray:
+        """All dates in a table count from one time zero, which the first ones read decide."""
+        if self._time_zero is None:
+            self._time_zero = time_zero(instants, self.options.start, self.path)
+        return (instants - self._time_zero) / 1e6
+
+    def _instants(self, column: int) -> np.ndarray:
+        with self._naming_cells(column):
+            return parse_dates(self._without_gaps(column), self.options.date_format)
+
+    def _without_gaps(self, column: int) -> np.ndarray:
+        cells = self.text(column).copy()
+        markers = [*GAPS, self.options.missing.lower()] if isinstance(self.options.missing, str) else GAPS
+        short = np.flatnonzero(np.strings.str_len(cells) <= max(map(len, markers)))
+        gaps = {cell for cell in set(cells[short].tolist()) if cell.lower() in markers}
+        for gap in gaps:
+            cells[cells == gap] = "nan"
+        return cells
+
+    def _is_decimal(self, mark: str) -> bool:
+        """A point is trusted unless the file suggests a country where it separates thousands."""
+        if mark not in self._proven:
+            self._proven[mark] = proves_decimal(self._body.cells, mark)
+        return self._proven[mark] or (mark == "." and self._separator != ";" and not self._is_decimal(","))
+
+    def _locate(self, column: int | str) -> int:
+        text = str(column).strip()
+        if text.isdecimal():
+            if not 1 <= int(text) <= len(self.labels):
+                raise InputError(f"{self.path}: there is no column {text}. Count from 1 to {len(self.labels)}.")
+            return int(text) - 1
+        found = [index for index, label in enumerate(self.labels) if label == text]
+        found = found or [index for index, name in enumerate(self.names) if name == plain_name(text)]
+        if not found:
+            raise InputError(f'{self.path}: there is no column "{text}". {self._contents(text)}')
+        if len(found) > 1:
+            raise InputError(f'{self.path}: {len(found)} columns are named "{text}". Give a number instead.')
+        return found[0]
+
+    def _contents(self, name: str) -> str:
+        labels = [label[:40] for label in self.labels[:40] if label]
+        return suggest(name, labels) if labels else f"The file has {len(self.labels)} columns and no header."
+
+    def _title(self, column: int) -> str:
+        return f'column "{self.labels[column]:.40}"' if self.labels[column] else f"column {column + 1}"
+
+    def _cell_error(self, row: int, column: int, problem: str) -> InputError:
+        cell = self._body.cells[row, column]
+        return InputError(f'{self.path}: line {self.lines[row]}, {self._title(column)}: "{cell:.40}" {problem}.')
+
+    @contextmanager
+    def _naming_cells(self, column: int) -> Iterator[None]:
+        try:
+            yield
+        except CellError as error:
+            raise self._cell_error(error.row, column, str(error)) from None
+
+
+def _name_and_unit(label: str, unit_in_row: str) -> tuple[str, str]:
+    name, unit = split_label(label)
+    if not unit or not unit_in_row or unit == unit_in_row:
+        return name, unit or unit_in_row
+    if is_common_unit(unit):
+        return name, f"{unit} or {unit_in_row}"  # no unit at all, so the column is refused if it is read
+    return plain_name(label), unit_in_row  # the brackets belong to the name, as in "Stress (step)"

@@ -1,0 +1,1 @@
+"""Pores, fluids, wells, and the models that have them."""

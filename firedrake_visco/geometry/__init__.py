@@ -1,0 +1,1 @@
+"""Measures, strains, cells, faces and Gauss points."""

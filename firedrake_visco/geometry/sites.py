@@ -1,0 +1,152 @@
+"""Where properties are needed, in cells or at Gauss points, and which of their entries applies there."""
+
+from functools import cached_property
+from typing import Any
+
+import firedrake
+import numpy as np
+import torch
+from torch import Tensor
+
+from firedrake_visco.errors import InputError, suggest
+from firedrake_visco.meshes.mesh import Mesh
+from firedrake_visco.meshes.ordering import spatial_order
+from firedrake_visco.materials.properties import Property
+from tsfc_kernels import Interpolation, Kernel, point_matrix
+
+
+class Sites:
+    """This rank's cells. `cells` gives each site's cell, and `positions` its coordinates."""
+
+    def __init__(self, mesh: Mesh) -> None:
+        self.mesh = mesh
+        self.cells = np.arange(len(mesh.cell_numbers))
+
+    def space(self, shape: tuple[int, ...] = ()) -> Any:
+        """The function space with one value of `shape` at each site."""
+        element = self._element()
+        return firedrake.FunctionSpace(
+            self.mesh.domain, firedrake.TensorElement(element, shape=shape) if shape else element
+        )
+
+    @cached_property
+    def positions(self) -> np.ndarray:
+        """(sites, dimension)."""
+        return self.mesh.cell_centers[self.mesh.cell_numbers]
+
+    def entries(self, quantity: Property) -> Tensor:
+        """For each site, which entry of a property that varies in space it takes."""
+        mesh, numbers = self.mesh, self.mesh.cell_numbers[self.cells]
+        match quantity.variation:
+            case "layers":
+                entries = self._layers(quantity)
+            case "regions":
+                entries = _regions(mesh, quantity)[numbers]
+            case "cells":
+                _check_count(quantity, len(mesh.cell_centers), f"cells in {mesh.name}")
+                entries = numbers
+            case _:
+                entries = self._point_numbers(quantity)
+        return torch.from_numpy(entries)
+
+    def locate(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Which of `points` lie in this rank's cells, and the cell of each among them."""
+        mesh = self.mesh
+        matrix, found = point_matrix(Sites(mesh).space(), points + nudge(mesh))
+        order = np.argsort(mesh.cell_numbers)
+        numbers = matrix(mesh.cell_numbers.astype(float)).round()
+        return found, order[np.searchsorted(mesh.cell_numbers, numbers, sorter=order)]
+
+    def _element(self) -> Any:
+        return firedrake.FunctionSpace(self.mesh.domain, "DG", 0).ufl_element()
+
+    def _layers(self, quantity: Property) -> np.ndarray:
+        count, (bottom, top) = len(quantity), self.mesh.bounds[:, -1]
+        # A site on the line between two layers takes the lower one, whatever the round-off.
+        depth = (top - self.positions[:, -1]) / (top - bottom) * count + 1e-9
+        entries = np.minimum(depth.astype(int), count - 1)
+        if not self.mesh.comm.allreduce(np.bincount(entries, minlength=count)).all():
+            raise InputError(
+                f"{quantity.label} has {count} layers, too thin for {self.mesh.name}. Use fewer, or more cells."
+            )
+        return entries
+
+    def _point_numbers(self, quantity: Property) -> np.ndarray:
+        raise InputError(f"{quantity.label} cannot vary by Gauss point. Give it by cell, layer or region.")
+
+
+class GaussPoints(Sites):
+    """This rank's quadrature points. One rule serves the state, the stress and the measure `dx`."""
+
+    def __init__(self, mesh: Mesh, degree: int) -> None:
+        super().__init__(mesh)
+        self.degree, self.dx = degree, firedrake.dx(domain=mesh.domain, degree=degree, scheme="default")
+        points = self.space().cell_node_map().values
+        self.cells = np.empty(points.size, dtype=int)
+        self.cells[points] = Sites(mesh).space().cell_node_map().values
+        self.weights = Kernel(firedrake.TestFunction(self.space()) * self.dx)()
+
+    @cached_property
+    def positions(self) -> np.ndarray:
+        """(points, dimension)."""
+        mesh = self.mesh
+        flat = Interpolation(firedrake.SpatialCoordinate(mesh.domain), self.space((mesh.dimension,)))()
+        return flat.reshape(-1, mesh.dimension)
+
+    @cached_property
+    def order(self) -> tuple[np.ndarray, np.ndarray]:
+        """All ranks' positions, sorted as the cell centres are, and the row of each of this rank's points."""
+        return spatial_order(self.positions, self.mesh.comm)
+
+    def cell_means(self, values: np.ndarray) -> np.ndarray:
+        """Each cell's mean of (points, ...) values."""
+        count = len(self.mesh.cell_numbers)
+        columns = values.reshape(len(self.cells), int(np.prod(values.shape[1:]))).T
+        sums = np.stack([np.bincount(self.cells, self.weights * column, count) for column in columns], axis=1)
+        return (sums / np.bincount(self.cells, self.weights, count)[:, None]).reshape(count, *values.shape[1:])
+
+    def _element(self) -> Any:
+        cell = self.mesh.domain.ufl_cell()
+        if cell.cellname == "hexahedron":
+            # Firedrake refuses quadrature elements here. This one has its nodes at the same points.
+            return firedrake.FiniteElement("DQ", cell, self.degree // 2, variant="spectral")
+        return firedrake.FiniteElement("Quadrature", cell, self.degree, quad_scheme="default")
+
+    def _point_numbers(self, quantity: Property) -> np.ndarray:
+        _check_count(quantity, len(self.order[0]), "Gauss points")
+        return self.order[1]
+
+
+def nudge(mesh: Mesh) -> np.ndarray:
+    """A shift that gives a point on the line between two cells to the same cell on any number of ranks."""
+    return 1e-9 * np.ptp(mesh.bounds, axis=0) * np.array([1, 0.61, 0.37])[: mesh.dimension]
+
+
+def check_inside(mesh: Mesh, points: np.ndarray, found: np.ndarray, what: str) -> None:
+    """Refuse `points` of which some were `found` by no rank."""
+    lost = np.flatnonzero(mesh.comm.allreduce(np.bincount(found, minlength=len(points))) == 0)
+    if len(lost):
+        place = ", ".join(f"{coordinate:.8g}" for coordinate in points[lost[0]])
+        raise InputError(f"{what} at ({place}) lies outside {mesh.name}, which spans {mesh.extent}. Move it.")
+
+
+def _check_count(quantity: Property, count: int, what: str) -> None:
+    if len(quantity) != count:
+        raise InputError(f"{quantity.label} has {len(quantity)} values, but there are {count} {what}.")
+
+
+def _regions(mesh: Mesh, quantity: Property) -> np.ndarray:
+    names = quantity.regions
+    entries = np.full(len(mesh.cell_centers), names.index("default") if "default" in names else -1)
+    for entry, name in enumerate(names):
+        if name in mesh.regions:
+            entries[mesh.regions[name]] = entry
+        elif name != "default":
+            raise InputError(f'{quantity.label}: {mesh.name} has no region "{name}". {suggest(name, mesh.regions)}')
+    if (missing := entries < 0).any():
+        others = ", ".join(name for name, inside in mesh.regions.items() if (inside & missing).any())
+        raise InputError(
+            f'{quantity.label} has no value in {missing.sum()} cells. Add "default"'
+            + (f", or a value for: {others}." if others else ".")
+        )
+    return entries

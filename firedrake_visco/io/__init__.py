@@ -1,1 +1,0 @@
-"""Meshes, tables, units and output. Import each module by name: only some need Firedrake."""

@@ -1,7 +1,0 @@
-"""Measurements in the field, and the tables that hold them."""
-
-from firedrake_visco.io.observations.data import Observations
-from firedrake_visco.io.observations.reading import read_observations, read_points
-from firedrake_visco.io.observations.writing import write_observations
-
-__all__ = ["Observations", "read_observations", "read_points", "write_observations"]

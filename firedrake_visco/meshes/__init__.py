@@ -1,0 +1,1 @@
+"""Grids and Gmsh files, with named boundaries and regions."""

@@ -1,0 +1,57 @@
+"""Experiments that run at the same time, each group on its own share of the ranks."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from firedrake_visco.objective.experiment import Experiment
+from firedrake_visco.data.observations.data import join_observations
+from firedrake_visco.runtime.ranks import together
+from firedrake_visco.materials.learned import Reach
+
+
+class Concurrent:
+    """All groups' experiments as one. Each group of a Firedrake `Ensemble` passes its own, and has the same unknowns.
+
+    Attributes:
+        rows: Which of the observations belong to each of this group's experiments.
+    """
+
+    def __init__(self, experiments: Sequence[Experiment], parameters: dict[str, Tensor], ensemble: Any) -> None:
+        self._own, self._across, self.comm, self.parameters = (
+            experiments,
+            ensemble.ensemble_comm,
+            ensemble.global_comm,
+            parameters,
+        )
+        groups = self._across.allgather([item.observations for item in experiments])
+        self.observations = join_observations([part for group in groups for part in group])
+        before = sum(len(part) for group in groups[: self._across.rank] for part in group)
+        ends = before + np.cumsum([len(item.observations) for item in experiments])
+        self.rows = [slice(end - len(item.observations), end) for item, end in zip(experiments, ends, strict=True)]
+        self.material, self.reach = experiments[0].material, Reach()
+        self.lengths = np.concatenate(self._across.allgather(np.concatenate([item.lengths for item in experiments])))
+
+    def neighbours(self, quantity: Any) -> Any:
+        """Every group has the same graph."""
+        return self._own[0].neighbours(quantity)
+
+    def predict(self, keep: bool = True) -> np.ndarray:
+        """A run that fails in one group fails in all."""
+        own = together(self._across, lambda: np.concatenate([item.predict(keep) for item in self._own]))
+        self.reach = Reach().joined(*self._across.allgather(Reach().joined(*(item.reach for item in self._own))))
+        return np.concatenate(self._across.allgather(own))
+
+    def tangent(self, parameters: Sequence[Tensor], directions: np.ndarray) -> np.ndarray:
+        """The groups' changes side by side."""
+        own = together(self._across, lambda: np.hstack([item.tangent(parameters, directions) for item in self._own]))
+        return np.hstack(self._across.allgather(own))
+
+    def adjoint(self, parameters: Sequence[Tensor], cotangent: np.ndarray) -> np.ndarray:
+        """The sum of the groups' gradients."""
+        pairs = list(zip(self._own, self.rows, strict=True))
+        return self._across.allreduce(
+            together(self._across, lambda: sum(item.adjoint(parameters, cotangent[..., rows]) for item, rows in pairs))
+        )

@@ -1,0 +1,124 @@
+"""The loss as a function of the scaled unknowns, through pyadjoint."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from pyadjoint import AdjFloat, Control, Tape, set_working_tape
+
+from firedrake_visco.autograd import assign
+from firedrake_visco.errors import SolverError
+from firedrake_visco.objective.experiment import Experiment
+from firedrake_visco.objective.loss import Loss
+from firedrake_visco.objective.unknowns import Scaling
+from firedrake_visco.tape import MapBlock, Vector, VectorFunctional
+
+
+class Run:
+    """A whole experiment as a map from the unknown parameters' values to its prediction."""
+
+    def __init__(self, experiment: Experiment, scaling: Scaling) -> None:
+        self.experiment, self._parameters = experiment, scaling.parameters
+
+    def __call__(self, values: np.ndarray) -> np.ndarray:
+        """The prediction."""
+        self._values = values
+        assign(self._parameters, values)
+        return self.experiment.predict()
+
+    def push(self, directions: np.ndarray) -> np.ndarray:
+        """The tangent sweep."""
+        assign(self._parameters, self._values)
+        return self.experiment.tangent(self._parameters, directions)
+
+    def pull(self, cotangent: np.ndarray) -> list[np.ndarray]:
+        """The adjoint sweep."""
+        assign(self._parameters, self._values)
+        return [self.experiment.adjoint(self._parameters, cotangent)]
+
+
+class Objective:
+    """A tape of its own: one block for the scaling, one for each run, and one for the loss.
+
+    Derivatives are taken at `point`, where the loss was last evaluated.
+    """
+
+    def __init__(self, scaling: Scaling, experiments: Sequence[Experiment], loss: Loss) -> None:
+        self.scaling, self.loss, self.evaluations = scaling, loss, 0
+        self.point: np.ndarray | None = None
+        self._jacobians: list[np.ndarray] = []
+        scaled, values, total = Vector(np.zeros(scaling.size)), Vector([]), AdjFloat(0)
+        self._predictions = [Vector([]) for _ in experiments]
+        with set_working_tape(Tape()) as tape:
+            MapBlock(tape, scaling, [scaled], values)
+            for experiment, prediction in zip(experiments, self._predictions, strict=True):
+                MapBlock(tape, Run(experiment, scaling), [values], prediction)
+            MapBlock(tape, loss, [scaled, *self._predictions], total)
+        self.functional = VectorFunctional(total, Control(scaled), tape=tape, eval_cb_pre=self._forget)
+
+    def evaluate(self, point: np.ndarray) -> float:
+        """The loss. Raises `SolverError` if a run fails."""
+        if self.point is None or not np.array_equal(point, self.point):
+            self.functional(point)
+            self.point = point.copy()
+        # The penalties may have been weighted anew since the runs.
+        with np.errstate(over="ignore", invalid="ignore"):
+            value = self.loss(*self.loss.vectors)
+        if not np.isfinite(value):
+            raise SolverError("The run blew up: its prediction is not finite.")
+        return value
+
+    def attempt(self, point: np.ndarray) -> float:
+        """The loss at a trial point; infinite if a run fails there."""
+        try:
+            with np.errstate(over="ignore", invalid="ignore"):
+                return self.evaluate(point)
+        except SolverError:
+            return np.inf
+
+    @property
+    def predictions(self) -> Sequence[np.ndarray]:
+        """Each experiment's prediction."""
+        return self.loss.vectors[1:]
+
+    def gradient(self) -> np.ndarray:
+        """By one adjoint sweep of each experiment."""
+        return np.asarray(self.functional.derivative())
+
+    def curvature(self, direction: np.ndarray) -> np.ndarray:
+        """The Gauss-Newton Hessian times `direction`, by one tangent and one adjoint sweep."""
+        return np.asarray(self.functional.hessian(direction))
+
+    @property
+    def residual(self) -> np.ndarray:
+        """The whole loss, priors first, as least squares."""
+        return np.concatenate(self.loss.residuals)
+
+    def push(self, basis: np.ndarray | None = None) -> np.ndarray:
+        """The Jacobian of `residual`, or its product with an (unknowns, count) `basis`, by one tangent sweep."""
+        if basis is None:
+            # The posterior asks for the whole one again, where the search ended.
+            basis = np.eye(self.scaling.size)
+            changes = self._jacobians = self._jacobians or self._changes(basis)
+        else:
+            changes = self._changes(basis)
+        return np.vstack([matrix @ block for matrix, block in zip(self.loss.matrices, [basis, *changes], strict=True)])
+
+    def pull(self, patterns: np.ndarray) -> np.ndarray:
+        """That Jacobian's transpose times (residuals, count) `patterns`, by one adjoint sweep for all."""
+        parts = np.split(patterns, np.cumsum([len(residual) for residual in self.loss.residuals[:-1]]))
+        control, tape = self.functional.controls[0], self.functional.tape
+        tape.reset_variables()
+        for vector, matrix, part in zip([control, *self._predictions], self.loss.matrices, parts, strict=True):
+            vector.block_variable.adj_value = np.ascontiguousarray((matrix.T @ part).T)
+        tape.evaluate_adj()
+        return np.asarray(control.block_variable.adj_value).T
+
+    def _changes(self, basis: np.ndarray) -> list[np.ndarray]:
+        self.functional.tape.reset_tlm_values()
+        self.functional.controls[0].tlm_value = basis.T
+        self.functional.tape.evaluate_tlm()
+        return [prediction.block_variable.tlm_value.T for prediction in self._predictions]
+
+    def _forget(self, _: Vector) -> None:
+        self.point, self._jacobians = None, []
+        self.evaluations += 1

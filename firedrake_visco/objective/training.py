@@ -1,0 +1,59 @@
+"""What an inversion does for neural laws beyond moving their weights."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+from torch import Tensor
+
+from firedrake_visco.errors import InputError
+from firedrake_visco.objective.experiment import Experiment
+from firedrake_visco.materials.learned import Learned, Reach
+
+
+class Training:
+    """The neural laws whose weights are among the unknown `parameters`."""
+
+    def __init__(self, experiments: Sequence[Experiment], parameters: Sequence[Tensor]) -> None:
+        unknown, self._experiments = set(parameters), experiments
+        found = dict.fromkeys(item.material for item in experiments)
+        self.laws = [law for law in found if isinstance(law, Learned) and unknown & set(law.network.parameters())]
+        self.weights = {weight for law in self.laws for weight in law.network.parameters()}
+        self.linear_paths = {law.network.bypass for law in self.laws if law.starts_linear}
+
+    @property
+    def is_fresh(self) -> bool:
+        """Whether some network has yet to learn anything."""
+        return any(law.trained_on is None for law in self.laws)
+
+    @property
+    def state(self) -> list[Reach | None]:
+        """Each law's scales, for a checkpoint."""
+        return [law.scales for law in self.laws]
+
+    @state.setter
+    def state(self, scales: list[Reach | None]) -> None:
+        for law, saved in zip(self.laws, scales, strict=True):
+            law.scales = saved and Reach(*saved)
+
+    def scale(self) -> None:
+        """Scale each untrained network by the stresses and strains that its classical part leads to."""
+        for law in self.laws:
+            if law.trained_on is None:
+                for experiment in self._users(law):
+                    experiment.predict(keep=False)
+                law.scales = self._reach(law)
+                if not (0 < law.scales.stress < np.inf and 0 < law.scales.strain < np.inf):
+                    raise InputError("The experiments leave the rock unstressed, so a neural law has nothing to learn.")
+
+    def remember(self) -> None:
+        """Note in each law what the last predictions have visited."""
+        for law in self.laws:
+            law.trained_on = self._reach(law)
+            if law.depends_on_step:
+                law.training_step = float(np.median(np.concatenate([item.lengths for item in self._users(law)])))
+
+    def _users(self, law: Learned) -> Iterator[Experiment]:
+        return (item for item in self._experiments if item.material is law)
+
+    def _reach(self, law: Learned) -> Reach:
+        return Reach().joined(*(item.reach for item in self._users(law)))

@@ -1,0 +1,85 @@
+"""Follows an optimizer: its best point, its history, and when it should stop."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from firedrake_visco.objective.noise import Weights
+from firedrake_visco.objective.objective import Objective
+
+WINDOW = 10
+# The most that one step may move a scaled unknown.
+LONGEST_STEP = 2.0
+INTERRUPTED = "it was interrupted"
+SETTLED = "a further step would change nothing that the data can tell"
+
+
+class Stop(Exception):  # noqa: N818
+    """Ends an optimizer from inside one of its callbacks. A `final` one ends all further rounds too."""
+
+    def __init__(self, converged: bool, reason: str, final: bool = False) -> None:
+        super().__init__(reason)
+        self.converged, self.reason, self.final = converged, reason, final
+
+
+class Monitor:
+    """Calls `report` after each iteration, and allows `limit` of them.
+
+    Attributes:
+        point, loss: The last accepted point, which is the best so far, and its loss.
+        history: The misfit at the guess, then after each iteration.
+    """
+
+    report: Callable[[], None]
+    limit: int
+
+    def __init__(self, objective: Objective, weights: Weights) -> None:
+        self._objective, self._weights = objective, weights
+        self.point, self.history = np.zeros(objective.scaling.size), list[float]()
+
+    def start(self) -> None:
+        """Begin a round, with the loss as it is weighted now."""
+        self.loss = self._objective.evaluate(self.point)
+        self._recent = [(self.point, self.loss)]
+        self.history = self.history or [self._misfit()]
+        self._check_limit()
+
+    def accept(self, point: np.ndarray) -> None:
+        """Count an iteration. Raises `Stop` at the limit, and once nothing moves any more."""
+        self.point, self.loss = point.copy(), self._objective.evaluate(point)
+        self.history.append(self._misfit())
+        self.report()
+        self._recent = [*self._recent[-WINDOW:], (self.point, self.loss)]
+        oldest, loss = self._recent[0]
+        if len(self._recent) > WINDOW and (
+            np.abs(point - oldest).max() < 1e-8 or self.is_small(loss - self.loss, 0.01)
+        ):
+            raise Stop(True, "the estimates stopped changing")
+        self._check_limit()
+
+    def is_small(self, decrease: float, deviations: float) -> bool:
+        """Whether that decrease of the loss is worth less than a move of so many standard deviations."""
+        return decrease <= deviations**2 * self.loss / len(self._weights.values)
+
+    def is_noise(self, decrease: float, directions: int) -> bool:
+        """Whether the noise alone would offer that decrease, by fitting it along so many directions."""
+        count = len(self._weights.values)
+        # The misfit shows the noise only as long as the directions are far fewer than the data.
+        return self.is_small(decrease, np.sqrt(min(directions, count / 10))) or (
+            self._weights.all_stated and 2 * decrease <= min(directions, count)
+        )
+
+    def stalled(self, decrease: float | None = None) -> Stop:
+        """The verdict when no better point can be found. `decrease` is what still seemed to be within reach."""
+        if decrease is None:
+            decrease = self._recent[-2][1] - self.loss if len(self._recent) > 1 else np.inf
+        if self.history[-1] < 1e-8 or self.is_small(decrease, 0.1):
+            return Stop(True, "the misfit cannot be lowered within round-off")
+        return Stop(False, "no step lowers the misfit, although it has not levelled off")
+
+    def _misfit(self) -> float:
+        return self._weights.misfit(np.concatenate(self._objective.predictions))
+
+    def _check_limit(self) -> None:
+        if len(self.history) > self.limit:
+            raise Stop(False, f"it reached the limit of {self.limit} iterations", final=True)

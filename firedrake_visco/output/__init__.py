@@ -1,0 +1,1 @@
+"""The files of fields and checkpoints."""

@@ -1,0 +1,77 @@
+"""Checkpoints: arrays and facts in one safetensors file, which is replaced whole or not at all."""
+
+import hashlib
+import time
+from collections.abc import Mapping
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from firedrake_visco.errors import InputError
+from firedrake_visco.runtime.ranks import on_first_rank
+from firedrake_visco.runtime.scattered import Scattered, funnel
+from firedrake_visco.storage import Container, Content, FilePath, remove_drafts, write_whole
+
+CONTAINER = Container("checkpoint", 1, "Start again, without resuming.")
+NAME = "checkpoint.safetensors"
+# Checkpoints are at least this many seconds apart, and take at most this share of the time.
+SECONDS_BETWEEN, SHARE_OF_TIME = 1.0, 0.03
+
+
+class Checkpoint:
+    """A file that a run or an inversion keeps up to date, and with `resume` goes on from.
+
+    `identity` is any text that tells this case from others, beyond what the run can see for itself.
+    """
+
+    def __init__(self, path: FilePath, resume: bool = False, identity: str = "") -> None:
+        self.path, self.resume, self.identity = Path(path), resume, identity
+
+    def open(self, comm: Any, *marks: Any, rows: Mapping[str, np.ndarray] | None = None) -> Content | None:
+        """Start on the work that the `marks`, texts or arrays, describe. Gives what there is to go on from.
+
+        Of each array that `rows` names, a rank gets only those rows.
+        """
+        self._comm, self._due = comm, time.monotonic() + SECONDS_BETWEEN
+        parts = [mark.encode() if isinstance(mark, str) else _rounded(mark) for mark in (self.identity, *marks)]
+        self._fingerprint, large = hashlib.sha256(b"|".join(parts)).hexdigest(), {}
+
+        def read() -> Content | None:
+            remove_drafts(self.path)
+            if saved := self._read():
+                large.update({name: saved[0].pop(name) for name in rows or ()})
+            return saved
+
+        if saved := on_first_rank(comm, read):
+            for name, own in (rows or {}).items():
+                saved[0][name] = comm.scatter([large[name][wanted] for wanted in comm.gather(own) or ()])
+        return saved
+
+    def is_due(self) -> bool:
+        """Whether it is time to save. All ranks get the same answer."""
+        return bool(on_first_rank(self._comm, lambda: time.monotonic() > self._due))
+
+    def save(self, arrays: Mapping[str, np.ndarray | Scattered], facts: Mapping[str, Any]) -> None:
+        """Write `arrays` and `facts`. What is not scattered is taken from the first rank."""
+        began = time.monotonic()
+        content = {"fingerprint": self._fingerprint, "progress": facts}
+        funnel(self._comm, CONTAINER.blocks(arrays, content), partial(write_whole, self.path))
+        self._due = time.monotonic() + max(SECONDS_BETWEEN, (time.monotonic() - began) / SHARE_OF_TIME)
+
+    def _read(self) -> Content | None:
+        if not self.resume or not self.path.exists():
+            return None
+        arrays, facts = CONTAINER.read(self.path)
+        if facts["fingerprint"] != self._fingerprint:
+            raise InputError(
+                f"{self.path} is from a different case or command. Restore that, or choose another folder."
+            )
+        return arrays, facts["progress"]
+
+
+def _rounded(values: Any) -> bytes:
+    """The leading 24 bits of each number, so that another machine's round-off does not make it another case."""
+    fractions, exponents = np.frexp(np.asarray(values, dtype=float) * (1 + 2**-0.5 * 1e-3))
+    return np.round(fractions * 2**24).tobytes() + exponents.astype(np.int32).tobytes()

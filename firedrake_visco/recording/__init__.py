@@ -1,0 +1,1 @@
+"""Simulations: what a run shows at its sensors, and what it stores."""

@@ -1,0 +1,137 @@
+"""A model and its times: the thing that users run."""
+
+import logging
+import time
+from collections.abc import Callable
+from contextlib import closing
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from firedrake_visco.errors import InputError, SolverError
+from firedrake_visco.output.checkpoints import Checkpoint
+from firedrake_visco.runtime.interrupts import deferred_interrupts
+from firedrake_visco.data.observations import Observations
+from firedrake_visco.runtime.progress import progress_bar
+from firedrake_visco.materials.learned import Learned
+from firedrake_visco.models.model import Model
+from firedrake_visco.models.plausibility import implausible_properties, implausible_strain
+from firedrake_visco.stepping.loop import Level, TimeLoop
+from firedrake_visco.recording.probe import Probe, quantities_of
+from firedrake_visco.solvers.recipes import Solver
+from firedrake_visco.recording.recorder import Recorder
+from firedrake_visco.recording.snapshot import Snapshot
+from firedrake_visco.recording.survey import Survey
+from firedrake_visco.storage import FilePath
+
+logger = logging.getLogger("firedrake_visco")
+
+
+@dataclass(frozen=True)
+class Result:
+    """What a run leaves: every quantity at every sensor and time, the wells' records, and the last state.
+
+    A well's record has "time", "bottom_hole_pressure", and for each fluid its "rate" at that time and
+    its "volume" so far, positive into the rock. With two fluids these begin with "injected_" or "resident_".
+    """
+
+    sensors: Observations
+    wells: dict[str, dict[str, np.ndarray]]
+    final: Snapshot
+    degrees_of_freedom: int
+    linear_iterations: float
+    seconds: float
+    warnings: list[str]
+
+
+class Simulation:
+    """Steps `model` through `times`, from rest at the first. The steps may be uneven.
+
+    `sensors` is a boundary's name, for its vertices, or (sensors, dimension) points. The simulation is
+    compiled once, and each run reads the parameters' current values.
+    """
+
+    def __init__(
+        self, model: Model, times: ArrayLike, sensors: str | ArrayLike | None = None, solver: Solver | None = None
+    ) -> None:
+        self.model, self.comm = model, model.mesh.comm
+        self._probe = None
+        if sensors is not None:
+            points = model.mesh.vertices_on(sensors) if isinstance(sensors, str) else _points(sensors)
+            self._probe = Probe(model, points, quantities_of(model).values(), "sensors")
+        self._loop = TimeLoop(model, times, solver or Solver())
+        self.times = self._loop.times[self._loop.given]
+        self._doubts = model.skeleton.locking(float(np.ptp(self.times))) if model.skeleton else []
+        self._doubts += implausible_properties(model)
+        self._warn(self._doubts)
+
+    @property
+    def parameters(self) -> dict:
+        """Everything that can be an unknown, by its key in a case file."""
+        return self.model.inputs.parameters
+
+    def run(
+        self,
+        fields: FilePath | None = None,
+        *,
+        every: int = 1,
+        visit: Callable[[Snapshot], None] | None = None,
+        checkpoint: Checkpoint | None = None,
+        progress: bool = False,
+    ) -> Result:
+        """Run from rest. Write `every` so many times to the Exodus file `fields`, and show each time to `visit`.
+
+        A `SolverError` or an interrupt carries what was computed before it as its `result`.
+        """
+        solver, began = self._loop.step.solver, time.perf_counter()
+        solver.solves = solver.iterations = 0
+        with (
+            closing(Recorder(self._loop, self._probe, fields, every, checkpoint)) as recorder,
+            progress_bar("Step", len(self.times) - 1, progress and self.comm.rank == 0) as report,
+            deferred_interrupts(self.comm) as is_interrupted,
+        ):
+
+            def record(level: Level) -> None:
+                recorder.add(level, visit)
+                report(recorder.row, "")
+                if is_interrupted():
+                    raise Interrupted(f"Interrupted at t = {self._loop.times[level.number]:.6g} s.")
+
+            try:
+                self._loop.forward(record, start=recorder.start)
+            except (SolverError, Interrupted) as error:
+                recorder.save()
+                vars(error)["result"] = self._result(recorder, began, [f"The run did not finish. {error}"])
+                raise
+            recorder.save()
+        law = self._loop.material
+        doubts = law.doubts(self._loop.reach, self._loop.lengths.tolist()) if isinstance(law, Learned) else []
+        if self.model.skeleton:
+            doubts += implausible_strain(self.model, self._loop.step.residual.strain(recorder.level.state.history[0]))
+        self._warn(doubts)
+        return self._result(recorder, began, doubts)
+
+    def experiment(self, observations: Observations, share: float = 1.0) -> Survey:
+        """This simulation's prediction of `observations`, which may use that `share` of the memory budget."""
+        return Survey(self._loop, observations, share)
+
+    def _result(self, recorder: Recorder, began: float, warnings: list[str]) -> Result:
+        solver, final = self._loop.step.solver, Snapshot(self._loop, recorder.level)
+        figures = (self.model.space.dim(), solver.iterations / max(solver.solves, 1), time.perf_counter() - began)
+        return Result(recorder.sensors(), recorder.wells.records(), final, *figures, warnings + self._doubts)
+
+    def _warn(self, doubts: list[str]) -> None:
+        for doubt in doubts * (self.comm.rank == 0):
+            logger.warning(doubt)
+
+
+class Interrupted(KeyboardInterrupt):
+    """An interrupt that all ranks have agreed on, between two steps."""
+
+
+def _points(sensors: ArrayLike) -> np.ndarray:
+    try:
+        return np.array(sensors, dtype=float)
+    except (TypeError, ValueError):
+        raise InputError("sensors must be a boundary's name, or points that all have the same coordinates.") from None

@@ -1,0 +1,1 @@
+"""The solid's stress, its supports, and the dry models."""

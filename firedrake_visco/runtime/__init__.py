@@ -1,0 +1,1 @@
+"""Ranks, memory, signals and the terminal."""

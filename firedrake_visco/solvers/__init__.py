@@ -1,0 +1,1 @@
+"""A step's Jacobian, its linear solvers, and Newton's method."""

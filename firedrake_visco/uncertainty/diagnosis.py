@@ -1,0 +1,109 @@
+"""What is doubtful about an answer, in plain words."""
+
+from collections.abc import Iterator, Sequence
+from pathlib import PurePath
+
+import numpy as np
+import scipy.linalg
+
+from firedrake_visco.uncertainty.posterior import Posterior
+from firedrake_visco.objective.unknowns import Scaling
+from firedrake_visco.data.observations import Observations
+from firedrake_visco.keys import is_weight
+
+
+def undetermined(scaling: Scaling, posterior: Posterior) -> Iterator[str]:
+    """The unknowns and combinations that the data leave open."""
+    # No data determine a network's weights one by one, nor need they.
+    labels = np.array(["the network's weights" if is_weight(label) else label for label in scaling.labels()])
+    logarithmic = np.concatenate([np.full(item.size, item.kind == "logarithmic") for item in scaling.variables])
+    if posterior.informative <= scaling.size and posterior.undetermined.any():
+        yield f"There are no more informative data ({posterior.informative}) than unknowns ({scaling.size})."
+    combinations = _simplest(posterior.blind)
+    if len(combinations) > 8 or (not len(combinations) and posterior.undetermined.any()):
+        yield (
+            f"The data determine only {posterior.determined} combinations of the {scaling.size} unknowns, "
+            f"and leave open {_listed(labels[posterior.undetermined])}."
+        )
+        return
+    for combination in combinations:
+        members = np.abs(combination) > 0.05 * np.abs(combination).max()
+        yield _describe(list(labels[members]), combination[members], logarithmic[members].all())
+    if not posterior.complete:
+        yield "The data determine more patterns than were resolved, so the standard deviations are upper bounds."
+
+
+def on_bounds(scaling: Scaling, point: np.ndarray) -> Iterator[str]:
+    """The unknowns that a bound holds back."""
+    labels = scaling.labels()
+    for side, resting in (("lower", point <= scaling.lower + 1e-9), ("upper", point >= scaling.upper - 1e-9)):
+        if resting.any():
+            yield f"Resting on the {side} bound, which the data may call for passing: {_listed(labels[resting])}."
+
+
+def slips(observed: Observations, predicted: np.ndarray, weighted: np.ndarray, noise_is_stated: bool) -> Iterator[str]:
+    """Signs that the data were read in another unit, sign, place or time than they were meant."""
+    name, size = PurePath(observed.source).name, np.linalg.norm(observed.values)
+    beyond_noise = not noise_is_stated or np.mean(weighted**2) > 4
+    if beyond_noise and np.linalg.norm(predicted - observed.values) > 0.8 * size > 0:
+        if not predicted.any():
+            cause = "The model is zero at all its points. Are they on a fixed side? The last axis points up."
+        elif predicted @ observed.values < -0.5 * size * np.linalg.norm(predicted):
+            cause = "Data and model have opposite signs. Upward motion is positive."
+        else:
+            cause = "Check its units, as a column without one is SI; then its positions and its time zero."
+        yield f"The fit explains almost nothing of {name}. {cause}"
+    at_rest = (observed.times == 0) & (predicted == 0)
+    if noise_is_stated and at_rest.any() and np.mean(weighted[at_rest] ** 2) > 4 + 8 / np.sqrt(at_rest.sum()):
+        yield (
+            f"The model is at rest at time zero, but {name} is not. "
+            "Set time.start to the date on which the loads begin, or give the data a reference_time."
+        )
+
+
+def poor_fit(observed: Observations, weighted: np.ndarray, noise_is_stated: bool) -> Iterator[str]:
+    """Signs, in the misfits as multiples of their noise, that the model or the noise is not as assumed."""
+    size = np.sqrt(np.mean(weighted**2))
+    if noise_is_stated and size**2 > 1.2 + 4 * np.sqrt(2 / len(weighted)):
+        yield (
+            f"The misfit to {PurePath(observed.source).name} is {size:.3g} times the stated noise. "
+            "The model lacks something, or the noise is larger; either way the intervals are too narrow."
+        )
+    kinds = np.unique(observed.quantities, return_inverse=True)[1]
+    order = np.lexsort([observed.times, kinds, *observed.points.T])
+    series = np.column_stack([kinds, observed.points])[order]
+    follows = (series[1:] == series[:-1]).all(axis=1)
+    if follows.sum() >= 20 and size > 0:
+        later, earlier = weighted[order][1:][follows], weighted[order][:-1][follows]
+        correlation = later @ earlier / (np.linalg.norm(later) * np.linalg.norm(earlier) or 1.0)
+        if correlation > 0.2 + 3 / np.sqrt(follows.sum()):
+            yield (
+                f"The misfits to {PurePath(observed.source).name} follow one another in time "
+                f"(correlation {correlation:.2f}), so they are not independent noise. The intervals are too narrow."
+            )
+
+
+def _simplest(blind: np.ndarray) -> np.ndarray:
+    """The same combinations, mixed so that each has an unknown to itself."""
+    if not blind.size:
+        return blind.T
+    pivots = scipy.linalg.qr(blind.T, pivoting=True)[2][: blind.shape[1]]
+    return np.linalg.solve(blind[np.sort(pivots)].T, blind.T)
+
+
+def _describe(names: list[str], shares: np.ndarray, logarithmic: bool) -> str:
+    if len(names) == 1:
+        return f"The data do not determine {names[0]}: the sensors feel it too little, or not at all."
+    shares = shares / shares[0]
+    start = f"The data do not determine {_listed(names)} separately"
+    if logarithmic and len(names) == 2 and abs(abs(shares[1]) - 1) < 0.05:
+        return f"{start}, but at most their {'ratio' if shares[1] > 0 else 'product'}."
+    return (
+        f"{start}: changing them together, in the proportions {' : '.join(f'{x:.2g}' for x in shares)}, fits as well."
+    )
+
+
+def _listed(given: Sequence[str] | np.ndarray) -> str:
+    names = list(dict.fromkeys(given))
+    shown = [*names[:6], f"{len(names) - 6} more"] if len(names) > 7 else list(names)
+    return " and ".join(filter(None, [", ".join(shown[:-1]), *shown[-1:]]))

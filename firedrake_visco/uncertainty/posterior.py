@@ -1,0 +1,83 @@
+"""The Laplace approximation of what the data leave open, in the scaled unknowns."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.linalg
+
+from firedrake_visco.objective.objective import Objective
+from firedrake_visco.objective.priors import LOOSE_SPREAD, Precision
+
+MOST_EXACT_UNKNOWNS = 200
+HIGHEST_RANK = 120
+SAMPLES = 1000
+# Below this share of the strongest, a sensitivity is the solvers' round-off.
+NEGLIGIBLE = 1e-7
+
+
+@dataclass(frozen=True)
+class Posterior:
+    """The covariance is `factor @ factor.T`. Where nothing bounds an unknown, a loose prior stands in.
+
+    Attributes:
+        blind: (unknowns, combinations) that neither data nor priors pin down to within a factor of e.
+        undetermined: Which unknowns have no meaningful standard deviation.
+        determined: How many combinations the data tell more about than the priors.
+        informative: How many observations respond to the unknowns at all.
+        complete: False if the low rank ran out, so that the deviations are upper bounds.
+    """
+
+    factor: np.ndarray
+    blind: np.ndarray
+    undetermined: np.ndarray
+    determined: int
+    informative: int
+    complete: bool = True
+
+
+def posterior(objective: Objective) -> Posterior:
+    """At the point where the objective was last evaluated."""
+    return (_exact if objective.scaling.size <= MOST_EXACT_UNKNOWNS else _low_rank)(objective)
+
+
+def _exact(objective: Objective) -> Posterior:
+    size, priors = objective.scaling.size, objective.loss.matrices[0].shape[0]
+    matrix = objective.push()
+    _, strengths, directions = np.linalg.svd(np.linalg.qr(np.vstack([matrix, np.zeros((size, size))]), mode="r"))
+    unfelt = strengths <= NEGLIGIBLE * strengths[0]
+    deviations = np.where(unfelt, np.inf, 1 / np.maximum(strengths, 1e-300))
+    bare = np.abs(matrix[:priors]).sum(axis=0) == 0
+    blind = (deviations > 1) & (np.square(directions[:, bare]).sum(axis=1) > 0.5)
+    spread = np.linalg.norm(directions[~unfelt] * deviations[~unfelt, None], axis=0)
+    undetermined = bare & ((np.linalg.norm(directions[unfelt], axis=0) > 1e-3) | (spread > 1))
+    factor = directions.T * np.where(unfelt, LOOSE_SPREAD, deviations)
+    responses = np.abs(matrix[priors:]).max(axis=1)
+    determined = np.linalg.svd(matrix[priors:] @ factor, compute_uv=False) ** 2 > 0.5
+    informative = int((responses > 1e-12 * responses.max()).sum())
+    return Posterior(
+        factor, directions[blind].T, undetermined, int(min(determined.sum(), size - blind.sum())), informative
+    )
+
+
+def _low_rank(objective: Objective) -> Posterior:
+    """Lanczos finds the directions in which the data outweigh the prior; samples of the prior shrink along them."""
+    priors, size, random = objective.loss.matrices[0], objective.scaling.size, np.random.default_rng(0)
+    precision = Precision(priors)
+    basis, images = np.zeros((size, 0)), np.zeros((size, 0))
+    vector, complete = (precision.solve(precision.root.T @ random.standard_normal(precision.root.shape[0])), False)
+    while not complete and basis.shape[1] < HIGHEST_RANK:
+        for _ in range(2):
+            vector = vector - basis @ (basis.T @ (precision.matrix @ vector))
+        vector /= np.sqrt(vector @ (precision.matrix @ vector))
+        image = objective.curvature(vector) - priors.T @ (priors @ vector)
+        basis, images = np.column_stack([basis, vector]), np.column_stack([images, image])
+        ratios, mixtures = scipy.linalg.eigh(basis.T @ images)
+        vector = precision.solve(image) if image.any() else random.standard_normal(size)
+        complete = (ratios < max(0.1, 1e-13 * ratios[-1])).sum() >= 4
+    directions, ratios = basis @ mixtures, np.maximum(ratios, 0)
+    samples = precision.solve(precision.root.T @ random.standard_normal((precision.root.shape[0], SAMPLES)))
+    samples -= directions * (1 - 1 / np.sqrt(1 + ratios)) @ (directions.T @ (precision.matrix @ samples))
+    factor = samples / np.sqrt(SAMPLES)
+    undetermined = (abs(priors).sum(axis=0) == 0) & (np.linalg.norm(factor, axis=1) > 1)
+    informative = sum(len(prediction) for prediction in objective.predictions)
+    return Posterior(factor, np.zeros((size, 0)), undetermined, int((ratios > 1).sum()), informative, complete)

@@ -1,0 +1,92 @@
+import contextlib
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from firedrake_visco.errors import InputError
+from firedrake_visco.data.eclipse import read_cell_property, read_saturation_table
+
+MILLIDARCY = 9.869233e-16
+TABLE = "SWOF\n0.2 0 1 4\n0.4 1* 0.5 1*\n1 0.8 0 0 /\n"
+
+
+@pytest.fixture
+def save(tmp_path):
+    def write(content):
+        (path := tmp_path / "model.data").write_text(content)
+        return path
+
+    return write
+
+
+def test_layers_are_turned_over_and_rows_are_not(save):
+    path = save("-- PERMX\nRPTGRID\nPERMX /\nPERMX -- in mD\n1 2 3 4\n2*5 0.7D1 8/ the bottom layer\n")
+    assert read_cell_property(path, "permx", (2, 2, 2)) / MILLIDARCY == pytest.approx([5, 5, 7, 8, 1, 2, 3, 4])
+
+
+def test_the_benchmark_deck_is_read_with_its_include(shared_data):
+    deck = shared_data / "reservoir/SPE10_MODEL1.DATA"
+    top_first = np.loadtxt(deck.with_name("PERM_SPE10MODEL1.INC"), skiprows=8, max_rows=250).reshape(20, 100)
+    assert np.array_equal(read_cell_property(deck, "PERMX", (100, 20)), top_first[::-1].ravel() * MILLIDARCY)
+    assert read_cell_property(deck, "PORO", (100, 1, 20)).tolist() == [0.2] * 2000
+    assert np.transpose(read_saturation_table(deck, "SGOF"))[10].tolist() == [0.25, 0.000977, 0.334621, 0]
+    with pytest.raises(InputError, match="100 × 1 × 20"):
+        read_cell_property(deck, "PORO", (20, 100))
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("PORO\n2*0.1\n0.2 /", "line 3.*3 values.*4 cells"),
+        ("PORO\n3*0.1\n20 /", "line 3.*above 1"),
+        ("PORO\n3*0.1\n0,2 /", 'line 3.*"0,2"'),
+        ("PORO\n4* /", "line 2.*no default"),
+        ("PORO\n4*0.1", "no closing slash"),
+        ("PORO\n999999999*0.1 /", "repeats"),
+        ("PORO\n4*0.1 /\nPORO\n4*0.2 /", "line 3.*second time"),
+        ("PORO\n4*0.1 /\nMULTIPLY\n'PORO' 2 /\n/", "line 4.*not applied"),
+        ("INCLUDE\n'model.data' /", "include itself"),
+        ("PERMX\n4*1 /", "no PORO"),
+    ],
+)
+def test_faults_in_a_property_are_named(save, content, message):
+    with pytest.raises(InputError, match=f"model.data: .*{message}"):
+        read_cell_property(save(content), "PORO", (2, 2))
+
+
+@pytest.mark.parametrize(
+    ("deck", "units", "pascals"), [("FIELD\n", None, 6894.757293), ("RUNSPEC\n", None, 1e5), ("", "metric", 1e5)]
+)
+def test_a_table_has_its_defaults_interpolated_and_its_pressure_in_pascals(save, deck, units, pascals):
+    table = read_saturation_table(save(deck + TABLE), "SWOF", units)
+    assert table.relative_permeability == pytest.approx([0, 0.2, 0.8])
+    assert table.capillary_pressure == pytest.approx([4 * pascals, 3 * pascals, 0])
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (TABLE, 'Set "units"'),
+        (TABLE.replace("0.4", "0.2"), "line 3.*must rise"),
+        (TABLE.replace("0.8 0", "0.8 0.6"), "line 4.*oil rises.*not monotone"),
+        (TABLE.replace("0.5 ", ""), "line 3.*11 values"),
+        (TABLE + "0 0 1 0\n1 1 0 0 /", "line 5.*second region"),
+    ],
+)
+def test_faults_in_a_table_are_named(save, content, message):
+    with pytest.raises(InputError, match=message):
+        read_saturation_table(save(content), "SWOF")
+
+
+@settings(max_examples=150, derandomize=True, deadline=None, database=None)
+@given(st.integers(0, 90), st.integers(0, 15), st.text("019*/-.eE \n'X", max_size=4))
+def test_damage_gives_finite_numbers_or_a_message(tmp_path_factory, start, length, debris):
+    content = "FIELD\nDIMENS\n2 1 2 /\nPORO\n3*0.1 0.2 /\n" + TABLE
+    path = tmp_path_factory.getbasetemp() / "damaged.data"
+    path.write_text(content[:start] + debris + content[start + length :])
+    with contextlib.suppress(InputError):
+        assert np.isfinite(read_cell_property(path, "PORO", (2, 2))).all()
+    with contextlib.suppress(InputError):
+        assert np.isfinite(read_saturation_table(path, "SWOF")).all()

@@ -1,0 +1,57 @@
+import numpy as np
+import pytest
+
+from firedrake_visco.errors import InputError
+from firedrake_visco.data.records import read_record
+from firedrake_visco.data.series import read_series
+
+
+def test_a_record_without_a_header_is_read_by_column_number(shared_data):
+    path = shared_data / "lab/gel_1rads_1.csv"
+    record = read_record(path, columns=[4, 5, 6])
+    expected = np.loadtxt(path, delimiter=",", usecols=(3, 4, 5))
+    assert np.array_equal(np.column_stack([record.times, record.strain, record.stress]), expected)
+
+
+def test_a_rheometer_export_is_read_untouched(shared_data, caplog):
+    path = shared_data / "lab/trios_creep.txt"
+    record = read_record(path)
+    minutes, megapascals, percent = np.loadtxt(
+        path, delimiter="\t", skiprows=123, usecols=(8, 9, 13), encoding="utf-8"
+    ).T
+    np.testing.assert_allclose(
+        [record.times, record.strain, record.stress], [60 * minutes, percent / 100, 1e6 * megapascals]
+    )
+    assert not caplog.records
+
+
+def test_the_last_row_of_a_repeated_time_is_kept(tmp_path, caplog):
+    (path := tmp_path / "jump.csv").write_text("time,strain,stress\n0,0,0\n0,1,5\n1,2,5\n")
+    assert read_record(path).strain.tolist() == [1, 2]
+    assert "left out line 2" in caplog.text
+
+
+def test_a_clock_that_restarts_is_refused(tmp_path):
+    (path := tmp_path / "steps.csv").write_text("time,strain,stress\n0,0,5\n1,2,5\n0,2,0\n1.5,1,0\n")
+    with pytest.raises(InputError, match="lines 2 and 4"):
+        read_record(path)
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "0,0\n86400,2\n",
+        "Well 7\ndays,rate [m3/min]\n1,120\n0,0\n",
+        "Zeit;Rate\nh;l/s\n0;0\n24;2000\n",
+        "rate,remark,time_h\n0,shut in,0\n2,,24\n",
+    ],
+)
+def test_a_schedule_needs_no_particular_names(tmp_path, content):
+    (path := tmp_path / "rates.csv").write_text(content)
+    np.testing.assert_allclose(read_series(path, "m^3/s"), [[0, 86400], [0, 2]])
+
+
+def test_a_jump_in_a_schedule_is_not_turned_into_a_ramp(tmp_path):
+    (path := tmp_path / "rates.csv").write_text("0,0\n10,0\n10,5\n")
+    with pytest.raises(InputError, match="lines 2 and 3"):
+        read_series(path, "m^3/s")
