@@ -22,7 +22,7 @@ def without_dates(case: Mapping[str, Any], source: Source) -> dict[str, Any]:
 
     def convert(value: Any, key: str) -> Any:
         name = key.rpartition(".")[2]
-        if isinstance(value, list) and name in ("times", "observations"):
+        if isinstance(value, list) and name in ("times", "between", "stretches", "observations"):
             return [convert(item, key) for item in value]
         if isinstance(value, dict) and key not in ("experiments", "forecast", "unknowns"):
             table = {inner: convert(item, f"{key}.{inner}".lstrip(".")) for inner, item in value.items()}
@@ -31,7 +31,7 @@ def without_dates(case: Mapping[str, Any], source: Source) -> dict[str, Any]:
             return table
         if key == "time.start":
             return str(value)
-        if name in ("times", "end") and isinstance(value, date | str) and is_date(str(value)):
+        if name in ("times", "end", "between", "after") and isinstance(value, date | str) and is_date(str(value)):
             if not start:
                 raise source.error(key, "a date needs time.start, the date on which the run begins. Add it.")
             return (microseconds(value, key) - zero) / 1e6

@@ -240,7 +240,16 @@ class Observations(Table):
     format: Literal["table", "egms", "tenv3"] = "table"
     use: list[str] | None = None
     noise: Any = None
+    at: list[Length] | dict[str, list[Length]] | None = None
+    to: list[Length] | None = None
+    station: str | None = None
+    between: Annotated[list[Duration], Field(min_length=2, max_length=2)] | None = None
+    offset: bool = False
     options: dict[str, Any] = {}
+
+
+class Validation(Table):
+    after: Duration
 
 
 class Unknown(Table):
@@ -278,6 +287,7 @@ class Case(Table):
     ] = []
     unknowns: dict[str, Any] = {}
     inversion: Inversion = Inversion()
+    validation: Validation | None = None
     # Each of these tables is laid over the rest of the case, as a file is over its base.
     experiments: Annotated[list[dict[str, Any]], Field(max_length=1000)] = []
     forecast: dict[str, Any] | None = None

@@ -10,6 +10,7 @@ from firedrake_visco.errors import InputError
 from firedrake_visco.objective.loss import Penalty
 from firedrake_visco.data.observations import Observations
 from firedrake_visco.data.observations.data import with_noise
+from firedrake_visco.observables import OBSERVABLES
 
 # In standard deviations. It keeps 95 % of least squares' efficiency on Gaussian noise.
 ROBUST_CORNER = 1.29
@@ -42,9 +43,9 @@ class Noise:
 
 def kinds_of(observations: Observations) -> np.ndarray:
     """Each observation's kind. All displacements are of one, as they share a unit."""
-    return np.where(
-        np.isin(observations.quantities, ["ux", "uy", "uz", "los"]), "displacement", observations.quantities
-    )
+    names, numbers = np.unique(observations.quantities, return_inverse=True)
+    kinds = [OBSERVABLES[name].kind or name if name in OBSERVABLES else name for name in names]
+    return np.array(kinds, dtype=str)[numbers]
 
 
 class Weights:

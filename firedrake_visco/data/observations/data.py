@@ -8,9 +8,13 @@ import numpy as np
 
 from firedrake_visco.errors import InputError, suggest
 from firedrake_visco.data.units import to_si
+from firedrake_visco.observables import OBSERVABLES
 from firedrake_visco.storage import FilePath
 
-UNITS = {"ux": "m", "uy": "m", "uz": "m", "pressure": "Pa", "saturation": "", "los": "m"}
+UNITS = {name: observable.unit for name, observable in OBSERVABLES.items()}
+
+# What stands for an entry that one of several sets lacks, where it is not NaN.
+_BLANKS = {"sigma": 0.0, "directions": 0.0, "stations": "", "offsets": False}
 
 NoiseLevels = float | str | Mapping[str, float | str]
 
@@ -25,7 +29,7 @@ class Observations:
 
     times: np.ndarray  # (n,)
     points: np.ndarray  # (n, dim)
-    quantities: np.ndarray  # (n,) of "ux", "uy", "uz", "pressure", "saturation" or "los"
+    quantities: np.ndarray  # (n,) names, such as "ux" or "head"
     values: np.ndarray  # (n,)
     sigma: np.ndarray | None = None  # (n,) standard deviations
     _: KW_ONLY
@@ -33,6 +37,9 @@ class Observations:
     source: str = "observations"
     reference_times: np.ndarray | None = None  # (n,)
     reference_points: np.ndarray | None = None  # (n, dim)
+    ends: np.ndarray | None = None  # (n, dim) the other end of an extensometer or of a fibre's gauge, NaN for others
+    stations: np.ndarray | None = None  # (n,) names, "" for none; that of a well or a boundary picks it
+    offsets: np.ndarray | None = None  # (n,) true where the instrument's zero is unknown, and is to be fitted
 
     def __len__(self) -> int:
         return len(self.values)
@@ -79,7 +86,7 @@ def with_noise(observations: Observations, noise: NoiseLevels | None) -> Observa
 
 
 def join_observations(parts: Sequence[Observations]) -> Observations:
-    """Several sets as one. Where one lacks what another has, its sigma and directions are 0 and its references NaN."""
+    """Several sets as one. Where one lacks what another has, that is left blank."""
     if len({part.points.shape[1] for part in parts}) != 1:
         raise InputError("The observations must be in one or more files, which are all 2D or all 3D.")
     if len(parts) == 1:
@@ -88,7 +95,7 @@ def join_observations(parts: Sequence[Observations]) -> Observations:
     for name in vars(parts[0]).keys() - {"source"}:
         found = [getattr(part, name) for part in parts]
         if (model := next((array for array in found if array is not None), None)) is not None:
-            blanks = [np.full((len(part), *model.shape[1:]), np.nan if "reference" in name else 0.0) for part in parts]
+            blanks = [np.full((len(part), *model.shape[1:]), _BLANKS.get(name, np.nan)) for part in parts]
             arrays[name] = np.concatenate(
                 [blank if array is None else array for array, blank in zip(found, blanks, strict=True)]
             )
