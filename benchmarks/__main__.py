@@ -3,7 +3,19 @@
 import subprocess
 import sys
 
-NAMES = ("case1", "coupled", "neural", "field_split", "spe10", "budget", "scaling", "tables", "kills")
+NAMES = (
+    "case1",
+    "coupled",
+    "neural",
+    "field_split",
+    "spe10",
+    "budget",
+    "scaling",
+    "tables",
+    "kills",
+    "series",
+    "sites",
+)
 
 failed = [
     name

@@ -6,7 +6,7 @@ import torch
 import firedrake_visco as fv
 from benchmarks.measure import fastest, show
 from firedrake_visco.cases.checking import evaluations
-from firedrake_visco.models.history import Interval
+from firedrake_visco.history import Interval
 from firedrake_visco.stepping.sweep import Sweep
 from problems import case3
 
@@ -40,7 +40,7 @@ if __name__ == "__main__":
 
     def factorizations():
         for _ in range(20):
-            step.response.tangent.dat.data[:] += np.eye(4)
+            step.tangent_stiffness.function.dat.data[:] += np.eye(4)
             step.solver.solve(np.zeros(step.model.space.dim()))
 
     step.restart(Sweep())

@@ -152,7 +152,9 @@ OBSERVABLES = {
     "fibre_strain": Observable("Strain along the fibre", "", _MOTION, _fibre_strain),
     "tilt_x": Observable("Tilt along x", "rad", _SLOPE, _component("x"), "tilt", (2, 3)),
     "tilt_y": Observable("Tilt along y", "rad", _SLOPE, _component("y"), "tilt", (3,)),
-    "bottom_hole_pressure": Observable("Bottom-hole pressure", "Pa", Signal("bottom_hole_pressure", Sampling.WELL_MEAN)),
+    "bottom_hole_pressure": Observable(
+        "Bottom-hole pressure", "Pa", Signal("bottom_hole_pressure", Sampling.WELL_MEAN)
+    ),
     "well_rate": _well_rate("Well rate", "rate"),
     "injected_rate": _well_rate("Rate of the injected fluid", "injected_rate"),
     "resident_rate": _well_rate("Rate of the resident fluid", "resident_rate"),

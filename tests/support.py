@@ -99,3 +99,20 @@ class OwnMaxwell(torch.nn.Module):
         trial = state + fv.hooke(strain_increment, bulk, shear)
         stress = fv.spherical(trial) + fv.deviator(trial) / (1 + dt * shear / viscosity)
         return stress, stress
+
+
+def mapped(mesh, function, **options):
+    """A mesh whose (nodes, dimension) positions are moved by `function`. It keeps its boundaries' names."""
+    positions = mesh.domain.coordinates.dat.data
+    positions[:] = function(positions.copy())
+    return fv.Mesh(mesh.domain, mesh.boundaries, **options)
+
+
+def quarter_ring(cells, inner=1.0, outer=2.0, simplices=False, **options):
+    """Its left side is the inner arc, its right the outer one, its bottom lies on y = 0 and its top on x = 0."""
+
+    def bend(positions):
+        radius, angle = inner + (outer - inner) * positions[:, 0], np.pi / 2 * positions[:, 1]
+        return radius[:, None] * np.column_stack([np.sin(np.pi / 2 - angle), np.sin(angle)])
+
+    return mapped(fv.grid([1, 1], [cells, cells], simplices=simplices), bend, **options)

@@ -1,9 +1,11 @@
 """Assembly and interpolation with nothing left to do but call the compiled C."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import firedrake
+import loopy
 import numpy as np
 from firedrake.assemble import get_assembler
 from firedrake.interpolation import _build_interpolation_callables
@@ -20,14 +22,21 @@ from tsfc_kernels.values import Values
 _EVENT = PETSc.Log.Event("CompiledKernel")
 
 
+@contextmanager
+def _compiling() -> Iterator[None]:
+    """PyOP2 keeps the finished code, so loopy's own cache of each stage would only add a fifth to the time."""
+    # Loopy negates an unsigned bound, to no effect on the code, for the faces of a hexahedron.
+    with loopy.CacheMode(False), np.errstate(over="ignore"):
+        yield
+
+
 class _BoundLoops:
     """PyOP2 loops with their function pointers and arguments looked up once."""
 
     def __init__(self, loops: Iterable[op2.Parloop]) -> None:
         # The arguments are bare addresses, so the loops that own the memory must stay alive.
         self._loops = list(loops)
-        # Loopy negates an unsigned bound, to no effect on the code, for the faces of a hexahedron.
-        with np.errstate(over="ignore"):
+        with _compiling():
             self._calls = [
                 (compile_global_kernel(loop.global_kernel, loop.comm), (0, loop.iterset.size, *loop.arglist))
                 for loop in self._loops
@@ -58,7 +67,8 @@ class Kernel:
     def __init__(self, form: Form) -> None:
         (test,) = form.arguments()
         result = firedrake.Cofunction(test.function_space().dual())
-        self._loops = _BoundLoops(get_assembler(_with_modes(form)).parloops(result))
+        with _compiling():
+            self._loops = _BoundLoops(loop for part in _pieces(form) for loop in get_assembler(part).parloops(result))
         self._result, self._dats = Values(result), list(result.dat)
         self._parallel = test.function_space().mesh().comm.size > 1
 
@@ -78,9 +88,13 @@ class MatrixKernel:
     """A form with a test and a trial function. Calling it assembles into the same PETSc matrix again."""
 
     def __init__(self, form: Form) -> None:
-        assembler = get_assembler(_with_modes(form), mat_type="aij")
-        self._tensor = assembler.allocate()
-        self._loops = _BoundLoops(assembler.parloops(self._tensor))
+        assemblers = [get_assembler(part, mat_type="aij") for part in _pieces(form)]
+        whole = get_assembler(form, mat_type="aij")
+        # The matrix takes its sparsity from these, so the whole form is never compiled.
+        whole._all_assemblers = assemblers
+        with _compiling():
+            self._tensor = whole.allocate()
+            self._loops = _BoundLoops(loop for assembler in assemblers for loop in assembler.parloops(self._tensor))
         self.matrix: PETSc.Mat = self._tensor.petscmat
 
     def __call__(self) -> PETSc.Mat:
@@ -104,6 +118,14 @@ class Interpolation:
         """The interpolated vector."""
         self._loops()
         return self._result.get()
+
+
+def _pieces(form: Form) -> list[Form]:
+    """One form for each domain of integration. Each is cached by itself, so a new boundary compiles nothing else."""
+    pieces: dict[tuple, list[Integral]] = {}
+    for integral in _with_modes(form).integrals():
+        pieces.setdefault((integral.integral_type(), integral.subdomain_id()), []).append(integral)
+    return list(map(Form, pieces.values()))
 
 
 def _with_modes(form: Form) -> Form:

@@ -20,6 +20,18 @@ class Values:
         self.size: int = ends[-1]
         self.fields = [slice(start, end) for start, end in pairwise(ends)]
 
+    @property
+    def view(self) -> np.ndarray:
+        """The values of a space that is not mixed, to be changed in place. Call `touch` afterwards."""
+        (view,) = self._views
+        return view
+
+    def touch(self) -> None:
+        """Tell the halos and every `Watch` that the values have changed."""
+        for dat in self._dats:
+            dat.halo_valid = False
+            dat.increment_dat_version()
+
     def get(self) -> np.ndarray:
         """A copy of the values."""
         return np.concatenate(self._views)
@@ -27,16 +39,15 @@ class Values:
     def set(self, values: np.ndarray | float | None) -> None:
         """Overwrite the values. A number fills them all, and None is zero."""
         flat = np.ravel(0.0 if values is None else values)
-        for dat, view, field in zip(self._dats, self._views, self.fields, strict=True):
+        for view, field in zip(self._views, self.fields, strict=True):
             view[:] = flat if flat.size == 1 else flat[field]
-            dat.halo_valid = False
-            dat.increment_dat_version()
+        self.touch()
 
-    def update(self, values: np.ndarray, tolerance: float = 0.0) -> bool:
-        """Set the values unless they are as good as the same on every rank, and say whether it did."""
+    def update(self, values: np.ndarray) -> bool:
+        """Set the values unless they are the same on every rank, and say whether it did."""
         flat, changed = values.reshape(-1), False
         for view, field in zip(self._views, self.fields, strict=True):
-            changed |= not np.abs(view - flat[field]).max(initial=0) <= tolerance * np.abs(view).max(initial=0)
+            changed |= bool((view != flat[field]).any())
         if not isinstance(self.holder, firedrake.Constant):
             changed = bool(self.holder.function_space().mesh().comm.allreduce(int(changed)))
         if changed:

@@ -11,8 +11,8 @@ from firedrake_visco.cases.dates import without_dates
 from firedrake_visco.cases.quantities import in_si
 from firedrake_visco.cases.source import merge, read_source
 from firedrake_visco.cases.validation import validate
-from firedrake_visco.errors import InputError, suggest
 from firedrake_visco.data.observations.data import join_observations
+from firedrake_visco.errors import InputError, suggest
 from firedrake_visco.keys import is_under, is_weight
 from firedrake_visco.storage import FilePath
 

@@ -23,7 +23,7 @@ def check_case(case: Case) -> dict[str, Any]:
     """Without unknowns, the material's are taken; without observations, synthetic ones that miss by a fifth."""
     simulations = case.simulations
     data = case.observations() if case._experiments[0].observations else [_synthetic(item) for item in simulations]
-    free = case.unknowns() if case._unknowns else ["material" if simulations[0].model.skeleton else "flow.permeability"]
+    free = case.unknowns() if case._unknowns else _usual_unknowns(simulations[0])
     with case._source.at(""):
         problem = fv.InverseProblem(simulations, data, free)
     loops = [simulation._loop for simulation in simulations]
@@ -68,6 +68,11 @@ def predict_case(case: Case) -> dict[str, Any]:
         # The first step also builds the solver, and later ones do not.
         seconds += marks[-1] - marks[0] + (marks[-1] - marks[-2]) * (len(loop.times) - len(marks))
     return {"forward_seconds": seconds, "gradient_seconds": 2 * seconds} | _memory(loops)
+
+
+def _usual_unknowns(simulation: Any) -> list[str]:
+    transport = [key for key in ("flow.permeability", "flow.conductivity") if key in simulation.parameters]
+    return list(simulation.model.laws) or transport
 
 
 def _memory(loops: list[Any]) -> dict[str, Any]:

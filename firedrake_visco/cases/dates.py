@@ -8,7 +8,8 @@ from firedrake_visco.cases.source import Source
 from firedrake_visco.data.tables.cells import is_date
 from firedrake_visco.data.tables.dates import instant_of
 
-_DATED_FILES = ("observations", "history", "rate", "bottom_hole_pressure")
+# The tables whose files hold times.
+_DATED_FILES = ("observations", "boundary", "pressure", "wells")
 
 
 def without_dates(case: Mapping[str, Any], source: Source) -> dict[str, Any]:
@@ -26,7 +27,12 @@ def without_dates(case: Mapping[str, Any], source: Source) -> dict[str, Any]:
             return [convert(item, key) for item in value]
         if isinstance(value, dict) and key not in ("experiments", "forecast", "unknowns"):
             table = {inner: convert(item, f"{key}.{inner}".lstrip(".")) for inner, item in value.items()}
-            if start and name in _DATED_FILES and "file" in table and isinstance(table.get("options", {}), dict):
+            if (
+                start
+                and key.partition(".")[0] in _DATED_FILES
+                and "file" in table
+                and isinstance(table.get("options", {}), dict)
+            ):
                 table["options"] = {"start": str(start)} | table.get("options", {})
             return table
         if key == "time.start":

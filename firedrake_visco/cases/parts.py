@@ -1,4 +1,4 @@
-"""From a case's tables to meshes, times, materials, fluids, boundaries and wells."""
+"""From a case's tables to properties, materials, fluids and sensors."""
 
 from typing import Any
 
@@ -7,37 +7,16 @@ import torch
 
 import firedrake_visco as fv
 from firedrake_visco.cases import schema
-from firedrake_visco.errors import InputError
+from firedrake_visco.constants import WATER_VISCOSITY
+from firedrake_visco.data import observations
 from firedrake_visco.data.eclipse import read_cell_property, read_saturation_table
-from firedrake_visco.data.observations import read_points
-from firedrake_visco.data.series import read_series
+from firedrake_visco.errors import InputError
+from firedrake_visco.geometry.sites import GaussPoints
 from firedrake_visco.materials.catalog import classical_law
 from firedrake_visco.materials.properties import from_plain
+from firedrake_visco.rock.skeleton import displacement_field, gauss_degree
 
 _RANKS = {"stiffness": 2, "body_force": 1}
-
-
-def mesh_of(table: schema.Mesh, comm: Any) -> Any:
-    """A grid, or a Gmsh file."""
-    if table.file is not None and not table.given("file", "thickness"):
-        return fv.read_mesh(table.file, thickness=table.thickness, comm=comm)
-    if table.file is not None or table.size is None or table.cells is None:
-        raise InputError("give either file, or size and cells.")
-    return fv.grid(**table.given(), comm=comm)
-
-
-def times_of(table: schema.Time) -> np.ndarray:
-    """From zero, with each step `growth` times as long as the one before."""
-    if table.times is not None and not table.given("times", "start"):
-        return np.array(table.times if table.times[:1] == [0] else [0, *table.times])
-    if table.times is not None or table.end is None or table.steps is None:
-        raise InputError("give either end and steps, or times.")
-    if table.growth == 1:
-        return np.linspace(0, table.end, table.steps + 1)
-    if abs(table.steps * np.log10(table.growth)) > 12:
-        raise InputError("growth makes the longest step over 1e12 times the shortest. Bring it nearer to 1.")
-    ends = np.cumsum(table.growth ** np.arange(table.steps))
-    return np.append(0, ends / ends[-1] * table.end)
 
 
 def values_of(table: schema.Table, case: schema.Case, mesh: Any, *without: str) -> dict[str, Any]:
@@ -51,25 +30,25 @@ def _property(key: str, value: Any, case: schema.Case, mesh: Any) -> Any:
     if not isinstance(value, dict):
         return value
     if "file" in value:
-        if not mesh.is_grid or case.mesh.cells is None:
+        if not mesh.is_grid:
             raise InputError(f"{key} comes from a keyword file, which needs a built-in grid.")
         names = np.ravel(value["keyword"])
-        columns = np.transpose([read_cell_property(value["file"], name, case.mesh.cells) for name in names])
+        counts = [1] * (mesh.dimension == 1) + [len(edges) - 1 for edges in mesh.edges]
+        columns = np.transpose([read_cell_property(value["file"], name, counts) for name in names])
         return fv.Cells(columns if isinstance(value["keyword"], list) else columns[:, 0])
     (kind, entries), rank = next(iter(value.items())), _RANKS.get(key, 0)
     if kind in ("cells", "points") and np.array(entries, dtype=object).ndim == rank:
         # One value, to start a field from.
-        count = len(mesh.cell_centers) * (1 if kind == "cells" else _points_in_a_cell(case, mesh))
+        count = len(mesh.cell_centers) if kind == "cells" else _count_points(case, mesh)
         value = {
             kind: np.broadcast_to(np.array(entries, dtype=object), (count, *np.array(entries, dtype=object).shape))
         }
     return from_plain(value)
 
 
-def _points_in_a_cell(case: schema.Case, mesh: Any) -> int:
-    if mesh.domain.ufl_cell().is_simplex:
-        return 1 if case.model.degree == 1 else mesh.dimension + 1
-    return ((case.model.degree or 1) + 1) ** mesh.dimension
+def _count_points(case: schema.Case, mesh: Any) -> int:
+    degree = gauss_degree(mesh, displacement_field(mesh, case.model.degree).degree)
+    return int(mesh.comm.allreduce(len(GaussPoints(mesh, degree).cells)))
 
 
 def material_of(table: schema.Material, case: schema.Case, mesh: Any) -> torch.nn.Module:
@@ -90,12 +69,15 @@ def material_of(table: schema.Material, case: schema.Case, mesh: Any) -> torch.n
     kinds = {"branches": "generalized-maxwell", "branch_modulus": "standard-linear-solid", "kelvin_modulus": "burgers"}
     start = next((law for key, law in kinds.items() if key in values and table.law == "neural"), "maxwell")
     isotropic = network.isotropic and (table.law == "neural" or "isotropic" in network.given())
-    return fv.Neural(classical_law(start, values), dimension=None if isotropic else mesh.dimension, **options)
+    # A column carries all six components of stress.
+    dimension = 2 if mesh.dimension == 2 else 3
+    return fv.Neural(classical_law(start, values), dimension=None if isotropic else dimension, **options)
 
 
 def fluid_of(table: schema.Fluid, case: schema.Case, mesh: Any, curve: Any = None) -> Any:
     """`curve` is a relative permeability from a saturation table."""
-    if table.viscosity is None:
+    is_water = case.model.physics == "single-phase" and case.flow is not None and case.flow.conductivity is not None
+    if table.viscosity is None and not is_water:
         raise InputError("viscosity is missing. Add it.")
     if (law := table.relative_permeability) is not None:
         listed = {"saturation", "values"} & set(law.given())
@@ -104,7 +86,8 @@ def fluid_of(table: schema.Fluid, case: schema.Case, mesh: Any, curve: Any = Non
                 "relative_permeability is a Corey law, or saturation and values, or flow.saturation_table."
             )
         curve = fv.Curve(**law.given()) if listed else fv.Corey(**values_of(law, case, mesh))
-    return fv.Fluid(**table.given("relative_permeability", "injected", "resident"), relative_permeability=curve)
+    values = {"viscosity": WATER_VISCOSITY} | table.given("relative_permeability", "injected", "resident")
+    return fv.Fluid(**values, relative_permeability=curve)
 
 
 def saturation_curves(table: schema.Flow) -> tuple[Any, Any, Any]:
@@ -119,45 +102,14 @@ def saturation_curves(table: schema.Flow) -> tuple[Any, Any, Any]:
     return fv.Curve(saturation, injected), fv.Curve(1 - saturation[::-1], resident[::-1]), capillary
 
 
-def conditions_of(table: schema.Boundary) -> list[Any]:
-    """All that one boundary's table asks for."""
-    history = table.history and fv.History(*_series(table.history, ""))
-    kinds = {
-        "traction": fv.Traction,
-        "normal_pressure": fv.NormalPressure,
-        "pressure": fv.PorePressure,
-        "inflow": fv.Inflow,
-    }
-    found = [kinds[key](value, history) for key, value in table.given().items() if key in kinds]
-    if table.pressure is not None and table.inflow is not None:
-        raise InputError("give either pressure or inflow.")
-    if table.displacement is not None:
-        found.append(fv.Displacement(**table.displacement.given(), history=history))
-    return found + [fv.Roller()] * table.roller
-
-
-def well_of(table: schema.Well) -> Any:
-    """A well with a steady control, or a schedule."""
-    values = table.given()
-    if table.along is not None and len({len(point) for point in table.along}) != 1:
-        raise InputError("along is two points, with the same number of coordinates.")
-    for key, unit in (("rate", "m^3/s"), ("bottom_hole_pressure", "Pa")):
-        if (series := values.get(key)) is not None:
-            steady = set(series.given()) == {"values"} and len(series.values) == 1
-            values[key] = series.values[0] if steady else fv.Schedule(*_series(series, unit))
-    return fv.Well(**values)
-
-
 def sensors_of(table: schema.Sensors) -> Any:
-    """A boundary's name, or points."""
-    if len(given := table.given("options")) != 1:
+    """On a boundary, at points, or at the stations of a file. The quantities of wells need none of these."""
+    places = table.given("options", "quantities", "to")
+    if len(places) > 1 or not (places or table.quantities):
         raise InputError("give one of on, points and file.")
-    return read_points(table.file, **table.options) if table.file else next(iter(given.values()))
-
-
-def _series(table: schema.Series, unit: str) -> tuple[Any, Any]:
-    if table.file is not None and not table.given("file", "options"):
-        return read_series(table.file, unit, **table.options)
-    if set(table.given()) != {"times", "values"}:
-        raise InputError("a series in time has either times and values, or a file.")
-    return table.times, table.values
+    at = next(iter(places.values()), None)
+    if table.file:
+        points, names = observations.read_stations(table.file, **table.options)
+        is_named = names is not None and len(set(names)) == len(names)
+        at = dict(zip(names, points, strict=True)) if is_named else points
+    return fv.Sensors(at, table.quantities, to=table.to)

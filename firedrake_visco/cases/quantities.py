@@ -6,8 +6,8 @@ from typing import Any
 
 from pydantic import BeforeValidator
 
-from firedrake_visco.errors import InputError
 from firedrake_visco.data.units import to_si
+from firedrake_visco.errors import InputError
 
 MOST_NESTING = 3
 

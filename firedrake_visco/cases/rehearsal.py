@@ -7,11 +7,11 @@ import numpy as np
 
 from firedrake_visco.autograd import assign
 from firedrake_visco.cases.case import Case
+from firedrake_visco.data.observations.data import chosen_quantities, with_noise
 from firedrake_visco.errors import InputError
+from firedrake_visco.keys import is_weight
 from firedrake_visco.objective.noise import Noise
 from firedrake_visco.objective.unknowns import Scaling
-from firedrake_visco.data.observations.data import chosen_quantities, with_noise
-from firedrake_visco.keys import is_weight
 
 # Where the search starts if the case's own values are the truth: this far off in each scaled unknown.
 OFFSET = 0.3

@@ -2,9 +2,11 @@
 
 from typing import Annotated, Any, Generic, Literal, TypeVar
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, create_model, model_validator
 
+from firedrake_visco.axes import axes_of
 from firedrake_visco.cases.quantities import in_si, measured_in, property_in
+from firedrake_visco.conditions import Head, Load, PressureChange, boundary_loads, per_metre
 from firedrake_visco.errors import InputError, suggest
 
 FORMAT = 1
@@ -19,6 +21,7 @@ Viscosity = Annotated[Any, property_in("Pa*s")]
 Ratio = Annotated[Any, property_in("")]
 Range = Annotated[list[Length], Field(min_length=2, max_length=2)]
 Value = TypeVar("Value")
+Gradient = TypeVar("Gradient")
 
 
 class Table(BaseModel):
@@ -47,14 +50,51 @@ class Series(Table, Generic[Value]):
     times: list[Duration] | None = None
     values: list[Value] | None = None
     file: str | None = None
+    column: str | int | None = None
+    relative: bool = False
     options: dict[str, Any] = {}
+
+
+class Profile(Series[Value], Generic[Value, Gradient]):
+    """A load: one value or a series at the height `level`, which grows by `gradient` with depth."""
+
+    value: Value | None = None
+    gradient: Gradient | None = None
+    level: Length | None = None
+
+
+def _profile(kind: type[Load]) -> Any:
+    """The type of a key that gives this load."""
+    plain = list[float] if kind.rank else float
+    value, gradient = (Annotated[plain, measured_in(unit)] for unit in (kind.unit, per_metre(kind.unit)))
+    table = Profile.__class_getitem__((value, gradient))  # type: ignore[arg-type]
+    return (
+        Annotated[table, BeforeValidator(lambda given: given if isinstance(given, dict) else {"value": given})] | None
+    )
+
+
+def _listed(value: Any) -> Any:
+    return [value] if isinstance(value, dict) else value
 
 
 def _steady(value: Any) -> Any:
     return value if isinstance(value, dict) else {"values": [value]}
 
 
+class Axis(Table):
+    edges: list[Length] | None = None
+    cells: int | list[int] | dict[str, int] = 1
+    growth: Number | list[Number] = 1.0
+    file: str | None = None
+    ground: Length = 0.0
+    options: dict[str, Any] = {}
+
+
 class Mesh(Table):
+    geometry: Literal["axisymmetric", "column"] | None = None
+    x: Axis | None = None
+    y: Axis | None = None
+    z: Axis | None = None
     file: str | None = None
     size: list[Length] | None = None
     cells: list[int] | None = None
@@ -83,12 +123,17 @@ class Model(Table):
     gravity: Annotated[float, measured_in("m/s^2"), Field(ge=0)] = 0.0
 
 
-class Time(Table):
-    start: str | None = None
+class Stretch(Table):
     end: Annotated[Duration, Field(gt=0)] | None = None
     steps: Annotated[int, Field(ge=1, le=MOST_STEPS)] | None = None
+    step: Annotated[Duration, Field(gt=0)] | None = None
     growth: Annotated[Number, Field(gt=0)] = 1.0
+
+
+class Time(Stretch):
+    start: str | None = None
     times: list[Duration] | None = None
+    stretches: Annotated[list[Stretch], Field(min_length=1)] | None = None
 
 
 class Branch(Table):
@@ -125,6 +170,7 @@ class Material(Table):
     young_modulus: Modulus = None
     shear_modulus: Modulus = None
     poisson_ratio: Ratio = None
+    skeletal_storage: Annotated[Any, property_in("1/m")] = None
     stiffness: Modulus = None
     viscosity: Viscosity = None
     branch_modulus: Modulus = None
@@ -149,7 +195,11 @@ class SaturationFile(Table):
 
 
 class Flow(Table):
-    permeability: Annotated[Any, property_in("m^2")]
+    permeability: Annotated[Any, property_in("m^2")] = None
+    conductivity: Annotated[Any, property_in("m/s")] = None
+    specific_storage: Annotated[Any, property_in("1/m")] = None
+    integrator: Literal["second-order", "backward-euler"] = "backward-euler"
+    initial_head: Length | None = None
     porosity: Ratio = None
     biot_coefficient: Ratio = 1.0
     biot_modulus: Modulus = float("inf")
@@ -190,18 +240,23 @@ class Motion(Table):
 def _by_axis(value: Any) -> Any:
     if not isinstance(value, list):
         return value
-    if len(value) not in (2, 3):
+    if len(value) not in (1, 2, 3):
         raise InputError("give a value for every axis, or name some, as in { x = 0 }.")
-    return dict(zip("xyz", in_si(value, "m"), strict=False))
+    return dict(zip(axes_of(len(value)), in_si(value, "m"), strict=True))
 
 
-class Boundary(Table):
+_LOAD_KEYS: Any = {key: (_profile(kind), None) for key, kind in boundary_loads().items()}
+
+
+class Boundary(create_model("Loads", __base__=Table, **_LOAD_KEYS)):  # type: ignore[misc]
     displacement: Annotated[Motion, BeforeValidator(_by_axis)] | None = None
     roller: bool = False
-    traction: Annotated[list[float], measured_in("Pa")] | None = None
-    normal_pressure: Pressure | None = None
-    pressure: Pressure | None = None
-    inflow: Annotated[float, measured_in("m/s")] | None = None
+    history: Series[Number] | None = None
+
+
+class RegionPressure(Table):
+    change: _profile(PressureChange) = None  # type: ignore[valid-type]
+    head: _profile(Head) = None  # type: ignore[valid-type]
     history: Series[Number] | None = None
 
 
@@ -217,7 +272,9 @@ class Well(Table):
 
 class Sensors(Table):
     on: str | None = None
-    points: list[list[Length]] | None = None
+    points: list[list[Length]] | dict[str, list[Length]] | None = None
+    quantities: list[str] | None = None
+    to: list[list[Length]] | None = None
     file: str | None = None
     options: dict[str, Any] = {}
 
@@ -275,16 +332,16 @@ class Case(Table):
     model: Model = Model()
     time: Time
     material: Material | None = None
+    materials: dict[str, Material] = {}
+    pressure: dict[str, RegionPressure] = {}
     flow: Flow | None = None
     fluid: Fluids | None = None
     boundary: dict[str, Boundary] = {}
     wells: dict[str, Well] = {}
-    sensors: Sensors | None = None
+    sensors: Annotated[list[Sensors], BeforeValidator(_listed)] | None = None
     solver: Solver = Solver()
     output: Output = Output()
-    observations: Annotated[
-        list[Observations], BeforeValidator(lambda value: [value] if isinstance(value, dict) else value)
-    ] = []
+    observations: Annotated[list[Observations], BeforeValidator(_listed)] = []
     unknowns: dict[str, Any] = {}
     inversion: Inversion = Inversion()
     validation: Validation | None = None

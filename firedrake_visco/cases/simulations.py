@@ -5,27 +5,14 @@ from functools import partial
 from typing import Any
 
 import firedrake_visco as fv
-from firedrake_visco.cases import parts, schema
+from firedrake_visco.cases import causes, grids, parts, schema
+from firedrake_visco.cases.physics import check_keys
 from firedrake_visco.cases.source import Source
-from firedrake_visco.materials.properties import NON_NEGATIVE
+from firedrake_visco.constants import GRAVITY, WATER_DENSITY
+from firedrake_visco.errors import InputError
+from firedrake_visco.materials.properties import FRACTION, NON_NEGATIVE
 
-_FLOW_KEYS = {"flow", "fluid", "wells", "model.gravity"}
-_TWO_PHASE_KEYS = {
-    "fluid.injected",
-    "fluid.resident",
-    "flow.initial_saturation",
-    "flow.capillary_pressure",
-    "flow.saturation_table",
-}
-_DYNAMIC_KEYS = {"model.damping", "model.spectral_radius"}
-_ONE_FLUID_KEYS = {f"fluid.{key}" for key in schema.Fluid.model_fields}
-# For each physics, the keys that it needs and those that it cannot use.
-_KEYS = {
-    "solid": ({"material"}, _FLOW_KEYS | _DYNAMIC_KEYS),
-    "dynamic": ({"material", "material.density"}, _FLOW_KEYS),
-    "single-phase": ({"flow", "fluid"}, _DYNAMIC_KEYS | _TWO_PHASE_KEYS | {"fluid.relative_permeability"}),
-    "two-phase": ({"flow", "fluid.injected", "fluid.resident"}, _DYNAMIC_KEYS | _ONE_FLUID_KEYS),
-}
+_MODEL_KEYS_UNDER_FLOW = ("stabilization", "initial_pressure", "initial_head", "initial_saturation", "integrator")
 
 
 class Builder:
@@ -36,26 +23,21 @@ class Builder:
 
     def simulation(self, case: schema.Case) -> Any:
         """The simulation of one experiment."""
-        source, physics = self._source, case.model.physics
-        needed, refused = _KEYS[physics]
-        for key in sorted(refused):
-            if _is_given(case, key):
-                raise source.error(key, f'model.physics is "{physics}", which has no use for this. Remove one.')
-        for key in sorted(needed):
-            if not _is_given(case, key):
-                raise source.error(key, f'this is missing, and the physics "{physics}" needs it.')
+        source = self._source
+        check_keys(case, source)
         with source.at("time"):
-            times = parts.times_of(case.time)
+            times = grids.times_of(case.time)
         with source.at("solver"):
             solver = fv.Solver(**case.solver.given())
         with source.at("sensors"):
-            sensors = case.sensors and parts.sensors_of(case.sensors)
+            sensors = case.sensors and list(map(parts.sensors_of, case.sensors))
         mesh = self._part("mesh", (case.mesh, case.regions), lambda: self._mesh(case))
-        if isinstance(sensors, str):
-            with source.at("sensors.on"):
-                mesh.boundary(sensors)
+        for table in case.sensors or ():
+            if table.on is not None:
+                with source.at("sensors.on"):
+                    mesh.boundary(table.on)
         with source.at(""):
-            return fv.Simulation(self._model(case, mesh), times, sensors, solver)
+            return fv.Simulation(self._model(case, mesh), times, sensors or None, solver)
 
     def _part(self, key: str, table: Any, build: Callable[[], Any]) -> Any:
         for known_key, known_table, part in self._built:
@@ -66,18 +48,20 @@ class Builder:
         return self._built[-1][2]
 
     def _mesh(self, case: schema.Case) -> Any:
-        mesh = parts.mesh_of(case.mesh, self._comm)
+        mesh = grids.mesh_of(case.mesh, self._source, self._comm)
         for name, box in case.regions.items():
             with self._source.at(f"regions.{name}"):
                 mesh.add_region(name, **box.given())
         return mesh
 
     def _model(self, case: Any, mesh: Any) -> Any:
-        material = case.material and self._part(
-            "material", case.material, lambda: parts.material_of(case.material, case, mesh)
-        )
+        laws = {
+            name: self._part(key, table, partial(parts.material_of, table, case, mesh))
+            for name, (key, table) in _material_tables(case).items()
+        }
+        material = laws if case.materials else laws.get("default")
         boundaries = {
-            name: self._part(f"boundary.{name}", table, partial(parts.conditions_of, table))
+            name: self._part(f"boundary.{name}", table, partial(causes.conditions_of, table))
             for name, table in case.boundary.items()
         }
         for name, table in case.boundary.items():
@@ -86,21 +70,48 @@ class Builder:
                     f"boundary.{name}.displacement", f"give {mesh.dimension} components, as the mesh has."
                 )
         options = parts.values_of(case.model, case, mesh, "physics", "damping") | {"boundaries": boundaries}
+        options["pressure"] = {
+            name: self._part(f"pressure.{name}", table, partial(causes.pressure_of, table))
+            for name, table in case.pressure.items()
+        }
         if "body_force" in options:
             options["body_force"] = self._part(
                 "model.body_force", case.model.body_force, lambda: fv.BodyForce(options["body_force"])
             )
+        if case.model.physics not in ("solid", "dynamic"):
+            return self._porous(case, mesh, material, options)
+        options |= self._pore_fluid(case, mesh, options.pop("gravity", 0.0))
         if case.model.physics == "solid":
             return fv.Solid(mesh, material, **options)
-        if case.model.physics == "dynamic":
-            return fv.DynamicSolid(mesh, material, **options, **self._inertia(case, mesh))
-        return self._porous(case, mesh, material, options)
+        return fv.DynamicSolid(mesh, material, **options, **self._inertia(case, mesh))
+
+    def _pore_fluid(self, case: Any, mesh: Any, gravity: float) -> dict[str, Any]:
+        """What prescribed pressures need where no flow is solved."""
+        if not case.pressure:
+            return {}
+        flow = case.flow or schema.Flow()
+        density = case.fluid.density if case.fluid and case.fluid.density is not None else WATER_DENSITY
+        weight, head = density * (gravity or GRAVITY), flow.initial_head
+        if weight <= 0:
+            raise self._source.error("fluid.density", f"this must be positive, but is {density:g}.")
+        if flow.initial_pressure is not None:
+            if head is not None:
+                raise self._source.error("flow", "give either initial_pressure or initial_head.")
+            head = mesh.bounds[1, -1] + flow.initial_pressure / weight
+
+        def coefficient() -> Any:
+            return fv.Property(
+                parts.values_of(flow, case, mesh).get("biot_coefficient", 1.0), "biot_coefficient", "", FRACTION
+            )
+
+        biot_coefficient = self._part("flow.biot_coefficient", flow.biot_coefficient, coefficient)
+        return {"biot_coefficient": biot_coefficient, "fluid_weight": weight, "initial_head": head}
 
     def _inertia(self, case: Any, mesh: Any) -> dict[str, Any]:
-        density = parts.values_of(case.material, case, mesh)["density"]
-        found = {
-            "density": self._part("material", case.material.density, lambda: fv.Property(density, "density", "kg/m^3"))
-        }
+        tables = {name: table for name, (_, table) in _material_tables(case).items()}
+        densities = {name: parts.values_of(table, case, mesh)["density"] for name, table in tables.items()}
+        given = {name: table.density for name, table in tables.items()}
+        found = {"density": self._part("material", given, lambda: _joined_density(densities))}
         for key, value in parts.values_of(case.model.damping or schema.Damping(), case, mesh).items():
             unit, table = {"mass": "1/s", "stiffness": "s"}[key], getattr(case.model.damping, key)
             found[f"{key}_damping"] = self._part(
@@ -112,12 +123,10 @@ class Builder:
         with self._source.at("flow"):
             values = parts.values_of(case.flow, case, mesh, "capillary_pressure", "saturation_table")
             *curves, capillary = parts.saturation_curves(case.flow)
-        options |= {
-            key: values.pop(key) for key in ("stabilization", "initial_pressure", "initial_saturation") if key in values
-        }
+        options |= {key: values.pop(key) for key in _MODEL_KEYS_UNDER_FLOW if key in values}
         pores = self._part("flow", case.flow, lambda: fv.PoreSpace(**values))
         options["wells"] = {
-            name: self._part(f"wells.{name}", table, partial(parts.well_of, table))
+            name: self._part(f"wells.{name}", table, partial(causes.well_of, table))
             for name, table in case.wells.items()
         }
 
@@ -127,7 +136,7 @@ class Builder:
             )
 
         if case.model.physics == "single-phase":
-            return fv.SinglePhase(mesh, material, pores, fluid("fluid", case.fluid), **options)
+            return fv.SinglePhase(mesh, material, pores, fluid("fluid", case.fluid or schema.Fluid()), **options)
         fluids = [
             fluid(f"fluid.{name}", getattr(case.fluid, name), curve)
             for name, curve in zip(("injected", "resident"), curves, strict=True)
@@ -135,9 +144,19 @@ class Builder:
         return fv.TwoPhase(mesh, material, pores, *fluids, capillary_pressure=capillary, **options)
 
 
-def _is_given(table: Any, key: str) -> bool:
-    first, _, rest = key.partition(".")
-    return first in table.given() and (not rest or _is_given(getattr(table, first), rest))
+def _material_tables(case: schema.Case) -> dict[str, tuple[str, schema.Material]]:
+    """By region, each law's key and table."""
+    tables = {"default": ("material", case.material)} if case.material else {}
+    return tables | {name: (f"materials.{name}", table) for name, table in case.materials.items()}
+
+
+def _joined_density(densities: dict[str, Any]) -> Any:
+    """The densities of several laws as one property."""
+    if list(densities) == ["default"]:
+        return fv.Property(densities["default"], "density", "kg/m^3")
+    if not all(isinstance(density, float) for density in densities.values()):
+        raise InputError("density must be one number for each law, where there are several laws.")
+    return fv.Property(fv.Regions(densities), "density", "kg/m^3")
 
 
 def _listed_axes(source: Source, name: str) -> int:

@@ -9,8 +9,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from firedrake_visco.errors import InputError
 from firedrake_visco.data.files import decode, read_bytes
+from firedrake_visco.errors import InputError
 from firedrake_visco.storage import FilePath
 
 MOST_BASES = 16
@@ -19,15 +19,24 @@ MOST_DEPTH = 16
 
 # Ways of saying the same thing. A table that uses one drops its base's others.
 _RIVALS = [
-    [{"file"}, {"size", "cells", "simplices"}],
+    [{"file"}, {"size", "cells", "simplices", "x", "y", "z"}],
+    [{"size", "cells"}, {"x", "y", "z"}],
     [{"on"}, {"points"}, {"file"}],
-    [{"end", "steps", "growth"}, {"times"}],
+    [{"end", "steps", "step", "growth"}, {"times"}, {"stretches"}],
+    [{"steps"}, {"step"}],
+    [{"permeability"}, {"conductivity"}],
+    [{"biot_modulus"}, {"specific_storage"}],
+    [{"initial_pressure"}, {"initial_head"}],
+    [{"change"}, {"head"}],
+    [{"pressure"}, {"pressure_change"}, {"head"}, {"resistance"}],
+    [{"skeletal_storage"}, {"young_modulus", "shear_modulus", "bulk_modulus", "lame"}],
     [{"at"}, {"along"}],
     [{"rate"}, {"bottom_hole_pressure"}],
     [{"young_modulus", "poisson_ratio"}, {"lame"}],
 ]
 _SETTINGS = {"solver", "max_iterations", "optimizer", "uncertainty", "forecast"}
-_WHOLE_VALUES = {"layers", "cells", "points", "file", "values"}
+_NAMED = {"regions", "materials", "pressure", "boundary", "wells"}
+_WHOLE_VALUES = {"layers", "cells", "points", "file", "values", "edges"}
 
 
 @dataclass
@@ -98,16 +107,17 @@ def read_source(path: FilePath) -> Source:
     return source
 
 
-def merge(base: Mapping[str, Any], own: Mapping[str, Any], depth: int = 0) -> dict[str, Any]:
+def merge(base: Mapping[str, Any], own: Mapping[str, Any], depth: int = 0, has_names: bool = False) -> dict[str, Any]:
     """Tables merge key by key. One that names another law, or gives a property in another way, replaces."""
     if own.get("law", base.get("law")) != base.get("law"):
         return dict(own)
     dropped = {key for ways in _RIVALS for way in ways if way & set(own) for other in ways for key in other - way}
-    merged = {key: value for key, value in base.items() if key not in dropped or not depth}
+    # The names of regions, boundaries and wells are the user's own, and rival nothing.
+    merged = {key: value for key, value in base.items() if key not in dropped or not depth or has_names}
     for key, value in own.items():
         both = isinstance(value, dict) and isinstance(merged.get(key), dict)
-        whole = both and depth and _WHOLE_VALUES & (set(value) | set(merged[key]))
-        merged[key] = merge(merged[key], value, depth + 1) if both and not whole else value
+        whole = both and depth and not has_names and _WHOLE_VALUES & (set(value) | set(merged[key]))
+        merged[key] = merge(merged[key], value, depth + 1, not depth and key in _NAMED) if both and not whole else value
     return merged
 
 

@@ -16,11 +16,12 @@ def validate(kind: type[Checked], table: Any, source: Source, within: str = "") 
     try:
         return kind.model_validate(table)
     except ValidationError as error:
-        fault = error.errors()[0]
-    key = ".".join(map(str, [*filter(None, [within]), *fault["loc"]]))
+        fault = _telling(error.errors())
+    key = ".".join(map(str, [*filter(None, [within]), *filter(_is_key, fault["loc"])]))
     if key not in source.origins:
         # A single table or value may stand for a list of one.
-        key = key.replace("observations.0", "observations").removesuffix(".values.0")
+        key = key.replace("observations.0", "observations").replace("sensors.0", "sensors")
+        key = key.removesuffix(".values.0").removesuffix(".value")
     match fault["type"]:
         case "value_error":
             message = str(fault["ctx"]["error"])
@@ -36,3 +37,18 @@ def validate(kind: type[Checked], table: Any, source: Source, within: str = "") 
         case _:
             message = f"{fault['msg'].replace('Input should be', 'expected')}, not {fault['input']!r:.40}."
     raise source.error(key, message)
+
+
+def _telling(faults: list[Any]) -> Any:
+    """The first fault. Where a key may take several forms, that of the form which the value comes nearest to."""
+    first = faults[0]["loc"]
+    shared = next((place for place, part in enumerate(first) if not _is_key(part)), None)
+    if shared is None:
+        return faults[0]
+    rivals = [fault for fault in faults if fault["loc"][:shared] == first[:shared]]
+    return max(rivals, key=lambda fault: (len(fault["loc"]), fault["type"] == "value_error"))
+
+
+def _is_key(part: str | int) -> bool:
+    """Pydantic also names the member of a union that it tried."""
+    return not (isinstance(part, str) and ("[" in part or part in ("int", "str", "float", "bool")))

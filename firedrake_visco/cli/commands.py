@@ -13,8 +13,8 @@ import firedrake_visco as fv
 from firedrake_visco.cli.examples import copy_example, descriptions
 from firedrake_visco.cli.failures import guarded, say, world
 from firedrake_visco.errors import InputError
-from firedrake_visco.runtime.ranks import on_first_rank
 from firedrake_visco.report.folder import CHECKPOINT, experiment_folder, prepare_folder
+from firedrake_visco.runtime.ranks import on_first_rank
 
 app = typer.Typer(
     help="Viscoelastic properties of rock from the motion of the ground.",

@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from firedrake_visco.errors import InputError
 from firedrake_visco.data.observations.data import NoiseLevels, Observations, chosen_quantities, with_noise
 from firedrake_visco.data.projection import mesh_points, project
 from firedrake_visco.data.series import rows_in_time_order
 from firedrake_visco.data.tables import Table, read_table
 from firedrake_visco.data.tables.dates import time_zero
+from firedrake_visco.errors import InputError
 from firedrake_visco.storage import FilePath
 
 _EGMS_ROLES = {

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from firedrake_visco.errors import InputError
 from firedrake_visco.data.tables import Table, read_table
 from firedrake_visco.data.tables.table import TIME_NAMES, Columns
+from firedrake_visco.errors import InputError
 from firedrake_visco.storage import FilePath
 
 logger = logging.getLogger("firedrake_visco")

@@ -1,4 +1,4 @@
-"""Wells on a mesh: the cells that they reach, and Peaceman's index for each."""
+"""Wells on a mesh: the cells that they reach, and their controls there."""
 
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -8,19 +8,18 @@ import torch
 from torch import Tensor
 from ufl.core.expr import Expr
 
-from firedrake_visco.errors import InputError
-from firedrake_visco.models.history import Interval
-from firedrake_visco.models.inputs import Inputs
-from firedrake_visco.geometry.sites import Sites, check_inside
+from firedrake_visco.errors import InputError, SolverError
+from firedrake_visco.flow.well_index import Perforations, radial_inflow
 from firedrake_visco.flow.wells import Well
+from firedrake_visco.geometry.faces import Faces
+from firedrake_visco.geometry.sites import check_inside
+from firedrake_visco.history import Interval
+from firedrake_visco.meshes.ordering import round_off
+from firedrake_visco.models.hydrostatics import Hydrostatics
+from firedrake_visco.models.model import Model, WellCells
 
 # A completion's length in each cell is counted in this many pieces, a number with many divisors.
 PIECES = 5040
-
-
-def needs_unknown_pressure(well: Well) -> bool:
-    """A rate that is shared among cells needs the pressure in the well as an unknown."""
-    return well.by_rate and len(well.ends) == 2
 
 
 class Completions:
@@ -28,57 +27,84 @@ class Completions:
 
     Attributes:
         owner: For each owned cell, the number of the well in it, or -1.
-        ties: Like `owner`, for the wells whose pressure is an unknown.
-        index: Peaceman's well index.
-        direct: The rate of the wells at a point, which goes straight into their cell.
+        groups: Like `owner`, for the wells whose pressure is an unknown.
+        index: The well index.
+        direct: The rate that goes straight into a cell, as that of a well at a point does.
         connection: The index where a pressure drives the flow, and zero elsewhere.
+        idle: The index in a shut well whose pressure is an unknown, and zero elsewhere.
         target: The rate of the wells whose pressure is an unknown, spread over their cells.
         held: The pressure of the wells under pressure control, above the initial one at their datum.
+        initial_pressures: By name, the pressure at rest at each well's datum.
     """
 
     def __init__(
         self,
-        inputs: Inputs,
+        model: Model,
         wells: Mapping[str, Well],
-        volumes: np.ndarray,
+        faces: Faces,
         permeability: Callable[[], Tensor],
-        initial_pressure: Callable[[Any], Any],
+        hydrostatics: Hydrostatics,
     ) -> None:
-        self._inputs, self._mesh, self.wells, self.volumes = inputs, inputs.mesh, dict(wells), volumes
-        self.owner, self._lengths = np.full(len(volumes), -1), np.zeros(len(volumes))
+        inputs = model.inputs
+        self.wells = dict(wells)
+        self._model = model
+        self._permeability = permeability
+        self.owner = np.full(len(faces.volumes), -1)
+        self._lengths = np.zeros(len(faces.volumes))
         for number, (name, well) in enumerate(wells.items()):
-            self._place(number, name, well)
+            model.wells[name] = WellCells(well.ends, self._place(number, name, well))
             inputs.parameters[f"wells.{name}.{well.control}"] = well.value
+            inputs.parameters[f"wells.{name}.skin"] = well.skin
         listed = list(wells.values())
-        self.ties = np.where(self.spread([needs_unknown_pressure(well) for well in listed]), self.owner, -1)
-        self._initial = {well: initial_pressure(well.ends[0, -1]) for well in listed}
-        self._follows = "time" if any(well.schedule for well in listed) else "parameters"
-        self._permeability, sizes = permeability, self.totals(volumes)
-        self._index()
-        density = {well: 1 / (size * self._mesh.thickness) for well, size in zip(listed, sizes, strict=True)}
+        self.groups = np.where(np.append([well.shares_a_rate for well in listed], False)[self.owner], self.owner, -1)
+        self._initial = {well: hydrostatics.pressure(well.ends[0, -1]) for well in listed}
+        self.initial_pressures = {name: self._initial[well] for name, well in wells.items()}
 
-        def rates(tied: bool) -> Expr:
-            return self.by_well(
-                lambda well, step: (
-                    well.mean(step) * density[well] * (well.by_rate and needs_unknown_pressure(well) == tied)
-                )
-            )
-
-        self.direct, self.target = rates(False), rates(True)
-        self.index = inputs.function(inputs.cells.space(), lambda _: self._index())
-        self.connection = self.index * self.by_well(
-            lambda well, step: needs_unknown_pressure(well) if well.by_rate else well.openness(step)
+        self._cells = cells = np.flatnonzero(self.owner >= 0)
+        centroids = faces.centroid.dat.data_ro.reshape(-1, model.mesh.dimension)
+        self._perforations = Perforations(
+            [listed[number] for number in self.owner[cells]],
+            *(part[cells] for part in (self._lengths, model.mesh.cell_extents, faces.volumes, centroids)),
         )
-        self.held = self.by_well(lambda well, step: 0.0 if well.by_rate else well.mean(step) - self._initial[well])
+        self._index(InputError)
+        self.index = inputs.function(inputs.cells.space(), lambda _: self._index(SolverError))
 
-    def by_well(self, value: Callable[[Well, Interval], Any]) -> Expr:
-        """A function that is `value(well, step)` in each well's cells, and zero elsewhere."""
+        volumes = model.mesh.comm.allreduce(np.bincount(self.owner + 1, faces.volumes, len(listed) + 1)[1:])
+        densities = dict(zip(listed, 1 / (volumes * model.mesh.thickness), strict=True))
+        self.direct = self.by_well(
+            lambda well, step: well.mean(step) * densities[well] if well.by_rate and not well.openness(step) else 0.0
+        )
+        self.target = self.by_well(
+            lambda well, step: well.mean(step) * densities[well] if well.shares_a_rate and well.openness(step) else 0.0,
+            differs=[well.shares_a_rate for well in listed],
+        )
+        self.connection = self.index * self.by_well(
+            lambda well, step: well.openness(step), differs=[well.shares_a_rate or not well.by_rate for well in listed]
+        )
+        self.idle = self.index * self.by_well(
+            lambda well, step: well.shares_a_rate and not well.openness(step),
+            differs=[well.shares_a_rate for well in listed],
+        )
+        self.held = self.by_well(
+            lambda well, step: 0.0 if well.by_rate else well.mean(step) - self._initial[well],
+            differs=[not well.by_rate for well in listed],
+        )
+
+    def by_well(self, value: Callable[[Well, Interval], Any], differs: list[bool] | None = None) -> Expr:
+        """A function that is `value(well, step)` in each well's cells, and zero elsewhere.
+
+        It is computed in each step only if it `differs` from one step to the next for some well with a schedule.
+        """
+        wells = list(self.wells.values())
+        owner = torch.from_numpy(self.owner)
 
         def compute(interval: Interval) -> Tensor:
-            values = [value(well, interval) for well in self.wells.values()]
-            return torch.stack([torch.as_tensor(item, dtype=torch.float64) for item in (*values, 0.0)])[self.owner]
+            values = [value(well, interval) for well in wells]
+            return torch.stack([torch.as_tensor(item, dtype=torch.float64) for item in (*values, 0.0)])[owner]
 
-        return self._inputs.function(self._inputs.cells.space(), compute, self._follows)
+        scheduled = np.array([well.schedule is not None for well in wells]) & (True if differs is None else differs)
+        inputs = self._model.inputs
+        return inputs.function(inputs.cells.space(), compute, "time" if scheduled.any() else "parameters")
 
     def injects(self, well: Well, interval: Interval) -> bool:
         """Whether fluid may only enter the rock, as opposed to only leave it."""
@@ -86,53 +112,55 @@ class Completions:
             return well.mean(interval).item() >= 0
         return well.mean(interval).item() > self._initial[well] if well.injects is None else well.injects
 
-    def spread(self, values: Any) -> np.ndarray:
-        """One value for each well as one for each owned cell."""
-        return np.append(values, 0)[self.owner]
-
-    def totals(self, values: np.ndarray) -> np.ndarray:
-        """The sum of one value for each owned cell over each well."""
-        return self._mesh.comm.allreduce(np.bincount(self.owner + 1, values, len(self.wells) + 1)[1:])
-
-    def _place(self, number: int, name: str, well: Well) -> None:
-        mesh = self._mesh
-        if well.ends.shape[1] != mesh.dimension:
-            raise InputError(f"wells.{name}: a point needs {mesh.dimension} coordinates, as {mesh.name} has.")
-        count = PIECES if len(well.ends) == 2 else 1
-        points = well.ends[0] + np.outer((np.arange(count) + 0.5) / count, well.ends[-1] - well.ends[0])
-        found, cells = Sites(mesh).locate(points)
+    def _place(self, number: int, name: str, well: Well) -> np.ndarray:
+        """Claim the cells that a well passes through."""
+        mesh = self._model.mesh
+        ends = self._ends(name, well)
+        count = PIECES if well.is_line else 1
+        points = ends[0] + np.outer((np.arange(count) + 0.5) / count, ends[-1] - ends[0])
+        found, cells = self._model.inputs.cells.locate(points)
         check_inside(mesh, points, found, f"wells.{name}: the well")
         if (other := max(mesh.comm.allgather(self.owner[cells].max(initial=-1)))) >= 0:
             raise InputError(
                 f'wells.{name} shares a cell with "{list(self.wells)[other]}". Move one, or refine the mesh.'
             )
         self.owner[cells] = number
-        np.add.at(self._lengths, cells, np.linalg.norm(well.ends[-1] - well.ends[0]) / count)
+        np.add.at(self._lengths, cells, np.linalg.norm(ends[-1] - ends[0]) / count)
+        return np.unique(cells)
 
-    def _index(self) -> Tensor:
-        """A point in 2D is a well out of the plane; in 3D, a vertical one through its cell."""
-        mesh, cells = self._mesh, np.flatnonzero(self.owner >= 0)
-        wells, flat = [list(self.wells.values())[number] for number in self.owner[cells]], mesh.dimension == 2
-        # Any cell counts as a box of its own proportions and volume.
-        sizes = mesh.cell_extents[cells]
-        sizes = sizes * (self.volumes[cells] / sizes.prod(axis=1))[:, None] ** (1 / mesh.dimension)
-        sizes = np.pad(sizes, [(0, 0), (0, flat)], constant_values=mesh.thickness)
-        axis = np.array([np.ptp(well.ends, axis=0).argmax() if len(well.ends) == 2 else 2 for well in wells], dtype=int)
-        rows, across = np.arange(len(cells))[:, None], (axis[:, None] + [1, 2]) % 3
-        diagonal = self._permeability()[cells].diagonal(dim1=1, dim2=2)[:, [0, 1, 0 if flat else 2]]
-        permeability, widths = diagonal[rows, across], torch.from_numpy(sizes[rows, across])
-        reach = 0.28 * (widths.square() / permeability).sum(dim=1).sqrt() / permeability.rsqrt().sum(dim=1)
-        radius = [
-            well.radius or min(0.1, 0.01 * width.norm().item()) for well, width in zip(wells, widths, strict=True)
-        ]
-        resistance = torch.log(reach / torch.tensor(radius, dtype=torch.float64)) + torch.from_numpy(
-            self.spread([well.skin for well in self.wells.values()])[cells]
-        )
-        if (worst := max(mesh.comm.allgather(self.owner[cells][(resistance <= 0).numpy()].max(initial=-1)))) >= 0:
+    def _ends(self, name: str, well: Well) -> np.ndarray:
+        """Where the well lies on the mesh."""
+        mesh = self._model.mesh
+        if well.ends.shape[1] != mesh.dimension:
+            raise InputError(f"wells.{name}: a point needs {mesh.dimension} coordinates, as {mesh.name} has.")
+        if mesh.dimension == 1 and (well.is_line or not well.by_rate):
             raise InputError(
-                f"wells.{list(self.wells)[worst]} is too wide for its cells. Give a smaller radius, or more skin."
+                f"wells.{name}: a column has no sideways flow, so a well in it is a rate at a point, for each square "
+                "metre. Give at and rate, or prescribe the pressure of a region."
             )
-        lengths = np.where(self._lengths[cells] > 0, self._lengths[cells], sizes[:, 2])
-        share = torch.from_numpy(lengths / (self.volumes[cells] * mesh.thickness))
-        index = 2 * np.pi * permeability.prod(dim=1).sqrt() * share / resistance
-        return index.new_zeros(len(self.owner)).index_put((torch.from_numpy(cells),), index)
+        if not self._model.geometry.is_radial:
+            return well.ends
+        inner, radii = mesh.bounds[0, 0], well.ends[:, 0]
+        if radii.min() < 0:
+            raise InputError(f"wells.{name} lies at x = {radii.min():g}, a negative radius. Put it at x = {inner:g}.")
+        if radii.max() > inner * (1 + 1e-6) + round_off(mesh.bounds):
+            raise InputError(
+                f"wells.{name} lies at x = {radii.max():g}, which in axisymmetry is a ring. "
+                f"Put it on the inner side, at x = {inner:g}."
+            )
+        return np.column_stack([np.full(len(radii), inner), well.ends[:, 1]])
+
+    def _index(self, error: type[Exception]) -> Tensor:
+        """Raises `error` if the skin outweighs the rock between a well and its cell."""
+        mesh, cells = self._model.mesh, self._cells
+        index = torch.zeros(len(self.owner), dtype=torch.float64)
+        if mesh.dimension == 1:
+            return index
+        inflow = radial_inflow(self._model.geometry, self._perforations, self._permeability()[cells])
+        skins = torch.stack([well.skin for well in self.wells.values()])[self.owner[cells]]
+        resistance = inflow.resistance + skins
+        if (worst := max(mesh.comm.allgather(self.owner[cells][(resistance <= 0).numpy()].max(initial=-1)))) >= 0:
+            name = list(self.wells)[worst]
+            raise error(f"wells.{name} is too wide for its cells. Give a smaller radius, or more skin.")
+        volumes = torch.from_numpy(self._perforations.volumes * mesh.thickness)
+        return index.index_put((torch.from_numpy(cells),), inflow.transmission / resistance / volumes)

@@ -1,7 +1,6 @@
 """What the models with one and with two pore fluids share."""
 
 from collections.abc import Callable, Mapping, Sequence
-from functools import cached_property
 from typing import Any
 
 import firedrake
@@ -11,90 +10,161 @@ import ufl
 from torch import Tensor
 from ufl.core.expr import Expr
 
+from firedrake_visco.conditions import Boundaries, PorePressure, conditions
+from firedrake_visco.constants import WATER_WEIGHT
 from firedrake_visco.errors import InputError
-from firedrake_visco.meshes.mesh import Mesh
-from firedrake_visco.models.boundaries import Boundaries, Inflow, PorePressure, conditions
-from firedrake_visco.flow.completions import Completions, needs_unknown_pressure
-from firedrake_visco.geometry.faces import Faces, Potential
-from firedrake_visco.models.history import Interval
-from firedrake_visco.models.model import Model, Prescribed
+from firedrake_visco.flow.completions import Completions
 from firedrake_visco.flow.pores import Fluid, PoreSpace
-from firedrake_visco.geometry.sites import Sites
-from firedrake_visco.rock.skeleton import MECHANICAL, Dilatation, Skeleton, displacement_space
+from firedrake_visco.flow.stabilization import exchange_coefficient
+from firedrake_visco.flow.time_rule import TimeRule
 from firedrake_visco.flow.wells import Well
-from tsfc_kernels import Kernel
+from firedrake_visco.geometry.faces import Faces, Potential
+from firedrake_visco.geometry.sites import Sites
+from firedrake_visco.history import Interval
+from firedrake_visco.materials.relaxation import Integrator
+from firedrake_visco.meshes.mesh import Mesh
+from firedrake_visco.models.constraints import Prescribed
+from firedrake_visco.models.fields import Block, Field, Variable
+from firedrake_visco.models.hydrostatics import Hydrostatics
+from firedrake_visco.models.laws import Material
+from firedrake_visco.models.model import Model
+from firedrake_visco.models.pressure import Pressures, indicator, prescribed_cells, prescribed_excess
+from firedrake_visco.rock.skeleton import Dilatation, Skeleton, displacement_field
+from firedrake_visco.rock.supports import check_held
+from tsfc_kernels import Kernel, Values
+
+PRESSURE_BLOCK = Block(1, "pressure", "diffusive")
+GRADIENT_BLOCK = Block(2, "gradient", "local")
+# What a one-way well lets through the wrong way. Without it, a well with no open cell would have no pressure.
+BACKFLOW = 1e-11
+# In 1/m: the most that water and grains alone store, in pores that fill the rock.
+LARGEST_FLUID_STORAGE = 5e-10 * WATER_WEIGHT
+
+
+def hydrostatics_of(
+    mesh: Mesh, fluid: Fluid, gravity: float, initial_pressure: float | None, initial_head: float | None
+) -> Hydrostatics:
+    """The state of rest of the fluid that fills the pores."""
+    top, weight = float(mesh.bounds[1, -1]), fluid.head_weight(gravity)
+    if initial_pressure is None:
+        return Hydrostatics.under_head(initial_head, top, weight)
+    if initial_head is not None:
+        raise InputError("Give either initial_pressure or initial_head.")
+    return Hydrostatics(weight, top + initial_pressure / weight, top, initial_pressure, fluid.weight(gravity))
 
 
 class PorousModel(Model):
     """Rock with one pressure in each cell. Without a material it is rigid.
 
     The fluids' balances are volumes gained in a step. They enter the residual with a minus sign, which makes
-    the Jacobian of one fluid symmetric. A subclass sets `well_rates` and `well_pressure` too.
+    the Jacobian of one fluid symmetric. A subclass adds their terms, and says how a boundary drains and is fed.
+
+    Args:
+        fluids: By name, with the one that fills the pores at rest last.
+        more_fields: Those of the subclass, which follow the pressure.
 
     Attributes:
         pressure: Its excess over the initial, hydrostatic one, at the step's end.
+        storage: 1 / M in each cell.
+        prescribed: One in the cells whose pressure is given, and zero elsewhere; None if there are none.
     """
 
-    well_rates: dict[str, Expr]
-    well_pressure: Expr
+    skeleton: Skeleton | None = None
+    completions: Completions | None = None
 
     def __init__(
         self,
         mesh: Mesh,
-        material: torch.nn.Module | None,
+        material: Material | None,
         pores: PoreSpace,
-        phases: Sequence[str],
+        fluids: Mapping[str, Fluid],
+        more_fields: Mapping[str, Field],
         *,
         boundaries: Boundaries,
         wells: Mapping[str, Well],
-        weight: float,
-        initial_pressure: float | None,
-        stabilization: bool,
-        body_force: Any,
+        pressure: Pressures,
+        hydrostatics: Hydrostatics,
+        integrator: Integrator,
         degree: int | None,
         dilatation: Dilatation | None,
     ) -> None:
         cells = Sites(mesh)
-        spaces = {} if material is None else {"displacement": displacement_space(mesh, degree)}
-        spaces |= {name: cells.space() for name in ("pressure", "saturation")[: len(phases)]}
-        if not mesh.is_grid or pores.permeability.rank == 2:
-            spaces |= {f"{phase}_gradient": cells.space((mesh.dimension,)) for phase in phases}
-        if any(map(needs_unknown_pressure, wells.values())):
-            spaces["wells"] = cells.space()
-        super().__init__(mesh, spaces)
-        self._refuse(boundaries, (PorePressure, Inflow, *(MECHANICAL if material is not None else ())))
-        self.pores, self._boundaries, self._stabilization, inputs = (pores, boundaries, stabilization, self.inputs)
-        self.end = {name: self.start[name] + self.change[name] for name in spaces}
-        self._top_pressure, self._weight = (0.0, 0.0) if initial_pressure is None else (initial_pressure, weight)
+        has_gradients = not mesh.is_grid or pores.transport.rank == 2
+        fields = {} if material is None else {"displacement": displacement_field(mesh, degree)}
+        fields["pressure"] = Field(cells.space(), "Pa", PRESSURE_BLOCK, self._initial_pressure)
+        fields |= more_fields
+        if has_gradients:
+            gradient = Field(cells.space((mesh.dimension,)), "Pa/m", GRADIENT_BLOCK, is_shown=False)
+            fields |= {f"{name}_gradient": gradient for name in fluids}
+        if any(well.shares_a_rate for well in wells.values()):
+            fields["wells"] = Field(cells.space(), "Pa", PRESSURE_BLOCK, groups=self._well_groups, is_shown=False)
+        super().__init__(mesh, fields, TimeRule.levels(integrator))
+        self.refuse_foreign(boundaries)
+        self.pores = pores
+        self.hydrostatics = hydrostatics
+        self.rule = TimeRule(self, [well.schedule.times for well in wells.values() if well.schedule])
+        self._boundaries = boundaries
+        self._fluid = list(fluids.values())[-1]
+        self._supplies: list[ufl.Form] = []
+        self._is_drained = False
 
-        permeability = self._permeability()
-        self.faces = Faces(mesh, inputs.function(cells.space((mesh.dimension,) * 2), lambda _: permeability()))
-        self.height = self.faces.centroid[mesh.dimension - 1]
-        self.pressure = self.end["pressure"] - self.hydrostatic(self.height)
-        modulus = inputs.in_cells("flow.biot_modulus", pores.biot_modulus)
-        self.storage = inputs.function(cells.space(), lambda _: 1 / modulus())
+        inputs = self.inputs
+        self._permeability = self._permeability_in_cells()
+        permeability = inputs.function(cells.space((mesh.dimension,) * 2), lambda _: self._permeability())
+        held = prescribed_cells(mesh, pressure) if pressure else None
+        self.prescribed = None if held is None else indicator(self, held)
+        self.faces = Faces(self.geometry, permeability, has_gradients, self.prescribed)
+        self.height = self.geometry.up(self.faces.centroid)
+        self.pressure = self.end["pressure"] - hydrostatics.pressure(self.height)
+        self.variables["head"] = Variable(self.pressure / hydrostatics.fluid_weight, hydrostatics.head)
+        self._storage = self._storage_in_cells()
+        self.storage = inputs.function(cells.space(), lambda _: self._storage())
         self.porosity = None if pores.porosity is None else inputs.cellwise("flow.porosity", pores.porosity)
         if material is not None:
-            self.skeleton = Skeleton(self, material, boundaries, body_force, dilatation)
-            self.skeleton.check_held()
+            self.skeleton = Skeleton(self, material, boundaries, dilatation)
+            check_held(self)
             self.biot_coefficient = inputs.cellwise("flow.biot_coefficient", pores.biot_coefficient)
         if wells:
-            self.wells = Completions(inputs, wells, self.faces.volumes, permeability, self.hydrostatic)
-        self.fed = self._on_boundaries(Inflow)
-        rest = self.hydrostatic(firedrake.SpatialCoordinate(mesh.domain)[mesh.dimension - 1])
-        self.drained = [(ds, pressure - rest) for ds, pressure in self._on_boundaries(PorePressure)]
+            self.completions = Completions(self, wells, self.faces, self._permeability, hydrostatics)
+            self._supplies.append(
+                (self.completions.direct + self.completions.target) * self.test["pressure"] * self.faces.dx
+            )
+        if held is not None:
+            self._prescribe(pressure, held)
 
-    def hydrostatic(self, height: Any) -> Any:
-        """The pressure at rest, for a number, an array or UFL."""
-        if not self._weight:
-            return self._top_pressure
-        return self._top_pressure + self._weight * (float(self.mesh.bounds[1, -1]) - height)
+    def drain(self, markers: tuple[int, ...], outside: Any, resistance: Expr | None = None) -> ufl.Form:
+        """The term of a boundary that is open to the excess pressure `outside`, through a layer of that resistance."""
+        self._is_drained = True
+        if resistance is not None:
+            # From the layer's thickness over its conductivity to that over its permeability.
+            resistance = resistance * self.hydrostatics.fluid_weight * self.resident_mobility()
+        return -self.rule.dt * self.outflow_form(self.faces.ds(markers), outside, resistance)
 
-    def initial_fields(self) -> np.ndarray:
-        """At rest, in hydrostatic equilibrium."""
-        fields = super().initial_fields()
-        fields[self.fields["pressure"]] = self.hydrostatic(self.faces.centroid.dat.data_ro[:, -1])
-        return fields
+    def feed(self, markers: tuple[int, ...], inflow: Expr) -> ufl.Form:
+        """The term of a boundary with a given flux."""
+        ds = self.faces.ds(markers)
+        self._supplies.append(inflow * self.test["pressure"] * ds)
+        return -self.rule.dt * self.inflow_form(ds, inflow)
+
+    def outflow_form(self, ds: Any, outside: Any, resistance: Expr | None) -> ufl.Form:
+        """The rate at which cells lose fluid through a drained boundary."""
+        raise NotImplementedError
+
+    def inflow_form(self, ds: Any, inflow: Expr) -> ufl.Form:
+        """The same where the flux is given."""
+        raise NotImplementedError
+
+    def resident_mobility(self) -> Expr:
+        """That of the fluid which fills the pores at rest."""
+        raise NotImplementedError
+
+    def add_boundaries_and_rock(self, pressure: Expr, body_force: Any, is_compressible: bool) -> None:
+        """A model's last terms: those of its boundaries, and the balance of forces with `pressure` in the pores."""
+        self.add_loads(self._boundaries, "pressure")
+        if self.skeleton is not None:
+            self.skeleton.add_forces(body_force)
+            self.skeleton.add_pore_pressure(self.biot_coefficient, pressure)
+        self._seal(is_compressible)
 
     def potential(self, phase: str, value: Expr) -> Potential:
         """`value`, with the phase's gradient field if the mesh needs one."""
@@ -108,54 +178,63 @@ class PorousModel(Model):
         )
         return 1 / (viscosity * factor), compressibility
 
-    def equilibrium(self, pressure: Expr) -> ufl.Form | int:
-        """The balance of forces, with `pressure` in the pores."""
-        if self.skeleton is None:
-            return 0
-        pushing = self.biot_coefficient * pressure * ufl.div(self.test["displacement"])
-        return self.skeleton.imbalance() - pushing * self.skeleton.operator.dx
-
-    def stabilizing_flux(self) -> Expr | None:
-        """A small exchange between cells whose pressures change unequally, which damps the checkerboard."""
-        if self.skeleton is None or not self._stabilization:
-            return None
-        law, points = self.skeleton.operator.law, self.skeleton.operator.points
-        owners, shares = (
-            torch.from_numpy(points.cells),
-            torch.from_numpy(points.weights / self.faces.volumes[points.cells]),
+    def stabilizing_exchange(self) -> Expr:
+        """The volume that the stabilization moves across each unit of a face's area in a step."""
+        variations = [self.pores.transport, self.pores.capacity, self.pores.biot_coefficient, self.pores.porosity]
+        variations += [value for law in self.laws.values() for value in law.parameters()]
+        is_uniform = len(self.laws) == 1 and all(
+            getattr(item, "variation", "uniform") == "uniform" for item in variations
         )
+        coefficient = exchange_coefficient(
+            self, self.faces, self.biot_coefficient, None if is_uniform else self._character()
+        )
+        if self.prescribed is not None:
+            coefficient *= (1 - self.prescribed("+")) * (1 - self.prescribed("-"))
+        return coefficient * ufl.jump(self.rule.change("pressure"))
 
-        def constrained_modulus(_: Interval) -> Tensor:
-            at_points = law.elastic_stress(law.identity(law.components)[0])[:, 0].cpu()
-            return shares.new_zeros(len(self.faces.volumes)).index_add(0, owners, shares * at_points)
+    def driving_pressure(self, wells: Completions) -> Expr:
+        """The excess pressure at each well's datum, in its cells."""
+        return wells.held + self.end.get("wells", 0)
 
-        modulus = self.inputs.function(self.inputs.cells.space(), constrained_modulus)
-        return ufl.avg(self.faces.depth * self.biot_coefficient**2 / modulus) / 2 * ufl.jump(self.change["pressure"])
+    def one_way(self, drop: Expr, injects: Any) -> Expr:
+        """A drop of pressure from a well to its cell, with next to nothing of it where the flow would reverse."""
+        return ufl.conditional(ufl.conditional(injects, drop, -drop) >= 0, 1, BACKFLOW) * drop
+
+    def add_well_control(self, wells: Completions, driven: Expr, mobility: Expr) -> None:
+        """A completion's `driven` rates add up to the well's. Declares the pressure that a gauge in each well shows."""
+        if "wells" in self.fields:
+            # A shut well passes nothing, and shows the mean of its cells' pressures, weighted by their indices.
+            balance = driven - wells.target + wells.idle * mobility * (self.end["wells"] - self.pressure)
+            self.add_term("well control", -self.rule.dt * balance * self.test["wells"] * self.faces.dx)
+        has_index = wells.index > 0
+        drop = ufl.conditional(has_index, wells.direct, 0) / ufl.conditional(has_index, wells.index * mobility, 1)
+        shown = ufl.conditional(wells.connection + wells.idle > 0, self.driving_pressure(wells), self.pressure + drop)
+        self.variables["bottom_hole_pressure"] = Variable(shown, wells.initial_pressures)
 
     def fixed_stress(self, tangent: firedrake.Function) -> ufl.Form | None:
         """The storage of the rock itself, b² over its drained bulk modulus."""
-        if self.skeleton is None:
+        if self.operator is None:
             return None
-        axes = range(self.mesh.dimension)
+        axes = [2] if self.mesh.dimension == 1 else range(self.mesh.dimension)
         bulk = sum(tangent[row, column] for row in axes for column in axes) / len(axes) ** 2
-        return -(self.biot_coefficient**2) / bulk * self.test["pressure"] * self.skeleton.operator.dx
+        return -(self.biot_coefficient**2) / bulk * self.test["pressure"] * self.operator.dx
 
-    def seal(self, supply: ufl.Form | int, compressible: bool) -> None:
-        """If nothing fixes the level of the pressure, hold it in one cell, and have `check` watch the `supply`."""
-        self._supply, mesh = None, self.mesh
-        controlled = self.wells and not all(well.by_rate for well in self.wells.wells.values())
-        if self.drained or controlled or compressible or self.pores.biot_modulus.isfinite().any() or self._can_swell():
-            return
-        self.prescribed.append(Prescribed("pressure", np.flatnonzero(mesh.cell_numbers == 0)))
-        self._supply = Kernel(supply) if supply != 0 else None
+    def advance(self, interval: Interval) -> np.ndarray:
+        """As the rule in time has it."""
+        return self.rule.weights
 
-    def check(self, intervals: Sequence[Interval]) -> None:
+    def following(self, interval: Interval, last_length: float) -> Interval:
+        """As the rule in time has it."""
+        return self.rule.following(interval, last_length)
+
+    def check(self, intervals: list[Interval]) -> None:
         """A sealed body that cannot store fluid must lose as much as it gains."""
-        if self._supply is None:
+        super().check(intervals)
+        if self._net_supply is None:
             return
         for interval in intervals:
             self.inputs.apply(interval)
-            parts = self._supply()
+            parts = self._net_supply()
             net, gross = self.mesh.comm.allreduce(np.array([parts.sum(), np.abs(parts).sum()]))
             if abs(net) > 1e-9 * gross:
                 raise InputError(
@@ -164,54 +243,111 @@ class PorousModel(Model):
                     "the rates, or give a boundary a pressure, or give flow.biot_modulus."
                 )
 
-    def well_readings(self) -> np.ndarray:
-        """(wells, 1 + phases): each well's pressure at its datum and its rates, from the model's functions."""
-        assert self.wells is not None
-        pressure, *rates = (self.wells.totals(kernel()) for kernel in self._well_kernels)
-        datum = np.array([self.hydrostatic(well.ends[0, -1]) for well in self.wells.wells.values()])
-        return np.column_stack(
-            [datum + pressure / self.wells.totals(self.faces.volumes), *(self.mesh.thickness * np.array(rates))]
-        )
-
-    def bore_pressure(self, wells: Completions) -> Expr:
-        """The excess pressure at each well's datum, in its cells."""
-        return wells.held + self.end.get("wells", 0)
-
-    def reported_pressure(self, wells: Completions, mobility: Expr) -> Expr:
-        """Like `bore_pressure`, but also for the wells whose rate goes straight into a cell."""
-        needed = self.pressure + wells.direct / ufl.conditional(wells.index > 0, wells.index * mobility, 1)
-        return ufl.conditional(wells.connection > 0, self.bore_pressure(wells), needed)
-
-    @cached_property
-    def _well_kernels(self) -> list[Kernel]:
-        test = firedrake.TestFunction(self.inputs.cells.space())
-        return [Kernel(value * test * self.faces.dx) for value in (self.well_pressure, *self.well_rates.values())]
-
-    def _permeability(self) -> Callable[[], Tensor]:
-        quantity, dimension = self.pores.permeability, self.mesh.dimension
-        values = self.inputs.in_cells("flow.permeability", quantity)
-        if quantity.rank and quantity.shape[-1] != dimension:
-            raise InputError(
-                f"flow.permeability has {quantity.shape[-1]} components, but {self.mesh.name} is {dimension}D."
+    def warnings(self, times: np.ndarray) -> list[str]:
+        """With those of locking, of storage that is counted twice, and of a side that is not hydrostatic."""
+        found = self.skeleton.locking(float(np.ptp(times))) if self.skeleton else []
+        storage = self.pores.specific_storage
+        if self.skeleton and storage is not None and (largest := storage.max().item()) > LARGEST_FLUID_STORAGE:
+            found.append(
+                f"flow.specific_storage is {largest:.3g} /m, more than water can store. The material adds the storage "
+                "of the skeleton, so give only that of water and grains, or the skeleton counts twice."
             )
-        if quantity.rank == 2:
-            return lambda: (values() + values().mT) / 2
-        return lambda: torch.diag_embed(values() if quantity.rank else values()[:, None].expand(-1, dimension))
+        for key, name, load in conditions(self.mesh, self._boundaries, PorePressure):
+            is_uniform = load.gradient is None and getattr(load.value, "variation", None) == "uniform"
+            height = np.ptp(self.mesh.vertices_on(name)[:, -1]) if self.hydrostatics.gradient else 0
+            if is_uniform and height > 1e-6 * np.ptp(self.mesh.bounds[:, -1]):
+                found.append(
+                    f"{key} is the same over a height of {height:.4g} m, where the pressure at rest differs by "
+                    f"{height * self.hydrostatics.gradient:.3g} Pa, so it drives a flow. "
+                    "For a side that stays hydrostatic, give pressure_change = 0."
+                )
+        return found + super().warnings(times)
 
-    def _on_boundaries(self, kind: type) -> list[tuple[Any, Expr]]:
-        return [
-            (self.faces.ds(markers), self.inputs.load(key, condition.value, condition.history, ()))
-            for key, markers, condition in conditions(self.mesh, self._boundaries, (kind,))
-        ]
+    def _initial_pressure(self) -> np.ndarray:
+        return self.hydrostatics.pressure(Values(self.faces.centroid).get().reshape(-1, self.mesh.dimension)[:, -1])
+
+    def _well_groups(self) -> np.ndarray:
+        assert self.completions is not None
+        return self.completions.groups
+
+    def _permeability_in_cells(self) -> Callable[[], Tensor]:
+        quantity, dimension = self.pores.transport, self.mesh.dimension
+        key = "flow.conductivity" if self.pores.permeability is None else "flow.permeability"
+        given = self.inputs.in_cells(key, quantity)
+        if quantity.rank and quantity.shape[-1] != dimension:
+            raise InputError(f"{key} has {quantity.shape[-1]} components, but {self.mesh.name} is {dimension}D.")
+        viscosity = self.inputs.in_cells(None, self._fluid.viscosity)
+
+        def matrices() -> Tensor:
+            values = given()
+            if quantity.rank == 2:
+                values = (values + values.mT) / 2
+            else:
+                values = torch.diag_embed(values if quantity.rank else values[:, None].expand(-1, dimension))
+            if self.pores.permeability is None:
+                return values * (viscosity() / self.hydrostatics.fluid_weight)[:, None, None]
+            return values
+
+        return matrices
+
+    def _storage_in_cells(self) -> Callable[[], Tensor]:
+        if self.pores.biot_modulus is None:
+            storage = self.inputs.in_cells("flow.specific_storage", self.pores.capacity)
+            return lambda: storage() / self.hydrostatics.fluid_weight
+        modulus = self.inputs.in_cells("flow.biot_modulus", self.pores.capacity)
+        return lambda: 1 / modulus()
+
+    def _character(self) -> Callable[[Tensor], Tensor]:
+        """From each cell's constrained modulus to the properties that decide how its pressure answers a load."""
+        coefficient = self.inputs.in_cells(None, self.pores.biot_coefficient)
+        compressibility = self.inputs.in_cells(None, self._fluid.compressibility)
+        porosity = None if self.pores.porosity is None else self.inputs.in_cells(None, self.pores.porosity)
+
+        def character(modulus: Tensor) -> Tensor:
+            # The floor keeps the logarithms finite where the Biot coefficient is zero.
+            coupling = coefficient() + 1e-30
+            storage = self._storage() + (porosity() * compressibility() if porosity else 0) + coupling**2 / modulus
+            permeability = self._permeability().diagonal(dim1=1, dim2=2)[:, -1]
+            return torch.stack([permeability, modulus / coupling, storage], dim=1)
+
+        return character
+
+    def _prescribe(self, pressures: Pressures, held: np.ndarray) -> None:
+        """Hold the fluids of these cells: the pressure at its given value, and all else as it is at rest."""
+        for name, well in self.wells.items():
+            if self.mesh.comm.allreduce(int(held[well.cells].any())):
+                raise InputError(f"wells.{name} lies in a region whose pressure is prescribed, so it would do nothing.")
+        self._is_drained = True
+        cells = np.flatnonzero(held)
+        excess = prescribed_excess(self, pressures, differentiable=False)
+        totals = Kernel(excess * firedrake.TestFunction(self.inputs.cells.space()) * self.faces.dx)
+        at_rest = np.broadcast_to(self._initial_pressure(), held.shape)[cells]
+        volumes = self.faces.volumes[cells]
+        self.constraints.prescribed.append(Prescribed("pressure", cells, lambda: at_rest + totals()[cells] / volumes))
+        for name, field in self.fields.items():
+            if name not in ("displacement", "pressure", "wells"):
+                size = field.space.block_size
+                self.constraints.prescribed.append(Prescribed(name, (size * cells[:, None] + np.arange(size)).ravel()))
+
+    def _seal(self, is_compressible: bool) -> None:
+        """If nothing fixes the level of the pressure, hold it in one cell, and have `check` watch the supply."""
+        self._net_supply = None
+        wells: Sequence[Well] = list(self.completions.wells.values()) if self.completions else []
+        is_open = self._is_drained or not all(well.by_rate for well in wells)
+        if is_open or is_compressible or self.pores.stores or self._can_swell():
+            return
+        self.constraints.prescribed.append(Prescribed("pressure", np.flatnonzero(self.mesh.cell_numbers == 0)))
+        if self._supplies:
+            self._net_supply = Kernel(sum(self._supplies))
 
     def _can_swell(self) -> bool:
         """Whether a uniform pressure pushes on any displacement that is free."""
-        if self.skeleton is None:
+        if self.operator is None:
             return False
         self.inputs.apply(Interval(0.0, 1.0, 1.0))
-        swelling = ufl.div(firedrake.TestFunction(self.spaces["displacement"]))
-        forces = np.abs(Kernel(self.biot_coefficient * swelling * self.skeleton.operator.dx)())
+        swelling = self.geometry.divergence(firedrake.TestFunction(self.fields["displacement"].space))
+        pushes = Kernel(self.biot_coefficient * swelling * self.operator.dx)()
+        forces = np.abs(self.constraints.rotated("displacement", pushes))
         total = self.mesh.comm.allreduce(forces.sum())
-        for item in self.prescribed:
-            forces[item.numbers] = 0
+        forces[self.constraints.numbers("displacement")] = 0
         return self.mesh.comm.allreduce(forces.sum()) > 1e-8 * total

@@ -3,30 +3,49 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
-import firedrake
-import torch
 import ufl
 from ufl.core.expr import Expr
 
+from firedrake_visco.conditions import Boundaries
 from firedrake_visco.errors import InputError
-from firedrake_visco.meshes.mesh import Mesh
-from firedrake_visco.models.boundaries import Boundaries
+from firedrake_visco.flow.completions import Completions
 from firedrake_visco.flow.pores import Fluid, PoreSpace
-from firedrake_visco.flow.porous import PorousModel
-from firedrake_visco.rock.skeleton import Dilatation
+from firedrake_visco.flow.porous import PorousModel, hydrostatics_of
 from firedrake_visco.flow.wells import Well
+from firedrake_visco.materials.relaxation import Integrator
+from firedrake_visco.meshes.mesh import Mesh
+from firedrake_visco.models.fields import Variable
+from firedrake_visco.models.laws import Material
+from firedrake_visco.models.pressure import Pressures
+from firedrake_visco.rock.skeleton import Dilatation
 
 
 class SinglePhase(PorousModel):
-    """Pressures are changes from a hydrostatic state, unless `initial_pressure` gives the one at the mesh's top.
+    """div(σ − b p I) + f = 0 and (1/M + φ c) p′ + b tr ε′ − div(k ∇p / B μ) = q, after Biot (1941).
 
-    `source(x, t)` returns UFL for the volume of fluid added to each unit of volume in each second.
+    Args:
+        mesh: The body.
+        material: A law, `Regions` of laws, or None for rigid rock.
+        pores: How the rock passes and stores the fluid.
+        fluid: What fills the pores.
+        boundaries: For each boundary's name, a condition or a list of them.
+        wells: Each `Well` by its name.
+        gravity: In m/s².
+        initial_pressure: In Pa at the mesh's top. Without it or `initial_head`, pressures and heads are changes.
+        stabilization: Damps a checkerboard in the pressure.
+        source: A function `source(x, t)` that returns q as UFL, in 1/s.
+        body_force: A vector in N/m³, or a `BodyForce`.
+        degree: Of the displacement, 1 or 2.
+        dilatation: "mean" or "pointwise".
+        pressure: For each region's name, the `PressureChange` or the `Head` that holds throughout it.
+        initial_head: In m, in place of `initial_pressure`.
+        integrator: The flow's rule in time, "backward-euler" or "second-order".
     """
 
     def __init__(
         self,
         mesh: Mesh,
-        material: torch.nn.Module | None,
+        material: Material | None,
         pores: PoreSpace,
         fluid: Fluid,
         *,
@@ -39,69 +58,83 @@ class SinglePhase(PorousModel):
         body_force: Any = None,
         degree: int | None = None,
         dilatation: Dilatation | None = None,
+        pressure: Pressures | None = None,
+        initial_head: float | None = None,
+        integrator: Integrator = "backward-euler",
     ) -> None:
-        super().__init__(
-            mesh,
-            material,
-            pores,
-            ["fluid"],
-            boundaries=boundaries or {},
-            wells=wells or {},
-            weight=0.0 if initial_pressure is None else fluid.weight(gravity),
-            initial_pressure=initial_pressure,
-            stabilization=stabilization,
-            body_force=body_force,
-            degree=degree,
-            dilatation=dilatation,
-        )
         if fluid.viscosity.variation != "uniform" or fluid.formation_volume_factor.variation != "uniform":
             raise InputError(
                 "A fluid has one viscosity and one formation volume factor. Vary the permeability instead."
             )
-        mobility, compressibility = self.fluid_properties("fluid", fluid)
+        super().__init__(
+            mesh,
+            material,
+            pores,
+            {"fluid": fluid},
+            {},
+            boundaries=boundaries or {},
+            wells=wells or {},
+            pressure=pressure or {},
+            hydrostatics=hydrostatics_of(mesh, fluid, gravity, initial_pressure, initial_head),
+            integrator=integrator,
+            degree=degree,
+            dilatation=dilatation,
+        )
+        self._mobility, compressibility = self.fluid_properties("fluid", fluid)
+        self._potential = self.potential("fluid", self.pressure)
         if self.porosity is not None:
             self.storage = self.storage + self.porosity * compressibility
         elif fluid.compressibility.any():
             raise InputError("A compressible fluid needs flow.porosity.")
-        supply = self._supply_form(source)
-        flow = self._darcy(mobility) - supply + self._wells(mobility)
-        self.residual = self.equilibrium(self.pressure) - self._gain() - self.inputs.dt * flow
-        self.seal(
-            supply + (self.wells.target * self.test["pressure"] * self.faces.dx if self.wells else 0),
-            bool(fluid.compressibility.any()),
-        )
 
-    def _gain(self) -> ufl.Form:
-        """The fluid that each cell takes up in a step."""
         test, faces = self.test["pressure"], self.faces
-        gain = self.storage * self.change["pressure"] * test * faces.dx
-        if self.skeleton is not None:
-            gain += self.biot_coefficient * ufl.div(self.change["displacement"]) * test * self.skeleton.operator.dx
-        exchange = self.stabilizing_flux()
-        return gain if exchange is None else gain + exchange * ufl.jump(test) * faces.dS
+        self.add_term("storage", -self.storage * self.rule.change("pressure") * test * faces.dx)
+        if self.operator is not None:
+            swelling = self.geometry.divergence(self.rule.change("displacement"))
+            self.add_term("swelling", -self.biot_coefficient * swelling * test * self.operator.dx)
+            if stabilization:
+                self.add_term("stabilization", -self.stabilizing_exchange() * ufl.jump(test) * faces.dS)
+        self.add_term("darcy", -self.rule.dt * self._darcy())
+        if source is not None:
+            self._supplies.append(self.inputs.formula("source", source) * test * self.geometry.dx(3))
+            self.add_term("source", self.rule.dt * self._supplies[-1])
+        if self.completions:
+            self._add_wells(self.completions)
+        self.add_boundaries_and_rock(self.pressure, body_force, bool(fluid.compressibility.any()))
 
-    def _darcy(self, mobility: Expr) -> ufl.Form:
-        test, faces, potential = self.test["pressure"], self.faces, self.potential("fluid", self.pressure)
-        form = ufl.avg(mobility) * faces.flux(potential) * ufl.jump(test) * faces.dS
-        for ds, outside in self.drained:
-            form += mobility * faces.outflow(potential, outside) * test * ds
-        if potential.gradient is not None:
-            fed = [(ds, inflow / mobility) for ds, inflow in self.fed]
-            form += faces.gradient_equations(potential, mobility * self.test["fluid_gradient"], self.drained, fed)
+    def resident_mobility(self) -> Expr:
+        """There is only one."""
+        return self._mobility
+
+    def outflow_form(self, ds: Any, outside: Any, resistance: Expr | None) -> ufl.Form:
+        """Darcy's flux to the outside."""
+        rate = self.faces.outflow(self._potential, outside, resistance) * self.test["pressure"]
+        if self._potential.gradient is not None:
+            rate += self.faces.gradient_drained(self._potential, self.test["fluid_gradient"], outside, resistance)
+        return self._mobility * rate * ds
+
+    def inflow_form(self, ds: Any, inflow: Expr) -> ufl.Form:
+        """The given flux."""
+        rate = -inflow * self.test["pressure"]
+        if self._potential.gradient is not None:
+            rate += self.faces.gradient_fed(self.test["fluid_gradient"], inflow)
+        return rate * ds
+
+    def _darcy(self) -> ufl.Form:
+        """v = −k ∇p / (B μ) between cells."""
+        faces = self.faces
+        form = ufl.avg(self._mobility) * faces.flux(self._potential) * ufl.jump(self.test["pressure"]) * faces.dS
+        if self._potential.gradient is not None:
+            form += faces.gradient_inside(self._potential, self._mobility * self.test["fluid_gradient"])
         return form
 
-    def _supply_form(self, source: Callable[[Any, Any], Any] | None) -> Any:
-        """The fluid that comes in whatever the pressure."""
-        test = self.test["pressure"]
-        forms = [inflow * test * ds for ds, inflow in self.fed]
-        if source is not None:
-            forms.append(self.inputs.load("source", source, None, ()) * test * firedrake.dx(degree=3))
-        return sum(forms, self.wells.direct * test * self.faces.dx if self.wells else 0)
-
-    def _wells(self, mobility: Expr) -> Any:
-        """The flow that the pressure in a well drives, and the condition that it add up to the well's rate."""
-        if (wells := self.wells) is None:
-            return 0
-        driven = wells.connection * mobility * (self.bore_pressure(wells) - self.pressure)
-        self.well_rates, self.well_pressure = ({"rate": wells.direct + driven}, self.reported_pressure(wells, mobility))
-        return ((driven - wells.target) * self.test.get("wells", 0) - driven * self.test["pressure"]) * self.faces.dx
+    def _add_wells(self, wells: Completions) -> None:
+        """q = WI λ (p_well − p). A well that was given a direction flows only that way."""
+        drop = self.driving_pressure(wells) - self.pressure
+        if any(well.has_direction for well in wells.wells.values()):
+            direction = wells.by_well(lambda well, _: (1 if well.injects else -1) * well.has_direction, [False])
+            drop = ufl.conditional(abs(direction) > 0, self.one_way(drop, direction > 0), drop)
+        driven = wells.connection * self._mobility * drop
+        self.variables["rate"] = Variable(wells.direct + driven)
+        self.add_term("wells", self.rule.dt * (wells.direct + driven) * self.test["pressure"] * self.faces.dx)
+        self.add_well_control(wells, driven, self._mobility)

@@ -5,44 +5,62 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import firedrake
-import numpy as np
-import torch
 import ufl
 from ufl.core.expr import Expr
 
 from firedrake_visco.autograd import to_array
+from firedrake_visco.conditions import Boundaries
 from firedrake_visco.errors import InputError, SolverError
-from firedrake_visco.meshes.mesh import Mesh
-from firedrake_visco.materials.properties import Property, Range, Value
-from firedrake_visco.models.boundaries import Boundaries
+from firedrake_visco.flow.completions import Completions
 from firedrake_visco.flow.pores import Fluid, PoreSpace
-from firedrake_visco.flow.porous import PorousModel
+from firedrake_visco.flow.porous import PorousModel, hydrostatics_of
 from firedrake_visco.flow.saturation_laws import Corey, Curve, corey
-from firedrake_visco.rock.skeleton import Dilatation
 from firedrake_visco.flow.wells import Well
+from firedrake_visco.geometry.faces import Potential
+from firedrake_visco.geometry.sites import Sites
+from firedrake_visco.materials.properties import FRACTION, Property, Value
+from firedrake_visco.materials.relaxation import Integrator
+from firedrake_visco.meshes.mesh import Mesh
+from firedrake_visco.models.fields import Block, Field, Limiter, Variable
+from firedrake_visco.models.laws import Material
+from firedrake_visco.models.pressure import Pressures
+from firedrake_visco.rock.skeleton import Dilatation
 from tsfc_kernels import Kernel, Values
 
-# What a well lets through the wrong way. Without it, a well with no open cell would have no pressure.
-BACKFLOW = 1e-11
+# A larger Newton correction could leap across the bend of the fractional flow.
+SATURATION_LIMITER = Limiter(0, 1, max_change=0.2)
 
 
 class Phase(NamedTuple):
-    """One fluid at the step's end, in each cell. `lift` is what its potential has over the pressure."""
+    """One fluid at the step's end, in each cell.
+
+    Attributes:
+        share: From the injected fluid's saturation to this one's.
+        lift: From a height to what its potential has over the pressure.
+        test: What its balance is multiplied by.
+    """
 
     name: str
-    saturation: Expr
-    start_saturation: Expr
+    share: Any
     mobility: Expr
     full_mobility: Expr
     compressibility: Expr | None
     lift: Any
+    test: Expr
 
 
 class TwoPhase(PorousModel):
-    """The fields are the resident fluid's pressure and the injected fluid's saturation.
+    """(Φ Sᵢ dᵢ)′ + div(dᵢ vᵢ) = qᵢ for each fluid, upwinded and fully implicit, with the balance of forces.
 
-    Pressures are changes from the resident fluid's hydrostatic state, unless `initial_pressure` gives the
-    one at the mesh's top. `capillary_pressure` is the injected fluid's pressure less the resident one's.
+    The fields are the resident fluid's pressure and the injected fluid's saturation. Heads, conductivities and the
+    state of rest are the resident fluid's.
+
+    Args:
+        injected, resident: The two fluids.
+        initial_saturation: That of the injected fluid.
+        capillary_pressure: A `Curve` of the injected fluid's pressure less the resident one's, in Pa.
+        mesh, material, pores, boundaries, wells, gravity, initial_pressure, stabilization: As for `SinglePhase`.
+        body_force, degree, dilatation, pressure, initial_head, integrator: Likewise.
     """
 
     can_be_symmetric = False
@@ -50,7 +68,7 @@ class TwoPhase(PorousModel):
     def __init__(
         self,
         mesh: Mesh,
-        material: torch.nn.Module | None,
+        material: Material | None,
         pores: PoreSpace,
         injected: Fluid,
         resident: Fluid,
@@ -65,48 +83,77 @@ class TwoPhase(PorousModel):
         body_force: Any = None,
         degree: int | None = None,
         dilatation: Dilatation | None = None,
+        pressure: Pressures | None = None,
+        initial_head: float | None = None,
+        integrator: Integrator = "backward-euler",
     ) -> None:
         if pores.porosity is None:
             raise InputError("Two fluids need flow.porosity.")
+        fluids = {"injected": injected, "resident": resident}
+        saturation = Field(
+            Sites(mesh).space(),
+            "",
+            Block(3, "saturation", "local"),
+            lambda: Values(self._initial_saturation).get(),
+            SATURATION_LIMITER,
+        )
         super().__init__(
             mesh,
             material,
             pores,
-            ["injected", "resident"],
+            fluids,
+            {"saturation": saturation},
             boundaries=boundaries or {},
             wells=wells or {},
-            weight=resident.weight(gravity),
-            initial_pressure=initial_pressure,
-            stabilization=stabilization,
-            body_force=body_force,
+            pressure=pressure or {},
+            hydrostatics=hydrostatics_of(mesh, resident, gravity, initial_pressure, initial_head),
+            integrator=integrator,
             degree=degree,
             dilatation=dilatation,
         )
         self._initial_saturation = self._fixed_saturation(initial_saturation)
         self._buoyancy = firedrake.Constant(injected.weight(gravity) - resident.weight(gravity))
         self._capillary = capillary_pressure or (lambda _: 0)
-        self._phases = self._describe({"injected": injected, "resident": resident})
+        self._phases = self._describe(fluids)
         self._total_mobility = sum(phase.mobility for phase in self._phases)
-        self._exchange = self.stabilizing_flux()
-        well_equation = self._open_wells()
+        exchange = self.stabilizing_exchange() if stabilization and self.operator else None
 
-        # The pressure's row is the sum of both balances, which leaves the saturation off its diagonal.
-        tests = (self.test["pressure"] + self.test["saturation"], self.test["pressure"])
-        balances = sum(self._balance(phase, test) for phase, test in zip(self._phases, tests, strict=True))
-        suction = [part * self._capillary(part) for part in (self.end["saturation"], self._initial_saturation)]
-        self.residual = (
-            self.equilibrium(self.pressure + suction[0] - suction[1]) - balances - self.inputs.dt * well_equation
-        )
-        supply = [inflow * self.test["pressure"] * ds for ds, inflow in self.fed]
-        if self.wells:
-            supply.append((self.wells.direct + self.wells.target) * self.test["pressure"] * self.faces.dx)
-        self.seal(sum(supply), any(phase.compressibility is not None for phase in self._phases))
+        for phase in self._phases:
+            self.add_term("storage", -self._gain(phase) * phase.test * self.faces.dx)
+            self.add_term("darcy", -self.rule.dt * self._darcy(phase))
+            if exchange is not None:
+                crossing = _upwind(self._carried(phase) / self._total_mobility, exchange)
+                self.add_term("stabilization", -crossing * ufl.jump(phase.test) * self.faces.dS)
+        if self.completions:
+            self._add_wells(self.completions)
+        now, at_rest = (part * self._capillary(part) for part in (self.end["saturation"], self._initial_saturation))
+        is_compressible = any(phase.compressibility is not None for phase in self._phases)
+        self.add_boundaries_and_rock(self.pressure + now - at_rest, body_force, is_compressible)
 
-    def initial_fields(self) -> np.ndarray:
-        """With the initial saturation."""
-        fields = super().initial_fields()
-        fields[self.fields["saturation"]] = Values(self._initial_saturation).get()
-        return fields
+    def resident_mobility(self) -> Expr:
+        """At full saturation."""
+        return self._phases[-1].full_mobility
+
+    def outflow_form(self, ds: Any, outside: Any, resistance: Expr | None) -> ufl.Form:
+        """Each fluid leaves by its own potential. What lies beyond a drained boundary is resident fluid."""
+        rate = 0
+        for phase in self._phases:
+            potential, beyond = self._potential(phase, self.height), outside + phase.lift(self.geometry.height)
+            outflow = self.faces.outflow(potential, beyond, resistance)
+            entering = phase.full_mobility * _density(phase, self.pressure) if phase.name == "resident" else 0
+            rate += ufl.conditional(outflow >= 0, self._carried(phase), entering) * outflow * phase.test
+            if potential.gradient is not None:
+                rate += self.faces.gradient_drained(potential, self._gradient_test(phase), beyond, resistance)
+        return rate * ds
+
+    def inflow_form(self, ds: Any, inflow: Expr) -> ufl.Form:
+        """What enters is the injected fluid."""
+        rate = 0
+        for phase in self._phases:
+            rate -= self._share(phase, inflow >= 0) * inflow * phase.test
+            if f"{phase.name}_gradient" in self.fields:
+                rate += self.faces.gradient_fed(self._gradient_test(phase), inflow / self._total_mobility)
+        return rate * ds
 
     def check_state(self) -> None:
         """The equations have solutions with negative pore volume, too."""
@@ -120,68 +167,65 @@ class TwoPhase(PorousModel):
         test = firedrake.TestFunction(self.inputs.cells.space())
         return Kernel(self._pore_volume(self.end, self.pressure) * test * self.faces.dx)
 
-    def _balance(self, phase: Phase, test: Expr) -> ufl.Form:
-        """The volume of one fluid that a cell gains in a step, beyond what flows in."""
-        faces, dt, potential = (
-            self.faces,
-            self.inputs.dt,
-            self.potential(phase.name, self.pressure + phase.lift(self.height)),
-        )
-        start_pressure, density = self.pressure - self.change["pressure"], _density(phase, self.pressure)
-        held = self._pore_volume(self.end, self.pressure) * phase.saturation * density
-        held_before = (
-            self._pore_volume(self.start, start_pressure) * phase.start_saturation * _density(phase, start_pressure)
-        )
-        source = self.well_rates[f"{phase.name}_rate"] if self.wells else 0
-        form = (held - held_before - dt * source) * test * faces.dx
+    def _gain(self, phase: Phase) -> Expr:
+        """The volume of one fluid that a unit of rock gains in a step, as the rule in time counts it."""
 
-        crossing = dt * _upwind(phase.mobility * density, faces.flux(potential))
-        if self._exchange is not None:
-            crossing += _upwind(phase.mobility * density / self._total_mobility, self._exchange)
-        form += crossing * ufl.jump(test) * faces.dS
+        def held(fields: Mapping[str, Expr]) -> Expr:
+            pressure = fields["pressure"] - self.hydrostatics.pressure(self.height)
+            return self._pore_volume(fields, pressure) * phase.share(fields["saturation"]) * _density(phase, pressure)
 
-        height = firedrake.SpatialCoordinate(self.mesh.domain)[self.mesh.dimension - 1]
-        drained = [(ds, outside + phase.lift(height)) for ds, outside in self.drained]
-        # What lies beyond a drained boundary is resident fluid.
-        entering = phase.full_mobility * density if phase.name == "resident" else 0
-        for ds, outside in drained:
-            outflow = faces.outflow(potential, outside)
-            form += dt * ufl.conditional(outflow >= 0, phase.mobility * density, entering) * outflow * test * ds
-        for ds, inflow in self.fed:
-            form -= dt * self._share(phase, inflow >= 0) * inflow * test * ds
+        gain = held(self.end) - held(self.start)
+        if (before := self.rule.before) is None:
+            return gain
+        earlier = {name: self.start[name] - before[name] for name in self.fields}
+        return gain - self.rule.memory * (held(self.start) - held(earlier))
+
+    def _darcy(self, phase: Phase) -> ufl.Form:
+        """v = −k kᵣ ∇ψ / (B μ) between cells, with kᵣ from upstream."""
+        faces, height = self.faces, self.height
+        if self.prescribed is not None:
+            # Such a cell does not resist the flow, so its potential is that at the face.
+            height = height + self.prescribed * (self.geometry.height - height)
+        potential = self._potential(phase, height)
+        form = _upwind(self._carried(phase), faces.flux(potential)) * ufl.jump(phase.test) * faces.dS
         if potential.gradient is not None:
-            fed = [(ds, inflow / self._total_mobility) for ds, inflow in self.fed]
-            form += dt * faces.gradient_equations(
-                potential, phase.full_mobility * self.test[f"{phase.name}_gradient"], drained, fed
-            )
+            form += faces.gradient_inside(potential, self._gradient_test(phase))
         return form
+
+    def _potential(self, phase: Phase, height: Expr) -> Potential:
+        return self.potential(phase.name, self.pressure + phase.lift(height))
+
+    def _carried(self, phase: Phase) -> Expr:
+        """The mobility, for volumes at the initial pressure."""
+        return phase.mobility * _density(phase, self.pressure)
+
+    def _gradient_test(self, phase: Phase) -> Expr:
+        return phase.full_mobility * self.test[f"{phase.name}_gradient"]
 
     def _pore_volume(self, fields: Mapping[str, Expr], pressure: Expr) -> Expr:
         """For each unit of the rock's initial volume."""
         volume = self.porosity + self.storage * pressure
-        if self.skeleton is None:
+        if self.operator is None:
             return volume
-        return volume + self.biot_coefficient * (ufl.exp(ufl.cell_avg(ufl.div(fields["displacement"]))) - 1)
+        swelling = self.geometry.cell_mean(self.geometry.divergence(fields["displacement"]))
+        return volume + self.biot_coefficient * (ufl.exp(swelling) - 1)
 
     def _share(self, phase: Phase, entering: Any) -> Expr:
         """What enters is the injected fluid; what leaves is each fluid in proportion to its mobility."""
         return ufl.conditional(entering, float(phase.name == "injected"), phase.mobility / self._total_mobility)
 
-    def _open_wells(self) -> Any:
-        """Set the wells' rates, and give the condition that those of a completion add up to its rate."""
-        if (wells := self.wells) is None:
-            return 0
+    def _add_wells(self, wells: Completions) -> None:
+        """q = WI λ (p_well − p), one way only."""
         injects = wells.by_well(wells.injects) > 0.5
-        above_datum = self.height - wells.by_well(lambda well, _: well.ends[0, -1])
+        above_datum = self.height - wells.by_well(lambda well, _: well.ends[0, -1], [False])
         # An injector is full of the injected fluid, and a producer of the resident one.
-        drop = self.bore_pressure(wells) - self.pressure - ufl.conditional(injects, self._buoyancy * above_datum, 0)
-        allowed = ufl.conditional(ufl.conditional(injects, drop, -drop) >= 0, 1, BACKFLOW)
-        driven = wells.connection * self._total_mobility * allowed * drop
-        self.well_rates = {
-            f"{phase.name}_rate": self._share(phase, injects) * (wells.direct + driven) for phase in self._phases
-        }
-        self.well_pressure = self.reported_pressure(wells, self._total_mobility)
-        return (driven - wells.target) * self.test["wells"] * self.faces.dx if "wells" in self.test else 0
+        drop = self.driving_pressure(wells) - self.pressure - ufl.conditional(injects, self._buoyancy * above_datum, 0)
+        driven = wells.connection * self._total_mobility * self.one_way(drop, injects)
+        for phase in self._phases:
+            rate = self._share(phase, injects) * (wells.direct + driven)
+            self.variables[f"{phase.name}_rate"] = Variable(rate)
+            self.add_term("wells", self.rule.dt * rate * phase.test * self.faces.dx)
+        self.add_well_control(wells, driven, self._total_mobility)
 
     def _describe(self, fluids: Mapping[str, Fluid]) -> list[Phase]:
         laws = {name: fluid.relative_permeability for name, fluid in fluids.items()}
@@ -196,32 +240,35 @@ class TwoPhase(PorousModel):
             )
 
         residuals, phases = {name: part(name, "residual") for name in fluids}, []
-        end, start = self.end["saturation"], self.start["saturation"]
-        shares = {"injected": (end, start), "resident": (1 - end, 1 - start)}
+        end = self.end["saturation"]
+        shares = {"injected": lambda saturation: saturation, "resident": lambda saturation: 1 - saturation}
+        # The pressure's row is the sum of both balances, which leaves the saturation off its diagonal.
+        tests = {"injected": self.test["pressure"] + self.test["saturation"], "resident": self.test["pressure"]}
         lifts = {"injected": lambda height: self._capillary(end) + self._buoyancy * height, "resident": lambda _: 0}
         for (name, fluid), other in zip(fluids.items(), reversed(list(fluids)), strict=True):
             mobility, compressibility = self.fluid_properties(f"fluid.{name}", fluid)
             if isinstance(law := laws[name], Corey):
                 relative = part(name, "end_point") * corey(
-                    shares[name][0], part(name, "exponent"), residuals[name], residuals[other]
+                    shares[name](end), part(name, "exponent"), residuals[name], residuals[other]
                 )
             elif law.values[0] == 0 < law.values[-1]:
-                relative = law(shares[name][0])
+                relative = law(shares[name](end))
             else:
                 raise InputError(f"The relative permeability of the {name} fluid must start at 0, and rise.")
             if not fluid.compressibility.any():
                 # Leaving the exponentials out makes every kernel faster, but then nothing can depend on it.
                 compressibility = None
                 del self.inputs.parameters[f"fluid.{name}.compressibility"]
-            phases.append(Phase(name, *shares[name], relative * mobility, mobility, compressibility, lifts[name]))
+            phases.append(
+                Phase(name, shares[name], relative * mobility, mobility, compressibility, lifts[name], tests[name])
+            )
         return phases
 
     def _fixed_saturation(self, value: Value) -> firedrake.Function:
         """The initial state is given, so it cannot be an unknown."""
-        quantity = Property(value, "initial_saturation", "", Range("from 0 to 1", 0, 1, True, True))
+        quantity = Property(value, "initial_saturation", "", FRACTION)
         function = firedrake.Function(self.inputs.cells.space())
-        Values(function).set(to_array(self.inputs.in_cells("initial_saturation", quantity)()))
-        del self.inputs.parameters["initial_saturation"]
+        Values(function).set(to_array(self.inputs.in_cells(None, quantity)()))
         return function
 
 

@@ -6,33 +6,22 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from firedrake_visco.errors import InputError
+from firedrake_visco.history import Interval, Schedule
 from firedrake_visco.materials.properties import FINITE, Property
-from firedrake_visco.models.history import Interval
-
-
-class Schedule:
-    """Each of `values` holds from its time until the next. Before the first, the well is shut."""
-
-    def __init__(self, times: ArrayLike, values: ArrayLike) -> None:
-        self.times, self.values = np.array(times, dtype=float), values
-        if self.times.ndim != 1 or self.times.shape != np.shape(values) or not self.times.size:
-            raise InputError(f"A schedule has {self.times.size} times and {np.size(values)} values. Pair them up.")
-        if not np.isfinite(self.times).all() or (np.diff(self.times) <= 0).any():
-            raise InputError("A schedule's times must increase.")
-
-    def shares(self, interval: Interval) -> np.ndarray:
-        """The part of a step during which each value holds."""
-        edges = np.clip(np.append(self.times, np.inf), interval.start, interval.end)
-        shares = np.diff(edges) / (interval.end - interval.start)
-        return np.where(shares > 1 - 1e-10, 1.0, np.where(shares < 1e-10, 0.0, shares))
 
 
 class Well:
-    """A well `at` a point, or completed `along` the line between two. The first point is its datum.
+    """A well with one control.
 
-    It has a `rate` in m³/s, positive into the rock, or a `bottom_hole_pressure`; each is a number or a
-    `Schedule`. `radius` is 0.1 m unless the cells are too small for that. With two fluids, a well under
-    pressure control `injects` by default if its pressure is above the initial one.
+    Args:
+        at: A point in m.
+        along: In its place, the two ends of a completion. The first is the datum.
+        rate: In m³/s, positive into the rock: a number or a `Schedule`. At a rate of zero the well is shut.
+        bottom_hole_pressure: In Pa, in place of the rate.
+        radius: In m. By default 0.1, or less in small cells; in axisymmetry, the mesh's inner radius.
+        skin: The resistance at its wall, which can be an unknown.
+        injects: Under pressure control, the only direction in which it flows. With two fluids it has one anyway:
+            into the rock if its pressure is above the initial one.
     """
 
     def __init__(
@@ -43,7 +32,7 @@ class Well:
         rate: float | Schedule | Property | None = None,
         bottom_hole_pressure: float | Schedule | Property | None = None,
         radius: float | None = None,
-        skin: float = 0.0,
+        skin: float | Property = 0.0,
         injects: bool | None = None,
     ) -> None:
         if (at is None) == (along is None) or (rate is None) == (bottom_hole_pressure is None):
@@ -60,15 +49,25 @@ class Well:
         values, unit = self.schedule.values if self.schedule else given, "m^3/s" if self.by_rate else "Pa"
         self.value = Property(values, self.control, unit, FINITE, rank=int(self.schedule is not None))
         self.radius = None if radius is None else Property(radius, "radius", "m").item()
-        self.skin, self.injects = Property(skin, "skin", "", FINITE).item(), injects
+        self.skin = Property(skin, "skin", "", FINITE)
+        self.skin.is_freed_by_name = True
+        self.skin.scale = 1.0
+        self.injects = injects
+        self.is_line = along is not None
+        self.has_direction = injects is not None and not self.by_rate
+        # A rate that is shared among cells needs the pressure in the well as an unknown.
+        self.shares_a_rate = self.by_rate and self.is_line
 
     def openness(self, interval: Interval) -> float:
-        """The part of a step during which the well is not shut."""
-        return float(self.schedule.shares(interval).sum()) if self.schedule else 1.0
+        """The part of a step during which the well's pressure drives a flow."""
+        if self.by_rate:
+            return float(self.is_line and self.mean(interval).item() != 0)
+        return float(self.schedule.shares(interval)[1].sum()) if self.schedule else 1.0
 
     def mean(self, interval: Interval) -> Tensor:
         """The mean rate over a step, which keeps the volume exact; or the mean pressure while the well is open."""
         if self.schedule is None:
             return self.value
-        total = self.value @ torch.from_numpy(self.schedule.shares(interval))
+        entries, shares = self.schedule.shares(interval)
+        total = self.value[entries] @ torch.from_numpy(shares)
         return total if self.by_rate else total / (self.openness(interval) or 1.0)

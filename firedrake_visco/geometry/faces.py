@@ -7,7 +7,7 @@ import numpy as np
 import ufl
 from ufl.core.expr import Expr
 
-from firedrake_visco.meshes.mesh import Mesh
+from firedrake_visco.geometry.geometry import Geometry
 from firedrake_visco.geometry.sites import Sites
 from tsfc_kernels import Kernel, Values
 
@@ -20,68 +20,97 @@ class Potential(NamedTuple):
 
 
 class Faces:
-    """Fluxes for each unit of area, through rock whose `conductivity` is a matrix in each cell.
+    """Fluxes for each unit of area and of mobility, through rock whose `permeability` is a matrix in each cell.
 
     Without gradients these are two-point fluxes, which are right only where the line between two centroids
-    is along the conductivity times the face's normal. With gradients, they are those of the weighted
+    is along the permeability times the face's normal. With gradients, they are those of the weighted
     interior-penalty method for a potential that is linear in each cell. That is exact for linear
-    fields on any convex cells, and stable for any conductivity if the penalty exceeds the dimension.
+    fields on any convex cells, and stable for any permeability if the penalty exceeds the dimension.
+
+    Args:
+        prescribed: One in the cells whose pressure is given, and zero elsewhere. It holds up to their faces.
+
+    Attributes:
+        depth: On a face, the distance from the centroid of its cell.
     """
 
-    def __init__(self, mesh: Mesh, conductivity: Expr) -> None:
-        self.conductivity, self.normal = conductivity, firedrake.FacetNormal(mesh.domain)
+    def __init__(self, geometry: Geometry, permeability: Expr, has_gradients: bool, prescribed: Expr | None) -> None:
+        mesh = geometry.mesh
+        self._geometry = geometry
+        self.permeability = permeability
         # One point is enough, but TSFC cannot compile that on the faces of hexahedra.
-        self._rule = {"domain": mesh.domain, "degree": 2 if mesh.domain.ufl_cell().cellname == "hexahedron" else 1}
-        self.dx, self.dS = firedrake.dx(**self._rule), firedrake.dS(**self._rule)
-        self.volumes, self.centroid = _volumes_and_centroids(mesh)
-        self._arm = firedrake.SpatialCoordinate(mesh.domain) - self.centroid
-        self.depth = ufl.dot(self._arm, self.normal)
-        self._resistance = self.depth / ufl.dot(self.normal, conductivity * self.normal)
+        self._degree = 2 if mesh.domain.ufl_cell().cellname == "hexahedron" else 1
+        self.dx = geometry.dx(self._degree)
+        self.dS = geometry.interior_ds(self._degree)
+        self.volumes, self.centroid = _volumes_and_centroids(geometry)
+        self._arm = geometry.position - self.centroid
+        self.depth = geometry.outward(self._arm)
+        length = self.depth if has_gradients else geometry.flow_length(self.centroid)
+        self._resistance = length / geometry.outward(permeability * geometry.normal)
+        self._plus, self._minus = self._resistance("+"), self._resistance("-")
+        if prescribed is not None:
+            self._plus *= 1 - prescribed("+") * (1 - prescribed("-"))
+            self._minus *= 1 - prescribed("-") * (1 - prescribed("+"))
         self._penalty = mesh.dimension + 1
 
     def ds(self, markers: tuple[int, ...]) -> Any:
         """The measure on a boundary."""
-        return firedrake.ds(markers, **self._rule)
+        return self._geometry.ds(markers, self._degree)
 
     def flux(self, potential: Potential) -> Expr:
         """From the "+" cell to the "-" cell."""
-        drop = ufl.jump(self._on_face(potential)) / _both(self._resistance)
+        drop = ufl.jump(self._on_face(potential)) / (self._plus + self._minus)
         return drop if potential.gradient is None else self._penalty * drop - self._mean_push(potential.gradient)
 
-    def outflow(self, potential: Potential, outside: Expr) -> Expr:
-        """Through a boundary where the potential is `outside`."""
-        drop = (self._on_face(potential) - outside) / self._resistance
-        return drop if potential.gradient is None else self._penalty * drop - self._push(potential.gradient)
+    def outflow(self, potential: Potential, outside: Expr, resistance: Expr | None = None) -> Expr:
+        """Through a boundary to the potential `outside`, behind a layer of that thickness over permeability."""
+        drop = self._on_face(potential) - outside
+        if potential.gradient is None:
+            return drop / (self._resistance + (0 if resistance is None else resistance))
+        direct = self._penalty * drop / self._resistance - self._push(potential.gradient)
+        return self._contact(resistance) * direct
 
-    def gradient_equations(
-        self, potential: Potential, test: Expr, drained: list[tuple[Any, Expr]], fed: list[tuple[Any, Expr]]
-    ) -> ufl.Form:
-        """What determines the gradient. Boundaries are `drained` to a potential, or `fed` with a flux."""
-        on_face, tilt = self._on_face(potential), ufl.dot(test, self._arm)
-        form = ufl.dot(self.conductivity * potential.gradient, test) * self.dx
-        form += (self.flux(potential) * ufl.jump(tilt) - self._mean_push(test) * ufl.jump(on_face)) * self.dS
-        for ds, outside in drained:
-            form += (self.outflow(potential, outside) * tilt - self._push(test) * (on_face - outside)) * ds
-        return sum((-inflow * tilt * ds for ds, inflow in fed), form)
+    def gradient_inside(self, potential: Potential, test: Expr) -> ufl.Form:
+        """What determines the gradient, but for the open boundaries."""
+        tilt = ufl.jump(ufl.dot(test, self._arm))
+        across = self.flux(potential) * tilt - self._mean_push(test) * ufl.jump(self._on_face(potential))
+        return ufl.dot(self.permeability * potential.gradient, test) * self.dx + across * self.dS
+
+    def gradient_drained(self, potential: Potential, test: Expr, outside: Expr, resistance: Expr | None) -> Expr:
+        """What a drained boundary adds to that. Behind a layer, it is Nitsche's method after Juntunen and Stenberg."""
+        drop = self._on_face(potential) - outside
+        if resistance is not None:
+            drop += resistance * self._push(potential.gradient)
+        leaving = self.outflow(potential, outside, resistance) * ufl.dot(test, self._arm)
+        return leaving - self._contact(resistance) * self._push(test) * drop
+
+    def gradient_fed(self, test: Expr, inflow: Expr) -> Expr:
+        """What a boundary with a given flux adds."""
+        return -inflow * ufl.dot(test, self._arm)
+
+    def _contact(self, resistance: Expr | None) -> Any:
+        """One where a boundary touches its potential, falling to zero behind a tight layer."""
+        return 1 if resistance is None else self._resistance / (self._resistance + self._penalty * resistance)
 
     def _on_face(self, potential: Potential) -> Expr:
         return potential.value + (0 if potential.gradient is None else ufl.dot(potential.gradient, self._arm))
 
     def _push(self, gradient: Expr) -> Expr:
-        return ufl.dot(self.conductivity * gradient, self.normal)
+        return self._geometry.outward(self.permeability * gradient)
 
     def _mean_push(self, gradient: Expr) -> Expr:
-        return ufl.jump(self._resistance * self._push(gradient)) / _both(self._resistance)
+        push = self._push(gradient)
+        return (self._plus * push("+") - self._minus * push("-")) / (self._plus + self._minus)
 
 
-def _both(value: Expr) -> Expr:
-    return value("+") + value("-")
-
-
-def _volumes_and_centroids(mesh: Mesh) -> tuple[np.ndarray, firedrake.Function]:
-    cells, dx = Sites(mesh), firedrake.dx(degree=3)
-    centroid = firedrake.Function(cells.space((mesh.dimension,)), name="centroid")
+def _volumes_and_centroids(geometry: Geometry) -> tuple[np.ndarray, firedrake.Function]:
+    cells = Sites(geometry.mesh)
+    dx = geometry.dx(3)
     volumes = Kernel(firedrake.TestFunction(cells.space()) * dx)()
-    moments = ufl.dot(firedrake.SpatialCoordinate(mesh.domain), firedrake.TestFunction(centroid.function_space()))
-    Values(centroid).set(Kernel(moments * dx)().reshape(-1, mesh.dimension) / volumes[:, None])
+    centroid = firedrake.Function(cells.space((geometry.mesh.dimension,)), name="centroid")
+    values = Values(centroid)
+    # Moments about a point in the cell keep their digits in map coordinates.
+    values.set(cells.positions)
+    moments = Kernel(ufl.dot(geometry.position - centroid, firedrake.TestFunction(centroid.function_space())) * dx)()
+    values.set(cells.positions + moments.reshape(cells.positions.shape) / volumes[:, None])
     return volumes, centroid

@@ -7,9 +7,9 @@ import numpy as np
 import scipy.sparse
 
 from firedrake_visco.errors import InputError
-from firedrake_visco.meshes.mesh import Mesh
-from firedrake_visco.materials.properties import Property
 from firedrake_visco.geometry.sites import Sites
+from firedrake_visco.materials.properties import Property
+from firedrake_visco.meshes.mesh import Mesh
 from tsfc_kernels import Kernel, MatrixKernel
 
 

@@ -9,9 +9,10 @@ import torch
 from torch import Tensor
 
 from firedrake_visco.errors import InputError, suggest
+from firedrake_visco.geometry.geometry import geometry_of
+from firedrake_visco.materials.properties import Property
 from firedrake_visco.meshes.mesh import Mesh
 from firedrake_visco.meshes.ordering import spatial_order
-from firedrake_visco.materials.properties import Property
 from tsfc_kernels import Interpolation, Kernel, point_matrix
 
 
@@ -34,14 +35,14 @@ class Sites:
         """(sites, dimension)."""
         return self.mesh.cell_centers[self.mesh.cell_numbers]
 
-    def entries(self, quantity: Property) -> Tensor:
-        """For each site, which entry of a property that varies in space it takes."""
+    def entries(self, quantity: Property, within: np.ndarray | None = None) -> Tensor:
+        """For each site, which entry of a property it takes. Only the mesh's cells `within` a mask need one."""
         mesh, numbers = self.mesh, self.mesh.cell_numbers[self.cells]
         match quantity.variation:
             case "layers":
                 entries = self._layers(quantity)
             case "regions":
-                entries = _regions(mesh, quantity)[numbers]
+                entries = _regions(mesh, quantity, within)[numbers]
             case "cells":
                 _check_count(quantity, len(mesh.cell_centers), f"cells in {mesh.name}")
                 entries = numbers
@@ -80,7 +81,8 @@ class GaussPoints(Sites):
 
     def __init__(self, mesh: Mesh, degree: int) -> None:
         super().__init__(mesh)
-        self.degree, self.dx = degree, firedrake.dx(domain=mesh.domain, degree=degree, scheme="default")
+        self.degree = degree
+        self.dx = geometry_of(mesh).weighted(firedrake.dx(domain=mesh.domain, degree=degree, scheme="default"))
         points = self.space().cell_node_map().values
         self.cells = np.empty(points.size, dtype=int)
         self.cells[points] = Sites(mesh).space().cell_node_map().values
@@ -89,9 +91,7 @@ class GaussPoints(Sites):
     @cached_property
     def positions(self) -> np.ndarray:
         """(points, dimension)."""
-        mesh = self.mesh
-        flat = Interpolation(firedrake.SpatialCoordinate(mesh.domain), self.space((mesh.dimension,)))()
-        return flat.reshape(-1, mesh.dimension)
+        return node_positions(self.space((self.mesh.dimension,)))
 
     @cached_property
     def order(self) -> tuple[np.ndarray, np.ndarray]:
@@ -119,7 +119,22 @@ class GaussPoints(Sites):
 
 def nudge(mesh: Mesh) -> np.ndarray:
     """A shift that gives a point on the line between two cells to the same cell on any number of ranks."""
-    return 1e-9 * np.ptp(mesh.bounds, axis=0) * np.array([1, 0.61, 0.37])[: mesh.dimension]
+    # In map coordinates it must still outweigh their round-off.
+    sizes = 1e-9 * np.ptp(mesh.bounds, axis=0) + 1e-13 * np.abs(mesh.bounds).max(axis=0)
+    return sizes * np.array([1, 0.61, 0.37])[: mesh.dimension]
+
+
+def node_positions(space: Any) -> np.ndarray:
+    """(owned nodes, dimension), for a vector space with one component along each axis."""
+    domain = space.mesh()
+    return Interpolation(firedrake.SpatialCoordinate(domain), space)().reshape(-1, domain.geometric_dimension)
+
+
+def describe_gap(mesh: Mesh, missing: np.ndarray) -> str:
+    """The cells of a mask in words: their count, their regions, and one of their centres."""
+    names = ", ".join(f'"{name}"' for name, inside in mesh.regions.items() if (inside & missing).any())
+    place = ", ".join(f"{coordinate:.8g}" for coordinate in mesh.cell_centers[missing.argmax()])
+    return f"{missing.sum()} cells{f' in {names}' if names else ''}, such as the one at ({place})"
 
 
 def check_inside(mesh: Mesh, points: np.ndarray, found: np.ndarray, what: str) -> None:
@@ -135,7 +150,7 @@ def _check_count(quantity: Property, count: int, what: str) -> None:
         raise InputError(f"{quantity.label} has {len(quantity)} values, but there are {count} {what}.")
 
 
-def _regions(mesh: Mesh, quantity: Property) -> np.ndarray:
+def _regions(mesh: Mesh, quantity: Property, within: np.ndarray | None) -> np.ndarray:
     names = quantity.regions
     entries = np.full(len(mesh.cell_centers), names.index("default") if "default" in names else -1)
     for entry, name in enumerate(names):
@@ -143,7 +158,7 @@ def _regions(mesh: Mesh, quantity: Property) -> np.ndarray:
             entries[mesh.regions[name]] = entry
         elif name != "default":
             raise InputError(f'{quantity.label}: {mesh.name} has no region "{name}". {suggest(name, mesh.regions)}')
-    if (missing := entries < 0).any():
+    if (missing := (entries < 0) & (True if within is None else within)).any():
         others = ", ".join(name for name, inside in mesh.regions.items() if (inside & missing).any())
         raise InputError(
             f'{quantity.label} has no value in {missing.sum()} cells. Add "default"'

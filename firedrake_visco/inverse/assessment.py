@@ -9,8 +9,8 @@ import torch
 from firedrake_visco.autograd import to_array
 from firedrake_visco.errors import InputError
 from firedrake_visco.inverse.estimate import Fit
-from firedrake_visco.runtime.scattered import Scattered
 from firedrake_visco.materials.mandel import SHEAR_SCALE, deviator
+from firedrake_visco.runtime.scattered import Scattered
 
 
 @dataclass(frozen=True)
@@ -44,7 +44,7 @@ def assess(learned: Any, truth: Any) -> Assessment:
     }
     felt = [0, 1, 3] if truth.model.mesh.dimension == 2 else slice(None)
     errors["stress"] = float(np.abs(stress - true_stress)[..., felt].max() / np.abs(true_stress[..., felt]).max())
-    materials = [simulation.model.skeleton.operator.law.material for simulation in (learned, truth)]
+    materials = [simulation.model.operator.law.material for simulation in (learned, truth)]
     if all(getattr(getattr(material, "classical", material), "branch_count", 0) == 1 for material in materials):
         ratios = _fluidities(learned, true_stress[:, 1:]) / _fluidities(truth, true_stress[:, 1:])
         errors["fluidity"] = float(np.nanmedian(np.abs(ratios - 1)))
@@ -65,7 +65,7 @@ def _everywhere(simulation: Any, own: np.ndarray) -> np.ndarray:
 
 def _fluidities(simulation: Any, stresses: np.ndarray) -> np.ndarray:
     """(points, times), from the stresses there."""
-    law, own = simulation.model.skeleton.operator.law, stresses[simulation.model.gauss().order[1]]
+    law, own = simulation.model.operator.law, stresses[simulation.model.gauss().order[1]]
     return _everywhere(simulation, np.stack([_fluidity(law, stress) for stress in own.swapaxes(0, 1)], axis=1))
 
 

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 import scipy.special
 
-from firedrake_visco.uncertainty import diagnosis
-from firedrake_visco.objective.ensemble import Concurrent
 from firedrake_visco.inverse.estimate import NOT_CONVERGED, Estimate, Fit, findings
+from firedrake_visco.objective.ensemble import Concurrent
 from firedrake_visco.optimizers.monitor import Stop
-from firedrake_visco.uncertainty.posterior import posterior
 from firedrake_visco.optimizers.search import Search
+from firedrake_visco.uncertainty import diagnosis
+from firedrake_visco.uncertainty.posterior import posterior
 
 # Below this misfit the residuals are round-off, whose pattern means nothing.
 EXACT_FIT = 1e-6

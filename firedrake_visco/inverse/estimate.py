@@ -8,11 +8,11 @@ import numpy as np
 from torch import Tensor
 
 from firedrake_visco.autograd import assign
-from firedrake_visco.errors import InputError
-from firedrake_visco.uncertainty.posterior import Posterior
-from firedrake_visco.objective.unknowns import Scaling, Variable
 from firedrake_visco.data.observations import Observations
+from firedrake_visco.errors import InputError
 from firedrake_visco.materials.properties import Property
+from firedrake_visco.objective.unknowns import Scaling, Variable
+from firedrake_visco.uncertainty.posterior import Posterior
 
 MOST_FORECAST_DIRECTIONS = 200
 NOT_CONVERGED = "The inversion did not converge"

@@ -11,15 +11,15 @@ from pyadjoint import ReducedFunctional
 from firedrake_visco.autograd import assign, flatten
 from firedrake_visco.errors import InputError
 from firedrake_visco.inverse.conclusion import conclude
-from firedrake_visco.objective.ensemble import Concurrent
 from firedrake_visco.inverse.estimate import Estimate
+from firedrake_visco.objective.ensemble import Concurrent
 from firedrake_visco.objective.loss import Loss
-from firedrake_visco.optimizers.monitor import INTERRUPTED, Stop
 from firedrake_visco.objective.noise import Noise
-from firedrake_visco.optimizers.search import Search
 from firedrake_visco.objective.taylor import taylor_rate
 from firedrake_visco.objective.training import Training
 from firedrake_visco.objective.unknowns import Scaling
+from firedrake_visco.optimizers.monitor import INTERRUPTED, Stop
+from firedrake_visco.optimizers.search import Search
 from firedrake_visco.output.checkpoints import Checkpoint
 from firedrake_visco.runtime.interrupts import deferred_interrupts
 from firedrake_visco.runtime.progress import progress_bar

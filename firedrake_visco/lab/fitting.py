@@ -7,16 +7,16 @@ from typing import Any, Literal
 import numpy as np
 import torch
 
+from firedrake_visco.data.records import Record
 from firedrake_visco.errors import InputError, SolverError, suggest
 from firedrake_visco.inverse.estimate import Estimate, Fit
-from firedrake_visco.lab.sample import LabTest
-from firedrake_visco.optimizers.monitor import INTERRUPTED
 from firedrake_visco.inverse.problem import InverseProblem
-from firedrake_visco.objective.unknowns import Unknown
-from firedrake_visco.data.records import Record
+from firedrake_visco.lab.sample import LabTest
 from firedrake_visco.materials.catalog import CLASSICAL, classical_law
 from firedrake_visco.materials.neural import Neural, NeuralStress
 from firedrake_visco.materials.properties import Property
+from firedrake_visco.objective.unknowns import Unknown
+from firedrake_visco.optimizers.monitor import INTERRUPTED
 
 LAWS = (*(name for name in CLASSICAL if name != "anisotropic"), "neural", "neural-stress")
 # A law that must be stepped row by row trains on at most this many.

@@ -9,12 +9,12 @@ import torch
 from torch import Tensor
 
 from firedrake_visco.autograd import Linearization, differentiating, flatten, to_array, unflatten
-from firedrake_visco.errors import InputError
 from firedrake_visco.data.observations import Observations
 from firedrake_visco.data.records import Record
+from firedrake_visco.errors import InputError
 from firedrake_visco.materials.contract import PointLaw
 from firedrake_visco.materials.instrument import WithInertia
-from firedrake_visco.materials.learned import Reach
+from firedrake_visco.materials.learned import Learned, Reach
 from firedrake_visco.materials.neural import NeuralStress
 from firedrake_visco.materials.paths import follow
 from firedrake_visco.materials.properties import Property
@@ -78,7 +78,8 @@ class LabExperiment:
             lengths, self._rows = np.repeat(lengths / parts, parts), np.append(0, np.cumsum(parts))
             given = np.interp(np.arange(len(lengths) + 1), self._rows, given)
         self.lengths, self._given = np.array([first, *lengths]), torch.tensor(given)[:, None]
-        self.material, self.reach = test.material, Reach.of(record.stress[:, None], record.strain)
+        reach = Reach.of(record.stress[:, None], record.strain)
+        self.reaches = {test.material: reach} if isinstance(test.material, Learned) else {}
         rows = torch.tensor(np.column_stack([record.stress, record.strain]))
         self._before = torch.cat([0 * rows[:1], rows[:-1]]) if test.one_step else None
         quantities, nowhere = np.full(len(wanted), test.predict), np.zeros((len(wanted), 0))

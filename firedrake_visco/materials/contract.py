@@ -58,7 +58,7 @@ class PointLaw(torch.nn.Module):
         return torch.stack([self.elastic_stress(unit) for unit in self.identity(self.components)], dim=2)
 
     def elastic_stress(self, strain: Tensor) -> Tensor:
-        """Each point's response to the same (components,) strain, with no time to flow."""
+        """Each point's response to its strain, or to the same (components,) one, with no time to flow."""
         strain = strain.expand(self.count, -1)
         if hasattr(self.material, "elastic_stress"):
             return self._spread(lambda: self.material.elastic_stress(strain))

@@ -5,6 +5,7 @@ from typing import Any, TypedDict, Unpack
 import torch
 from torch import Tensor
 
+from firedrake_visco.constants import WATER_WEIGHT
 from firedrake_visco.errors import InputError
 from firedrake_visco.materials.contract import Linearity
 from firedrake_visco.materials.mandel import SHEAR_SCALE, hooke
@@ -19,6 +20,13 @@ class ElasticConstants(TypedDict, total=False):
     young_modulus: Value
     shear_modulus: Value
     poisson_ratio: Value
+    skeletal_storage: Value
+
+
+def _from_storage(storage: Tensor, ratio: Tensor) -> tuple[Tensor, Tensor]:
+    """Skeletal storage is the vertical strain for each metre of fresh water, with no strain sideways."""
+    constrained = WATER_WEIGHT / storage
+    return constrained * (1 + ratio) / (3 - 3 * ratio), constrained * (1 - 2 * ratio) / (2 - 2 * ratio)
 
 
 # Bulk and shear modulus from each pair that is stable whatever its values, so an optimizer may roam.
@@ -28,6 +36,7 @@ _PAIRS: dict[tuple[str, str], Any] = {
     ("young_modulus", "poisson_ratio"): lambda young, ratio: (young / (3 - 6 * ratio), young / (2 + 2 * ratio)),
     ("shear_modulus", "poisson_ratio"): lambda shear, ratio: (shear * (2 + 2 * ratio) / (3 - 6 * ratio), shear),
     ("bulk_modulus", "poisson_ratio"): lambda bulk, ratio: (bulk, bulk * (3 - 6 * ratio) / (2 + 2 * ratio)),
+    ("skeletal_storage", "poisson_ratio"): _from_storage,
 }
 
 
@@ -49,7 +58,7 @@ class Isotropic(torch.nn.Module):
             "poisson_ratio": (-1, 0.5),
         }
         for name, value in constants.items():
-            unit = "" if name == "poisson_ratio" else "Pa"
+            unit = {"poisson_ratio": "", "skeletal_storage": "1/m"}.get(name, "Pa")
             setattr(self, name, Property(value, name, unit, ranges.get(name, POSITIVE)))
 
     def moduli(self) -> tuple[Tensor, Tensor]:

@@ -63,6 +63,7 @@ class Range:
 FINITE = Range("a finite number")
 POSITIVE = Range("positive", 0)
 NON_NEGATIVE = Range("zero or positive", 0, includes_low=True)
+FRACTION = Range("from 0 to 1", 0, 1, includes_low=True, includes_high=True)
 POSITIVE_OR_INFINITE = Range("positive", 0, includes_high=True)
 
 
@@ -81,6 +82,9 @@ class Property(torch.nn.Parameter):
     rank: int
     variation: str
     regions: tuple[str, ...]
+    # Whether only its own key frees it, and no shorter one; and the size of a change that matters, if it is known.
+    is_freed_by_name = False
+    scale: float | None = None
 
     def __new__(
         cls,

@@ -1,4 +1,4 @@
-"""The four kinds of cell, with their corners in the order that Gmsh and Exodus share."""
+"""The five kinds of cell, with their corners in the order that Gmsh and Exodus share."""
 
 from dataclasses import dataclass
 
@@ -21,6 +21,7 @@ class Shape:
 
 
 SHAPES = {
+    "interval": Shape(corners=((0,), (1,)), facets=((0,), (1,))),
     "triangle": Shape(corners=((0, 0), (1, 0), (0, 1)), facets=((0, 1), (1, 2), (2, 0))),
     "quadrilateral": Shape(corners=((0, 0), (1, 0), (1, 1), (0, 1)), facets=((0, 1), (1, 2), (2, 3), (3, 0))),
     "tetrahedron": Shape(

@@ -1,1 +1,1 @@
-"""Weak forms of one time step."""
+"""What a model declares: its fields, inputs, terms, constraints and stress."""

@@ -14,11 +14,12 @@ from torch import Tensor
 from ufl.core.expr import Expr
 
 from firedrake_visco.autograd import to_array
+from firedrake_visco.conditions import Load
 from firedrake_visco.errors import InputError
-from firedrake_visco.meshes.mesh import Mesh
-from firedrake_visco.materials.properties import Property
-from firedrake_visco.models.history import Factor, History, Interval
+from firedrake_visco.geometry.geometry import Geometry
 from firedrake_visco.geometry.sites import Sites
+from firedrake_visco.history import Factor, History, Interval, describe_time
+from firedrake_visco.materials.properties import Property
 from tsfc_kernels import Values
 
 
@@ -36,10 +37,18 @@ class Input:
 
 
 class Inputs:
-    """Makes a model's inputs, and keeps its parameters under the names that a case file gives them."""
+    """Makes a model's inputs, and keeps its parameters under the names that a case file gives them.
 
-    def __init__(self, mesh: Mesh) -> None:
-        self.mesh, self.cells = mesh, Sites(mesh)
+    Attributes:
+        histories: By key, what each load follows in time; None for one that is on throughout.
+    """
+
+    def __init__(self, geometry: Geometry) -> None:
+        self.mesh = geometry.mesh
+        self.cells = Sites(self.mesh)
+        self.histories: list[tuple[str, Factor | None]] = []
+        self._geometry = geometry
+        self._series: dict[str, History] = {}
         self.items: list[Input] = []
         self.parameters: dict[str, torch.nn.Parameter] = {}
         self.dt = self.constant(lambda interval: interval.dt, "length")
@@ -65,33 +74,88 @@ class Inputs:
         self.items.append(Input(firedrake.Function(space), compute, follows))
         return self.items[-1].holder
 
-    def in_cells(self, key: str, quantity: Property) -> Callable[[], Tensor]:
-        """Take `quantity` as a parameter. The result gives its current value in each owned cell."""
-        self.parameters[key] = quantity
+    def in_cells(self, key: str | None, quantity: Property) -> Callable[[], Tensor]:
+        """Take `quantity` as a parameter, unless its key is None. The result gives its value in each owned cell."""
+        if key is not None:
+            self.parameters[key] = quantity
         if quantity.variation == "uniform":
             return lambda: quantity.expand(len(self.cells.cells), *quantity.shape)
         entries = self.cells.entries(quantity)
         return lambda: quantity[entries]
 
-    def cellwise(self, key: str, quantity: Property) -> Expr:
+    def cellwise(self, key: str | None, quantity: Property) -> Expr:
         """A property as a function with one value in each cell."""
         values = self.in_cells(key, quantity)
-        return self.function(self.cells.space(tuple(values().shape[1:])), lambda _: values())
+        space = self.cells.space(tuple(values().shape[1:]))
+        return self.function(space, lambda _: values() if key else values().detach())
 
-    def load(self, key: str, value: Any, history: Factor | None, shape: tuple[int, ...]) -> Expr:
-        """A property, or a function `value(x, t)` that returns UFL, times the factor `history(t)`."""
-        if isinstance(value, Property):
-            expression = self.cellwise(key, value)
+    def load(self, key: str, load: Load, differentiable: bool = True) -> Expr:
+        """The size of a load. Unless it is `differentiable`, its numbers cannot be unknowns."""
+        shape = (self.mesh.dimension,) * load.rank
+        if isinstance(load.value, Property):
+            size = self.cellwise(key if differentiable else None, load.value)
+        elif isinstance(load.value, History):
+            self._series[key] = load.value
+            size = self._follow(key, load.value, load.is_rate)
         else:
-            given = value(firedrake.SpatialCoordinate(self.mesh.domain), self.time)
-            expression = ufl.as_tensor(given) if isinstance(given, list | tuple) else ufl.as_ufl(given)
+            size = self.formula(key, load.value, shape)
+        self._check_shape(key, size, shape)
+        if load.gradient is not None:
+            gradient = self.cellwise(f"{key}_gradient" if differentiable else None, load.gradient)
+            self._check_shape(f"{key}.gradient", gradient, shape)
+            level = self.mesh.bounds[1, -1] if load.level is None else load.level
+            size = size + gradient * (firedrake.Constant(level) - self._geometry.height)
+        if load.history is None and key in self._series and load.gradient is None:
+            return size
+        return self.scaled(key, size, load.history, load.is_rate)
+
+    def formula(self, key: str, function: Callable[[Any, Any], Any], shape: tuple[int, ...] = ()) -> Expr:
+        """What a user's `function(x, t)` returns, as UFL of that `shape`."""
+        given = function(self._geometry.position, self.time)
+        expression = ufl.as_tensor(given) if isinstance(given, list | tuple) else ufl.as_ufl(given)
+        self._check_shape(key, expression, shape)
+        return expression
+
+    def scaled(self, key: str, size: Expr, history: Factor | None, is_rate: bool = False) -> Expr:
+        """`size` times `history`."""
+        if history is None:
+            self.histories.append((key, None))
+            return size
+        return self._follow(key, history, is_rate) * size
+
+    def check_series(self, start: float, end: float) -> None:
+        """Refuse a series of measured values that does not cover a run."""
+        for key, series in self._series.items():
+            if gap := _gap(series, start, end):
+                raise InputError(
+                    f"{key}: {gap}. Check its unit of time and time.start; or add rows, or shorten the run."
+                )
+
+    def series_warnings(self, start: float, end: float) -> list[str]:
+        """A warning for each factor from a file that does not cover a run."""
+        return [
+            f"{key}: {gap}, and {history.source} is taken as level beyond its rows."
+            for key, history in self.histories
+            if isinstance(history, History) and history.source and (gap := _gap(history, start, end))
+        ]
+
+    def _follow(self, key: str, history: Factor, is_rate: bool) -> firedrake.Constant:
+        self.histories.append((key, history))
+        if isinstance(history, History):
+            return self.constant(history.as_rate if is_rate else history.at_end, "time")
+        return self.constant(lambda interval: float(history(interval.end)), "time")
+
+    def _check_shape(self, key: str, expression: Expr, shape: tuple[int, ...]) -> None:
         if expression.ufl_shape != shape:
             wanted = f"{shape[0]} components, as {self.mesh.name} is {self.mesh.dimension}D" if shape else "a number"
             raise InputError(f"{key} must be {wanted}.")
-        return expression if history is None else self.factor(history) * expression
 
-    def factor(self, history: Factor) -> firedrake.Constant:
-        """The value of `history` at the step's end."""
-        # A step that ends at a jump, give or take round-off, must not see beyond it.
-        slack = 1e-10 if isinstance(history, History) and history.jumps.size else 0.0
-        return self.constant(lambda interval: float(history(interval.end - slack * interval.dt)), "time")
+
+def _gap(series: History, start: float, end: float) -> str:
+    """How a series falls short of a run, in words; empty if it does not."""
+    slack = 1e-9 * (end - start)
+    if series.times[-1] < end - slack:
+        return f"the series ends at {describe_time(series.times[-1])}, before the run does at {describe_time(end)}"
+    if series.times[0] > start + slack:
+        return f"the series begins at {describe_time(series.times[0])}, after the run does at {describe_time(start)}"
+    return ""

@@ -8,7 +8,7 @@ from firedrake_visco.models.model import Model
 # In metres. A smaller model is a lab sample or has no dimensions, and may hold any numbers.
 FIELD_SIZE = 50.0
 LARGEST_STRAIN = 0.05
-SOFTEST_MODULUS, LARGEST_PERMEABILITY = 1e4, 1e-6
+SOFTEST_MODULUS, LARGEST_PERMEABILITY, LARGEST_CONDUCTIVITY = 1e4, 1e-6, 0.5
 
 
 def implausible_properties(model: Model) -> list[str]:
@@ -25,6 +25,8 @@ def implausible_properties(model: Model) -> list[str]:
             )
         if key.endswith("permeability") and (value := values.max()) > LARGEST_PERMEABILITY:
             found.append(f'{key} is {value:g} m², far above any rock. A bare number is SI: was "{value:g} mD" meant?')
+        if key.endswith("conductivity") and (value := values.max()) > LARGEST_CONDUCTIVITY:
+            found.append(f'{key} is {value:g} m/s, above any gravel. A bare number is SI: was "{value:g} m/day" meant?')
     return found
 
 
@@ -33,7 +35,7 @@ def implausible_strain(model: Model, strain: np.ndarray) -> list[str]:
     largest = max(model.mesh.comm.allgather(np.abs(strain).max(initial=0)))
     if not _is_of_the_field(model) or largest <= LARGEST_STRAIN:
         return []
-    thin = model.wells is not None and model.mesh.dimension == 2
+    thin = bool(model.wells) and model.mesh.dimension == 2 and model.mesh.geometry is None
     hint = f" The wells' rates are spread over a thickness of {model.mesh.thickness:g} m." * thin
     return [f"The strain reaches {100 * largest:.3g} %, but the equations hold for small ones. Check the units.{hint}"]
 

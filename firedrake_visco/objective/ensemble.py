@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from firedrake_visco.objective.experiment import Experiment
 from firedrake_visco.data.observations.data import join_observations
-from firedrake_visco.runtime.ranks import together
 from firedrake_visco.materials.learned import Reach
+from firedrake_visco.objective.experiment import Experiment
+from firedrake_visco.runtime.ranks import together
 
 
 class Concurrent:
@@ -31,7 +31,7 @@ class Concurrent:
         before = sum(len(part) for group in groups[: self._across.rank] for part in group)
         ends = before + np.cumsum([len(item.observations) for item in experiments])
         self.rows = [slice(end - len(item.observations), end) for item, end in zip(experiments, ends, strict=True)]
-        self.material, self.reach = experiments[0].material, Reach()
+        self.reaches = {law: Reach() for item in experiments for law in item.reaches}
         self.lengths = np.concatenate(self._across.allgather(np.concatenate([item.lengths for item in experiments])))
 
     def neighbours(self, quantity: Any) -> Any:
@@ -41,7 +41,10 @@ class Concurrent:
     def predict(self, keep: bool = True) -> np.ndarray:
         """A run that fails in one group fails in all."""
         own = together(self._across, lambda: np.concatenate([item.predict(keep) for item in self._own]))
-        self.reach = Reach().joined(*self._across.allgather(Reach().joined(*(item.reach for item in self._own))))
+        visited = [Reach().joined(*(item.reaches.get(law, Reach()) for item in self._own)) for law in self.reaches]
+        # The groups have the same unknowns, and so their networks come in the same order.
+        for law, reaches in zip(self.reaches, zip(*self._across.allgather(visited), strict=False), strict=False):
+            self.reaches[law] = Reach().joined(*reaches)
         return np.concatenate(self._across.allgather(own))
 
     def tangent(self, parameters: Sequence[Tensor], directions: np.ndarray) -> np.ndarray:

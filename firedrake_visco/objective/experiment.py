@@ -15,10 +15,9 @@ class Experiment(Protocol):
 
     observations: Observations
     comm: Any
-    material: Any
-    # The time steps, and for a neural law the extremes that the last prediction visited.
+    # The time steps, and for each neural law the extremes that the last prediction visited.
     lengths: np.ndarray
-    reach: Reach
+    reaches: dict[Any, Reach]
 
     @property
     def parameters(self) -> Mapping[str, Tensor]:

@@ -6,10 +6,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.sparse
 
-from firedrake_visco.errors import InputError
-from firedrake_visco.objective.loss import Penalty
 from firedrake_visco.data.observations import Observations
 from firedrake_visco.data.observations.data import with_noise
+from firedrake_visco.errors import InputError
+from firedrake_visco.objective.loss import Penalty
 from firedrake_visco.observables import OBSERVABLES
 
 # In standard deviations. It keeps 95 % of least squares' efficiency on Gaussian noise.

@@ -6,8 +6,8 @@ import numpy as np
 from torch import Tensor
 
 from firedrake_visco.errors import InputError
-from firedrake_visco.objective.experiment import Experiment
 from firedrake_visco.materials.learned import Learned, Reach
+from firedrake_visco.objective.experiment import Experiment
 
 
 class Training:
@@ -15,8 +15,8 @@ class Training:
 
     def __init__(self, experiments: Sequence[Experiment], parameters: Sequence[Tensor]) -> None:
         unknown, self._experiments = set(parameters), experiments
-        found = dict.fromkeys(item.material for item in experiments)
-        self.laws = [law for law in found if isinstance(law, Learned) and unknown & set(law.network.parameters())]
+        found = dict.fromkeys(law for item in experiments for law in item.reaches)
+        self.laws = [law for law in found if unknown & set(law.network.parameters())]
         self.weights = {weight for law in self.laws for weight in law.network.parameters()}
         self.linear_paths = {law.network.bypass for law in self.laws if law.starts_linear}
 
@@ -53,7 +53,7 @@ class Training:
                 law.training_step = float(np.median(np.concatenate([item.lengths for item in self._users(law)])))
 
     def _users(self, law: Learned) -> Iterator[Experiment]:
-        return (item for item in self._experiments if item.material is law)
+        return (item for item in self._experiments if law in item.reaches)
 
     def _reach(self, law: Learned) -> Reach:
-        return Reach().joined(*(item.reach for item in self._users(law)))
+        return Reach().joined(*(item.reaches[law] for item in self._users(law)))

@@ -69,7 +69,8 @@ class Variable:
                 self.lower, self.upper = np.log(low / guess), np.log(high / guess)
             return
         if physical:
-            self._unit = high - low if np.isfinite(high - low) else np.abs(guess).max()
+            size = getattr(parameter, "scale", None) or np.abs(guess).max()
+            self._unit = high - low if np.isfinite(high - low) else size
         if not self._unit:
             raise InputError(f"unknowns.{key}: a guess of zero does not show its size. Change it, or add bounds.")
         # An end that the range leaves out, such as a Poisson's ratio of 0.5, must stay out of reach.
@@ -165,7 +166,11 @@ class Scaling:
 def _resolve(unknown: Unknown, named: Mapping[str, Tensor]) -> Iterator[tuple[str, Tensor]]:
     target = unknown.target
     if isinstance(target, str):
-        wanted = [value for key, value in named.items() if is_under(key, target)]
+        wanted = [
+            value
+            for key, value in named.items()
+            if key == target or (is_under(key, target) and not getattr(value, "is_freed_by_name", False))
+        ]
     else:
         wanted = list(target.parameters()) if isinstance(target, torch.nn.Module) else [target]
     if len(wanted) > 1:

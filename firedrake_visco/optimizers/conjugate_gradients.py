@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from firedrake_visco.optimizers.monitor import LONGEST_STEP, SETTLED, Monitor, Stop
 from firedrake_visco.objective.objective import Objective
 from firedrake_visco.objective.priors import Precision
+from firedrake_visco.optimizers.monitor import LONGEST_STEP, SETTLED, Monitor, Stop
 
 MOST_KRYLOV_ITERATIONS = 40
 

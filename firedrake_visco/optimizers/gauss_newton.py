@@ -3,11 +3,11 @@
 import numpy as np
 import scipy.optimize
 
+from firedrake_visco.objective.objective import Objective
+from firedrake_visco.objective.unknowns import Scaling
 from firedrake_visco.optimizers.conjugate_gradients import matrix_free_gauss_newton
 from firedrake_visco.optimizers.monitor import LONGEST_STEP, SETTLED, Monitor, Stop
-from firedrake_visco.objective.objective import Objective
 from firedrake_visco.optimizers.subspace import Subspace
-from firedrake_visco.objective.unknowns import Scaling
 
 # Up to this many unknowns, one sweep for the whole Jacobian is the cheapest.
 MOST_DENSE_UNKNOWNS = 60

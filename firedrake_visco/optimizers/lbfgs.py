@@ -3,8 +3,8 @@
 import numpy as np
 import scipy.optimize
 
-from firedrake_visco.optimizers.monitor import Monitor, Stop
 from firedrake_visco.objective.objective import Objective
+from firedrake_visco.optimizers.monitor import Monitor, Stop
 
 STORED_PAIRS = 50
 # Many unknowns are slower to converge, and worth a longer memory.

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import ROL
 
+from firedrake_visco.objective.objective import Objective
 from firedrake_visco.optimizers.lbfgs import STORED_PAIRS
 from firedrake_visco.optimizers.monitor import Monitor, Stop
-from firedrake_visco.objective.objective import Objective
 
 QUASI_NEWTON = {
     "General": {"Secant": {"Type": "Limited-Memory BFGS", "Maximum Storage": STORED_PAIRS}},

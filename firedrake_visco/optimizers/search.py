@@ -8,15 +8,15 @@ import numpy as np
 
 from firedrake_visco.errors import InputError, suggest
 from firedrake_visco.objective.experiment import Experiment
-from firedrake_visco.optimizers.gauss_newton import gauss_newton, is_preconditioned
-from firedrake_visco.optimizers.lbfgs import lbfgs
 from firedrake_visco.objective.loss import Loss
-from firedrake_visco.optimizers.monitor import Monitor, Stop
 from firedrake_visco.objective.noise import Noise, Weights
 from firedrake_visco.objective.objective import Objective
 from firedrake_visco.objective.regularization import Regularization
-from firedrake_visco.optimizers.rol import rol
 from firedrake_visco.objective.unknowns import Scaling
+from firedrake_visco.optimizers.gauss_newton import gauss_newton, is_preconditioned
+from firedrake_visco.optimizers.lbfgs import lbfgs
+from firedrake_visco.optimizers.monitor import Monitor, Stop
+from firedrake_visco.optimizers.rol import rol
 
 OPTIMIZERS: dict[str, Callable[[Objective, Monitor], Stop]] = {
     "gauss-newton": gauss_newton,

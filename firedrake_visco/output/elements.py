@@ -12,9 +12,10 @@ from firedrake_visco.meshes.mesh import Mesh
 from firedrake_visco.meshes.ordering import spatial_order
 from firedrake_visco.meshes.shapes import SHAPES, Shape
 
-_PREFIXES = {"triangle": "TRI", "quadrilateral": "QUAD", "tetrahedron": "TETRA", "hexahedron": "HEX"}
+_PREFIXES = {"interval": "BAR", "triangle": "TRI", "quadrilateral": "QUAD", "tetrahedron": "TETRA", "hexahedron": "HEX"}
 # Each further node of a quadratic element lies midway between two corners.
 _MIDPOINTS = {
+    "interval": [(0, 1)],
     "triangle": [(0, 1), (1, 2), (2, 0)],
     "quadrilateral": [(0, 1), (1, 2), (2, 3), (3, 0), (0, 2)],
     "tetrahedron": [(0, 1), (1, 2), (2, 0), (0, 3), (1, 3), (2, 3)],
@@ -45,7 +46,7 @@ def number_elements(mesh: Mesh, degree: int) -> Elements:
     positions = firedrake.Function(firedrake.VectorFunctionSpace(mesh.domain, "CG", degree))
     with stop_annotating():
         positions.interpolate(firedrake.SpatialCoordinate(mesh.domain))
-    points, node_numbers = spatial_order(positions.dat.data_ro, mesh.comm)
+    points, node_numbers = spatial_order(positions.dat.data_ro.reshape(-1, mesh.dimension), mesh.comm)
     numbers = firedrake.Function(space)  # carries the numbers to the ranks that share a node
     numbers.dat.data[:] = node_numbers
 
@@ -55,7 +56,14 @@ def number_elements(mesh: Mesh, degree: int) -> Elements:
     nodes = mesh.nodes_of_cells(space)[:, distances.argmin(axis=1)]
     connectivity = numbers.dat.data_ro_with_halos.astype(np.int64)[nodes]
     kind = f"{_PREFIXES[name]}{len(reference)}"
-    return Elements(kind, points, node_numbers, _turn_upright(connectivity, points, shape, reference))
+    upright = _turn_upright(connectivity, points, shape, reference)
+    return Elements(kind, in_space(points) if mesh.dimension == 1 else points, node_numbers, upright)
+
+
+def in_space(vectors: NDArray) -> NDArray:
+    """(n, dimension) as (n, 3). A plane has x and y, and a column has z."""
+    missing = 3 - vectors.shape[1]
+    return np.pad(vectors, [(0, 0), (missing, 0) if vectors.shape[1] == 1 else (0, missing)])
 
 
 def _turn_upright(connectivity: NDArray, points: NDArray, shape: Shape, reference: NDArray) -> NDArray:

@@ -3,14 +3,13 @@
 from collections.abc import Mapping
 from pathlib import Path
 
-import numpy as np
 from firedrake import Function
 from numpy.typing import NDArray
 
 from firedrake_visco.errors import InputError
-from firedrake_visco.output.elements import number_elements
-from firedrake_visco.output.exodus_file import NAME_BYTES, ExodusFile
 from firedrake_visco.meshes.mesh import Mesh
+from firedrake_visco.output.elements import in_space, number_elements
+from firedrake_visco.output.exodus_file import NAME_BYTES, ExodusFile
 from firedrake_visco.runtime.ranks import on_first_rank, together
 from firedrake_visco.runtime.scattered import Scattered, funnel
 from firedrake_visco.storage import FilePath, writing
@@ -18,7 +17,6 @@ from firedrake_visco.storage import FilePath, writing
 # Readers join variables with these endings into one vector or tensor. They know xz only as zx.
 _ENDINGS = {
     (): ("",),
-    (2,): ("_x", "_y", "_z"),
     (3,): ("_x", "_y", "_z"),
     (6,): ("_xx", "_yy", "_zz", "_xy", "_yz", "_zx"),
 }
@@ -58,7 +56,7 @@ class ExodusWriter:
             cells: Arrays over the owned DG0 degrees of freedom: (cells,), or (cells, 6) for a symmetric
                 tensor's true components xx, yy, zz, xy, yz, xz.
         """
-        at_nodes = {name: field.dat.data_ro for name, field in nodal.items()}
+        at_nodes = {name: _nodal_values(field) for name, field in nodal.items()}
         parts = [(at_nodes, self._node_numbers, f"node of degree {self._degree}"), (cells, self._cell_numbers, "cell")]
         columns = together(self._comm, lambda: [self._columns(*part) for part in parts])
         arrays = [
@@ -87,6 +85,11 @@ class ExodusWriter:
                 )
             if len(name.encode()) + len("_xx") >= NAME_BYTES:
                 raise InputError(f'{self._path}: the name "{name}" is too long for Exodus. Shorten it.')
-            components = [*(values.T if shape else [values]), np.zeros(len(values))]  # z is 0 in 2D
-            columns.update(zip((name + ending for ending in _ENDINGS[shape]), components, strict=False))
+            components = values.T if shape else [values]
+            columns.update(zip((name + ending for ending in _ENDINGS[shape]), components, strict=True))
         return columns
+
+
+def _nodal_values(field: Function) -> NDArray:
+    values = field.dat.data_ro.reshape(-1, *field.ufl_shape)
+    return in_space(values) if field.ufl_shape in ((1,), (2,)) else values

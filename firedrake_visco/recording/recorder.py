@@ -1,18 +1,21 @@
 """Follows one run: its sensors, its wells, its fields and its checkpoints."""
 
 from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
+from firedrake_visco.data.observations import Observations
 from firedrake_visco.errors import check_every
+from firedrake_visco.models.model import Model
 from firedrake_visco.output.checkpoints import Checkpoint
 from firedrake_visco.output.exodus import ExodusWriter
-from firedrake_visco.data.observations import Observations
-from firedrake_visco.stepping.loop import Level, TimeLoop
 from firedrake_visco.recording.probe import Probe
 from firedrake_visco.recording.restart import Restart
 from firedrake_visco.recording.snapshot import Snapshot, cell_properties
-from firedrake_visco.recording.well_log import WellLog
+from firedrake_visco.recording.well_log import WellGauges, WellLog
+from firedrake_visco.stepping.loop import Level, TimeLoop
 from firedrake_visco.storage import FilePath
 
 
@@ -27,19 +30,25 @@ class Recorder:
     def __init__(
         self,
         loop: TimeLoop,
+        gauges: Observations | None,
         probe: Probe | None,
+        wells: WellGauges | None,
         fields: FilePath | None,
         every: int,
         checkpoint: Checkpoint | None,
     ) -> None:
         check_every(every)
         self._loop, self._probe, self._every, self._checkpoint = loop, probe, every, checkpoint
-        self._rows, self.wells = np.cumsum(loop.given) - 1, WellLog(loop)
+        self._gauges = gauges
+        self._rows = np.cumsum(loop.given) - 1
+        self.wells = WellLog(wells)
+        # What the sensors showed before the checkpoint that this run goes on from.
+        self._earlier = np.zeros((0, len(gauges or ())))
         self._readings = np.zeros((loop.given.sum(), probe.size if probe else 0))
         self.start: Level | None = None
         written = self._take_up(checkpoint) if checkpoint else 0
         model = loop.model
-        degree = model.skeleton.degree if model.skeleton else 1
+        degree = max(1, *(field.degree for field in model.fields.values()))
         self._writer = None if fields is None else ExodusWriter(fields, model.mesh, degree, written)
         self._properties = cell_properties(model) if self._writer else {}
 
@@ -52,7 +61,7 @@ class Recorder:
         if self._loop.given[level.number]:
             snapshot = Snapshot(self._loop, level)
             if self._probe:
-                self._probe.read(level.state.history[0], self._readings[self.row])
+                self._probe.read(level.interval, level.state.history[0], self._readings[self.row])
             if self._writer and (self.row % self._every == 0 or self.row == self._rows[-1]):
                 nodal, cells = snapshot.for_paraview()
                 self._writer.write(snapshot.time, nodal, cells | self._properties)
@@ -65,7 +74,9 @@ class Recorder:
         """Bring the checkpoint, if there is one, to the last level."""
         if self._checkpoint:
             records = {"sensors": self._combined(), "well_log": np.array(self.wells.rows)}
-            facts = {"level": self.level.number, "written": self._writer.count if self._writer else 0}
+            records["last_volumes"] = self.wells.last_volumes
+            facts: dict[str, float] = {"level": self.level.number, "written": self._writer.count if self._writer else 0}
+            facts |= {"last_length": self.level.state.last_length}
             self._checkpoint.save(records | self._restart.arrays(self.level), facts)
 
     def close(self) -> None:
@@ -75,26 +86,37 @@ class Recorder:
 
     def sensors(self) -> Observations:
         """Every quantity at every sensor and time so far."""
-        points, names = (
-            (self._probe.points, self._probe.quantities) if self._probe else (self._loop.model.mesh.bounds[:0], [])
-        )
-        moment, point, quantity = np.indices((self.row + 1, len(points), len(names))).reshape(3, -1)
-        times = self._loop.times[self._loop.given]
-        return Observations(
-            times[moment], points[point], np.array(names, dtype=str)[quantity], self._combined().ravel()
+        if (gauges := self._gauges) is None:
+            return Observations(np.zeros(0), self._loop.model.mesh.bounds[:0], np.zeros(0, dtype=str), np.zeros(0))
+        times = self._loop.times[self._loop.given][: self.row + 1]
+        repeated = gauges.select(np.tile(np.arange(len(gauges)), len(times)))
+        return replace(
+            repeated, times=times.repeat(len(gauges)), values=self._combined().ravel(), source="observations"
         )
 
     def _take_up(self, checkpoint: Checkpoint) -> int:
         """Go on from what the checkpoint holds, if anything. Gives the number of times in the file of fields."""
-        self._restart, probe = Restart(self._loop), self._probe
-        marks = ["run", *self._restart.marks(), probe.points if probe else (), [self._every]]
+        self._restart = Restart(self._loop)
+        marks = ["run", *self._restart.marks(), *_marks(self._gauges, self._loop.model), [self._every]]
         if not (saved := checkpoint.open(self._loop.model.mesh.comm, *marks, rows=self._restart.rows)):
             return 0
         arrays, facts = saved
-        self.start, self.wells.rows = self._restart.level(arrays, facts["level"]), list(arrays["well_log"])
-        self._readings[: len(arrays["sensors"])] = probe.split(arrays["sensors"]) if probe else 0
+        self.start = self._restart.level(arrays, facts["level"], facts.get("last_length", 0.0))
+        self.wells.rows = list(arrays["well_log"])
+        self.wells.last_volumes = arrays.get("last_volumes", self.wells.last_volumes)
+        self._earlier = arrays["sensors"]
         return int(facts["written"])
 
     def _combined(self) -> np.ndarray:
-        so_far = self._readings[: self.row + 1]
-        return self._probe.combine(so_far) if self._probe else so_far
+        since = self._readings[len(self._earlier) : self.row + 1]
+        return np.vstack([self._earlier, self._probe.values(since) if self._probe else since])
+
+
+def _marks(gauges: Observations | None, model: Model) -> list[Any]:
+    """What tells these sensors from others. For the usual quantities that is their points, as in format 1."""
+    if gauges is None:
+        return [()]
+    usual = [name for name, observable in model.observables.items() if observable.by_default]
+    if gauges.quantities.tolist() == usual * (len(gauges) // len(usual)):
+        return [gauges.points[:: len(usual)]]
+    return [gauges.points, " ".join(gauges.quantities), () if gauges.ends is None else np.nan_to_num(gauges.ends)]

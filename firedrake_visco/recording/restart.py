@@ -7,12 +7,12 @@ import firedrake
 import numpy as np
 
 from firedrake_visco.autograd import on_host, to_array
+from firedrake_visco.geometry.sites import node_positions
 from firedrake_visco.meshes.ordering import sort_by_position, spatial_order
-from firedrake_visco.runtime.scattered import Scattered
 from firedrake_visco.models.model import Model
+from firedrake_visco.runtime.scattered import Scattered
 from firedrake_visco.stepping.loop import Level, TimeLoop
 from firedrake_visco.stepping.step import State
-from tsfc_kernels import Interpolation
 
 
 class Restart:
@@ -27,9 +27,19 @@ class Restart:
 
     def marks(self) -> list[Any]:
         """What tells this run from others."""
-        model, parameters = self._model, self._model.inputs.parameters
-        names = f"{type(model).__name__} {type(self._loop.material).__name__} {list(model.fields)} {sorted(parameters)}"
-        counts = [model.space.dim(), model.mesh.comm.allreduce(sum(len(item.numbers) for item in model.prescribed))]
+        model = self._model
+        # Format 1 knew no skin. One that is zero changes nothing, and a case file's identity covers any other.
+        parameters = {
+            key: value
+            for key, value in model.inputs.parameters.items()
+            if not getattr(value, "is_freed_by_name", False)
+        }
+        laws = " ".join(type(law).__name__ for law in model.laws.values() or [None])
+        names = f"{type(model).__name__} {laws} {list(model.fields)} {sorted(parameters)}"
+        prescribed = sum(len(item.numbers) for item in model.constraints.prescribed)
+        counts = [model.space.dim(), model.mesh.comm.allreduce(prescribed)]
+        if len(model.history) == 2:
+            names += " with two levels"
         return [
             names,
             counts,
@@ -42,30 +52,32 @@ class Restart:
         """What a checkpoint holds of a level."""
         local = {
             name: level.state.history[:, part].T.reshape(-1, self._width(name))
-            for name, part in self._model.fields.items()
+            for name, part in self._model.slices.items()
         }
-        if self._model.skeleton:
-            at_rest = np.zeros((len(level.state.material), self._model.skeleton.operator.law.components))
+        if self._model.operator:
+            at_rest = np.zeros((len(level.state.material), self._model.operator.law.components))
             local["material"] = on_host(level.state.material)
             local["stress"] = at_rest if level.stress is None else level.stress
         return {name: Scattered(self._model.mesh.comm, self.rows[name], values) for name, values in local.items()}
 
-    def level(self, local: Mapping[str, np.ndarray], number: int) -> Level:
+    def level(self, local: Mapping[str, np.ndarray], number: int, last_length: float) -> Level:
         """The reverse of `arrays`, from this rank's `rows` of each."""
         rest = self._loop.step.rest()
         history = np.concatenate([local[name].reshape(-1, len(rest.history)) for name in self._model.fields]).T.copy()
-        return Level(number, State(history, local.get("material", rest.material)), local.get("stress"), [])
+        return Level(number, State(history, local.get("material", rest.material), last_length), local.get("stress"), [])
 
     def _width(self, name: str) -> int:
-        return int(self._model.spaces[name].block_size) * len(self._model.history)
+        return int(self._model.fields[name].space.block_size) * len(self._model.history)
 
 
 def _rows(model: Model) -> dict[str, np.ndarray]:
     mesh = model.mesh
     rows = dict.fromkeys(model.fields, mesh.cell_numbers)
-    if model.skeleton is not None:
-        nodes = Interpolation(firedrake.SpatialCoordinate(mesh.domain), model.spaces["displacement"])()
-        rows["displacement"] = spatial_order(nodes.reshape(-1, mesh.dimension), mesh.comm)[1]
+    for name, field in model.fields.items():
+        if field.degree:
+            nodes = node_positions(firedrake.VectorFunctionSpace(mesh.domain, "CG", field.degree))
+            rows[name] = spatial_order(nodes, mesh.comm)[1]
+    if model.operator is not None:
         # Cell by cell, so that no rank needs the others' points.
         points = model.gauss()
         order = sort_by_position(points.positions)

@@ -4,25 +4,28 @@ import logging
 import time
 from collections.abc import Callable
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from firedrake_visco.errors import InputError, SolverError
-from firedrake_visco.output.checkpoints import Checkpoint
-from firedrake_visco.runtime.interrupts import deferred_interrupts
 from firedrake_visco.data.observations import Observations
-from firedrake_visco.runtime.progress import progress_bar
-from firedrake_visco.materials.learned import Learned
+from firedrake_visco.errors import SolverError
 from firedrake_visco.models.model import Model
 from firedrake_visco.models.plausibility import implausible_properties, implausible_strain
-from firedrake_visco.stepping.loop import Level, TimeLoop
-from firedrake_visco.recording.probe import Probe, quantities_of
-from firedrake_visco.solvers.recipes import Solver
+from firedrake_visco.output.checkpoints import Checkpoint
+from firedrake_visco.recording.probe import Probe
 from firedrake_visco.recording.recorder import Recorder
+from firedrake_visco.recording.sensors import gauges_of
 from firedrake_visco.recording.snapshot import Snapshot
 from firedrake_visco.recording.survey import Survey
+from firedrake_visco.recording.well_log import WellGauges
+from firedrake_visco.runtime.interrupts import deferred_interrupts
+from firedrake_visco.runtime.progress import progress_bar
+from firedrake_visco.solvers.recipes import Solver
+from firedrake_visco.stepping.loop import Level, TimeLoop
 from firedrake_visco.storage import FilePath
 
 logger = logging.getLogger("firedrake_visco")
@@ -46,24 +49,23 @@ class Result:
 
 
 class Simulation:
-    """Steps `model` through `times`, from rest at the first. The steps may be uneven.
+    """Steps a model through time. It is compiled once, and each run reads the parameters' current values.
 
-    `sensors` is a boundary's name, for its vertices, or (sensors, dimension) points. The simulation is
-    compiled once, and each run reads the parameters' current values.
+    Args:
+        model: Such as a `Solid` or a `SinglePhase`.
+        times: In s, rising, at any spacing. The model is at rest at the first.
+        sensors: A boundary's name, points, `Sensors`, or a list of those.
+        solver: How each step is solved.
     """
 
-    def __init__(
-        self, model: Model, times: ArrayLike, sensors: str | ArrayLike | None = None, solver: Solver | None = None
-    ) -> None:
-        self.model, self.comm = model, model.mesh.comm
-        self._probe = None
-        if sensors is not None:
-            points = model.mesh.vertices_on(sensors) if isinstance(sensors, str) else _points(sensors)
-            self._probe = Probe(model, points, quantities_of(model).values(), "sensors")
+    def __init__(self, model: Model, times: ArrayLike, sensors: Any = None, solver: Solver | None = None) -> None:
+        self.model = model
+        self.comm = model.mesh.comm
+        self._gauges = None if sensors is None else gauges_of(model, sensors)
         self._loop = TimeLoop(model, times, solver or Solver())
+        self._probe = None if self._gauges is None else Probe(model, self._loop.step.inputs, self._gauges)
         self.times = self._loop.times[self._loop.given]
-        self._doubts = model.skeleton.locking(float(np.ptp(self.times))) if model.skeleton else []
-        self._doubts += implausible_properties(model)
+        self._doubts = model.warnings(self.times) + implausible_properties(model)
         self._warn(self._doubts)
 
     @property
@@ -87,7 +89,9 @@ class Simulation:
         solver, began = self._loop.step.solver, time.perf_counter()
         solver.solves = solver.iterations = 0
         with (
-            closing(Recorder(self._loop, self._probe, fields, every, checkpoint)) as recorder,
+            closing(
+                Recorder(self._loop, self._gauges, self._probe, self._wells, fields, every, checkpoint)
+            ) as recorder,
             progress_bar("Step", len(self.times) - 1, progress and self.comm.rank == 0) as report,
             deferred_interrupts(self.comm) as is_interrupted,
         ):
@@ -105,16 +109,24 @@ class Simulation:
                 vars(error)["result"] = self._result(recorder, began, [f"The run did not finish. {error}"])
                 raise
             recorder.save()
-        law = self._loop.material
-        doubts = law.doubts(self._loop.reach, self._loop.lengths.tolist()) if isinstance(law, Learned) else []
-        if self.model.skeleton:
+        lengths = self._loop.lengths.tolist()
+        doubts = [doubt for law, reach in self._loop.reaches.items() for doubt in law.doubts(reach, lengths)]
+        if self.model.operator:
             doubts += implausible_strain(self.model, self._loop.step.residual.strain(recorder.level.state.history[0]))
         self._warn(doubts)
         return self._result(recorder, began, doubts)
 
+    def predict(self, observations: Observations) -> Observations:
+        """What the same instruments would show at the same times, with the parameters' current values."""
+        return replace(observations, values=self.experiment(observations).predict(keep=False))
+
     def experiment(self, observations: Observations, share: float = 1.0) -> Survey:
         """This simulation's prediction of `observations`, which may use that `share` of the memory budget."""
         return Survey(self._loop, observations, share)
+
+    @cached_property
+    def _wells(self) -> WellGauges | None:
+        return WellGauges(self._loop) if self.model.wells else None
 
     def _result(self, recorder: Recorder, began: float, warnings: list[str]) -> Result:
         solver, final = self._loop.step.solver, Snapshot(self._loop, recorder.level)
@@ -128,10 +140,3 @@ class Simulation:
 
 class Interrupted(KeyboardInterrupt):
     """An interrupt that all ranks have agreed on, between two steps."""
-
-
-def _points(sensors: ArrayLike) -> np.ndarray:
-    try:
-        return np.array(sensors, dtype=float)
-    except (TypeError, ValueError):
-        raise InputError("sensors must be a boundary's name, or points that all have the same coordinates.") from None

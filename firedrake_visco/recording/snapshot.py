@@ -1,5 +1,6 @@
 """A model's fields at one time, in the forms that users and ParaView read."""
 
+from collections.abc import Iterator
 from functools import cached_property
 from typing import Any
 
@@ -7,8 +8,10 @@ import firedrake
 import numpy as np
 
 from firedrake_visco.autograd import to_array
+from firedrake_visco.keys import is_under
 from firedrake_visco.materials.mandel import SHEAR_SCALE
 from firedrake_visco.materials.properties import Property
+from firedrake_visco.models.model import Model
 from firedrake_visco.stepping.loop import Level, TimeLoop
 from tsfc_kernels import Values
 
@@ -25,8 +28,8 @@ class Snapshot:
         self._loop, self._model, self._level = loop, loop.model, level
 
     def __getitem__(self, field: str) -> firedrake.Function:
-        function = firedrake.Function(self._model.spaces[field], name=field)
-        Values(function).set(self._level.state.history[0][self._model.fields[field]])
+        function = firedrake.Function(self._model.fields[field].space, name=field)
+        Values(function).set(self._level.state.history[0][self._model.slices[field]])
         return function
 
     @property
@@ -46,39 +49,53 @@ class Snapshot:
 
     def for_paraview(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         """The fields at the nodes, and those in the cells."""
-        model, fields = self._model, self._level.state.history[0]
-        cells: dict[str, np.ndarray] = {
-            name: fields[model.fields[name]] for name in ("pressure", "saturation") if name in model.fields
-        }
-        if model.skeleton is None:
-            return {}, cells
-        cells |= {"stress": self._gauss.cell_means(self.stress), "strain": self._gauss.cell_means(self.strain)}
-        return {"displacement": self["displacement"]}, cells
+        model, values = self._model, self._level.state.history[0]
+        shown = {name: field for name, field in model.fields.items() if field.is_shown}
+        cells = {name: values[model.slices[name]] for name, field in shown.items() if not field.degree}
+        if model.operator is not None:
+            cells |= {"stress": self._gauss.cell_means(self.stress), "strain": self._gauss.cell_means(self.strain)}
+        return {name: self[name] for name, field in shown.items() if field.degree}, cells
 
     @property
     def _gauss(self) -> Any:
         return self._model.gauss()
 
 
-def cell_properties(model: Any) -> dict[str, np.ndarray]:
-    """The rock's properties in each owned cell. A matrix gives one field for each distinct entry."""
-    found = {}
-    for key, quantity in model.inputs.parameters.items():
-        table, _, name = key.partition(".")
-        if not isinstance(quantity, Property) or table not in ("material", "flow"):
-            continue
-        values = to_array(quantity)
-        if quantity.variation == "uniform":
-            values = np.broadcast_to(values, (len(model.inputs.cells.cells), *values.shape))
-        elif table == "material":
-            values = model.gauss().cell_means(values[model.gauss().entries(quantity).numpy()])
-        else:
-            values = values[model.inputs.cells.entries(quantity).numpy()]
+def cell_properties(model: Model) -> dict[str, np.ndarray]:
+    """The rock's properties in each owned cell, and NaN where a cell's law has no such property.
+
+    A matrix gives one field for each distinct entry.
+    """
+    found: dict[str, np.ndarray] = {}
+    for name, cells, values in _properties(model):
         for index in np.ndindex(values.shape[1:]):
             if list(index) == sorted(index):
                 suffix = "_entry" + "".join(str(number + 1) for number in index) if index else ""
-                found[name.replace(".", "_") + suffix] = values[(slice(None), *index)]
+                field = found.setdefault(name.replace(".", "_") + suffix, np.full(len(values), np.nan))
+                field[cells] = values[(cells, *index)]
     return found
+
+
+def _properties(model: Model) -> Iterator[tuple[str, Any, np.ndarray]]:
+    """Each property's name, the cells that have it, and its values in all cells."""
+    parts = model.operator.parts if model.operator else []
+    for key, quantity in model.inputs.parameters.items():
+        part = next(
+            (part for part in parts if is_under(key, part.key) and quantity in set(part.law.parameters())), None
+        )
+        if not isinstance(quantity, Property) or not (part or key.startswith(("material.", "flow."))):
+            continue
+        name = key.removeprefix(f"{part.key}.") if part else key.partition(".")[2]
+        cells = np.unique(model.gauss().cells[part.points]) if part else slice(None)
+        values = to_array(quantity)
+        if quantity.variation == "uniform":
+            yield name, cells, np.broadcast_to(values, (len(model.inputs.cells.cells), *values.shape))
+        elif part:
+            at_points = np.zeros((len(model.gauss().cells), *values.shape[1:]))
+            at_points[part.points] = values[part.law.entries[name].numpy()]
+            yield name, cells, model.gauss().cell_means(at_points)
+        else:
+            yield name, cells, values[model.inputs.cells.entries(quantity).numpy()]
 
 
 def _tensor(mandel: np.ndarray) -> np.ndarray:

@@ -6,41 +6,38 @@ import numpy as np
 import scipy.sparse
 from torch import Tensor
 
-from firedrake_visco.errors import InputError
 from firedrake_visco.data.observations import Observations
-from firedrake_visco.materials.properties import Property
+from firedrake_visco.errors import InputError
 from firedrake_visco.geometry.neighbours import Graph, neighbours
-from firedrake_visco.stepping.loop import TimeLoop
-from firedrake_visco.recording.probe import Probe, quantities_of
+from firedrake_visco.history import describe_time
+from firedrake_visco.materials.properties import Property
+from firedrake_visco.recording.probe import Probe
+from firedrake_visco.stepping.loop import Level, TimeLoop
+from firedrake_visco.stepping.step import Taken
 
 MOST_CARRIED_BYTES = 2e9
 
 
 class Survey:
-    """Sensors at any points and times. Between steps the fields are taken to be linear in time."""
+    """Sensors at any points and times. Readings are linear between steps. It runs no further than the data."""
 
     def __init__(self, loop: TimeLoop, observations: Observations, share: float) -> None:
-        self.loop, self.observations, self.comm = loop, observations, loop.model.mesh.comm
+        self.loop = loop
+        self.observations = observations
+        self.comm = loop.model.mesh.comm
         self.parameters = loop.model.inputs.parameters
-        self.material, self.lengths, self.reach = loop.material, loop.lengths, loop.reach
-        rows, weights, times, points, quantities = _terms(observations)
-        known = quantities_of(loop.model)
-        if missing := sorted(set(quantities) - set(known)):
-            raise InputError(
-                f"{observations.source} has {', '.join(missing)}, which this model does not compute. "
-                f"Choose among {', '.join(known)} with `use`."
-            )
-        places, place = np.unique(points, axis=0, return_inverse=True)
-        self._probe = Probe(loop.model, places, {known[name] for name in set(quantities)}, observations.source)
-        names = np.array(self._probe.quantities)
-        column = place * len(names) + (quantities[:, None] == names).argmax(axis=1)
-        earlier, towards = _bracket(loop.times, times, observations.source)
-        width = len(places) * len(names)
-        entries = np.concatenate([weights * (1 - towards), weights * towards])
-        columns = np.concatenate([earlier * width + column, (earlier + 1) * width + column])
-        shape = (len(observations), len(loop.times) * width)
-        self._pick = scipy.sparse.csr_array((entries, (np.tile(rows, 2), columns)), shape)
-        self._trajectory = loop.new_trajectory(share)
+        self.lengths = loop.lengths
+        self.reaches = loop.reaches
+        self._probe = Probe(loop.model, loop.step.inputs, observations)
+        rows, levels, columns, weights = _in_time(self._probe, observations, loop.times)
+        self._count = max(int(levels.max(initial=0)), 1)
+        self._is_read = np.bincount(levels, minlength=self._count + 1) > 0
+        width = self._probe.weights.shape[1]
+        shape = (len(observations), (self._count + 1) * width)
+        self._pick = scipy.sparse.csr_array((weights, (rows, levels * width + columns)), shape)
+        references = observations.reference_times
+        self._at_rest = self._probe.at_rest if references is None else self._probe.at_rest * np.isnan(references)
+        self._trajectory = loop.new_trajectory(self._count, share)
 
     def neighbours(self, quantity: Property) -> Graph:
         """The graph of the cells or layers on which a property is given."""
@@ -48,13 +45,15 @@ class Survey:
 
     def predict(self, keep: bool = True) -> np.ndarray:
         """What the sensors would report. With `keep`, the run is stored for `tangent` and `adjoint`."""
-        readings = np.zeros((len(self.loop.times), self._probe.size))
-        self.loop.forward(
-            lambda level: self._probe.read(level.state.history[0], readings[level.number]),
-            self._trajectory if keep else None,
-        )
-        self.reach = self.loop.reach
-        return self._pick @ self._probe.combine(readings).ravel()
+        readings = np.zeros((self._count + 1, self._probe.size))
+
+        def read(level: Level) -> None:
+            if self._is_read[level.number]:
+                self._probe.read(level.interval, level.state.history[0], readings[level.number])
+
+        self.loop.forward(read, self._trajectory if keep else None, count=self._count)
+        self.reaches = self.loop.reaches
+        return self._pick @ self._probe.combine(readings).ravel() + self._at_rest
 
     def tangent(self, parameters: Sequence[Tensor], directions: np.ndarray) -> np.ndarray:
         """The last prediction's change along each of (count, size) `directions`, as (count, observations)."""
@@ -73,56 +72,50 @@ class Survey:
         return [rows[first : first + most] for first in range(0, len(rows), most)]
 
     def _tangent(self, parameters: Sequence[Tensor], directions: np.ndarray) -> np.ndarray:
-        readings = np.zeros((len(directions), len(self.loop.times), self._probe.size))
-        self.loop.tangent(
-            self._trajectory,
-            parameters,
-            directions,
-            lambda number, change: self._probe.read(change, readings[:, number]),
-        )
+        readings = np.zeros((len(directions), self._count + 1, self._probe.size))
+
+        def push(number: int, taken: Taken, changes: np.ndarray) -> None:
+            if self._is_read[number]:
+                self._probe.push(taken, changes, readings[:, number])
+
+        self.loop.tangent(self._trajectory, parameters, directions, push)
         return (self._pick @ self._probe.combine(readings).reshape(len(directions), -1).T).T
 
     def _adjoint(self, parameters: Sequence[Tensor], cotangent: np.ndarray) -> np.ndarray:
         batch = cotangent.shape[:-1]
-        forces = self._probe.split((cotangent @ self._pick).reshape(*batch, len(self.loop.times), -1))
-        return self.loop.adjoint(
-            self._trajectory, parameters, lambda number, onto: self._probe.spread(forces[..., number, :], onto), batch
-        )
+        forces = self._probe.split((cotangent @ self._pick).reshape(*batch, self._count + 1, -1))
+
+        def pull(number: int, taken: Taken, onto: np.ndarray) -> None:
+            if self._is_read[number]:
+                self._probe.pull(taken, forces[..., number, :], onto)
+
+        return self.loop.adjoint(self._trajectory, parameters, pull, batch)
 
 
-def _terms(observed: Observations) -> list[np.ndarray]:
-    """Each observation as a sum of terms: its row, then the weight, time, point and quantity of each term."""
-    rows, quantities = np.arange(len(observed)), np.asarray(observed.quantities, dtype=str)
-    along_sight = quantities == "los"
-    parts = [(rows[~along_sight], np.ones((~along_sight).sum()), quantities[~along_sight])]
-    if along_sight.any():
-        if observed.directions is None or not observed.directions[along_sight].any(axis=1).all():
-            raise InputError(f'{observed.source}: each "los" value needs its direction towards the satellite.')
-        for axis, weights in zip("xyz", observed.directions[along_sight].T, strict=False):
-            parts.append((rows[along_sight], weights, np.full(len(weights), f"u{axis}")))
-    rows, weights, quantities = map(np.concatenate, zip(*parts, strict=True))
-    # A series that is relative to a date or to a point has the model's value there taken off.
-    times = [(1, observed.times), (-1, observed.reference_times)]
-    points = [(1, observed.points), (-1, observed.reference_points)]
-    terms = [
-        (rows[kept], time_sign * point_sign * weights[kept], when[rows][kept], where[rows][kept], quantities[kept])
-        for time_sign, when in times
-        for point_sign, where in points
-        if when is not None and where is not None
-        for kept in [np.isfinite(when[rows]) & np.isfinite(where[rows]).all(axis=1)]
-    ]
-    return [np.concatenate(column) for column in zip(*terms, strict=True)]
+def _in_time(probe: Probe, observations: Observations, levels: np.ndarray) -> list[np.ndarray]:
+    """Each observation as a sum of terms: its row, then the level, the reading and the weight of each term."""
+    terms = probe.weights.tocoo()
+    parts = []
+    # A series that is relative to a date has the model's value then taken off.
+    for sign, times in ((1, observations.times), (-1, observations.reference_times)):
+        if times is None:
+            continue
+        kept = np.isfinite(times[terms.row])
+        rows, columns, weights = terms.row[kept], terms.col[kept], sign * terms.data[kept]
+        earlier, towards = _bracket(levels, times[rows], observations.source)
+        towards = np.where(probe.holds_over_step[columns], np.ceil(towards), towards)
+        for level, share in ((earlier, 1 - towards), (earlier + 1, towards)):
+            parts.append([part[share > 0] for part in (rows, level, columns, weights * share)])
+    return [np.concatenate(column) for column in zip(*parts, strict=True)]
 
 
 def _bracket(levels: np.ndarray, times: np.ndarray, source: str) -> tuple[np.ndarray, np.ndarray]:
     """The level before each time, and how far the time lies towards the next."""
     slack = 1e-11 * np.abs(levels).max()
     if (outside := (times < levels[0] - slack) | (times > levels[-1] + slack)).any():
-        time = times[outside][0]
-        day = f" (day {time / 86400:.6g})" * bool(abs(time) > 86400)
         raise InputError(
-            f"{source} has the time {time:.8g} s{day}, but the run goes from {levels[0]:.8g} to "
-            f"{levels[-1]:.8g} s. Lengthen the run, or leave those rows out."
+            f"{source} has the time {describe_time(times[outside][0])}, but the run goes from {levels[0]:.8g} to "
+            f"{describe_time(levels[-1])}. Lengthen the run, or leave those rows out with `between`."
         )
     # A time that is a level but for its printed digits must not fall beyond a jump there.
     earlier = np.clip(np.searchsorted(levels, times - slack) - 1, 0, len(levels) - 2)

@@ -1,44 +1,61 @@
 """The wells' pressures, rates and volumes through a run."""
 
-from typing import Any
-
 import numpy as np
 
+from firedrake_visco.observables import Sampling
+from firedrake_visco.recording.probe import Probe
+from firedrake_visco.recording.sensors import Sensors, gauges_of
 from firedrake_visco.stepping.loop import Level, TimeLoop
 
 
-class WellLog:
-    """One row for each time after the start."""
+class WellGauges:
+    """Reads each well's pressure, and then its rates.
+
+    Attributes:
+        names: Those of the columns.
+    """
 
     def __init__(self, loop: TimeLoop) -> None:
-        self._residual, self._model = loop.step.residual, loop.model
+        model = loop.model
+        chosen = {
+            name: item.signal.variable
+            for name, item in model.observables.items()
+            if item.signal.sampling in (Sampling.WELL_MEAN, Sampling.WELL_TOTAL)
+        }
+        self.names = list(chosen.values())
+        self.wells = list(model.wells)
+        self.probe = Probe(model, loop.step.inputs, gauges_of(model, Sensors(quantities=list(chosen))))
+
+
+class WellLog:
+    """One row for each time after the start, as (wells, columns)."""
+
+    def __init__(self, gauges: WellGauges | None) -> None:
+        self._gauges = gauges
         self.rows: list[np.ndarray] = []
+        self.last_volumes = np.zeros(1)
 
     def add(self, level: Level) -> None:
         """Take the readings at the run's newest level. The parts of a step that was cut each add their volume."""
-        model: Any = self._model
-        if model.wells is None or not level.steps:
+        if self._gauges is None or not level.steps:
             return
-        volumes = self.rows[-1][:, -len(model.well_rates) :] if self.rows else 0.0
+        probe, count = self._gauges.probe, len(self._gauges.names)
+        volumes = self.rows[-1][:, 1 + count :] if self.rows else 0.0
+        own = np.zeros((1, probe.size))
         for taken in level.steps:
-            self._residual.enter(taken.interval)
-            self._residual.place(taken.increment, taken.start.history)
-            readings = model.well_readings()
-            volumes = volumes + taken.interval.dt * readings[:, 1:]
+            probe.read(taken.interval, taken.end_fields, own[0])
+            readings = probe.values(own).reshape(count, -1).T
+            # The rule that steps the fluids also adds up their volumes, so that the two agree.
+            self.last_volumes = taken.interval.rate_weight * readings[:, 1:] + taken.interval.memory * self.last_volumes
+            volumes = volumes + self.last_volumes
         self.rows.append(np.column_stack([np.full(len(readings), taken.interval.end), readings, volumes]))
 
     def records(self) -> dict[str, dict[str, np.ndarray]]:
         """Each well's columns by name."""
-        model: Any = self._model
-        if not self.rows:
+        if self._gauges is None or not self.rows:
             return {}
-        names = [
-            "time",
-            "bottom_hole_pressure",
-            *model.well_rates,
-            *(name.replace("rate", "volume") for name in model.well_rates),
-        ]
+        names = ["time", *self._gauges.names, *(name.replace("rate", "volume") for name in self._gauges.names[1:])]
         tables = np.transpose(self.rows, (1, 2, 0))
         return {
-            well: dict(zip(names, table, strict=True)) for well, table in zip(model.wells.wells, tables, strict=True)
+            well: dict(zip(names, table, strict=True)) for well, table in zip(self._gauges.wells, tables, strict=True)
         }

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from firedrake_visco.runtime.scattered import Scattered
 from firedrake_visco.report.estimates import true_values, variation_of
 from firedrake_visco.report.outcome import Outcome
+from firedrake_visco.runtime.scattered import Scattered
 
 
 @dataclass(frozen=True)
@@ -36,7 +36,7 @@ def gather_cells(outcome: Outcome) -> dict[int, Cells]:
         corners = _gather(mesh, _in_cells(mesh, mesh.domain.coordinates))
         fields = {name: _gather(mesh, part) for name, part in _fields(mesh, outcome.runs[index].final).items()}
         unknowns = {key: _gather(mesh, part) for key, part in _unknowns(model, outcome).items()}
-        wells = {name: well.ends for name, well in model.wells.wells.items()} if model.wells else {}
+        wells = {name: well.ends for name, well in model.wells.items()}
         if mesh.comm.rank == 0:
             gathered[index] = Cells(corners, fields, unknowns, wells)
     return gathered
@@ -50,7 +50,7 @@ def _fields(mesh: Any, final: Any) -> dict[str, np.ndarray]:
         if not fields:
             normal, shear = cells["stress"][:, :3], cells["stress"][:, 3:]
             fields["von_mises"] = np.sqrt(4.5 * normal.var(axis=1) + 3 * (shear**2).sum(axis=1))
-            fields["ux"] = motion[:, 0]
+            fields |= {"ux": motion[:, 0]} if mesh.dimension > 1 else {}
         fields["uplift"] = motion[:, -1]
     return fields
 
@@ -71,7 +71,7 @@ def _unknowns(model: Any, outcome: Outcome) -> dict[str, np.ndarray]:
 
 def _in_cells(mesh: Any, function: Any) -> np.ndarray:
     """(owned cells, nodes of a cell, components)."""
-    return function.dat.data_ro_with_halos[mesh.nodes_of_cells(function.function_space())]
+    return function.dat.data_ro_with_halos.reshape(-1, mesh.dimension)[mesh.nodes_of_cells(function.function_space())]
 
 
 def _gather(mesh: Any, owned: np.ndarray) -> np.ndarray:

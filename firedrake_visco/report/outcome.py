@@ -9,8 +9,8 @@ import numpy as np
 from firedrake_visco.keys import is_weight
 
 if TYPE_CHECKING:
-    from firedrake_visco.inverse.estimate import Estimate, Finding, Fit
     from firedrake_visco.data.observations import Observations
+    from firedrake_visco.inverse.estimate import Estimate, Finding, Fit
     from firedrake_visco.recording.simulation import Result
 
 
@@ -58,7 +58,7 @@ class Outcome:
         unknowns = {item.variable.parameter for item in self.estimate._findings} if self.estimate else set()
         laws: dict[int, Any] = {}
         for index, item in enumerate(self.experiments):
-            law = item._loop.material if index in self.simulations else item.material
+            law = item.model.laws.get("material") if index in self.simulations else item.material
             if isinstance(law, Learned) and unknowns & set(law.parameters()) and law not in laws.values():
                 laws[index] = law
         return laws

@@ -6,12 +6,11 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from firedrake_visco.data.observations import Observations, write_observations
 from firedrake_visco.errors import SolverError, check_every
 from firedrake_visco.inverse.estimate import Estimate, Fit
-from firedrake_visco.output.checkpoints import Checkpoint
-from firedrake_visco.data.observations import Observations, write_observations
-from firedrake_visco.runtime.ranks import on_first_rank
 from firedrake_visco.materials.files import save_law
+from firedrake_visco.output.checkpoints import Checkpoint
 from firedrake_visco.report.cells import gather_cells
 from firedrake_visco.report.folder import (
     NEW_FIELDS,
@@ -25,6 +24,7 @@ from firedrake_visco.report.outcome import Outcome
 from firedrake_visco.report.page import page
 from firedrake_visco.report.summary import summary
 from firedrake_visco.report.wells import write_wells
+from firedrake_visco.runtime.ranks import on_first_rank
 from firedrake_visco.storage import FilePath, write_whole, writing
 
 if TYPE_CHECKING:

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from firedrake_visco.inverse.estimate import Fit
 from firedrake_visco.data.observations import Observations
+from firedrake_visco.inverse.estimate import Fit
 from firedrake_visco.report.figures import BLUE, COLORS, GREY, Picture, outline, panels, picture, shortened, spread_out
 from firedrake_visco.report.numbers import QUANTITIES, Scale, scale_for
 from firedrake_visco.report.outcome import rows_by_quantity

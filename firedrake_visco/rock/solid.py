@@ -1,133 +1,103 @@
-"""Dry rock, with and without inertia."""
+"""Rock in which no flow is solved."""
 
 from typing import Any
 
-import firedrake
 import numpy as np
-import torch
-import ufl
-from ufl.core.expr import Expr
 
-from firedrake_visco.errors import InputError
-from firedrake_visco.meshes.mesh import Mesh
+from firedrake_visco.conditions import Boundaries
+from firedrake_visco.constants import WATER_WEIGHT
 from firedrake_visco.materials.elastic import Anisotropic, Elastic
-from firedrake_visco.materials.properties import NON_NEGATIVE, Property, Value
-from firedrake_visco.models.boundaries import Boundaries, Displacement, Load
-from firedrake_visco.models.history import Interval
+from firedrake_visco.materials.properties import FRACTION, Property, Value
+from firedrake_visco.meshes.mesh import Mesh
+from firedrake_visco.models.fields import Variable
+from firedrake_visco.models.hydrostatics import Hydrostatics
+from firedrake_visco.models.laws import Material
 from firedrake_visco.models.model import Model
-from firedrake_visco.rock.skeleton import MECHANICAL, Dilatation, Skeleton, displacement_space
+from firedrake_visco.models.pressure import Pressures, prescribed_cells, prescribed_excess
+from firedrake_visco.rock.skeleton import Dilatation, Skeleton, displacement_field
+from firedrake_visco.rock.supports import check_held
 
 
-class Solid(Model):
-    """Rock that is in equilibrium with its loads at all times."""
-
-    skeleton: Skeleton
+class DryModel(Model):
+    """What the models with and without inertia share."""
 
     def __init__(
         self,
         mesh: Mesh,
-        material: torch.nn.Module,
+        material: Material,
+        boundaries: Boundaries,
+        degree: int | None,
+        dilatation: Dilatation | None,
+        levels: int = 1,
+    ) -> None:
+        super().__init__(mesh, {"displacement": displacement_field(mesh, degree)}, levels)
+        self.refuse_foreign(boundaries)
+        self.skeleton = Skeleton(self, material, boundaries, dilatation)
+
+    def add_pressure(
+        self, pressure: Pressures, biot_coefficient: Value, fluid_weight: float, initial_head: float | None
+    ) -> None:
+        """Load the rock with pore pressures that are given in regions."""
+        weight = Property(fluid_weight, "fluid_weight", "N/m^3").item()
+        self.hydrostatics = Hydrostatics.under_head(initial_head, float(self.mesh.bounds[1, -1]), weight)
+        prescribed_cells(self.mesh, pressure)
+        excess = prescribed_excess(self, pressure, differentiable=True)
+        coefficient = Property(biot_coefficient, "biot_coefficient", "", FRACTION)
+        self.skeleton.add_pore_pressure(self.inputs.cellwise("flow.biot_coefficient", coefficient), excess)
+        self.variables["head"] = Variable(excess / weight, self.hydrostatics.head)
+
+    def jumps(self, start: float) -> list[float]:
+        """When a load jumps. Backward Euler is first order anyway, and lets loads act from the next step on."""
+        for law in self.laws.values():
+            if getattr(law, "integrator", None) == "backward-euler" or getattr(law, "depends_on_step", False):
+                return []
+        histories = [history for _, history in self.inputs.histories]
+        times = [time for history in histories for time in getattr(history, "jumps", ())]
+        is_on_at_start = any(history is None or history(start) != 0 for history in histories)
+        return [start, *times] if is_on_at_start else times
+
+    def warnings(self, times: np.ndarray) -> list[str]:
+        """With that of locking."""
+        return self.skeleton.locking(float(np.ptp(times))) + super().warnings(times)
+
+
+class Solid(DryModel):
+    """Rock that is in equilibrium with its loads at all times: div(σ − b p I) + f = 0.
+
+    Args:
+        mesh: The body.
+        material: A law, or `Regions` of laws.
+        boundaries: For each boundary's name, a condition or a list of them.
+        body_force: A vector in N/m³, or a `BodyForce`.
+        degree: Of the displacement, 1 or 2.
+        dilatation: "mean" or "pointwise".
+        pressure: For each region's name, a `PressureChange` or a `Head`. Elsewhere the pressure stays as it is.
+        biot_coefficient: b, for those pressures.
+        fluid_weight: ρ g in N/m³, which turns a head into a pressure.
+        initial_head: In m. Without it, heads are changes.
+    """
+
+    def __init__(
+        self,
+        mesh: Mesh,
+        material: Material,
         *,
         boundaries: Boundaries,
         body_force: Any = None,
         degree: int | None = None,
         dilatation: Dilatation | None = None,
+        pressure: Pressures | None = None,
+        biot_coefficient: Value = 1.0,
+        fluid_weight: float = WATER_WEIGHT,
+        initial_head: float | None = None,
     ) -> None:
-        super().__init__(mesh, {"displacement": displacement_space(mesh, degree)})
-        self._refuse(boundaries, MECHANICAL)
-        self.skeleton = Skeleton(self, material, boundaries, body_force, dilatation)
-        self.skeleton.check_held()
-        self.residual = self.skeleton.imbalance()
+        super().__init__(mesh, material, boundaries, degree, dilatation)
+        check_held(self)
+        self.skeleton.add_forces(body_force)
+        if pressure:
+            self.add_pressure(pressure, biot_coefficient, fluid_weight, initial_head)
 
     def jumps(self, start: float) -> list[float]:
         """An elastic body has no memory of how its load came about."""
-        if isinstance(self.skeleton.operator.law.material, Elastic | Anisotropic):
-            return []
-        return _jumps(self.skeleton, start)
-
-
-class DynamicSolid(Model):
-    """Rock with inertia, stepped by the generalized-α method.
-
-    The damping force is `mass_damping` M v + `stiffness_damping` K v, with K the elastic stiffness.
-    Motion too fast for the step shrinks by `spectral_radius` in each step; 1 is Newmark's trapezoidal rule.
-    """
-
-    skeleton: Skeleton
-
-    def __init__(
-        self,
-        mesh: Mesh,
-        material: torch.nn.Module,
-        *,
-        density: Value,
-        boundaries: Boundaries,
-        body_force: Any = None,
-        mass_damping: Value = 0.0,
-        stiffness_damping: Value | None = None,
-        spectral_radius: float = 1.0,
-        degree: int | None = None,
-        dilatation: Dilatation | None = None,
-    ) -> None:
-        if not 0 <= spectral_radius <= 1:
-            raise InputError(f"spectral_radius must lie between 0 and 1, but is {spectral_radius:g}.")
-        self.spectral_radius = spectral_radius
-        super().__init__(mesh, {"displacement": displacement_space(mesh, degree)}, 3 + (spectral_radius < 1))
-        self._refuse(boundaries, MECHANICAL)
-        self.skeleton = Skeleton(self, material, boundaries, body_force, dilatation)
-        self.density = Property(density, "density", "kg/m^3")
-        self.mass_damping = Property(mass_damping, "mass_damping", "1/s", NON_NEGATIVE)
-
-        velocity, acceleration = self._rate(1), self._rate(2)
-        drag = self.inputs.cellwise("model.damping.mass", self.mass_damping) * velocity
-        inertia = self.inputs.cellwise("material.density", self.density) * (acceleration + drag)
-        exact = firedrake.dx(degree=2 * self.skeleton.degree)
-        self.residual = ufl.dot(inertia, self.test["displacement"]) * exact + self.skeleton.imbalance()
-        if stiffness_damping is not None:
-            self.stiffness_damping = Property(stiffness_damping, "stiffness_damping", "s", NON_NEGATIVE)
-            self.residual += self.skeleton.work(self._viscous_stress(velocity))
-
-    def advance(self, interval: Interval) -> np.ndarray:
-        """Displacement, velocity and acceleration; with numerical damping, also the method's own acceleration.
-
-        This is the form of Arnold and Brüls, which balances the forces at the step's end alone.
-        """
-        dt, radius = interval.dt, 1.0 if interval.sudden else self.spectral_radius
-        mass_lag, force_lag = (2 * radius - 1) / (radius + 1), radius / (radius + 1)
-        gamma = 0.5 + force_lag - mass_lag
-        beta = (gamma + 0.5) ** 2 / 4
-        units = np.eye(len(self.history) + 1)
-        displacement, velocity, acceleration, lagged, increment = *units[:3], units[-2], units[-1]
-        new_lagged = (increment - dt * velocity - dt**2 * (0.5 - beta) * lagged) / (beta * dt**2)
-        new_velocity = velocity + dt * ((1 - gamma) * lagged + gamma * new_lagged)
-        blend = (1 - mass_lag) * new_lagged + mass_lag * lagged
-        new_acceleration = (blend - force_lag * acceleration) / (1 - force_lag)
-        return np.array([displacement + increment, new_velocity, new_acceleration, new_lagged][: len(self.history)])
-
-    def jumps(self, start: float) -> list[float]:
-        """A sudden step finds the acceleration under a new load. It would jolt a boundary that is moved."""
-        return [] if any(item.values for item in self.prescribed) else _jumps(self.skeleton, start)
-
-    def _rate(self, level: int) -> Expr:
-        weights = self.inputs.constant(lambda interval: self.advance(interval)[level, 1:], "length")
-        return sum(weights[index] * field for index, field in enumerate([*self.history[1:], self.increment]))
-
-    def _viscous_stress(self, velocity: Expr) -> Expr:
-        law, points = self.skeleton.operator.law, self.skeleton.operator.points
-        stiffness = self.inputs.function(points.space((law.components,) * 2), lambda _: law.elastic_stiffness())
-        time = self.inputs.cellwise("model.damping.stiffness", self.stiffness_damping)
-        return time * stiffness * self.skeleton.strain(velocity)
-
-
-def _jumps(skeleton: Skeleton, start: float) -> list[float]:
-    """When a load jumps. Backward Euler is first order anyway, and lets loads act from the next step on."""
-    material = skeleton.operator.law.material
-    if getattr(material, "integrator", None) == "backward-euler" or getattr(material, "depends_on_step", False):
-        return []
-    histories = [
-        item.history
-        for item in skeleton.conditions()
-        if isinstance(item, Load) or (isinstance(item, Displacement) and any(item.components.values()))
-    ]
-    at_start = any(history is None or history(start) != 0 for history in histories)
-    return [start] * at_start + [time for history in histories for time in getattr(history, "jumps", ())]
+        is_elastic = all(isinstance(law, Elastic | Anisotropic) for law in self.laws.values())
+        return [] if is_elastic else super().jumps(start)

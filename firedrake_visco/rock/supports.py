@@ -1,87 +1,89 @@
 """Which displacements the boundaries prescribe, and whether they hold the body in place."""
 
-from collections.abc import Iterator
-from itertools import combinations
 from typing import Any
 
 import firedrake
 import numpy as np
 import ufl
 
+from firedrake_visco.conditions import Boundaries, Displacement, Fixed, Roller, Support, conditions
 from firedrake_visco.errors import InputError
-from firedrake_visco.meshes.mesh import Mesh
-from firedrake_visco.models.boundaries import Boundaries, Displacement, Fixed, Roller, conditions
-from firedrake_visco.models.inputs import Inputs
-from firedrake_visco.models.model import Prescribed
+from firedrake_visco.geometry.sites import node_positions
+from firedrake_visco.models.constraints import Prescribed
+from firedrake_visco.models.model import Model
+from firedrake_visco.rock.inclined import add_inclined_rollers
 from tsfc_kernels import Interpolation
 
-SUPPORTS = (Fixed, Roller, Displacement)
+FIELD = "displacement"
 
 
-def supports(space: Any, boundaries: Boundaries, inputs: Inputs) -> Iterator[Prescribed]:
-    """The prescribed displacements. Where two boundaries meet, the later one wins."""
-    mesh, dimension = inputs.mesh, inputs.mesh.dimension
-    for key, markers, condition in conditions(mesh, boundaries, SUPPORTS):
+def add_supports(model: Model, boundaries: Boundaries) -> None:
+    """Constrain the displacement. Where two boundaries meet, the later one wins."""
+    mesh, space = model.mesh, model.fields[FIELD].space
+    prescribed = model.constraints.prescribed
+    inclined: list[int] = []
+    for key, name, condition in conditions(mesh, boundaries, Support):
+        markers = mesh.boundary(name)
         nodes = firedrake.DirichletBC(space, 0, markers).nodes
         nodes = nodes[nodes < space.dof_dset.size]
         if isinstance(condition, Fixed):
-            yield Prescribed("displacement", (dimension * nodes[:, None] + np.arange(dimension)).ravel())
-        elif isinstance(condition, Roller):
-            yield Prescribed("displacement", _across(key, space, markers))
+            prescribed.append(Prescribed(FIELD, (mesh.dimension * nodes[:, None] + np.arange(mesh.dimension)).ravel()))
+        elif isinstance(condition, Displacement):
+            prescribed += [_motion(model, key, nodes, axis, condition) for axis in condition.components]
+        elif isinstance(condition, Roller) and _is_normal_to_axes(space, markers):
+            prescribed.append(Prescribed(FIELD, _across(space, markers, nodes)))
         else:
-            for axis, value in condition.components.items():
-                if axis >= dimension:
-                    raise InputError(f"{key} has a z component, but {mesh.name} is 2D. Its y points up.")
-                yield _motion(key, space, nodes, axis, value, condition, inputs)
+            inclined += markers
+    if model.geometry.is_radial:
+        prescribed.append(Prescribed(FIELD, model.geometry.held_by_symmetry(node_positions(space))))
+    if inclined:
+        add_inclined_rollers(model, FIELD, tuple(dict.fromkeys(inclined)))
 
 
-def _motion(
-    key: str, space: Any, nodes: np.ndarray, axis: int, value: Any, condition: Displacement, inputs: Inputs
-) -> Prescribed:
-    numbers = inputs.mesh.dimension * nodes + axis
-    if not callable(value) and value == 0:
-        return Prescribed("displacement", numbers)
-    function = value if callable(value) else lambda *_: firedrake.Constant(value)
-    scalars = firedrake.FunctionSpace(space.mesh(), "CG", space.ufl_element().degree())
-    everywhere = Interpolation(inputs.load(key, function, condition.history, ()), scalars)
-    return Prescribed("displacement", numbers, lambda: everywhere()[nodes])
-
-
-def _across(key: str, space: Any, markers: tuple[int, ...]) -> np.ndarray:
-    """The degrees of freedom that move along the normal of a boundary."""
-    normal, ds = firedrake.FacetNormal(space.mesh()), firedrake.ds(markers, domain=space.mesh(), degree=4)
-    if firedrake.assemble((1 - sum(part**4 for part in normal)) * ds) > 1e-9 * firedrake.assemble(1 * ds):
-        raise InputError(f"{key}: the boundary is inclined or curved. Turn the mesh, or prescribe components.")
-    trial, test = firedrake.TrialFunction(space), firedrake.TestFunction(space)
-    across = firedrake.assemble(ufl.dot(trial, normal) * ufl.dot(test, normal) * ds, diagonal=True)
-    anywhere = firedrake.assemble(ufl.dot(trial, test) * ds, diagonal=True).dat.data_ro
-    nodes = firedrake.DirichletBC(space, 0, markers).nodes
-    on_boundary = np.isin(np.arange(len(anywhere)), nodes)[:, None]
-    return np.flatnonzero(on_boundary & (across.dat.data_ro > 1e-6 * anywhere))
-
-
-def rigid_motions(mesh: Mesh, space: Any) -> dict[str, np.ndarray]:
-    """Each translation and rotation, by what it does, as values of the owned degrees of freedom."""
-    positions = Interpolation(firedrake.SpatialCoordinate(mesh.domain), space)().reshape(-1, mesh.dimension)
-    arms = (positions - mesh.bounds.mean(axis=0)) / np.ptp(mesh.bounds, axis=0).max()
-    axes = np.eye(mesh.dimension)
-    motions = {f"slide along {name}": np.tile(axis, len(arms)) for name, axis in zip("xyz", axes, strict=False)}
-    for first, second in combinations(range(mesh.dimension), 2):
-        turn = np.outer(arms[:, first], axes[second]) - np.outer(arms[:, second], axes[first])
-        motions[f"turn in the {'xyz'[first]}{'xyz'[second]} plane"] = turn.ravel()
-    return motions
-
-
-def check_held(mesh: Mesh, space: Any, held: np.ndarray) -> None:
-    """Refuse a body that can move as a whole without disturbing the `held` degrees of freedom."""
-    motions = rigid_motions(mesh, space)
-    felt = np.array([motion[held] for motion in motions.values()])
-    overlap = mesh.comm.allreduce(felt @ felt.T)
+def check_held(model: Model) -> None:
+    """Refuse a body that can move as a whole without disturbing its supports."""
+    motions = model.geometry.rigid_motions(node_positions(model.fields[FIELD].space))
+    held = model.constraints.numbers(FIELD)
+    felt = np.array([model.constraints.rotated(FIELD, motion)[held] for motion in motions.values()])
+    overlap = model.mesh.comm.allreduce(felt @ felt.T)
     sizes, mixtures = np.linalg.eigh(overlap)
     if sizes[0] <= 1e-13 * sizes[-1]:
         free = [name for name, size in zip(motions, np.diag(overlap), strict=True) if size == 0]
-        turn = list(motions)[mesh.dimension + np.abs(mixtures[mesh.dimension :, 0]).argmax()]
+        shares = np.abs(mixtures[:, 0])
+        turns = shares * (np.arange(len(shares)) >= model.mesh.dimension)
+        if not free:
+            free = [list(motions)[turns.argmax()] if turns.max() > 1e-6 else "slide along its rollers"]
         raise InputError(
-            f"The body is free to drift: it can {' and '.join(free or [turn])}. "
+            f"The body is free to drift: it can {' and '.join(free)}. "
             "Hold it with a displacement or a roller on a boundary."
         )
+
+
+def _motion(model: Model, key: str, nodes: np.ndarray, axis: str, condition: Displacement) -> Prescribed:
+    mesh, value = model.mesh, condition.components[axis]
+    numbers = mesh.dimension * nodes + mesh.axis_number(axis, f"{key} has a {axis} component")
+    if not callable(value) and value == 0:
+        return Prescribed(FIELD, numbers)
+    size = model.inputs.formula(key, value) if callable(value) else firedrake.Constant(value)
+    scalars = firedrake.FunctionSpace(mesh.domain, "CG", model.fields[FIELD].degree)
+    everywhere = Interpolation(model.inputs.scaled(key, size, condition.history), scalars)
+    return Prescribed(FIELD, numbers, lambda: everywhere()[nodes])
+
+
+def _is_normal_to_axes(space: Any, markers: tuple[int, ...]) -> bool:
+    normal = firedrake.FacetNormal(space.mesh())
+    ds = firedrake.ds(markers, domain=space.mesh(), degree=4)
+    return bool(firedrake.assemble((1 - sum(part**4 for part in normal)) * ds) <= 1e-9 * firedrake.assemble(1 * ds))
+
+
+def _across(space: Any, markers: tuple[int, ...], nodes: np.ndarray) -> np.ndarray:
+    """The degrees of freedom that move along the normal of a boundary whose facets are all normal to an axis."""
+    normal = firedrake.FacetNormal(space.mesh())
+    ds = firedrake.ds(markers, domain=space.mesh(), degree=4)
+    trial, test = firedrake.TrialFunction(space), firedrake.TestFunction(space)
+    across, anywhere = (
+        firedrake.assemble(integrand * ds, diagonal=True).dat.data_ro.reshape(-1, len(normal))
+        for integrand in (ufl.dot(trial, normal) * ufl.dot(test, normal), ufl.dot(trial, test))
+    )
+    on_boundary = np.isin(np.arange(len(anywhere)), nodes)[:, None]
+    return np.flatnonzero(on_boundary & (across > 1e-6 * anywhere))

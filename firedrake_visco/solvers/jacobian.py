@@ -1,11 +1,12 @@
 """A step's Jacobian as the solvers want it: constrained, and free of units."""
 
 import numpy as np
-import scipy.sparse
+import ufl
 from firedrake.petsc import PETSc
 
 from firedrake_visco.models.model import Model
-from firedrake_visco.stepping.residual import Residual
+from firedrake_visco.solvers.basis import basis_of
+from firedrake_visco.solvers.tangent import Tangent
 from tsfc_kernels import Kernel, MatrixKernel, Watch
 
 
@@ -13,38 +14,43 @@ class Jacobian:
     """The matrix is scaled to a diagonal of size one. A prescribed unknown has a row of the identity.
 
     With `positive`, rows change sign to make that diagonal positive, as multigrid needs it.
-    The field "wells" comes last and has a value in every cell. Here it shrinks to one unknown for each well.
+    Its unknowns are those of `basis_of`.
 
     Attributes:
         scale: The size of each of the model's unknowns that the matrix feels as one.
-        rock_version: Goes up whenever the block of the displacement may have changed.
+        rock_version: Goes up whenever the elastic block may have changed.
         shift: What the fixed-stress term adds to the scaled diagonal.
     """
 
-    def __init__(self, model: Model, residual: Residual, positive: bool) -> None:
+    def __init__(self, model: Model, form: ufl.Form, tangent: Tangent | None, positive: bool) -> None:
         self._positive = positive
-        self._kernel, self._watch = MatrixKernel(residual.jacobian), Watch(residual.jacobian)
-        form = model.skeleton and model.fixed_stress(residual.tangent)
-        # With a pore fluid there is no inertia, so that block is the material's tangent alone.
-        self._rock, self.rock_version = Watch(residual.tangent) if form else None, 0
-        self._fixed_stress = form and Kernel(form)
-        self._ties = _ties(model, self._kernel.matrix) if "wells" in model.fields else None
-        self.matrix = self._kernel.matrix.ptap(self._ties) if self._ties else self._kernel.matrix
+        self._tangent = tangent
+        self._kernel = MatrixKernel(form)
+        self._watch = Watch(form)
+        fixed_stress = tangent and model.fixed_stress(tangent.function)
+        # With a pore fluid there is no inertia, so the elastic block is the material's tangent alone.
+        self._rock = Watch(tangent.function) if tangent and fixed_stress else None
+        self.rock_version = 0
+        self._fixed_stress = fixed_stress and Kernel(fixed_stress)
+        self._basis = basis_of(model, self._kernel.matrix)
+        self._turned = model.slices[frames.field] if (frames := model.constraints.frames) else slice(0)
+        self.matrix = self._kernel.matrix.ptap(self._basis) if self._basis else self._kernel.matrix
         self.matrix.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
         self._whole, self._reduced = self._kernel.matrix.createVecLeft(), self.matrix.createVecLeft()
-        fixed = [model.fields[item.field].start + item.numbers for item in model.prescribed]
-        self._fixed = np.unique(np.concatenate([np.zeros(0, dtype=int), *fixed]))
+        self._fixed = model.constraints.numbers()
         self._fixed_rows = (self._fixed + self.matrix.getOwnershipRange()[0]).astype(PETSc.IntType)
         self._has_fixed, self._symmetric = model.mesh.comm.allreduce(len(self._fixed)) > 0, None
 
     def refresh(self) -> bool:
         """Assemble again if anything that the Jacobian reads has changed, and say whether it had."""
+        if self._tangent:
+            self._tangent.share()
         if not self._watch.changed():
             return False
         self._kernel()
         self.rock_version += self._rock is None or self._rock.changed()
-        if self._ties:
-            self._kernel.matrix.ptap(self._ties, result=self.matrix)
+        if self._basis:
+            self._kernel.matrix.ptap(self._basis, result=self.matrix)
         self.matrix.getDiagonal(self._reduced)
         diagonal = self._reduced.array.copy()
         shift = self._reduce(self._fixed_stress()) if self._fixed_stress else np.zeros(1)
@@ -53,6 +59,7 @@ class Jacobian:
         self._signs = np.where((total < 0) & self._positive, -1.0, 1.0)
         self._signs[self._fixed] = 1
         rows, self.scale = self._signs * columns, self._expand(columns)
+        self.scale[self._turned] = columns[self._turned]
         self.matrix.diagonalScale(self._vector(rows), self._vector(columns))
         if self._has_fixed:
             self.matrix.zeroRowsColumns(self._fixed_rows)
@@ -89,28 +96,14 @@ class Jacobian:
         return PETSc.Vec().createWithArray(values, self._reduced.sizes, comm=self.matrix.comm)
 
     def _reduce(self, vector: np.ndarray) -> np.ndarray:
-        if not self._ties:
+        if not self._basis:
             return vector
         self._whole.array[:] = vector
-        self._ties.multTranspose(self._whole, self._reduced)
+        self._basis.multTranspose(self._whole, self._reduced)
         return self._reduced.array_r.copy()
 
     def _expand(self, vector: np.ndarray) -> np.ndarray:
-        if not self._ties:
+        if not self._basis:
             return vector
-        self._ties.mult(self._vector(vector), self._whole)
+        self._basis.mult(self._vector(vector), self._whole)
         return self._whole.array_r.copy()
-
-
-def _ties(model: Model, whole: PETSc.Mat) -> PETSc.Mat:
-    """From the solvers' unknowns to the model's. The last rank holds the wells' pressures."""
-    comm, field, ties = (model.mesh.comm, model.fields["wells"], model.wells.ties if model.wells else np.zeros(0))
-    numbers = np.unique(np.concatenate(comm.allgather(np.unique(ties[ties >= 0]))))
-    counts, cells = comm.allgather(field.start), np.flatnonzero(ties >= 0)
-    rows = np.concatenate([np.arange(field.start), field.start + cells])
-    own = sum(counts[: comm.rank]) + np.arange(field.start)
-    columns = np.concatenate([own, sum(counts) + np.searchsorted(numbers, ties[cells])])
-    pick = scipy.sparse.csr_array((np.ones(len(rows)), (rows, columns)), (field.stop, sum(counts) + len(numbers)))
-    sizes = (whole.getSizes()[0], (field.start + len(numbers) * (comm.rank == comm.size - 1), None))
-    csr = (pick.indptr.astype(PETSc.IntType), pick.indices.astype(PETSc.IntType), pick.data)
-    return PETSc.Mat().createAIJ(sizes, csr=csr, comm=comm)

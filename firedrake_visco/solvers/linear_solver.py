@@ -5,14 +5,15 @@ from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import numpy as np
+import ufl
 from firedrake.petsc import PETSc
 
 from firedrake_visco.errors import InputError, SolverError
 from firedrake_visco.models.model import Model
 from firedrake_visco.solvers import recipes
 from firedrake_visco.solvers.jacobian import Jacobian
-from firedrake_visco.stepping.residual import Residual
 from firedrake_visco.solvers.splitting import Splitting
+from firedrake_visco.solvers.tangent import Tangent
 
 _PREFIX = "visco_"
 
@@ -33,11 +34,14 @@ class _Ready(NamedTuple):
 class LinearSolver:
     """Factorizes, or builds its multigrid, only when the Jacobian has changed. Prescribed unknowns come out zero."""
 
-    def __init__(self, model: Model, residual: Residual, settings: recipes.Solver, constant: bool) -> None:
+    def __init__(
+        self, model: Model, form: ufl.Form, tangent: Tangent | None, settings: recipes.Solver, constant: bool
+    ) -> None:
         self._constant = constant
         self._model, self._overrides, self.method = model, settings.overrides(), settings.method_for(model)
-        self.jacobian = Jacobian(model, residual, positive=self.method != "direct")
-        self._splitting = Splitting(model, self.jacobian, recipes.blocks_of(model, self.method))
+        self.jacobian = Jacobian(model, form, tangent, positive=self.method != "direct")
+        self._blocks = recipes.blocks_of(model, self.method)
+        self._splitting = Splitting(model, self.jacobian, self._blocks)
         on_gpu = settings.device == "cuda" and self.method == "field-split" and PETSc.Sys.hasExternalPackage("cuda")
         self._format = "aijcusparse" if on_gpu else "baij" if self._takes_blocks() else None
         self._solution, self._right = self.jacobian.matrix.createVecs()
@@ -144,9 +148,7 @@ class LinearSolver:
         if self.method == "direct":
             recipe = recipes.direct(self._model, kind.symmetric, kind.needs_pivoting)
         else:
-            recipe = recipes.split(
-                self._model, list(self._splitting.numbers), self.method == "sequential", self._constant
-            )
+            recipe = recipes.split(self._model, list(self._blocks), self.method == "sequential", self._constant)
         options = recipe | self._overrides
         # PETSc has no name for starting from zero.
         return {key: value for key, value in options.items() if (key, value) != ("ksp_guess_type", "none")}

@@ -10,7 +10,6 @@ from firedrake_visco.solvers.linear_solver import LinearSolver
 
 MOST_ITERATIONS = 40
 MOST_SEQUENTIAL_ITERATIONS = 2000
-LARGEST_SATURATION_CHANGE = 0.2
 # A factorization is kept for as long as it shrinks the correction by this much in each iteration.
 CHORD_CONTRACTION = 0.05
 
@@ -20,9 +19,10 @@ class Newton:
 
     def __init__(self, model: Model, solver: LinearSolver, tolerance: float) -> None:
         self._solver, self._tolerance, self._comm = solver, tolerance, model.mesh.comm
-        self._model, self._saturation = model, model.fields.get("saturation")
+        self._model = model
+        self._limited = [(model.slices[name], item.limiter) for name, item in model.fields.items() if item.limiter]
         self._sequential = solver.method == "sequential"
-        self._searches = model.skeleton is not None and model.skeleton.operator.law.linearity == "nonlinear"
+        self._searches = model.operator is not None and model.operator.law.linearity == "nonlinear"
         # An iteration of a nonlinear law costs more than its factorization.
         self._chords = solver.method != "field-split" and not self._searches
 
@@ -51,28 +51,25 @@ class Newton:
             increment, imbalance = self._search(residual, increment, correction, imbalance)
             last = size
         place = ""
-        if self._saturation is not None:
-            place = f", most of all at {self._model.place_of_largest(np.abs(correction[self._saturation]))[1]}"
+        for part, _ in self._limited[:1]:
+            place = f", most of all at {self._model.place_of_largest(np.abs(correction[part]))[1]}"
         raise SolverError(f"Newton's method did not converge, but still changed the fields by {size:.1g}{place}")
 
     def _size(self, correction: np.ndarray, fields: np.ndarray, increment: np.ndarray) -> float:
-        """As a share of the fields, in the Jacobian's own measure; or in saturation, if that is more."""
+        """As a share of the fields, in the Jacobian's own measure; or of a limited field's range, if that is more."""
         scale = self._solver.jacobian.scale
         weights, change = np.divide(1, scale, out=np.zeros_like(scale), where=scale > 0), 0.0
-        if self._saturation is not None:
-            weights[self._saturation], change = 0, np.abs(correction[self._saturation]).max(initial=0)
+        for part, limiter in self._limited:
+            weights[part] = 0
+            change = max(np.abs(correction[part]).max(initial=0) / (limiter.high - limiter.low), change)
         squares = np.square(np.array([correction, fields, fields + increment - correction]) * weights).sum(axis=1)
         *squares, changes = np.array(self._comm.allgather([*squares, change])).T
         size, before, after = np.sqrt(np.sum(squares, axis=1))
         return float(np.max([size and size / max(before, after, size), *changes]))
 
     def _limit(self, correction: np.ndarray, fields: np.ndarray, increment: np.ndarray) -> None:
-        """Keep the saturation between 0 and 1, and from leaping across the bend of its fractional flow."""
-        if (part := self._saturation) is not None:
-            now = fields[part] + increment[part]
-            correction[part] = np.clip(correction[part], -LARGEST_SATURATION_CHANGE, LARGEST_SATURATION_CHANGE).clip(
-                now - 1, now
-            )
+        for part, limiter in self._limited:
+            correction[part] = limiter.limit(correction[part], fields[part] + increment[part])
 
     def _search(
         self,
@@ -83,7 +80,7 @@ class Newton:
     ) -> tuple[np.ndarray, np.ndarray]:
         """The correction's work on the imbalance falls to zero at the best length. Back off if far beyond it."""
         slope, length = (
-            self._comm.allreduce(correction @ imbalance) if self._searches and not self._saturation else 0,
+            self._comm.allreduce(correction @ imbalance) if self._searches and not self._limited else 0,
             1.0,
         )
         imbalance = residual(increment - correction)

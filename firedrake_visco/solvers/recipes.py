@@ -1,5 +1,6 @@
 """Which linear solver suits a model, as PETSc options."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Any, Literal, get_args
@@ -8,14 +9,15 @@ import torch
 from firedrake.petsc import PETSc
 
 from firedrake_visco.errors import InputError, suggest
+from firedrake_visco.models.fields import Block
 from firedrake_visco.models.model import Model
 
 Method = Literal["auto", "direct", "field-split", "sequential"]
 
 # By dimension: where the fill of a factorization makes it dearer than multigrid.
-MOST_DIRECT_UNKNOWNS = {2: 300_000, 3: 20_000}
+MOST_DIRECT_UNKNOWNS = {1: math.inf, 2: 300_000, 3: 20_000}
 # By dimension: where MUMPS's dense blocks overtake PETSc's own LU, even with that repeated on every rank.
-MOST_PLAIN_UNKNOWNS = {2: 20_000, 3: 3_000}
+MOST_PLAIN_UNKNOWNS = {1: math.inf, 2: 20_000, 3: 3_000}
 
 SOLVER_PREFIXES = ("ksp_", "pc_", "mat_", "fieldsplit_", "mg_", "sub_", "redundant_")
 KRYLOV = {"ksp_type": "fgmres", "ksp_rtol": 1e-8, "ksp_atol": 0, "ksp_gmres_restart": 60, "ksp_max_it": 600}
@@ -24,12 +26,13 @@ GUESS = {"ksp_guess_type": "fischer", "ksp_guess_fischer_model": "1,10"}
 MUMPS = {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 100}
 LOCAL = {"pc_type": "bjacobi", "sub_pc_type": "ilu"}
 MULTIGRID = {"pc_type": "gamg", "pc_gamg_threshold": 0.01, "pc_gamg_coarse_eq_limit": 300}
-BLOCKS: dict[str, dict[str, Any]] = {
-    "displacement": MULTIGRID,
-    "pressure": MULTIGRID | {"pc_gamg_aggressive_coarsening": 0},
-    "gradient": LOCAL,
-    "saturation": LOCAL,
+BY_KIND: dict[str, dict[str, Any]] = {
+    "elastic": MULTIGRID,
+    "diffusive": MULTIGRID | {"pc_gamg_aggressive_coarsening": 0},
+    "local": LOCAL,
 }
+# The sequential method solves for all that is not elastic first.
+FLOW = Block(-1, "flow", "diffusive")
 
 
 @dataclass(frozen=True)
@@ -81,7 +84,8 @@ class Solver:
 
     def method_for(self, model: Model) -> Method:
         """The recipe to start from."""
-        if self.method == "sequential" and not {"displacement", "pressure"} <= set(model.fields):
+        kinds = {field.block.kind for field in model.fields.values()}
+        if self.method == "sequential" and not {"elastic", "diffusive"} <= kinds:
             raise InputError('The solver "sequential" alternates between rock and fluid, so it needs both.')
         if (chosen := self.overrides().get("pc_type")) is not None:
             return "direct" if chosen in ("lu", "cholesky", "redundant") else "field-split"
@@ -90,13 +94,13 @@ class Solver:
         return "direct" if model.space.dim() <= MOST_DIRECT_UNKNOWNS[model.mesh.dimension] else "field-split"
 
 
-def blocks_of(model: Model, method: Method) -> dict[str, list[str]]:
+def blocks_of(model: Model, method: Method) -> dict[Block, list[str]]:
     """The fields in each block of a split, in the order in which the blocks are solved."""
-    if method == "sequential":
-        return {"flow": [name for name in model.fields if name != "displacement"], "displacement": ["displacement"]}
-    blocks = {name: [field for field in model.fields if field.endswith(name)] for name in BLOCKS}
-    blocks["pressure"] += ["wells"] * ("wells" in model.fields)
-    return {name: fields for name, fields in blocks.items() if fields}
+    blocks: dict[Block, list[str]] = {}
+    for name, item in model.fields.items():
+        is_merged = method == "sequential" and item.block.kind != "elastic"
+        blocks.setdefault(FLOW if is_merged else item.block, []).append(name)
+    return dict(sorted(blocks.items()))
 
 
 def is_small(model: Model) -> bool:
@@ -115,14 +119,15 @@ def direct(model: Model, symmetric: bool = False, needs_pivoting: bool = False) 
     return options | (plain if ranks == 1 else {"pc_type": "redundant"} | _prefixed("redundant", plain))
 
 
-def split(model: Model, blocks: Sequence[str], exact: bool, constant: bool) -> dict[str, Any]:
+def split(model: Model, blocks: Sequence[Block], exact: bool, constant: bool) -> dict[str, Any]:
     """FGMRES with one pass of block Gauss-Seidel, each block solved `exact`ly or by one cycle."""
     krylov = KRYLOV | GUESS if constant else KRYLOV
     if len(blocks) == 1:
-        return krylov | BLOCKS[blocks[0]]
+        return krylov | BY_KIND[blocks[0].kind]
     options = krylov | {"pc_type": "fieldsplit", "pc_fieldsplit_type": "multiplicative"}
-    for name in blocks:
-        options |= _prefixed(f"fieldsplit_{name}", direct(model) if exact else {"ksp_type": "preonly"} | BLOCKS[name])
+    for block in blocks:
+        inner = direct(model) if exact else {"ksp_type": "preonly"} | BY_KIND[block.kind]
+        options |= _prefixed(f"fieldsplit_{block.name}", inner)
     return options
 
 

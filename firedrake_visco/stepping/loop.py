@@ -13,11 +13,11 @@ from torch import Tensor
 
 from firedrake_visco.autograd import differentiating
 from firedrake_visco.errors import InputError, SolverError
+from firedrake_visco.history import Interval
 from firedrake_visco.materials.learned import Learned, Reach
-from firedrake_visco.models.history import Interval
 from firedrake_visco.models.model import Model
-from firedrake_visco.stepping.memory import footprint
 from firedrake_visco.solvers.recipes import Solver
+from firedrake_visco.stepping.memory import footprint
 from firedrake_visco.stepping.step import State, Step, Taken
 from firedrake_visco.stepping.sweep import Sweep
 from firedrake_visco.stepping.trajectory import Recomputed, Spilled, Stored, Stretch
@@ -34,6 +34,11 @@ class Level(NamedTuple):
     stress: np.ndarray | None
     steps: list[Taken]
 
+    @property
+    def interval(self) -> Interval | None:
+        """The last step that led here; None at rest."""
+        return self.steps[-1].interval if self.steps else None
+
 
 class TimeLoop:
     """Steps a model through the given times.
@@ -41,7 +46,7 @@ class TimeLoop:
     Attributes:
         times: Those times, and one at and one just after each jump of a load.
         given: Which of `times` were given.
-        reach: For a neural law, the extremes that the last run visited.
+        reaches: For each neural law, the extremes that the last run visited.
     """
 
     def __init__(self, model: Model, times: ArrayLike, solver: Solver) -> None:
@@ -53,12 +58,14 @@ class TimeLoop:
         model.check(self.intervals)
         self.times = np.array([given[0], *(interval.end for interval in self.intervals)])
         self.given, self.lengths = (np.isin(self.times, given), np.array([interval.dt for interval in self.intervals]))
-        self.step, self.reach = Step(model, solver), Reach()
-        self.material = model.skeleton and model.skeleton.operator.law.material
+        self.step = Step(model, solver)
+        parts = model.operator.parts if model.operator else []
+        self._learned = [part for part in parts if isinstance(part.law.material, Learned)]
+        self.reaches = {part.law.material: Reach() for part in self._learned}
 
-    def new_trajectory(self, share: float = 1.0) -> Stored:
-        """The fastest way to keep a run within that `share` of the budget."""
-        count, room = len(self.intervals), int(share * self.footprint.budget / self.footprint.step)
+    def new_trajectory(self, count: int, share: float = 1.0) -> Stored:
+        """The fastest way to keep the first `count` steps of a run within that `share` of the budget."""
+        room = int(share * self.footprint.budget / self.footprint.step)
         if room >= count:
             return Stored(count)
         if self._solver.scratch is not None:
@@ -66,34 +73,41 @@ class TimeLoop:
         return Recomputed(count, room)
 
     def forward(
-        self, visit: Callable[[Level], None], trajectory: Stored | None = None, start: Level | None = None
+        self,
+        visit: Callable[[Level], None],
+        trajectory: Stored | None = None,
+        start: Level | None = None,
+        count: int | None = None,
     ) -> None:
-        """Run from rest into a `trajectory`, or on from `start`. Shows `visit` each time that it reaches."""
-        level, reaches = start or Level(0, self.step.rest(), None, []), [Reach()]
+        """Run from rest into a `trajectory`, or from `start` to the end or to step `count`. Shows `visit` each time."""
+        level = start or Level(0, self.step.rest(), None, [])
+        reaches = dict.fromkeys(self.reaches, Reach())
 
         def watch(level: Level) -> None:
-            if level.stress is not None and isinstance(self.material, Learned):
-                reaches[0] = reaches[0].joined(
-                    Reach.of(level.stress, self.step.residual.strain(level.state.history[0]))
-                )
+            if self._learned and level.stress is not None:
+                strain = self.step.residual.strain(level.state.history[0])
+                for _, law, points in self._learned:
+                    own = points if len(points) < len(strain) else slice(None)
+                    reaches[law.material] = reaches[law.material].joined(Reach.of(level.stress[own], strain[own]))
             visit(level)
 
         with self._sweeping(Sweep(), "Forward"):
             watch(level)
             if trajectory is None:
-                self._run(level.state, level.number, len(self.intervals), lambda _: None, watch)
+                self._run(level.state, level.number, count or len(self.intervals), lambda _: None, watch)
             else:
                 trajectory.record(partial(self._run, visit=watch), level.state)
-        self.reach = Reach().joined(*self.model.mesh.comm.allgather(reaches[0]))
+        comm = self.model.mesh.comm
+        self.reaches = {law: Reach().joined(*comm.allgather(reach)) for law, reach in reaches.items()}
 
     def tangent(
         self,
         trajectory: Stored,
         parameters: Sequence[Tensor],
         directions: np.ndarray,
-        visit: Callable[[int, np.ndarray], None],
+        visit: Callable[[int, Taken, np.ndarray], None],
     ) -> None:
-        """Show `visit` the fields' change at each later time, for all (count, size) `directions` at once."""
+        """Show `visit` each time's number, its last step, and the fields' change along (count, size) `directions`."""
         rest = self.step.rest()
         change = rest.zeros(directions.shape[:1])
 
@@ -101,7 +115,7 @@ class TimeLoop:
             nonlocal change
             for taken in stretch[1]:
                 change = self.step.tangent(taken, change)
-            visit(stretch[0], change.history[0])
+            visit(stretch[0], stretch[1][-1], change.history[0])
 
         with self._sweeping(Sweep(parameters, directions), "Tangent"):
             trajectory.forwards(self._run, rest, push)
@@ -110,7 +124,7 @@ class TimeLoop:
         self,
         trajectory: Stored,
         parameters: Sequence[Tensor],
-        force: Callable[[int, np.ndarray], None],
+        force: Callable[[int, Taken, np.ndarray], None],
         batch: tuple[int, ...] = (),
     ) -> np.ndarray:
         """The gradient of a loss, or of `batch`. `force` adds its derivative by the fields at a time to an array."""
@@ -119,7 +133,7 @@ class TimeLoop:
 
         def pull(stretch: Stretch) -> None:
             nonlocal cotangent
-            force(stretch[0], cotangent.history[0])
+            force(stretch[0], stretch[1][-1], cotangent.history[0])
             for taken in reversed(stretch[1]):
                 cotangent = self.step.adjoint(taken, cotangent)
 
@@ -145,7 +159,7 @@ class TimeLoop:
     def _advance(self, state: State, interval: Interval, cuts: int) -> tuple[State, np.ndarray | None, list[Taken]]:
         """A step that fails is taken as two halves. The sweeps follow the steps that were taken."""
         try:
-            taken, end, stress = self.step.forward(state, interval)
+            taken, end, stress = self.step.forward(state, self.model.following(interval, state.last_length))
         except SolverError as error:
             if not cuts or self.step.linear:
                 raise SolverError(
@@ -154,7 +168,10 @@ class TimeLoop:
         else:
             return end, stress, [taken]
         middle, half = (interval.start + interval.end) / 2, interval.dt / 2
-        state, _, first = self._advance(state, interval._replace(end=middle, dt=half), cuts - 1)
+        # A rule that looks back may be what failed, so the first half starts afresh.
+        state, _, first = self._advance(
+            state._replace(last_length=0.0), interval._replace(end=middle, dt=half), cuts - 1
+        )
         state, stress, second = self._advance(state, interval._replace(start=middle, dt=half), cuts - 1)
         return state, stress, first + second
 
@@ -169,7 +186,7 @@ class TimeLoop:
 
 
 def _intervals(given: np.ndarray, jumps: Sequence[float]) -> list[Interval]:
-    nearest = [given[np.abs(given - time).argmin()] for time in jumps]
+    nearest = given[np.searchsorted((given[1:] + given[:-1]) / 2, jumps)].tolist()
     slack = 1e-10 * np.diff(given).min()
     snapped = {near if abs(near - time) <= slack else time for near, time in zip(nearest, jumps, strict=True)}
     sudden = {time for time in snapped if given[0] <= time < given[-1]}

@@ -2,9 +2,9 @@
 
 from typing import NamedTuple
 
-from firedrake_visco.runtime.machine import check_fits, memory_of
-from firedrake_visco.meshes.mesh import BYTES_TO_BUILD_A_CELL
+from firedrake_visco.meshes.grid import BYTES_TO_BUILD_A_CELL
 from firedrake_visco.models.model import Model
+from firedrake_visco.runtime.machine import check_fits, memory_of
 from firedrake_visco.solvers.recipes import Solver
 
 BYTES_FOR_A_RANK = 0.7e9
@@ -31,14 +31,14 @@ class Footprint(NamedTuple):
 def footprint(model: Model, solver: Solver) -> Footprint:
     """The estimate. Refuses a model whose forward run alone would not fit."""
     mesh, unknowns = model.mesh, model.space.dim()
-    law = model.skeleton and model.skeleton.operator.law
+    law = model.operator and model.operator.law
     points, components, state = (mesh.comm.allreduce(law.count), law.components, law.state_size) if law else (0, 0, 0)
-    in_a_cell = sum(space.cell_node_map().arity * int(space.block_size) for space in model.spaces.values())
+    in_a_cell = sum(item.space.cell_node_map().arity * int(item.space.block_size) for item in model.fields.values())
     # Neighbouring cells share about half of the entries of their matrices.
-    entries = len(mesh.cell_centers) * (in_a_cell**2 / 2 + 2 * mesh.dimension * (len(model.spaces) - 1) ** 2)
+    entries = len(mesh.cell_centers) * (in_a_cell**2 / 2 + 2 * mesh.dimension * (len(model.fields) - 1) ** 2)
     factors = 0.0
     if solver.method_for(model) != "field-split":
-        factors = 8 * (8 * unknowns**1.23 if mesh.dimension == 2 else 12 * unknowns**1.42)
+        factors = 8 * {1: 8 * unknowns, 2: 8 * unknowns**1.23, 3: 12 * unknowns**1.42}[mesh.dimension]
     # A law that is called in every step holds its intermediate values for autograd.
     graph = 1 if law and law.linearity == "linear" else 10
     at_points = points * (components**2 * (graph > 1) + 8 * (components + state)) * graph

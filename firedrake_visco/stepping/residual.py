@@ -7,10 +7,9 @@ import numpy as np
 import ufl
 from ufl.algorithms import expand_derivatives
 
-from firedrake_visco.models.history import Interval
-from firedrake_visco.models.inputs import Input
 from firedrake_visco.models.model import Model
-from firedrake_visco.stepping.sweep import Dependent, Sweep
+from firedrake_visco.solvers.tangent import Tangent
+from firedrake_visco.stepping.current_inputs import ByParameters, CurrentInputs, derivative
 from tsfc_kernels import Kernel, KernelMap, LinearMap, SparseMap, Values, Watch
 
 # Beyond this many unknowns on a rank, matrices cost more in memory than they save beside the solver.
@@ -24,61 +23,42 @@ class Residual:
 
     Attributes:
         jacobian: The form of its derivative by the increment, the material's share included.
-        tangent: The material's consistent tangent, which that form reads.
     """
 
-    def __init__(self, model: Model, tangent: Any) -> None:
-        self.tangent, form = tangent, model.residual
+    def __init__(self, model: Model, inputs: CurrentInputs, tangent: Tangent | None) -> None:
+        form = model.residual
         self.small = model.space.dim() <= MOST_STORED_UNKNOWNS * model.mesh.comm.size
         self._unknowns = [model.increment, *model.history]
         self._values = [Values(function) for function in self._unknowns]
         whole = form
-        if (skeleton := model.skeleton) is not None:
-            points, components = skeleton.operator.points, skeleton.operator.law.components
+        if model.operator and tangent:
+            points, components = model.operator.points, model.operator.law.components
             stress = firedrake.Function(points.space((components,)))
-            form = ufl.replace(form, {skeleton.stress: stress})
-            whole = ufl.replace(form, {stress: self.tangent * skeleton.strain_increment})
-            self._force = self._map(_derivative(form, stress), True)
+            form = ufl.replace(form, {model.stress: stress})
+            whole = ufl.replace(form, {stress: tangent.function * model.strain_increment})
+            self._force = self._map(derivative(form, stress), True)
             self._at_points = (len(points.weights), components)
             # NumPy is slow to broadcast along a short axis.
             self._inverse_weights = np.repeat(1 / points.weights[:, None], components if self.small else 1, axis=1)
             form = ufl.replace(form, {stress: ufl.zero(components)})
-        self.jacobian = _derivative(whole, model.increment)
+        self.jacobian = derivative(whole, model.increment)
 
-        derivatives = [_derivative(form, function) for function in self._unknowns]
+        derivatives = [derivative(form, function) for function in self._unknowns]
         self.linear = not any(set(part.coefficients()) & set(self._unknowns) for part in derivatives if part)
         self._by_increment, *self._by_history = (part and self._map(part, self.linear) for part in derivatives)
         self._maps = [part for part in (self._by_increment, *self._by_history) if part]
-        self._form, self._by_input = form, dict[int, LinearMap | None]()
+        self._by_parameters = ByParameters(form, inputs)
         if self.linear:
             form = expand_derivatives(ufl.replace(form, {item: ufl.zero(*item.ufl_shape) for item in self._unknowns}))
         self._rest = None if form.empty() else (Kernel(form), Watch(form))
         self._remainder = np.zeros(self._values[0].size)
-        self._inputs = [(item, Values(item.holder)) for item in model.inputs.items]
-        self._dependents: dict[int, Dependent] = {}
-        self._length: tuple | None = None
 
-    def restart(self, sweep: Sweep) -> None:
-        """Settle the last sweep's gradient, and take the parameters anew."""
-        for dependent in self._dependents.values():
-            dependent.close()
-        self._sweep, self._length, self._dependents = sweep, None, {}
-        self._due = [(number, *pair) for number, pair in enumerate(self._inputs)]
-
-    def enter(self, interval: Interval) -> bool:
-        """Bring the inputs to `interval`, and say whether any of them may have changed."""
-        if self._length not in (None, interval[2:]):
-            self._due = [(number, *pair) for number, pair in enumerate(self._inputs) if pair[0].follows != "parameters"]
-        if not self._due:
-            return False
-        for number, item, values in self._due:
-            values.update(self._compute(number, item, interval))
-        self._length, self._due = interval[2:], [due for due in self._due if due[1].follows == "time"]
+    def refresh(self) -> None:
+        """Catch up with inputs that have changed."""
         for part in self._maps:
             part.refresh()
         if self.linear and self._rest and self._rest[1].changed():
             self._remainder = self._rest[0]()
-        return True
 
     def __call__(self, increment: np.ndarray | None, history: np.ndarray, stress: np.ndarray | None) -> np.ndarray:
         """The residual. An increment of None is zero."""
@@ -100,19 +80,13 @@ class Residual:
 
     def linearize(self, increment: np.ndarray, history: np.ndarray) -> None:
         """Fix the point at which `push`, `pull` and the Jacobian are taken."""
-        self._active = [
-            (part, dependent)
-            for number, dependent in self._dependents.items()
-            if dependent.active and (part := self._input_map(number))
-        ]
-        if self._active or not self.linear:
+        if self._by_parameters.linearize() or not self.linear:
             self.place(increment, history)
 
     def push(self, history: np.ndarray, stress: np.ndarray | None) -> np.ndarray:
         """The residual's changes, from those of the history, the stress and the parameters."""
         total = self._add_force(self._add_history(np.zeros(history.shape[1:]), history), stress)
-        for part, dependent in self._active:
-            total += part(dependent.changes.reshape(len(total), -1))
+        self._by_parameters.push(total)
         return total
 
     def pull(self, cotangent: np.ndarray, history: np.ndarray) -> None:
@@ -120,26 +94,11 @@ class Residual:
         for level, part in zip(history, self._by_history, strict=True):
             if part:
                 level += part.transposed(cotangent)
-        for part, dependent in self._active:
-            dependent.cotangent += part.transposed(cotangent).reshape(dependent.cotangent.shape)
+        self._by_parameters.pull(cotangent)
 
     def pull_stress(self, cotangent: np.ndarray) -> np.ndarray:
         """The stress's cotangent, from the residual's."""
         return self._force.transposed(cotangent).reshape(cotangent.shape[:-1] + self._at_points)
-
-    def _compute(self, number: int, item: Input, interval: Interval) -> np.ndarray:
-        if isinstance(item.holder, firedrake.Constant):
-            return np.asarray(item.compute(interval), dtype=float)
-        if number in self._dependents:
-            self._dependents[number].close()
-        self._dependents[number] = Dependent(item.compute(interval), self._sweep)
-        return self._dependents[number].values
-
-    def _input_map(self, number: int) -> LinearMap | None:
-        if number not in self._by_input:
-            part = _derivative(self._form, self._inputs[number][0].holder)
-            self._by_input[number] = part and KernelMap(part)
-        return self._by_input[number]
 
     def _map(self, form: Any, constant: bool) -> LinearMap:
         return SparseMap(form) if constant and self.small else KernelMap(form)
@@ -159,11 +118,3 @@ class Residual:
         if stress is not None:
             total += self._force(stress.reshape(*total.shape[:-1], -1))
         return total
-
-
-def _derivative(form: ufl.Form, function: firedrake.Function) -> Any:
-    """The bilinear form of a derivative, or None where it vanishes."""
-    if function not in form.coefficients():
-        return None
-    derivative = expand_derivatives(firedrake.derivative(form, function))
-    return None if derivative.empty() else derivative

@@ -5,26 +5,21 @@ A strain of None is zero.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, Protocol
 
-import firedrake
 import numpy as np
 import torch
 
 from firedrake_visco.autograd import Linearization, to_array
 from firedrake_visco.materials.contract import PointLaw
 from firedrake_visco.materials.learned import Learned
-from firedrake_visco.geometry.sites import Sites
-from firedrake_visco.rock.stress import StressOperator
 from firedrake_visco.stepping.sweep import Dependent, Sweep
-from tsfc_kernels import PointMatrices, Values
+from tsfc_kernels import PointMatrices
 
 
 class Response(Protocol):
-    """What a step asks of a material. Each method keeps the consistent `tangent` current, for the Jacobian."""
-
-    tangent: firedrake.Function
+    """What a step asks of a material. Each method keeps the consistent tangent current, for the Jacobian."""
 
     def restart(self, sweep: Sweep) -> None:
         """Settle the last sweep's gradient, and take the parameters anew."""
@@ -54,28 +49,25 @@ class Response(Protocol):
         """The state's cotangent, from those of the stress and the next state. Adds to the gradient too."""
 
 
-def respond(operator: StressOperator) -> Response:
-    """The cheapest response that is exact for the operator's law."""
-    if operator.law.linearity == "linear" and operator.law.identity(1).is_cpu:
-        return MatrixResponse(operator)
-    return TorchResponse(operator)
+def distinct_points(law: PointLaw) -> tuple[np.ndarray, np.ndarray]:
+    """One point for each distinct set of properties, and which of those sets each point has."""
+    signature = np.array([np.zeros(law.count, dtype=int), *law.entries.values()])
+    return np.unique(signature, axis=1, return_index=True, return_inverse=True)[1:]
 
 
 class MatrixResponse:
-    """A linear law as one matrix for each distinct set of properties. No PyTorch runs within a step."""
+    """A linear law as one matrix for each distinct set of properties. No PyTorch runs within a step.
 
-    def __init__(self, operator: StressOperator) -> None:
-        law, points, self._comm = operator.law, operator.points, operator.points.mesh.comm
-        signature = np.array([np.zeros(law.count, dtype=int), *law.entries.values()])
-        _, first, rows = np.unique(signature, axis=1, return_index=True, return_inverse=True)
+    It hands the tangent at its `chosen` points to `write`.
+    """
+
+    def __init__(self, law: PointLaw, chosen: np.ndarray, write: Callable[..., None], comm: Any) -> None:
+        first, rows = distinct_points(law)
         entries = {name: entries[first] for name, entries in law.entries.items()}
         self._law = PointLaw(law.material, law.components, len(first), entries)
-        self._points = PointMatrices(rows, (law.components, law.state_size), self._comm)
-        # A tangent at every point would take as much memory as the Jacobian, so one for each cell is tried first.
-        by_cell = rows[np.unique(points.cells, return_index=True)[1]]
-        varies = self._comm.allreduce(int((by_cell[points.cells] != rows).any()))
-        sites, self._rows = (points, rows) if varies else (Sites(points.mesh), by_cell)
-        self.tangent = firedrake.Function(sites.space((law.components,) * 2))
+        self._points = PointMatrices(rows, (law.components, law.state_size), comm)
+        self._rows = rows[chosen]
+        self._write = write
         self._table: Any = None
         self._dt: float | None = None
         self._stiffness = np.zeros(0)
@@ -93,9 +85,9 @@ class MatrixResponse:
         self._dt, self._table = dt, Dependent(self._law.matrices(dt).mT, self._sweep)
         self._forward, self._backward = self._table.values, self._table.values.swapaxes(1, 2).copy()
         stiffness = self._backward[:, : self._law.components, : self._law.components]
-        if self._comm.allreduce(int(not np.array_equal(stiffness, self._stiffness))):
+        if not np.array_equal(stiffness, self._stiffness):
             self._stiffness = stiffness
-            Values(self.tangent).set(stiffness[self._rows])
+            self._write(stiffness[self._rows])
 
     def predict(self, strain: np.ndarray | None) -> np.ndarray:
         return self._points.multiply(self._forward, (strain, self._state), (True, False))[0]
@@ -127,10 +119,9 @@ class MatrixResponse:
 class TorchResponse:
     """Any other law, by calling it. One that is linear in the new strain is called once in a step."""
 
-    def __init__(self, operator: StressOperator) -> None:
-        self._law = law = operator.law
-        self.tangent = firedrake.Function(operator.points.space((law.components,) * 2))
-        self._tangent = Values(self.tangent)
+    def __init__(self, law: PointLaw, write: Callable[..., None]) -> None:
+        self._law = law
+        self._write = write
         self._outputs: Sequence[torch.Tensor] = ()
         self._units = law.identity(law.components)[:, None].expand(-1, law.count, -1)
 
@@ -194,7 +185,7 @@ class TorchResponse:
     def _set_stiffness(self, by_strain: torch.Tensor) -> None:
         """Take (strain components, points, stress components). Round-off alone must not cost a factorization."""
         self._stiffness = to_array(by_strain)
-        self._tangent.update(self._stiffness.transpose(1, 2, 0), tolerance=1e-14)
+        self._write(self._stiffness.transpose(1, 2, 0), tolerance=1e-14)
 
     def _tensor(self, array: np.ndarray) -> torch.Tensor:
         return torch.as_tensor(array, device=self._units.device)

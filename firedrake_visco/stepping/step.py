@@ -4,13 +4,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from firedrake_visco.models.history import Interval
+from firedrake_visco.history import Interval
 from firedrake_visco.models.model import Model
 from firedrake_visco.solvers.linear_solver import LinearSolver
 from firedrake_visco.solvers.newton import Newton
 from firedrake_visco.solvers.recipes import Solver
+from firedrake_visco.stepping.current_inputs import CurrentInputs
+from firedrake_visco.stepping.regional_response import respond
 from firedrake_visco.stepping.residual import Residual
-from firedrake_visco.stepping.response import respond
 from firedrake_visco.stepping.sweep import Sweep
 
 
@@ -19,10 +20,12 @@ class State(NamedTuple):
 
     `history` is (levels, unknowns), with the fields first, and `material` is (points, state size).
     In a sweep of several, each has an axis over those before its unknowns or points.
+    `last_length` is that of the step which led here, in s.
     """
 
     history: np.ndarray
     material: np.ndarray
+    last_length: float = 0.0
 
     def zeros(self, batch: tuple[int, ...]) -> "State":
         """A change or a cotangent of zero, or `batch` of them."""
@@ -38,23 +41,31 @@ class Taken(NamedTuple):
     increment: np.ndarray
     strain: Any
 
+    @property
+    def end_fields(self) -> np.ndarray:
+        """The fields after the step."""
+        return self.start.history[0] + self.increment
+
 
 class Step:
     """Solves a model's residual for the increment, and differentiates that by the implicit function theorem."""
 
     def __init__(self, model: Model, solver: Solver) -> None:
-        law = model.skeleton.operator.law.to(solver.torch_device(model.mesh.comm)) if model.skeleton else None
-        self.response = respond(model.skeleton.operator) if model.skeleton else None
-        self.model, self.residual = model, Residual(model, self.response and self.response.tangent)
+        law = model.operator.law.to(solver.torch_device(model.mesh.comm)) if model.operator else None
+        self.model = model
+        self.inputs = CurrentInputs(model.inputs)
+        self.response, self.tangent_stiffness = respond(model.operator) if model.operator else (None, None)
+        self.residual = Residual(model, self.inputs, self.tangent_stiffness)
         self.linear = self.residual.linear and (law is None or law.linearity != "nonlinear")
         self._constant = self.residual.linear and (law is None or law.linearity == "linear")
-        self.solver = LinearSolver(model, self.residual, solver, self._constant)
+        self.solver = LinearSolver(model, self.residual.jacobian, self.tangent_stiffness, solver, self._constant)
         self._newton = (
             None if self.linear and self.solver.method != "sequential" else Newton(model, self.solver, solver.tolerance)
         )
         self._material_shape = (law.count, law.state_size) if law else (0, 0)
-        self._moving = any(item.values for item in model.prescribed)
-        self._length: tuple | None = None
+        self._moving = model.constraints.moves
+        self._rule: tuple | None = None
+        self._version = -1
 
     def rest(self) -> State:
         """The state at the start of a run."""
@@ -65,14 +76,14 @@ class Step:
 
     def restart(self, sweep: Sweep) -> None:
         """Settle the last sweep's gradient, and take the parameters anew."""
-        self.residual.restart(sweep)
+        self.inputs.restart(sweep)
         if self.response:
             self.response.restart(sweep)
 
     def forward(self, start: State, interval: Interval) -> tuple[Taken, State, np.ndarray | None]:
         """The step, the state after it, and the stress."""
         self._enter(start, interval)
-        increment = self._prescribed(start.history[0]) if self._moving else None
+        increment = self.model.constraints.increment(start.history[0]) if self._moving else None
         stress = None
         if self.response:
             stress = self.response.predict(None if increment is None else self.residual.strain(increment))
@@ -90,7 +101,7 @@ class Step:
             self.residual.place(increment, start.history)
             self.model.check_state()
         strain, stress, material = self._respond(increment, start)
-        end = State(self._advance(start.history, increment), material)
+        end = State(self._advance(start.history, increment), material, interval.dt)
         return Taken(interval, start, increment, strain if self.residual.small else None), end, stress
 
     def tangent(self, taken: Taken, change: State) -> State:
@@ -116,10 +127,16 @@ class Step:
         return State(history, material)
 
     def _enter(self, start: State, interval: Interval) -> None:
+        self.inputs.enter(interval)
         # With no input changed, the last step's Jacobian holds for a linear law, and need not even be checked.
-        self._settled = not self.residual.enter(interval) and self._constant
-        if interval[2:] != self._length:
-            self._length, self._weights = interval[2:], self.model.advance(interval)
+        self._settled = self._constant
+        if self._version != self.inputs.version:
+            self._version = self.inputs.version
+            self._settled = False
+            self.residual.refresh()
+            if interval.rule != self._rule:
+                self._rule = interval.rule
+                self._weights = self.model.advance(interval)
         if self.response:
             self.response.begin(start.material, interval.dt)
 
@@ -138,13 +155,6 @@ class Step:
 
     def _advance(self, history: np.ndarray, increment: np.ndarray) -> np.ndarray:
         return _mix(self._weights, np.concatenate([history, increment[None]]))
-
-    def _prescribed(self, fields: np.ndarray) -> np.ndarray:
-        increment = np.zeros_like(fields)
-        for item in self.model.prescribed:
-            numbers = self.model.fields[item.field].start + item.numbers
-            increment[numbers] = item.values() - fields[numbers] if item.values else 0.0
-        return increment
 
 
 def _mix(weights: np.ndarray, levels: np.ndarray) -> np.ndarray:

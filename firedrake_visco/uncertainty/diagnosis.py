@@ -6,10 +6,10 @@ from pathlib import PurePath
 import numpy as np
 import scipy.linalg
 
-from firedrake_visco.uncertainty.posterior import Posterior
-from firedrake_visco.objective.unknowns import Scaling
 from firedrake_visco.data.observations import Observations
 from firedrake_visco.keys import is_weight
+from firedrake_visco.objective.unknowns import Scaling
+from firedrake_visco.uncertainty.posterior import Posterior
 
 
 def undetermined(scaling: Scaling, posterior: Posterior) -> Iterator[str]:

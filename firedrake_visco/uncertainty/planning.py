@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from firedrake_visco.data.observations.data import chosen_quantities
 from firedrake_visco.errors import InputError
 from firedrake_visco.objective.noise import Noise, Weights
-from firedrake_visco.uncertainty.posterior import MOST_EXACT_UNKNOWNS
 from firedrake_visco.objective.priors import Precision
 from firedrake_visco.objective.regularization import Regularization
 from firedrake_visco.objective.unknowns import Scaling
-from firedrake_visco.data.observations.data import chosen_quantities
+from firedrake_visco.uncertainty.posterior import MOST_EXACT_UNKNOWNS
 
 
 @dataclass(frozen=True)

@@ -189,7 +189,7 @@ def test_dates_in_the_case_and_in_its_files_count_from_one_start(common_path):
     )
     (simulation,), day = dated.simulations, 86400
     assert (simulation.times[-1], *dated.observations()[0].times) == (60 * day, 60 * day)
-    histories = [item.history for item in simulation.model.skeleton.conditions() if item.history]
+    histories = [history for _, history in simulation.model.inputs.histories if history]
     assert [list(history.times / day) for history in histories] == [[10, 20], [1, 3]]
 
 

@@ -7,8 +7,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from firedrake_visco.errors import InputError
 from firedrake_visco.data.geodetic import read_egms, read_tenv3
+from firedrake_visco.errors import InputError
 
 DAY = 86400
 # EPSG:3035 has its centre, where its axes point east and north, at 52 N, 10 E.

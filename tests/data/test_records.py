@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 
-from firedrake_visco.errors import InputError
 from firedrake_visco.data.records import read_record
 from firedrake_visco.data.series import read_series
+from firedrake_visco.errors import InputError
 
 
 def test_a_record_without_a_header_is_read_by_column_number(shared_data):

@@ -3,8 +3,8 @@ import sys
 
 import pytest
 
-from firedrake_visco.errors import InputError
 from firedrake_visco.data.units import to_si
+from firedrake_visco.errors import InputError
 
 GALLON = 231 * 0.0254**3
 

@@ -30,7 +30,7 @@ def test_the_dissipative_law_extrapolates_and_warns_that_it_does(monkeypatch):
     estimate, tests = case5.train("dissipative", iterations=5, rows=5)
     near, far = (test.errors for test in tests.values())
     assert near["uy"] < 0.003 and near["stress"] < 0.01 and far["uy"] < 0.02
-    law = estimate._simulations[0]._loop.material
+    law = estimate._simulations[0].model.laws["material"]
     assert not case5.reservoir(law, 0.5, rows=5).run().warnings
     assert "but the neural law was trained up to" in case5.reservoir(law, 2.0, rows=5).run().warnings[0]
     estimate.forecast(case5.reservoir(law, 2.0, rows=5))
@@ -41,7 +41,7 @@ def test_the_papers_law_learns_creep_but_only_at_its_own_step(monkeypatch):
     monkeypatch.setattr(case5, "TRAINING_RATES", (1.0,))
     estimate, tests = case5.train("stress", iterations=2, rows=5)
     assert tests["unseen rate"].errors["uy"] < 0.01 and tests["unseen rate"].errors["stress"] < 0.03
-    law = estimate._simulations[0]._loop.material
+    law = estimate._simulations[0].model.laws["material"]
     assert (
         "only for its training's time step of 0.05 s" in case5.reservoir(law, 0.5, steps=10, rows=5).run().warnings[-1]
     )

@@ -7,8 +7,8 @@ import pytest
 import scipy.sparse.linalg
 
 import firedrake_visco as fv
-from firedrake_visco.uncertainty import posterior
 from firedrake_visco.geometry.neighbours import neighbours
+from firedrake_visco.uncertainty import posterior
 from problems import soft_body
 from tests.inverse.test_flow_gradients import aquifer, maxwell
 from tests.support import both_ranks, creeping_column

@@ -6,7 +6,8 @@ import pytest
 from firedrake import COMM_WORLD
 
 from firedrake_visco.errors import InputError
-from firedrake_visco.meshes.mesh import Mesh, grid
+from firedrake_visco.meshes.grid import grid
+from firedrake_visco.meshes.mesh import Mesh
 from firedrake_visco.meshes.ordering import spatial_order
 
 

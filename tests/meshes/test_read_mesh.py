@@ -11,9 +11,9 @@ from firedrake import COMM_WORLD, assemble, ds, dx, grad, inner
 
 from firedrake_visco.errors import InputError
 from firedrake_visco.meshes import gmsh
-from firedrake_visco.meshes.mesh import read_mesh
-from firedrake_visco.runtime.ranks import on_first_rank
+from firedrake_visco.meshes.reading import read_mesh
 from firedrake_visco.meshes.topology import build_topology
+from firedrake_visco.runtime.ranks import on_first_rank
 
 SHAPES = ["triangle", "quadrilateral", "tetrahedron", "hexahedron"]
 FORMS = ["22_text", "22_binary", "41_text", "41_binary", "41_text_all", "41_binary_all"]

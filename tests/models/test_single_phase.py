@@ -100,23 +100,27 @@ def inverse_laplace(transform, time, terms=24):
     )
 
 
-@both_ranks
-def test_cryer(shared_data):
-    mesh = fv.read_mesh(shared_data / "mesh/cryer_tet.msh")
-    boundaries = {f"boundary_{axis}neg": fv.Roller() for axis in "xyz"}
-    boundaries["boundary_shell"] = [fv.NormalPressure(LOAD), fv.PorePressure(0)]
-    radius, gap = mesh.bounds[1, 0], UNDRAINED_POISSON - POISSON
-    times, distances = np.linspace(0, 0.2, 101), np.linalg.norm(mesh.cell_centers, axis=1) / radius
-    found = pressures(sandstone(mesh, boundaries, degree=1), times * radius**2 / DIFFUSIVITY, mesh.cell_centers)
-
+def cryer(times, distances):
+    """The pressure in a loaded sphere that drains, at times and distances without dimensions."""
+    gap = UNDRAINED_POISSON - POISSON
     first, second = 6 * gap, (1 - POISSON) * (1 + UNDRAINED_POISSON)
     zeros = roots(lambda x: (first - second * x**2) * np.sin(x) - first * x * np.cos(x), 200)
     zeros = zeros[zeros > 1]
     norms = second**2 * zeros**2 - 18 * (1 + POISSON) * gap * (1 - UNDRAINED_POISSON)
     shapes = np.sin(np.outer(zeros, distances)) / np.outer(np.sin(zeros), distances) - 1
+    return LOAD * SKEMPTON * 12 * second * gap * np.exp(-np.outer(times, zeros**2)) / norms @ shapes
+
+
+@both_ranks
+def test_cryer(shared_data):
+    mesh = fv.read_mesh(shared_data / "mesh/cryer_tet.msh")
+    boundaries = {f"boundary_{axis}neg": fv.Roller() for axis in "xyz"}
+    boundaries["boundary_shell"] = [fv.NormalPressure(LOAD), fv.PorePressure(0)]
+    radius = mesh.bounds[1, 0]
+    times, distances = np.linspace(0, 0.2, 101), np.linalg.norm(mesh.cell_centers, axis=1) / radius
+    found = pressures(sandstone(mesh, boundaries, degree=1), times * radius**2 / DIFFUSIVITY, mesh.cell_centers)
     peak = LOAD * SKEMPTON
-    expected = peak * 12 * second * gap * np.exp(-np.outer(times, zeros**2)) / norms @ shapes
-    assert np.abs(found - expected)[10:].max() < 0.04 * peak
+    assert np.abs(found - cryer(times, distances))[10:].max() < 0.04 * peak
     assert found[:, distances.argmin()].max() > 1.02 * peak
 
 

@@ -12,8 +12,8 @@ from vtkmodules.vtkFiltersVerdict import vtkCellSizeFilter
 from vtkmodules.vtkIOIOSS import vtkIOSSReader
 
 from firedrake_visco.errors import InputError
+from firedrake_visco.meshes.grid import grid
 from firedrake_visco.output.exodus import ExodusWriter
-from firedrake_visco.meshes.mesh import grid
 
 TENSOR = np.arange(1.0, 7.0)
 LONG_NAME = "viscosity_of_the_second_maxwell_branch"

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from firedrake_visco.errors import InputError, suggest
 from firedrake_visco.data.units import to_si
+from firedrake_visco.errors import InputError, suggest
 from firedrake_visco.observables import OBSERVABLES
 from firedrake_visco.storage import FilePath
 

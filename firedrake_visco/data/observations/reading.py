@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from firedrake_visco.errors import InputError
 from firedrake_visco.data.observations.data import UNITS, NoiseLevels, Observations, chosen_quantities, with_noise
 from firedrake_visco.data.tables import Table, read_table
 from firedrake_visco.data.tables.cells import bare_unit, plain_name
 from firedrake_visco.data.tables.table import TIME_NAMES, Columns
+from firedrake_visco.errors import InputError
 from firedrake_visco.storage import FilePath
 
 _AXES = {"x": ("easting",), "y": ("northing",), "z": ("elevation",)}

@@ -4,8 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from firedrake_visco.errors import InputError
 from firedrake_visco.data.observations.data import UNITS, Observations
+from firedrake_visco.errors import InputError
 from firedrake_visco.storage import FilePath, write_whole
 
 _ROWS_PER_BLOCK = 100_000

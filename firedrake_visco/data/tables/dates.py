@@ -6,9 +6,9 @@ from datetime import UTC, date, datetime, timedelta
 
 import numpy as np
 
-from firedrake_visco.errors import InputError
 from firedrake_visco.data.tables.cells import CLOCK
 from firedrake_visco.data.tables.numbers import CellError
+from firedrake_visco.errors import InputError
 from firedrake_visco.storage import FilePath
 
 _DAYS = (

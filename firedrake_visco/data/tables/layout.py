@@ -4,9 +4,9 @@ from collections.abc import Collection
 from dataclasses import dataclass
 from statistics import median_low
 
-from firedrake_visco.errors import InputError
 from firedrake_visco.data.tables.cells import GAPS, bare_unit, is_comment, is_common_unit, is_value, split_label
 from firedrake_visco.data.tables.rows import HEAD_COLUMNS, Row
+from firedrake_visco.errors import InputError
 from firedrake_visco.storage import FilePath
 
 

@@ -10,10 +10,10 @@ from decimal import Decimal
 from itertools import islice
 from typing import Any, NamedTuple
 
-from firedrake_visco.errors import InputError, suggest
 from firedrake_visco.data.files import decode, is_zip, plain_text, read_bytes
 from firedrake_visco.data.tables.cells import is_value, split_label
 from firedrake_visco.data.tables.options import TableOptions
+from firedrake_visco.errors import InputError, suggest
 from firedrake_visco.storage import FilePath
 
 MAX_LINES = 10_000_000

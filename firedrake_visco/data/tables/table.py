@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from firedrake_visco.errors import InputError, suggest
 from firedrake_visco.data.tables.body import pack_body, report_left_out
 from firedrake_visco.data.tables.cells import CLOCK, GAPS, is_common_unit, is_date, is_value, plain_name, split_label
 from firedrake_visco.data.tables.dates import parse_clocks, parse_dates, time_zero
@@ -18,6 +17,7 @@ from firedrake_visco.data.tables.numbers import CellError, parse_numbers, proves
 from firedrake_visco.data.tables.options import TableOptions, parse_options
 from firedrake_visco.data.tables.rows import HEAD_LINES, read_rows
 from firedrake_visco.data.units import conversion_factor
+from firedrake_visco.errors import InputError, suggest
 from firedrake_visco.storage import FilePath
 
 Roles = Mapping[str, Sequence[str]]  # what a reader seeks, each with the other names it goes by

@@ -7,8 +7,8 @@ import numpy as np
 from pyadjoint import Block, get_working_tape
 
 from firedrake_visco.autograd import flatten
-from firedrake_visco.materials.contract import PointLaw
 from firedrake_visco.geometry.sites import GaussPoints
+from firedrake_visco.materials.contract import PointLaw
 from firedrake_visco.tape import Vector
 from tsfc_kernels import Values
 

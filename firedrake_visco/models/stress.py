@@ -1,6 +1,5 @@
 """A material inside UFL: the external operator that gives the stress at the Gauss points."""
 
-import math
 from functools import cached_property
 from typing import Any
 
@@ -15,45 +14,36 @@ from ufl.core.expr import Expr
 
 from firedrake_visco.autograd import Linearization, assign, differentiating, flatten, to_array, unflatten
 from firedrake_visco.errors import InputError
-from firedrake_visco.meshes.mesh import Mesh
-from firedrake_visco.materials.contract import PointLaw
-from firedrake_visco.materials.properties import Property
-from firedrake_visco.rock.parameter_field import ParameterField
+from firedrake_visco.geometry.geometry import geometry_of
 from firedrake_visco.geometry.sites import GaussPoints
+from firedrake_visco.materials.contract import PointLaw
+from firedrake_visco.materials.regional import Regional
+from firedrake_visco.meshes.mesh import Mesh
+from firedrake_visco.models.laws import Material, place_laws
+from firedrake_visco.models.parameter_field import ParameterField
 from tsfc_kernels import Values, differentiate_inline
-
-
-def mandel_strain(displacement: Expr, mean_dilatation: bool = False) -> Expr:
-    """The small strain as a Mandel vector: 4 components in plane strain, 6 in 3D.
-
-    With `mean_dilatation`, each cell has one change of volume (B-bar), which prevents locking.
-    """
-    strain, root = ufl.sym(ufl.grad(displacement)), math.sqrt(2)
-    normal = [strain[0, 0], strain[1, 1], strain[2, 2] if len(displacement) == 3 else 0]
-    shear = [strain[0, 1], strain[1, 2], strain[0, 2]] if len(displacement) == 3 else [strain[0, 1]]
-    if mean_dilatation:
-        normal = [part + (ufl.cell_avg(ufl.tr(strain)) - ufl.tr(strain)) / 3 for part in normal]
-    return ufl.as_vector(normal + [root * part for part in shear])
 
 
 class StressOperator:
     """A `material` at the Gauss points of a mesh, for use in any form, with `solve` and pyadjoint.
 
     Integrate the stress with the operator's own measure, `dx`.
+
+    Args:
+        mesh: A `Mesh`, or a plain Firedrake mesh.
+        material: A law, or `Regions` of laws.
+        quadrature_degree: That of the Gauss points.
     """
 
-    def __init__(self, mesh: Mesh | Any, material: torch.nn.Module, quadrature_degree: int = 2) -> None:
+    def __init__(self, mesh: Mesh | Any, material: Material, quadrature_degree: int = 2) -> None:
         mesh = mesh if isinstance(mesh, Mesh) else Mesh(mesh)
+        self._geometry = geometry_of(mesh)
         self.points = GaussPoints(mesh, quadrature_degree)
         self.dx = self.points.dx
-        named = material.named_parameters() if isinstance(material, torch.nn.Module) else ()
-        entries = {
-            name: self.points.entries(parameter)
-            for name, parameter in named
-            if isinstance(parameter, Property) and parameter.variation != "uniform"
-        }
-        self.law = PointLaw(material, 4 if mesh.dimension == 2 else 6, len(self.points.cells), entries)
-        self.law.check()
+        self.parts = place_laws(material, self.points, self._geometry.components)
+        self.law = self.parts[0].law
+        if len(self.parts) > 1:
+            self.law = PointLaw(Regional(self.parts), self._geometry.components, len(self.points.cells))
         self._field: ParameterField | None = None
         self._used = False
 
@@ -66,6 +56,10 @@ class StressOperator:
             raise InputError("Call control() before the operator goes into a form, or the form cannot follow it.")
         self._field = self._field or ParameterField(self.law, self.points)
         return Control(self._field.vector)
+
+    def strain(self, displacement: Expr, mean_dilatation: bool = False) -> Expr:
+        """The Mandel strain of a UFL `displacement` in the mesh's geometry; with `mean_dilatation`, B-bar."""
+        return self._geometry.strain(displacement, mean_dilatation)
 
     def rest(self) -> firedrake.Function:
         """A new state, at rest."""

@@ -1,0 +1,129 @@
+"""Time steps, and quantities that change with time. A look-up costs the same however long a series is."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from firedrake_visco.errors import InputError
+
+# Two times closer than this share of a step are the same but for round-off.
+SAME_TIME = 1e-10
+
+
+class Interval(NamedTuple):
+    """One time step.
+
+    Attributes:
+        sudden: Whether it is very short, and carries a jump in the loads.
+        ratio: Its length over that of the step before, where a two-step rule uses that; otherwise zero.
+    """
+
+    start: float
+    end: float
+    dt: float
+    sudden: bool = False
+    ratio: float = 0.0
+
+    @property
+    def rule(self) -> tuple[float, bool, float]:
+        """All that a step's weights and matrices depend on."""
+        return self.dt, self.sudden, self.ratio
+
+    @property
+    def memory(self) -> float:
+        """BDF2 is Δy - memory Δy_before = rate_weight y'. At a ratio of zero that is backward Euler."""
+        return self.ratio**2 / (1 + 2 * self.ratio)
+
+    @property
+    def rate_weight(self) -> float:
+        """In s; see `memory`."""
+        return self.dt * (1 + self.ratio) / (1 + 2 * self.ratio)
+
+
+class History:
+    """A series that is linear between its times and level beyond them.
+
+    Args:
+        times: In s, not decreasing. A time given twice is a jump.
+        values: One for each time: a factor, or a load in SI.
+    """
+
+    # The file that it was measured into, if it should last as long as a run.
+    source: str | None = None
+
+    def __init__(self, times: ArrayLike, values: ArrayLike) -> None:
+        self.times = np.array(times, dtype=float)
+        self.values = np.array(values, dtype=float)
+        if self.times.ndim != 1 or self.times.shape != self.values.shape or not self.times.size:
+            raise InputError(f"A history has {self.times.size} times and {self.values.size} values. Pair them up.")
+        if not np.isfinite([self.times, self.values]).all() or (np.diff(self.times) < 0).any():
+            raise InputError("A history's times must not decrease, and its numbers must be finite.")
+        self.jumps = self.times[1:][np.diff(self.times) == 0]
+        areas = np.diff(self.times) * (self.values[1:] + self.values[:-1]) / 2
+        self._integrals = np.append(0, np.cumsum(areas))
+
+    def __call__(self, time: float) -> float:
+        """The value at `time`; at a jump, the one before it."""
+        after = self.times.searchsorted(time)
+        around = slice(max(after - 1, 0), after + 1)
+        return float(np.interp(time, self.times[around], self.values[around]))
+
+    def at_end(self, interval: Interval) -> float:
+        """The value at a step's end. A step that ends at a jump, give or take round-off, does not see beyond it."""
+        return self(interval.end - SAME_TIME * interval.dt * bool(self.jumps.size))
+
+    def as_rate(self, interval: Interval) -> float:
+        """The rate with which a step's rule adds up exactly this series' integral."""
+        total = self._integral(interval.start, interval.end)
+        if interval.ratio:
+            total -= interval.memory * self._integral(interval.start - interval.dt / interval.ratio, interval.start)
+        return total / interval.rate_weight
+
+    def _integral(self, start: float, end: float) -> float:
+        rows = np.maximum(self.times.searchsorted([start, end]) - 1, 0)
+        first, last = (
+            (time - self.times[row]) * (self.values[row] + self(time)) / 2
+            for time, row in zip((start, end), rows, strict=True)
+        )
+        return float(self._integrals[rows[1]] - self._integrals[rows[0]] + last - first)
+
+
+class Schedule:
+    """A well's control, where each value holds from its time until the next. Before the first, the well is shut.
+
+    Args:
+        times: In s, increasing.
+        values: One rate in m³/s, or one pressure in Pa, for each time.
+    """
+
+    def __init__(self, times: ArrayLike, values: ArrayLike) -> None:
+        self.times = np.array(times, dtype=float)
+        self.values = values
+        if self.times.ndim != 1 or self.times.shape != np.shape(values) or not self.times.size:
+            raise InputError(f"A schedule has {self.times.size} times and {np.size(values)} values. Pair them up.")
+        if not np.isfinite(self.times).all() or (np.diff(self.times) <= 0).any():
+            raise InputError("A schedule's times must increase.")
+        self._edges = np.append(self.times, np.inf)
+        self._last: tuple[Interval, slice, np.ndarray] | None = None
+
+    def shares(self, interval: Interval) -> tuple[slice, np.ndarray]:
+        """The entries that hold during a step, and the part of the step that each takes."""
+        if self._last is None or self._last[0] != interval:
+            first = max(int(self.times.searchsorted(interval.start, "right")) - 1, 0)
+            last = int(self.times.searchsorted(interval.end))
+            edges = self._edges[first : last + 1].clip(interval.start, interval.end)
+            shares = (edges[1:] - edges[:-1]) / (interval.end - interval.start)
+            shares[shares < SAME_TIME] = 0
+            shares[shares > 1 - SAME_TIME] = 1
+            self._last = interval, slice(first, last), shares
+        return self._last[1:]
+
+
+Factor = Callable[[float], float]
+
+
+def describe_time(time: float) -> str:
+    """A time for a message: in seconds, and beyond the first day in days too."""
+    return f"{time:.8g} s" + (f" (day {time / 86400:.6g})" if abs(time) > 86400 else "")

@@ -1,0 +1,48 @@
+"""Several laws side by side, each at its own share of the points."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from firedrake_visco.materials.contract import PointLaw
+
+
+class Part(NamedTuple):
+    """A `law` under its `key` in a case file, and the indices of its `points`."""
+
+    key: str
+    law: PointLaw
+    points: np.ndarray
+
+
+class Regional(torch.nn.Module):
+    """The `parts` as one law at all the points. A part with a shorter state leaves the rest of its rows at zero."""
+
+    def __init__(self, parts: Sequence[Part]) -> None:
+        super().__init__()
+        self.laws = torch.nn.ModuleList(part.law for part in parts)
+        self.linearity = max((part.law.linearity for part in parts), key=("linear", "affine", "nonlinear").index)
+        self._size = max(part.law.state_size for part in parts)
+        self._parts = [part for part in parts if len(part.points)]
+        self._order = np.argsort(np.concatenate([part.points for part in parts]))
+
+    def state_size(self, components: int) -> int:
+        """The longest of the parts'."""
+        return self._size
+
+    def step(self, strain_increment: Tensor, state: Tensor, dt: float) -> tuple[Tensor, Tensor]:
+        """Each part's own step."""
+        stresses, states = [strain_increment[:0]], [state[:0]]
+        for _, law, points in self._parts:
+            stress, after = law.step(strain_increment[points], state[points, : law.state_size], dt)
+            stresses.append(stress)
+            states.append(torch.nn.functional.pad(after, (0, self._size - law.state_size)))
+        return torch.cat(stresses)[self._order], torch.cat(states)[self._order]
+
+    def elastic_stress(self, strain: Tensor) -> Tensor:
+        """Each part's response with no time to flow."""
+        stresses = [law.elastic_stress(strain[points]) for _, law, points in self._parts]
+        return torch.cat([strain[:0], *stresses])[self._order]

@@ -1,0 +1,107 @@
+"""Where a grid's cells begin and end along one axis."""
+
+from collections.abc import Mapping
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from firedrake_visco.errors import InputError
+
+MAX_CELLS_ALONG_AN_AXIS = 50_000_000
+# A cell thinner than this share of its coordinates would be lost in their round-off.
+THINNEST_SHARE = 1e-11
+
+
+class Axis:
+    """Stretches of cells along one axis of a grid.
+
+    Args:
+        edges: The ends of the stretches in m, rising.
+        cells: How many cells each stretch has; by default one.
+        growth: For each stretch, the width of a cell over that of the one before; by default one.
+
+    Attributes:
+        nodes: The ends of all cells.
+        regions: Named masks over the cells, which a grid takes over.
+    """
+
+    def __init__(self, edges: ArrayLike, cells: ArrayLike | None = None, growth: ArrayLike | None = None) -> None:
+        ends = _numbers(edges, "edges")
+        if ends.ndim != 1 or len(ends) < 2 or (np.diff(ends) <= 0).any():
+            raise InputError(f"edges must be two or more lengths that rise, but are {ends.tolist()}.")
+        counts = _for_each_stretch(cells, "cells", len(ends) - 1)
+        factors = _for_each_stretch(growth, "growth", len(ends) - 1)
+        if (counts != counts.round()).any() or counts.sum() > MAX_CELLS_ALONG_AN_AXIS:
+            raise InputError(f"cells must be whole numbers that add up to at most {MAX_CELLS_ALONG_AN_AXIS:,}.")
+        shares = [graded(int(count), factor) for count, factor in zip(counts, factors, strict=True)]
+        self.nodes = _nodes(ends, shares)
+        self.regions: dict[str, np.ndarray] = {}
+
+
+class Beds(Axis):
+    """The vertical axis of a grid, with a stretch for each bed of a borehole log. The grid gets the log's regions.
+
+    Args:
+        log: What `read_log` returns.
+        ground: The height of the ground in m, from which the log's depths count.
+        cells: The cells in each bed: one number, or one for each of the log's regions with "default" for the rest.
+        growth: How cells widen from each face of a bed towards its middle, where a clay drains last.
+    """
+
+    def __init__(self, log: Any, ground: float = 0.0, cells: int | Mapping[str, int] = 1, growth: float = 1.0) -> None:
+        wanted = {"default": 1, **cells} if isinstance(cells, Mapping) else {"default": cells}
+        counts = np.zeros(len(log.depths) - 1, dtype=int)
+        for name, count in wanted.items():
+            if name != "default" and name not in log.regions:
+                raise InputError(f'cells names "{name}", which the log lacks. It has: {", ".join(log.regions)}.')
+            if not isinstance(count, Integral) or not 0 < int(count) <= MAX_CELLS_ALONG_AN_AXIS / len(counts):
+                raise InputError(f"cells must be a positive whole number for each bed, not {count!r}.")
+            counts[log.regions.get(name, slice(None))] = count
+        factor = _for_each_stretch(growth, "growth", 1)[0]
+        shares = [graded(count, factor, from_both_ends=True) for count in counts[::-1]]
+        self.nodes = _nodes(_numbers(ground, "ground") - log.depths[::-1], shares)
+        self.regions = {name: np.repeat(beds, counts)[::-1] for name, beds in log.regions.items()}
+
+
+def graded(count: int, growth: float, from_both_ends: bool = False) -> np.ndarray:
+    """The ends of `count` parts of the line from 0 to 1, without the 0. Each is `growth` times the one before."""
+    powers = np.arange(count)
+    if from_both_ends:
+        powers = np.minimum(powers, powers[::-1])
+    logarithms = powers * np.log(growth)
+    ends = np.cumsum(np.exp(logarithms - logarithms.max()))
+    return ends / ends[-1]
+
+
+def _nodes(ends: np.ndarray, shares: list[np.ndarray]) -> np.ndarray:
+    stretches = [
+        np.append(start + (end - start) * share[:-1], end)
+        for start, end, share in zip(ends[:-1], ends[1:], shares, strict=True)
+    ]
+    nodes = np.concatenate([ends[:1], *stretches])
+    if (thinnest := np.diff(nodes).min()) < THINNEST_SHARE * np.abs(nodes).max():
+        raise InputError(
+            f"the thinnest cell would be {thinnest:.3g} m wide. Bring growth nearer to 1, or use fewer cells."
+        )
+    return nodes
+
+
+def _numbers(values: ArrayLike, name: str) -> np.ndarray:
+    try:
+        numbers = np.array(values, dtype=float)
+    except (TypeError, ValueError):
+        raise InputError(f"{name} must hold numbers in SI units.") from None
+    if not np.isfinite(numbers).all():
+        raise InputError(f"{name} must hold finite numbers.")
+    return numbers
+
+
+def _for_each_stretch(values: ArrayLike | None, name: str, count: int) -> np.ndarray:
+    numbers = _numbers(1 if values is None else values, name)
+    if numbers.shape not in ((), (count,)):
+        raise InputError(f"{name} has {numbers.size} entries. Give {count}, one for each stretch between two edges.")
+    if (numbers <= 0).any():
+        raise InputError(f"{name} must be positive.")
+    return np.broadcast_to(numbers, count)

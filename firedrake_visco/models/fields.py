@@ -1,0 +1,68 @@
+"""A model's fields, with all that the time loop and the solvers need to know of them."""
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+
+
+class Block(NamedTuple):
+    """A block of a PETSc field split. Blocks are solved by rising `order`, and their `kind` picks the recipe."""
+
+    order: int
+    name: str
+    kind: Literal["elastic", "diffusive", "local"]
+
+
+class Limiter(NamedTuple):
+    """Keeps a field between `low` and `high`, and each Newton correction of it within `max_change`."""
+
+    low: float
+    high: float
+    max_change: float
+
+    def limit(self, correction: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """What may be taken off `values` in place of `correction`."""
+        return correction.clip(-self.max_change, self.max_change).clip(values - self.high, values - self.low)
+
+
+@dataclass(frozen=True)
+class Field:
+    """One unknown of a model.
+
+    Attributes:
+        space: Its function space.
+        unit: Its SI unit.
+        block: Where a field split solves for it.
+        initial: Gives its owned values at rest; by default zero.
+        limiter: For a field that Newton's method must keep in a range.
+        smooth_modes: Gives the owned values of the shapes that multigrid must keep; by default a constant.
+        groups: For a field that has one value for each group of cells: gives each owned cell's group, or -1.
+            Such a field comes last.
+        is_shown: False for a field that only serves the method, and stays out of the output.
+    """
+
+    space: Any
+    unit: str
+    block: Block
+    initial: Callable[[], np.ndarray] | None = None
+    limiter: Limiter | None = None
+    smooth_modes: Callable[[], Iterable[np.ndarray]] | None = None
+    groups: Callable[[], np.ndarray] | None = None
+    is_shown: bool = True
+
+    @property
+    def degree(self) -> int:
+        """Zero for a field with one value in each cell."""
+        return int(self.space.ufl_element().degree())
+
+
+class Variable(NamedTuple):
+    """Something that sensors can read: its `change` since rest at a step's end in UFL, and its value `at_rest`.
+
+    The value at rest is one number, or one for each well.
+    """
+
+    change: Any
+    at_rest: float | Mapping[str, float] = 0.0

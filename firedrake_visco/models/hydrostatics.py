@@ -1,0 +1,35 @@
+"""The pore fluid at rest, which turns pressures and heads into changes from it."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from firedrake_visco.constants import WATER_WEIGHT
+
+
+@dataclass(frozen=True)
+class Hydrostatics:
+    """By default, pressures and heads are changes, and the fluid is fresh water.
+
+    Attributes:
+        fluid_weight: ρ g in N/m³, which turns a head into a pressure.
+        head: The head at rest in m, which is the same everywhere.
+        top, top_pressure: The height of the mesh's top in m, and the pressure there in Pa.
+        gradient: How the pressure at rest grows with depth, in Pa/m.
+    """
+
+    fluid_weight: float = WATER_WEIGHT
+    head: float = 0.0
+    top: float = 0.0
+    top_pressure: float = 0.0
+    gradient: float = 0.0
+
+    @staticmethod
+    def under_head(head: float | None, top: float, fluid_weight: float) -> "Hydrostatics":
+        """With absolute pressures and heads, unless `head` is None."""
+        if head is None:
+            return Hydrostatics(fluid_weight)
+        return Hydrostatics(fluid_weight, head, top, fluid_weight * (head - top), fluid_weight)
+
+    def pressure(self, height: Any) -> Any:
+        """The pressure at rest, for a number, an array or UFL."""
+        return self.top_pressure + self.gradient * (self.top - height) if self.gradient else self.top_pressure

@@ -1,0 +1,49 @@
+"""Pore pressures that are prescribed throughout regions."""
+
+from collections.abc import Mapping
+from itertools import combinations
+
+import firedrake
+import numpy as np
+from ufl.core.expr import Expr
+
+from firedrake_visco.conditions import FluidPressure
+from firedrake_visco.errors import InputError, suggest
+from firedrake_visco.meshes.mesh import Mesh
+from firedrake_visco.models.model import Model
+from tsfc_kernels import Values
+
+Pressures = Mapping[str, FluidPressure]
+
+
+def prescribed_cells(mesh: Mesh, pressures: Pressures) -> np.ndarray:
+    """Which owned cells lie in one of the regions. Refuses regions that do not exist, or that overlap."""
+    for name, given in pressures.items():
+        if name not in mesh.regions:
+            raise InputError(f'pressure.{name}: {mesh.name} has no region "{name}". {suggest(name, mesh.regions)}')
+        if not isinstance(given, FluidPressure):
+            raise InputError(f"pressure.{name} is {given!r}. Give a PressureChange or a Head.")
+    for first, second in combinations(pressures, 2):
+        if count := (mesh.regions[first] & mesh.regions[second]).sum():
+            raise InputError(
+                f'pressure.{second}: this region overlaps "{first}" in {count} cells, and each prescribes a pressure. '
+                "Make them meet without overlapping."
+            )
+    return np.any([mesh.regions[name][mesh.cell_numbers] for name in pressures], axis=0)
+
+
+def prescribed_excess(model: Model, pressures: Pressures, differentiable: bool) -> Expr:
+    """The pressure above the one at rest in those regions, and zero elsewhere."""
+    mesh, total = model.mesh, 0
+    for name, given in pressures.items():
+        key = f"pressure.{name}.{given.key.removeprefix('pressure_')}"
+        size = model.inputs.load(key, given, differentiable)
+        total += indicator(model, mesh.regions[name][mesh.cell_numbers]) * given.excess(model, size)
+    return total
+
+
+def indicator(model: Model, cells: np.ndarray) -> firedrake.Function:
+    """One in these owned cells, and zero in the others."""
+    function = firedrake.Function(model.inputs.cells.space())
+    Values(function).set(cells.astype(float))
+    return function

@@ -1,0 +1,99 @@
+"""Rock with inertia."""
+
+from typing import Any
+
+import numpy as np
+import ufl
+from ufl.core.expr import Expr
+
+from firedrake_visco.conditions import Boundaries
+from firedrake_visco.constants import WATER_WEIGHT
+from firedrake_visco.errors import InputError
+from firedrake_visco.history import Interval
+from firedrake_visco.materials.properties import NON_NEGATIVE, Property, Value
+from firedrake_visco.meshes.mesh import Mesh
+from firedrake_visco.models.laws import Material
+from firedrake_visco.models.pressure import Pressures
+from firedrake_visco.rock.skeleton import Dilatation
+from firedrake_visco.rock.solid import DryModel
+
+
+class DynamicSolid(DryModel):
+    """ρ u″ + a ρ u′ = div(σ + c C ε′ − b p I) + f, with C the elastic stiffness, by the generalized-α method.
+
+    Args:
+        density: ρ in kg/m³.
+        mass_damping: a in 1/s.
+        stiffness_damping: c in s.
+        spectral_radius: By how much motion too fast for the step shrinks in each; 1 is Newmark's trapezoidal rule.
+        mesh, material, boundaries, body_force, degree, dilatation: As for `Solid`.
+        pressure, biot_coefficient, fluid_weight, initial_head: Likewise.
+    """
+
+    def __init__(
+        self,
+        mesh: Mesh,
+        material: Material,
+        *,
+        density: Value,
+        boundaries: Boundaries,
+        body_force: Any = None,
+        mass_damping: Value = 0.0,
+        stiffness_damping: Value | None = None,
+        spectral_radius: float = 1.0,
+        degree: int | None = None,
+        dilatation: Dilatation | None = None,
+        pressure: Pressures | None = None,
+        biot_coefficient: Value = 1.0,
+        fluid_weight: float = WATER_WEIGHT,
+        initial_head: float | None = None,
+    ) -> None:
+        if not 0 <= spectral_radius <= 1:
+            raise InputError(f"spectral_radius must lie between 0 and 1, but is {spectral_radius:g}.")
+        self.spectral_radius = spectral_radius
+        super().__init__(mesh, material, boundaries, degree, dilatation, levels=3 + (spectral_radius < 1))
+        self.density = Property(density, "density", "kg/m^3")
+        self.mass_damping = Property(mass_damping, "mass_damping", "1/s", NON_NEGATIVE)
+
+        velocity, acceleration = self._rate(1), self._rate(2)
+        drag = self.inputs.cellwise("model.damping.mass", self.mass_damping) * velocity
+        inertia = self.inputs.cellwise("material.density", self.density) * (acceleration + drag)
+        exact = self.geometry.dx(2 * self.skeleton.degree)
+        self.add_term("inertia", ufl.dot(inertia, self.test["displacement"]) * exact)
+        self.skeleton.add_forces(body_force)
+        if stiffness_damping is not None:
+            self.stiffness_damping = Property(stiffness_damping, "stiffness_damping", "s", NON_NEGATIVE)
+            self.add_term("stiffness damping", self.skeleton.work(self._viscous_stress(velocity)))
+        if pressure:
+            self.add_pressure(pressure, biot_coefficient, fluid_weight, initial_head)
+
+    def advance(self, interval: Interval) -> np.ndarray:
+        """Displacement, velocity and acceleration; with numerical damping, also the method's own acceleration.
+
+        This is the form of Arnold and Brüls, which balances the forces at the step's end alone.
+        """
+        dt, radius = interval.dt, 1.0 if interval.sudden else self.spectral_radius
+        mass_lag, force_lag = (2 * radius - 1) / (radius + 1), radius / (radius + 1)
+        gamma = 0.5 + force_lag - mass_lag
+        beta = (gamma + 0.5) ** 2 / 4
+        units = np.eye(len(self.history) + 1)
+        displacement, velocity, acceleration, lagged, increment = *units[:3], units[-2], units[-1]
+        new_lagged = (increment - dt * velocity - dt**2 * (0.5 - beta) * lagged) / (beta * dt**2)
+        new_velocity = velocity + dt * ((1 - gamma) * lagged + gamma * new_lagged)
+        blend = (1 - mass_lag) * new_lagged + mass_lag * lagged
+        new_acceleration = (blend - force_lag * acceleration) / (1 - force_lag)
+        return np.array([displacement + increment, new_velocity, new_acceleration, new_lagged][: len(self.history)])
+
+    def jumps(self, start: float) -> list[float]:
+        """A sudden step finds the acceleration under a new load. It would jolt a boundary that is moved."""
+        return [] if self.constraints.moves else super().jumps(start)
+
+    def _rate(self, level: int) -> Expr:
+        weights = self.inputs.constant(lambda interval: self.advance(interval)[level, 1:], "length")
+        return sum(weights[index] * field for index, field in enumerate([*self.history[1:], self.increment]))
+
+    def _viscous_stress(self, velocity: Expr) -> Expr:
+        law, points = self.skeleton.operator.law, self.skeleton.operator.points
+        stiffness = self.inputs.function(points.space((law.components,) * 2), lambda _: law.elastic_stiffness())
+        time = self.inputs.cellwise("model.damping.stiffness", self.stiffness_damping)
+        return time * stiffness * self.skeleton.strain(velocity)

@@ -1,0 +1,43 @@
+"""The solvers' unknowns, where they differ from the model's: turned at inclined supports, and one for each group."""
+
+import numpy as np
+import scipy.sparse
+from firedrake.petsc import PETSc
+
+from firedrake_visco.models.model import Model
+
+
+def basis_of(model: Model, whole: PETSc.Mat) -> PETSc.Mat | None:
+    """The matrix from the solvers' unknowns to the model's, or None if they are the same.
+
+    The last rank holds the unknowns of the groups.
+    """
+    comm, frames = model.mesh.comm, model.constraints.frames
+    last_name, last = list(model.fields.items())[-1]
+    if frames is None and last.groups is None:
+        return None
+    size = model.slices[last_name].stop
+    kept = model.slices[last_name].start if last.groups else size
+    counts = comm.allgather(kept)
+    first = sum(counts[: comm.rank])
+    plain = np.ones(kept, dtype=bool)
+    # Each part is rows, columns and entries.
+    parts = []
+    if frames:
+        numbers = model.slices[frames.field].start + frames.numbers
+        plain[numbers] = False
+        rows, columns = np.broadcast_arrays(numbers[:, :, None], first + numbers[:, None, :])
+        parts.append((rows.ravel(), columns.ravel(), frames.directions.ravel()))
+    parts.append((np.flatnonzero(plain), first + np.flatnonzero(plain), np.ones(plain.sum())))
+    group_count = 0
+    if last.groups:
+        groups = last.groups()
+        cells = np.flatnonzero(groups >= 0)
+        known = np.unique(np.concatenate(comm.allgather(np.unique(groups[cells]))))
+        parts.append((kept + cells, sum(counts) + np.searchsorted(known, groups[cells]), np.ones(len(cells))))
+        group_count = len(known)
+    rows, columns, entries = map(np.concatenate, zip(*parts, strict=True))
+    local = scipy.sparse.csr_array((entries, (rows, columns)), (size, sum(counts) + group_count))
+    sizes = (whole.getSizes()[0], (kept + group_count * (comm.rank == comm.size - 1), None))
+    csr = (local.indptr.astype(PETSc.IntType), local.indices.astype(PETSc.IntType), local.data)
+    return PETSc.Mat().createAIJ(sizes, whole.getBlockSize(), csr=csr, comm=comm)
