@@ -9,6 +9,7 @@ from functools import cache, lru_cache
 from numbers import Real
 from typing import Any
 
+from firedrake_visco.data.trade_units import DEFINITIONS, is_meant, trade_meaning
 from firedrake_visco.errors import InputError
 
 _MAX_LENGTH = 100
@@ -17,18 +18,7 @@ _NAME = r"[^\W\d]+"
 # Only a name may carry a power, and only a small one: pint would evaluate 9**9**9.
 _FACTOR = rf"\(*(?:{_NAME}(?:\^-?\d\d?(?:\.\d+)?)?|1)\)*"
 _PRODUCT = re.compile(rf"{_FACTOR}(?:[*/]{_FACTOR})*")
-# To pint, D is the debye and a barrel holds 31.5 gallons.
-_FIELD_NAMES = {
-    **{f"{prefix}D": f"{prefix}field_darcy" for prefix in ("", "m", "μ", "u", "n")},
-    **{f"{prefix}darcy": f"{prefix}field_darcy" for prefix in ("", "milli", "micro", "nano")},
-    "md": "millifield_darcy",
-    "bbl": "oil_barrel",
-    "barrel": "oil_barrel",
-    "barrels": "oil_barrel",
-    "stb": "oil_barrel",
-    "cp": "centipoise",
-    "psia": "psi",
-}
+_NAME_AND_POWER = re.compile(rf"({_NAME})(\^-?[\d.]+|)")
 
 
 def to_si(value: float | str, unit: str) -> float:
@@ -58,6 +48,8 @@ def conversion_factor(given: str, unit: str) -> float:
     if not given:
         raise InputError("the unit is missing.")
     (given_size, given_base), (size, base) = _in_base_units(given), _in_base_units(unit)
+    if unit == "rad" and re.fullmatch(r"\w?m\s*/\s*k?m", given):  # a small slope, such as mm/m, is its angle
+        base = given_base
     # Base units keep the radian, which dimensions drop; so hertz is never taken for rad/s.
     if given_base != base:
         raise InputError(f'"{given}" cannot be converted to {unit or "a pure number"}.')
@@ -73,6 +65,7 @@ def _in_base_units(unit: str) -> tuple[Decimal, Any]:
     if len(unit) > _MAX_LENGTH or not _PRODUCT.fullmatch(expression):
         raise unknown
     registry = _registry()
+    expression = _NAME_AND_POWER.sub(lambda factor: _in_pint_words(factor[1], factor[2], unknown), expression)
     try:
         units = registry.parse_units(expression)
         zero, one = (registry.Quantity(Decimal(number), units).to_root_units() for number in (0, 1))
@@ -83,6 +76,18 @@ def _in_base_units(unit: str) -> tuple[Decimal, Any]:
     return Decimal(one.magnitude), one.units
 
 
+def _in_pint_words(name: str, power: str, unknown: InputError) -> str:
+    if meaning := trade_meaning(name, power):
+        return meaning
+    registry = _registry()
+    readings = registry.parse_unit_name(name)
+    # Pint takes a whole name before it looks for a prefix: "min" is no milli-inch.
+    prefix, unit, _ = min(readings, key=lambda reading: bool(reading[0]), default=("", "", ""))
+    if not unit or not is_meant(name, prefix, unit):
+        raise unknown
+    return prefix + unit + power
+
+
 def _standard_spelling(unit: str) -> str:
     """Rewrite forms such as "Pa.s", "m3/day" and "kg m⁻³" with *, / and ^ alone."""
     text = unicodedata.normalize("NFKC", unit).replace("−", "-").replace("**", "^")
@@ -90,7 +95,7 @@ def _standard_spelling(unit: str) -> str:
     text = re.sub(r"\s*([*/^])\s*", r"\1", text.strip())
     text = re.sub(r"\s*[·⋅]\s*|\s+|[.-](?=[^\W\d])", "*", text)
     text = re.sub(r"(?<=[^\W\d])(?=-?\d)", "^", text)
-    text = re.sub(_NAME, lambda name: _FIELD_NAMES.get(name[0], name[0]), text)
+    text = re.sub(r"/D\b", "/day", text)  # as in STB/D
     return "1" + text if text[:1] in ("", "/") else text
 
 
@@ -100,5 +105,6 @@ def _registry() -> Any:
 
     # In decimal arithmetic a factor is rounded only once, so that a millidarcy is exactly 9.869233e-16.
     registry: Any = pint.UnitRegistry(non_int_type=Decimal)
-    registry.define("field_darcy = 9.869233e-13 * meter ** 2")
+    for definition in DEFINITIONS:
+        registry.define(definition)
     return registry
