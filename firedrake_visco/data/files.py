@@ -56,6 +56,12 @@ def plain_text(text: str) -> str:
     return text
 
 
+def is_in_code_page(path: FilePath) -> bool:
+    """Whether the file's letters beyond ASCII can only be guessed."""
+    content = read_bytes(path)
+    return not is_zip(content) and _detect_encoding(content) == "latin-1"
+
+
 def _detect_encoding(content: bytes) -> str:
     for mark, encoding in _BYTE_ORDER_MARKS.items():
         if content.startswith(mark):

@@ -8,9 +8,9 @@ from itertools import islice
 import numpy as np
 from numpy.dtypes import StringDType
 
-from firedrake_visco.errors import InputError
 from firedrake_visco.data.tables.cells import is_comment, is_value
 from firedrake_visco.data.tables.rows import Row
+from firedrake_visco.errors import InputError
 from firedrake_visco.storage import FilePath
 
 MAX_CELLS = 50_000_000

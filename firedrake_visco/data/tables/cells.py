@@ -23,6 +23,18 @@ _BRACKETED = re.compile(r"(.*?)\s*(?:\[(.*)\]|\((.*)\))")
 _SUFFIXED = re.compile(r"(.+?)(?: in |[ _/,]+)([^ _,]+)")
 
 
+# Suffixes that count only on a column of their dimension, by SI unit: elsewhere "rad" may be radial.
+_VOLUME = r"(?:k|m|mm)?(?:bbls?|stb|rb|s?cf|[sr]m3|gal)|m3|ft3|l|acre-?ft|ac-?ft|af"
+_RARE_UNITS = {
+    "rad": r"(?:[mμun]|milli|micro|nano)?rad(?:ians?)?|deg(?:rees?)?|arcsec",
+    "": r"[mμun]ε|[μu]e|(?:[μun]|nano)strain|ppm|ppb",
+    "m": r"feet|foot|(?:milli|centi)?met(?:re|er)s?|inch(?:es)?",
+    "Pa": r"psi[ag]|bar[ag]|barsa",
+    "m^3": _VOLUME,
+    "m^3/s": rf"(?:{_VOLUME})/[a-z]+|gp[mhd]|mgd|cf[sm]|lp[sm]|b[owl]?pd|bpm|afy|m{{0,2}}s?cfd",
+}
+
+
 def is_value(cell: str) -> bool:
     """Whether the cell is a number or a date, in any spelling."""
     return bool(_NUMBER.fullmatch(cell) or is_date(cell) or CLOCK.fullmatch(cell))
@@ -67,6 +79,17 @@ def split_label(label: str) -> tuple[str, str]:
     if len(label) > 2 and label.lower() in _TIME_UNITS:
         return label.lower(), label.lower()
     return plain_name(label), ""
+
+
+def split_rare_unit(label: str, unit: str) -> tuple[str, str] | None:
+    """The name and unit in a label such as "tilt_x_urad", if it ends in one with the dimension of `unit`."""
+    if unit not in _RARE_UNITS:
+        return None
+    label = unicodedata.normalize("NFKC", label[:100]).lstrip("# ")
+    if not (match := re.fullmatch(rf"(.+?)(?: in |[ _/,]+)({_RARE_UNITS[unit]})", label, re.IGNORECASE)):
+        return None
+    # Only in a volume does the case of an M matter.
+    return plain_name(match[1]), match[2] if unit.startswith("m^3") else match[2].lower()
 
 
 def _is_unit_word(word: str) -> bool:

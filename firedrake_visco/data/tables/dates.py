@@ -6,9 +6,9 @@ from datetime import UTC, date, datetime, timedelta
 
 import numpy as np
 
-from firedrake_visco.errors import InputError
 from firedrake_visco.data.tables.cells import CLOCK
 from firedrake_visco.data.tables.numbers import CellError
+from firedrake_visco.errors import InputError
 from firedrake_visco.storage import FilePath
 
 _DAYS = (
@@ -72,6 +72,12 @@ def time_zero(instants: np.ndarray, start: str | date | None, path: FilePath) ->
     if (zero := instant_of(str(start))) is None:
         raise InputError(f'{path}: the option "start" is "{start}". Write it like 2024-01-31 or 2024-01-31T12:00.')
     return zero
+
+
+def date_text(instant: float) -> str:
+    """Microseconds since 1970 as an ISO date, with a clock unless it is midnight."""
+    moment = _EPOCH + timedelta(microseconds=round(instant))
+    return moment.replace(tzinfo=None).isoformat(timespec="seconds").removesuffix("T00:00:00")
 
 
 def instant_of(text: str, date_format: str | None = None) -> int | None:

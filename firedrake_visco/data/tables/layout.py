@@ -1,13 +1,16 @@
 """Where a table's names, units and data are, among titles and metadata."""
 
+import re
 from collections.abc import Collection
 from dataclasses import dataclass
 from statistics import median_low
 
-from firedrake_visco.errors import InputError
 from firedrake_visco.data.tables.cells import GAPS, bare_unit, is_comment, is_common_unit, is_value, split_label
 from firedrake_visco.data.tables.rows import HEAD_COLUMNS, Row
+from firedrake_visco.errors import InputError
 from firedrake_visco.storage import FilePath
+
+_COMMA_BETWEEN_LABELS = re.compile(r"\s*,\s*(?![^\[(]*[\])])")  # but not within brackets
 
 
 @dataclass(frozen=True)
@@ -41,6 +44,18 @@ def find_layout(head: list[Row], names: Collection[str], header_line: int | None
         units = preamble.pop().cells
     units = [bare_unit(unit.lstrip("#")) for unit in units] + [""] * len(labels)
     return Layout(labels, units[: len(labels)], preamble, body)
+
+
+def with_listed_header(head: list[Row], names: Collection[str], separator: str) -> list[Row]:
+    """Split a header such as "# time (min), head (m)" at its commas, where the data have none between them."""
+    first = next((index for index, row in enumerate(head) if count_values(row) > 1), 0)
+    rows = list(head)
+    for index, (line, cells) in enumerate(head[:first]):
+        if separator == " " or (separator == "\t" and len(cells) == 1):
+            listed = Row(line, _COMMA_BETWEEN_LABELS.split(" ".join(cells)))
+            if len(listed.cells) == len(head[first].cells) and _count_names(listed, names):
+                rows[index] = listed
+    return rows
 
 
 def count_values(row: Row) -> int:
@@ -97,5 +112,7 @@ def _is_unit_row(row: Row, *, below_header: bool = False) -> bool:
     words = [cell.lstrip("#") for cell in row.cells if cell.lower() not in (*GAPS, "1")]
     common = sum(map(is_common_unit, words))
     if not words or any(map(is_value, words)):
+        return False
+    if common == 0 and "1" in row.cells:  # data such as "1,clay"
         return False
     return 2 * common >= len(words) or (below_header and (common > 0 or not is_comment(row.cells[0])))

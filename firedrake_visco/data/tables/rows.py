@@ -10,10 +10,10 @@ from decimal import Decimal
 from itertools import islice
 from typing import Any, NamedTuple
 
-from firedrake_visco.errors import InputError, suggest
 from firedrake_visco.data.files import decode, is_zip, plain_text, read_bytes
 from firedrake_visco.data.tables.cells import is_value, split_label
 from firedrake_visco.data.tables.options import TableOptions
+from firedrake_visco.errors import InputError, suggest
 from firedrake_visco.storage import FilePath
 
 MAX_LINES = 10_000_000
@@ -64,16 +64,26 @@ def _detect_separator(lines: list[str], names: Collection[str]) -> str:
     """The separator that reveals a header, or else the first that gives values in many rows."""
     if lines and (declared := re.fullmatch(r'"?sep=([^"\n])"?\n', lines[0], re.IGNORECASE)):
         return declared[1]
-    named, numeric = {}, {}
+    named, numeric, valued = {}, {}, {}
     for separator in _SEPARATORS:
         present = (line[:2000] for line in lines if separator in line)
         rows: list[list[str]] = [next(_split([line], separator, strict=False), [])[:HEAD_COLUMNS] for line in present]
         values = [sum(is_value(cell.strip()) for cell in row) for row in rows]
         numeric[separator] = sum(count > 1 for count in values)
+        valued[separator] = sum(count > 0 for count in values)
         labels = (row for row, count in zip(rows, values, strict=True) if count < len(row) - 1)
-        named[separator] = any(sum(split_label(cell)[0] in names for cell in row) > 1 for row in labels)
+        named[separator] = any(sum(split_label(cell.strip())[0] in names for cell in row) > 1 for row in labels)
+    if not any(numeric.values()) and not any(named.values()):
+        # A name and one number in each row. In a single column, a separator is only in the odd title.
+        best = max(valued, key=valued.__getitem__)
+        if valued[best] > sum(is_value(line.strip()) for line in lines):
+            return best
     likely = [separator for separator in _SEPARATORS if 2 * numeric[separator] >= max(numeric.values())]
-    return max(likely, key=named.__getitem__)
+    best = max(likely, key=named.__getitem__)
+    if named[best]:
+        return best
+    # With one number in each row, those within a description must not outvote the header.
+    return next((other for other in _SEPARATORS if named[other] and valued[other] > valued[best]), best)
 
 
 def _text_rows(text: str, separator: str, path: FilePath) -> Iterator[Row]:

@@ -2,22 +2,32 @@
 
 import logging
 import re
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from itertools import chain, islice
 from typing import Any
 
 import numpy as np
 
-from firedrake_visco.errors import InputError, suggest
-from firedrake_visco.data.tables.body import pack_body, report_left_out
-from firedrake_visco.data.tables.cells import CLOCK, GAPS, is_common_unit, is_date, is_value, plain_name, split_label
-from firedrake_visco.data.tables.dates import parse_clocks, parse_dates, time_zero
-from firedrake_visco.data.tables.layout import count_values, find_layout
+from firedrake_visco.data.files import is_in_code_page
+from firedrake_visco.data.tables.body import Body, pack_body, report_left_out
+from firedrake_visco.data.tables.cells import (
+    CLOCK,
+    GAPS,
+    is_common_unit,
+    is_date,
+    is_value,
+    plain_name,
+    split_label,
+    split_rare_unit,
+)
+from firedrake_visco.data.tables.dates import instant_of, parse_clocks, parse_dates, time_zero
+from firedrake_visco.data.tables.layout import count_values, find_layout, with_listed_header
 from firedrake_visco.data.tables.numbers import CellError, parse_numbers, proves_decimal
 from firedrake_visco.data.tables.options import TableOptions, parse_options
-from firedrake_visco.data.tables.rows import HEAD_LINES, read_rows
+from firedrake_visco.data.tables.rows import HEAD_COLUMNS, HEAD_LINES, read_rows
 from firedrake_visco.data.units import conversion_factor
+from firedrake_visco.errors import InputError, suggest
 from firedrake_visco.storage import FilePath
 
 Roles = Mapping[str, Sequence[str]]  # what a reader seeks, each with the other names it goes by
@@ -48,7 +58,9 @@ class Table:
         self.path, self.options, self._roles = path, options, roles
         names = {*roles, *chain(*roles.values()), *(split_label(str(name))[0] for name in columns.values())}
         rows, self._separator = read_rows(path, names, options)
-        layout = find_layout(list(islice(rows, HEAD_LINES)), names, options.header, path)
+        head = with_listed_header(list(islice(rows, HEAD_LINES)), names, self._separator)
+        layout = find_layout(head, names, options.header, path)
+        self.preamble = layout.preamble
         self._body = pack_body(chain(layout.body, rows), layout.labels, path)
         self.lines, self.labels = self._body.lines, layout.labels
         named = list(map(_name_and_unit, layout.labels, layout.units))
@@ -82,22 +94,49 @@ class Table:
 
     def find(self, role: str) -> int | None:
         """The column chosen for a role, or else the one with its name or one of its other names."""
+        found = self.candidates(role)
+        if len(found) > 1:
+            numbers = " and ".join(str(column + 1) for column in found)
+            raise InputError(f'{self.path}: columns {numbers} could each be {role}. Set the option "columns".')
+        return found[0] if found else None
+
+    def candidates(self, role: str) -> list[int]:
+        """The columns that `find` has to choose from."""
         if role in self._chosen:
-            return self._chosen[role]
-        for names in ((role,), self._roles[role]):
-            found = [column for column, name in enumerate(self.names) if name in names]
-            found = [column for column in found if column not in self._chosen.values()]
-            if len(found) > 1:
-                numbers = " and ".join(str(column + 1) for column in found)
-                raise InputError(f'{self.path}: columns {numbers} could each be {role}. Set the option "columns".')
-            if found:
-                return found[0]
-        return None
+            return [self._chosen[role]]
+        return self.named(role) or self.named(*self._roles[role])
+
+    def named(self, *names: str) -> list[int]:
+        """The columns with one of these names that are not chosen for a role."""
+        taken = self._chosen.values()
+        return [column for column, name in enumerate(self.names) if name in names and column not in taken]
+
+    def is_chosen(self, role: str) -> bool:
+        return role in self._chosen
+
+    def accept_rare_units(self, units: Mapping[str, str]) -> None:
+        """Let the columns of these roles, each with its SI unit, end in a unit that others may not, such as "_gpm"."""
+        for role, unit in units.items():
+            found = self.candidates(role)
+            for column in found or range(min(len(self.labels), HEAD_COLUMNS)):
+                split = None if self._units[column] else split_rare_unit(self.labels[column], unit)
+                if split and found:
+                    self._units[column] = split[1]
+                elif split and split[0] in (role, *self._roles[role]):
+                    self.names[column], self._units[column] = split
+        self.choose(self._chosen)
+
+    @property
+    def time_zero(self) -> float | None:
+        """In microseconds since 1970: `start`, or else what the dates read so far have decided."""
+        if self._time_zero is None and self.options.start is not None:
+            return instant_of(str(self.options.start))
+        return self._time_zero
 
     def require(self, role: str) -> int:
         if (column := self.find(role)) is None:
             raise InputError(
-                f'{self.path}: there is no column "{role}". {self._contents(role)} '
+                f'{self.path}: there is no column "{role}". {self.contents(role)} '
                 'Name it in the header, or set the option "columns".'
             )
         return column
@@ -108,8 +147,20 @@ class Table:
         return [column for column, cells in enumerate(head.T) if any(map(is_value, cells))]
 
     def report_unused(self, used: Collection[int | None]) -> None:
-        if unused := [self._title(column) for column in self.numeric_columns() if column not in used]:
+        if unused := [self.title(column) for column in self.numeric_columns() if column not in used]:
             logger.warning("%s: left out %s: unknown names.", self.path, ", ".join(unused[:10]))
+
+    def report_guessed_letters(self, names: Iterable[str]) -> None:
+        """Code pages agree on digits, but not on the letters of names."""
+        name = next((name for name in names if not name.isascii()), None)
+        if name is not None and self.options.encoding is None and is_in_code_page(self.path):
+            logger.warning('%s: the file is not UTF-8. If "%.40s" is misspelled, set "encoding".', self.path, name)
+
+    def leave_out(self, rows: np.ndarray, reason: str) -> None:
+        """Drop the rows of this mask, and report them."""
+        self.report_left_out(self.lines[rows], reason)
+        self.lines = self.lines[~rows]
+        self._body = Body(self._body.cells[~rows], self.lines, self._body.widths[~rows])
 
     def dated_columns(self) -> dict[int, float]:
         """The columns that have a date for a name, each with its time in seconds."""
@@ -117,7 +168,7 @@ class Table:
         columns = [index for index, label in enumerate(self.labels) if is_value(re.sub(r"^D(?=\d{8})", "", label))]
         if not columns:
             return {}
-        self.report_unused({*range(columns[0]), *columns, *map(self.find, self._roles)})
+        self.report_unused({*range(columns[0]), *columns, *chain(*map(self.candidates, self._roles))})
         labels = [re.sub(r"^D(?=\d)", "", self.labels[column]) for column in columns]
         try:
             instants = parse_dates(np.array(labels), self.options.date_format)
@@ -129,7 +180,16 @@ class Table:
         """The unit that the file or the options give to a column, if any."""
         return self._given_units.get(column, self._units[column])
 
+    def own_unit(self, column: int) -> str:
+        """The unit that the file gives to a column, whatever the options say."""
+        return self._units[column]
+
+    def cells(self, column: int) -> np.ndarray:
+        """The column as written, and empty in rows that end before it."""
+        return self._body.cells[:, column]
+
     def text(self, column: int) -> np.ndarray:
+        """The column as written. No row may end before it."""
         # A workbook leaves out empty cells at the end of a row. Between spaces, any cell may be the lost one.
         needed = {"": 0, " ": len(self.labels)}.get(self._separator, column + 1)
         if len(short := np.flatnonzero(self._body.widths < needed)):
@@ -146,7 +206,7 @@ class Table:
             values[values == self.options.missing] = np.nan
         if unit is not None:
             with np.errstate(over="ignore"):
-                values *= self.factor(self.unit(column), unit, self._title(column))
+                values *= self.factor(self.unit(column), unit, self.title(column))
         self.refuse(np.isinf(values), column, "is not finite. Correct it or empty it")
         return values
 
@@ -228,28 +288,31 @@ class Table:
 
     def _locate(self, column: int | str) -> int:
         text = str(column).strip()
-        if text.isdecimal():
+        is_number = text.isdecimal() and not text.startswith("0") and int(text) <= len(self.labels)
+        if text.isdecimal() and (is_number or text not in self.labels):  # a well may be named 007
             if not 1 <= int(text) <= len(self.labels):
                 raise InputError(f"{self.path}: there is no column {text}. Count from 1 to {len(self.labels)}.")
             return int(text) - 1
         found = [index for index, label in enumerate(self.labels) if label == text]
         found = found or [index for index, name in enumerate(self.names) if name == plain_name(text)]
         if not found:
-            raise InputError(f'{self.path}: there is no column "{text}". {self._contents(text)}')
+            raise InputError(f'{self.path}: there is no column "{text}". {self.contents(text)}')
         if len(found) > 1:
             raise InputError(f'{self.path}: {len(found)} columns are named "{text}". Give a number instead.')
         return found[0]
 
-    def _contents(self, name: str) -> str:
+    def contents(self, name: str) -> str:
+        """The end of a message about a missing column."""
         labels = [label[:40] for label in self.labels[:40] if label]
         return suggest(name, labels) if labels else f"The file has {len(self.labels)} columns and no header."
 
-    def _title(self, column: int) -> str:
+    def title(self, column: int) -> str:
+        """How a message refers to a column."""
         return f'column "{self.labels[column]:.40}"' if self.labels[column] else f"column {column + 1}"
 
     def _cell_error(self, row: int, column: int, problem: str) -> InputError:
         cell = self._body.cells[row, column]
-        return InputError(f'{self.path}: line {self.lines[row]}, {self._title(column)}: "{cell:.40}" {problem}.')
+        return InputError(f'{self.path}: line {self.lines[row]}, {self.title(column)}: "{cell:.40}" {problem}.')
 
     @contextmanager
     def _naming_cells(self, column: int) -> Iterator[None]:
