@@ -8,12 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from firedrake_visco.errors import InputError
 from firedrake_visco.data.observations.data import NoiseLevels, Observations, chosen_quantities, with_noise
+from firedrake_visco.data.observations.stations import station_names
 from firedrake_visco.data.projection import mesh_points, project
 from firedrake_visco.data.series import rows_in_time_order
 from firedrake_visco.data.tables import Table, read_table
 from firedrake_visco.data.tables.dates import time_zero
+from firedrake_visco.errors import InputError
 from firedrake_visco.storage import FilePath
 
 _EGMS_ROLES = {
@@ -195,6 +196,7 @@ def _read_station(path: FilePath) -> dict[str, np.ndarray]:
     table.refuse(abs(columns["corr_en"]) > 1, index("corr_en"), "is not a correlation. Remove the line")
     columns["instant"] = (columns["mjd"] - _MJD_OF_1970 + 0.5) * 86400e6
     rows = rows_in_time_order(table, columns["mjd"], *columns.values(), keep_last=False)
+    columns["site"] = station_names(table, index("site"))
     return {name: column[rows] for name, column in columns.items()}
 
 
@@ -219,4 +221,5 @@ def _station_motion(
         "values": (motion @ rotation.T).ravel(),
         "sigma": np.sqrt(variance[1:] + variance[0]).ravel(),
         "reference_times": np.full(count, times[0]),
+        "stations": days["site"][1:].repeat(3),
     }

@@ -7,8 +7,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from firedrake_visco.errors import InputError
 from firedrake_visco.data.geodetic import read_egms, read_tenv3
+from firedrake_visco.errors import InputError
 
 DAY = 86400
 # EPSG:3035 has its centre, where its axes point east and north, at 52 N, 10 E.
@@ -78,7 +78,7 @@ def test_wrong_options_are_named(save, options, message):
 
 
 def test_a_real_product_agrees_with_its_own_summary_columns(shared_data):
-    (path,) = (shared_data / "insar").glob("*.zip")
+    (path,) = (shared_data / "insar").glob("EGMS_L2b_*.zip")
     with zipfile.ZipFile(path) as archive, archive.open(path.stem + ".csv") as file:
         summary = pd.read_csv(file, usecols=range(25))
     observations = read_egms(path)
@@ -100,6 +100,7 @@ def test_a_station_on_the_central_meridian(save, header):
         save(header + tenv3(15 - 360, 0)), crs="EPSG:32633", origin=(5e5, 0, 100), start="2020-01-01"
     )
     assert observations.quantities.tolist() == ["ux", "uy", "uz"]
+    assert observations.stations.tolist() == ["TEST"] * 3
     assert observations.values == pytest.approx([0.01, 0.02, -0.005])
     assert observations.sigma == pytest.approx(2**0.5 * np.array([0.003, 0.004, 0.01]))
     assert observations.points[0] == pytest.approx([0, 0, 0.5], abs=1e-6)

@@ -5,8 +5,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from firedrake_visco.errors import InputError
 from firedrake_visco.data.observations import Observations, read_observations, read_points, write_observations
+from firedrake_visco.errors import InputError
 
 WIDE = "time,x,y,ux,pressure\n0,1,2,0.5,\n1,1,2,0.25,300000\n"
 

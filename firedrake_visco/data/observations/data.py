@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from firedrake_visco.errors import InputError, suggest
+from firedrake_visco.data.tables.dates import date_text
 from firedrake_visco.data.units import to_si
+from firedrake_visco.errors import InputError, suggest
 from firedrake_visco.observables import OBSERVABLES
 from firedrake_visco.storage import FilePath
 
@@ -85,10 +86,51 @@ def with_noise(observations: Observations, noise: NoiseLevels | None) -> Observa
     return replace(observations, sigma=sigma)
 
 
+def windowed(
+    observations: Observations,
+    between: Sequence[float] | None = None,
+    offset: bool = False,
+    *,
+    time_zero: float | None = None,
+) -> Observations:
+    """Keep the entries `between` two times in seconds, ends included. With `offset`, their zeros are unknown.
+
+    With a `time_zero`, in microseconds since 1970, messages give dates.
+    """
+    source = observations.source
+    if not isinstance(offset, bool | np.bool_):
+        raise InputError(f'{source}: "offset" is {offset!r}. Set it to true or false; its size is fitted.')
+    if between is not None:
+        if len(between) != 2 or not between[0] <= between[1]:
+            raise InputError(f'{source}: "between" takes two times. Give the first, and then the last.')
+        first, last = between
+        times = observations.times
+        slack = 1e-14 * abs(times)  # one time in two units may differ in its last bit
+        inside = (first <= times + slack) & (times - slack <= last)
+        if not inside.any():
+            held = _span(times.min(), times.max(), time_zero) if len(times) else "no time"
+            raise InputError(
+                f'{source}: "between" keeps {_span(first, last, time_zero)}, where there are no observations. '
+                f'They span {held}. Check "between", "start" and the unit of time.'
+            )
+        observations = observations.select(inside)
+    return replace(observations, offsets=np.ones(len(observations), dtype=bool)) if offset else observations
+
+
+def _span(first: float, last: float, time_zero: float | None) -> str:
+    seconds = f"{first:.10g} to {last:.10g} s"
+    if time_zero is None:
+        return seconds
+    try:
+        return f"{date_text(time_zero + 1e6 * first)} to {date_text(time_zero + 1e6 * last)} ({seconds})"
+    except OverflowError:  # beyond any calendar
+        return seconds
+
+
 def join_observations(parts: Sequence[Observations]) -> Observations:
     """Several sets as one. Where one lacks what another has, that is left blank."""
     if len({part.points.shape[1] for part in parts}) != 1:
-        raise InputError("The observations must be in one or more files, which are all 2D or all 3D.")
+        raise InputError("The observations must be in one or more files, which are all 1D, all 2D or all 3D.")
     if len(parts) == 1:
         return parts[0]
     arrays = {}

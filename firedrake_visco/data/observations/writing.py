@@ -4,8 +4,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from firedrake_visco.errors import InputError
+from firedrake_visco.axes import axes_of
 from firedrake_visco.data.observations.data import UNITS, Observations
+from firedrake_visco.data.observations.stations import as_cell
+from firedrake_visco.errors import InputError
 from firedrake_visco.storage import FilePath, write_whole
 
 _ROWS_PER_BLOCK = 100_000
@@ -14,7 +16,9 @@ _ROWS_PER_BLOCK = 100_000
 def write_observations(path: FilePath, observations: Observations) -> None:
     """Write a CSV file that reads back exactly. An earlier file stays whole until the new one is.
 
-    Rows are ordered by time, and then as their points first appear.
+    Args:
+        path: The file. It gets a column for each quantity, in SI, and `station` and `end_*` if there are any.
+        observations: Their rows are ordered by time, and then as their points first appear.
     """
     write_whole(path, _text_blocks(_wide_columns(observations)))
 
@@ -25,14 +29,20 @@ def _wide_columns(observations: Observations) -> dict[str, np.ndarray]:
     entries = {name: observations.quantities == name for name in UNITS}
     if not (known := np.any(list(entries.values()), axis=0)).all():
         raise InputError(f'cannot write "{observations.quantities[known.argmin()]}". Use one of: {", ".join(UNITS)}.')
-    place = _components("", observations.points) | _components("direction_", observations.directions)
+    place = {}
+    if observations.stations is not None and (observations.stations != "").any():
+        place["station"], stations = pd.factorize(observations.stations.astype(object))
+    place |= _components("", observations.points)
+    if observations.ends is not None and not np.isnan(observations.ends).all():
+        place |= _components("end_", observations.ends)
+    place |= _components("direction_", observations.directions)
     place |= _components("reference_", observations.reference_points)
     if observations.reference_times is not None:
         place["reference_time"] = observations.reference_times
 
     frame = pd.DataFrame(place)
     keys = pd.DataFrame({"time": observations.times})
-    for name, identity in (("point", list("xyz"[: observations.points.shape[1]])), ("place", list(place))):
+    for name, identity in (("point", list(axes_of(observations.points.shape[1]))), ("place", list(place))):
         keys[name] = frame.groupby(identity, sort=False, dropna=False).ngroup()
     # A quantity measured twice at one time and place takes a second row.
     quantity = np.argmax(list(entries.values()), axis=0)
@@ -45,6 +55,9 @@ def _wide_columns(observations: Observations) -> dict[str, np.ndarray]:
         return column
 
     columns = {name: spread(array) for name, array in {"time": observations.times, **place}.items()}
+    if "station" in columns:
+        cells = np.array([as_cell(name) for name in stations], dtype=object)
+        columns["station"] = cells[columns["station"].astype(int)]
     for prefix, array in (("", observations.values), ("sigma_", observations.sigma)):
         if array is not None:
             columns |= {prefix + name: spread(array, mask) for name, mask in entries.items() if mask.any()}
@@ -52,7 +65,9 @@ def _wide_columns(observations: Observations) -> dict[str, np.ndarray]:
 
 
 def _components(prefix: str, vectors: np.ndarray | None) -> dict[str, np.ndarray]:
-    return {} if vectors is None else {prefix + axis: part for axis, part in zip("xyz", vectors.T, strict=False)}
+    if vectors is None:
+        return {}
+    return {prefix + axis: part for axis, part in zip(axes_of(vectors.shape[1]), vectors.T, strict=True)}
 
 
 def _text_blocks(columns: dict[str, np.ndarray]) -> Iterator[str]:
@@ -64,6 +79,8 @@ def _text_blocks(columns: dict[str, np.ndarray]) -> Iterator[str]:
 
 def _as_text(column: np.ndarray) -> list[str]:
     """The shortest exact digits. Times and positions repeat, so each is formatted only once."""
+    if column.dtype == object:
+        return column.tolist()
     distinct, positions = np.unique(column, return_inverse=True)
     texts = np.array(list(map(repr, distinct.tolist())), dtype=object)
     texts[np.isnan(distinct)] = ""

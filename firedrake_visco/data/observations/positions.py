@@ -1,0 +1,200 @@
+"""Where each row of a table was measured, and by which station: from its columns, or from the caller."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from firedrake_visco.axes import axes_of
+from firedrake_visco.data.observations.stations import station_column, station_names
+from firedrake_visco.data.tables import Table
+from firedrake_visco.data.units import to_si
+from firedrake_visco.errors import InputError, suggest
+from firedrake_visco.storage import FilePath
+
+Position = float | str | Sequence[float | str] | np.ndarray
+Positions = Position | Mapping[str, Position]  # one for a whole file, or one for each station
+_Parsed = np.ndarray | dict[str, np.ndarray] | None
+
+
+def axes_in(table: Table) -> str:
+    """The axes that the table's coordinate columns imply, or none."""
+    found = "".join(axis for axis in "xyz" if table.find(axis) is not None)
+    if found in ("", "z"):
+        return found
+    return "xyz" if "z" in found else "xy"
+
+
+def vectors(table: Table, prefix: str, axes: str, unit: str = "m") -> np.ndarray:
+    """The columns `prefix` + axis, side by side."""
+    return np.column_stack([table.numbers(table.require(prefix + axis), unit) for axis in axes])
+
+
+class Placement:
+    """The positions and names of a table's rows.
+
+    Attributes:
+        axes: The letters of the coordinates.
+        has_coordinates: Whether the table holds them itself.
+        names: Each row's station, or None.
+    """
+
+    def __init__(
+        self,
+        table: Table,
+        at: Positions | None,
+        to: Positions | None,
+        station: str | None,
+        places: Mapping[str, Position] | None,
+    ) -> None:
+        self._table = table
+        self._at = _parsed(at, "at", table.path)
+        self._to = _parsed(to, "to", table.path)
+        self._places = {name: np.atleast_1d(np.asarray(place, dtype=float)) for name, place in (places or {}).items()}
+        own_axes = self._own_axes()
+        self.has_coordinates = bool(own_axes)
+        self._points = vectors(table, "", own_axes) if own_axes else None
+        self.names = self._names(station)
+        self.axes = own_axes or self._given_axes()
+        for option, positions in (("at", self._at), ("to", self._to)):
+            if any(len(position) != len(self.axes) for position in _listed(positions)):
+                raise InputError(
+                    f'{table.path}: "{option}" has a position with another number of coordinates than the rest. '
+                    f"Give {', '.join(self.axes)} for each."
+                )
+
+    def points(self, needed: np.ndarray, by_name: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each row's position, and a mask of the rows that have one.
+
+        The `needed` rows hold values, and those `by_name` hold values of a well or a boundary.
+        """
+        if isinstance(self._at, np.ndarray):
+            return np.tile(self._at, (len(needed), 1)), np.ones(len(needed), dtype=bool)
+        if self._points is None:
+            assert self.names is not None
+            return self._looked_up(self._places | (self._at or {}), needed, "at"), self.names != ""
+        placed = ~np.isnan(self._points).any(axis=1)
+        if self.names is not None and (unplaced := by_name & np.isnan(self._points).all(axis=1)).any():
+            for name, place in self._places.items():
+                if len(place) == len(self.axes):
+                    rows = unplaced & (self.names == name)
+                    self._points[rows] = place
+                    placed |= rows
+        return self._points, placed
+
+    def ends(self, needed: np.ndarray) -> np.ndarray | None:
+        """The other end for each row, which those `needed` must have; None if no row needs one."""
+        table = self._table
+        if not needed.any():
+            if self._to is not None:
+                raise InputError(f'{table.path}: "to" is only for shortening and fibre_strain. Leave it out.')
+            return None
+        if self._to is None:
+            if table.find(f"end_{self.axes[0]}") is None:
+                names = ", ".join(f"end_{axis}" for axis in self.axes)
+                raise InputError(
+                    f"{table.path}: shortening and fibre_strain are measured between two points. "
+                    f'Give the second as "to", or in the columns {names}.'
+                )
+            return vectors(table, "end_", self.axes)
+        if columns := [column for axis in "xyz" for column in table.candidates(f"end_{axis}")]:
+            raise InputError(f'{table.path}: "to" and {table.title(columns[0])} both give the end. Leave out "to".')
+        if isinstance(self._to, np.ndarray):
+            return np.tile(self._to, (len(needed), 1))
+        return self._looked_up(self._to, needed, "to")
+
+    def _own_axes(self) -> str:
+        table = self._table
+        if self._at is None:
+            return axes_in(table)
+        for axis in "xyz":
+            # An elevation alone is more likely that of the ground or of the water.
+            for column in table.candidates(axis):
+                if table.names[column] != "elevation" or table.is_chosen(axis):
+                    raise InputError(
+                        f'{table.path}: "at" and {table.title(column)} both give the position. Leave out "at".'
+                    )
+        return ""
+
+    def _given_axes(self) -> str:
+        if known := _listed(self._at) or (self.names is not None and _listed(self._places)):
+            return axes_of(len(known[0]))
+        example = "the gauge's position" if self.names is None else "a position for each station"
+        raise InputError(
+            f'{self._table.path}: there is no column "x". {self._table.contents("x")} '
+            f'Name the coordinates in the header, or set the option "columns", or give {example} as "at".'
+        )
+
+    def _names(self, station: str | None) -> np.ndarray | None:
+        table = self._table
+        if station is not None and not (isinstance(station, str) and station.strip()):
+            raise InputError(f'{table.path}: "station" is {station!r}. Give a name, in quotes.')
+        column = station_column(table)
+        names = None if column is None else station_names(table, column)
+        if names is not None and column is not None and self._counts_rows(names, column):
+            names = None
+        distinct = [] if names is None else [name for name in dict.fromkeys(names.tolist()) if name]
+        is_one_gauge = station is not None or isinstance(self._at, np.ndarray)
+        if is_one_gauge and len(distinct) > 1:
+            remedy = 'Leave out "station"' if station else 'Give "at" a position for each name'
+            raise InputError(f"{table.path}: there are several stations, {distinct[0]} and {distinct[1]}. {remedy}.")
+        if distinct and not is_one_gauge:
+            return names
+        if station is None and self._at is None:
+            return None
+        name = station or (distinct[0] if distinct else Path(table.path).stem)
+        return np.full(len(table.lines), name.strip())
+
+    def _counts_rows(self, names: np.ndarray, column: int) -> bool:
+        """Whether an id only numbers the readings. Each would be a station, with an offset of its own."""
+        if self._table.names[column] != "id" or self._table.is_chosen("station"):
+            return False
+        if len(set(names.tolist())) < len(names):
+            return False
+        if self._points is None:
+            return isinstance(self._at, np.ndarray) and len(names) > 1
+        return len(np.unique(self._points, axis=0)) < len(names)
+
+    def _looked_up(self, positions: dict[str, np.ndarray], needed: np.ndarray, option: str) -> np.ndarray:
+        table = self._table
+        if self.names is None:
+            raise InputError(f'{table.path}: "{option}" goes by name, but there is no column "station". Add one.')
+        names, codes = np.unique(self.names, return_inverse=True)
+        found = np.full((len(names), len(self.axes)), np.nan)
+        for code in np.unique(codes[needed & (self.names != "")]):
+            name = str(names[code])
+            if name not in positions or len(positions[name]) != len(self.axes):
+                line = table.lines[(needed & (codes == code)).argmax()]
+                raise InputError(
+                    f'{table.path}: line {line}: the station "{name:.40}" has no position in {", ".join(self.axes)}. '
+                    f'Add it to "{option}". {suggest(name, positions)}'
+                )
+            found[code] = positions[name]
+        return found[codes]
+
+
+def _parsed(given: Positions | None, option: str, path: FilePath) -> _Parsed:
+    if given is None:
+        return None
+    if isinstance(given, Mapping) and given:
+        return {str(name): _position(position, f'"{option}" for {name}', path) for name, position in given.items()}
+    return _position(given, f'"{option}"', path)
+
+
+def _position(given: Any, subject: str, path: FilePath) -> np.ndarray:
+    given = given.tolist() if isinstance(given, np.ndarray) else given
+    numbers = given if isinstance(given, Sequence) and not isinstance(given, str) else [given]
+    try:
+        position = np.array([to_si(number, "m") for number in numbers])
+    except InputError as error:
+        raise InputError(f"{path}: {subject}: {error}") from None
+    if len(position) not in (1, 2, 3) or not np.isfinite(position).all():
+        raise InputError(f"{path}: {subject} is {given!r:.60}. Give one, two or three finite coordinates.")
+    return position
+
+
+def _listed(positions: _Parsed) -> list[np.ndarray]:
+    if positions is None:
+        return []
+    return list(positions.values()) if isinstance(positions, dict) else [positions]

@@ -1,0 +1,60 @@
+"""Lists of sensors: positions, and perhaps names."""
+
+from typing import Any
+
+import numpy as np
+
+from firedrake_visco.axes import axes_of
+from firedrake_visco.data.observations.positions import axes_in, vectors
+from firedrake_visco.data.observations.roles import AXIS_ROLES
+from firedrake_visco.data.observations.stations import station_column, station_names
+from firedrake_visco.data.tables import Table, read_table
+from firedrake_visco.data.tables.cells import split_label
+from firedrake_visco.data.tables.table import Columns
+from firedrake_visco.errors import InputError
+from firedrake_visco.storage import FilePath
+
+
+def read_points(path: FilePath, *, columns: Columns | None = None, **options: Any) -> np.ndarray:
+    """Positions (n, dimension) in metres.
+
+    Args:
+        path: A table with the columns `x,y,z`, `x,y` or `z`, or with one to three columns and no header.
+        columns: The column for any of x, y and z, by name or by number from one.
+        **options: Those of any table.
+    """
+    return read_stations(path, columns=columns, **options)[0]
+
+
+def read_stations(
+    path: FilePath, *, columns: Columns | None = None, **options: Any
+) -> tuple[np.ndarray, np.ndarray | None]:
+    """The positions of `read_points`, and their (n,) names if the file has any."""
+    table = read_table(path, {**AXIS_ROLES, "station": ()}, columns, **options)
+    if not any(table.labels) and set(columns or ()) <= {"station"}:
+        _choose_by_order(table)
+    points = vectors(table, "", axes_in(table) or "xy")
+    complete = table.complete_rows(points, reason="a gap")
+    if (column := station_column(table)) is None:
+        return points[complete], None
+    names = station_names(table, column)[complete]
+    return points[complete], names if (names != "").any() else None
+
+
+def _choose_by_order(table: Table) -> None:
+    """Without a header the numbers are the coordinates, and a single column of words holds the names."""
+    station = table.find("station")
+    filled = [column for column in table.numeric_columns() if column != station]
+    if len(filled) not in (1, 2, 3):
+        return
+    above = table.preamble[-1].cells if table.preamble else []
+    if len(filled) == 2 and len(above) == 1 and split_label(above[0])[0] == "z":
+        raise InputError(
+            f'{table.path}: the header has only z, but the rows have two numbers. For decimal commas, set "separator" '
+            'to ";".'
+        )
+    words = [column for column in range(len(table.labels)) if column not in filled and any(table.cells(column))]
+    if station is None and len(words) == 1:
+        station = words[0]
+    chosen = dict(zip(axes_of(len(filled)), filled, strict=True))
+    table.choose(chosen if station is None else chosen | {"station": station})

@@ -1,0 +1,42 @@
+"""Stations' names: which column holds them, and how they are spelled in a file."""
+
+import re
+
+import numpy as np
+
+from firedrake_visco.data.tables import Table
+
+# In order of preference. A site may hold several wells, and an id may be anything.
+_COLUMN_NAMES = [
+    *(
+        kind + ending
+        for kind in ("station", "well", "piezometer", "gauge", "sensor", "benchmark")
+        for ending in ("", "_name", "_id")
+    ),
+    *("name", "site", "site_name", "site_id", "site_no", "pid", "id"),
+]
+# Apostrophes before a formula count as part of it, so that adding one can always be undone.
+_FORMULA = re.compile(r"'*[\s=+\-@]")
+
+
+def station_column(table: Table) -> int | None:
+    """The likeliest column of names. Several that could be are no error, as a file may not need any."""
+    if table.is_chosen("station"):
+        return table.find("station")
+    # With a unit it is a distance along a line, or a depth.
+    return next((column for name in _COLUMN_NAMES for column in table.named(name) if not table.unit(column)), None)
+
+
+def station_names(table: Table, column: int) -> np.ndarray:
+    """Each row's name as it was written, or "" for none."""
+    cells = table.cells(column).tolist()
+    codes = {cell: code for code, cell in enumerate(dict.fromkeys(cells))}
+    names = [cell[1:] if cell.startswith("'") and _FORMULA.match(cell) else cell for cell in codes]
+    table.report_guessed_letters(names)
+    return np.array(names, dtype=str)[[codes[cell] for cell in cells]]
+
+
+def as_cell(name: str) -> str:
+    """A name in quotes. A leading apostrophe keeps a spreadsheet from taking it for a formula."""
+    inert = f"'{name}" if _FORMULA.match(name) else name
+    return '"' + inert.replace('"', '""') + '"' if name else ""
