@@ -1,33 +1,57 @@
 """Values in time order: schedules and load histories."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from firedrake_visco.errors import InputError
 from firedrake_visco.data.tables import Table, read_table
 from firedrake_visco.data.tables.table import TIME_NAMES, Columns
+from firedrake_visco.errors import InputError
 from firedrake_visco.storage import FilePath
 
 logger = logging.getLogger("firedrake_visco")
 
 
 def read_series(
-    path: FilePath, unit: str, *, columns: Sequence[int | str] | Columns | None = None, **options: Any
+    path: FilePath,
+    unit: str,
+    *,
+    column: int | str | None = None,
+    columns: Sequence[int | str] | Columns | None = None,
+    **options: Any,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Increasing times, and values with the dimension of `unit`, both in SI.
+    """Increasing times in seconds, and their values in SI. Rows with a gap in either are left out.
 
-    `columns` gives time and value, by name or by number from one. Two columns of numbers need none.
+    Args:
+        path: A table of times and values. With only two columns of numbers, they may have any names.
+        unit: The values' SI unit, such as "m^3/s".
+        column: The values' column in a wider file, by name or by number from one.
+        columns: Both columns, the time's first.
+        **options: Those of any table, such as `units={"time": "day", "value": "ft"}`.
     """
     roles = {"time": TIME_NAMES, "value": ()}
-    table = read_table(path, roles, columns_by_role(columns, list(roles), path), **options)
-    if len(filled := table.numeric_columns()) == 2:
+    chosen = columns_by_role(columns, list(roles), path)
+    if column is not None and isinstance(chosen, Mapping | None):
+        if chosen and "value" in chosen:
+            raise InputError(f'{path}: "column" and "columns" both pick the values. Give one of them.')
+        chosen = {**(chosen or {}), "value": column}
+    table = read_table(path, roles, chosen, **options)
+    filled = table.numeric_columns()
+    # A column that was picked may have no number near the top.
+    if len(filled) == 2 and all(table.find(role) in filled for role in chosen or ()):
         if table.find("time") == filled[1] or table.find("value") == filled[0]:
             filled.reverse()
         table.choose(dict(zip(roles, filled, strict=True)))
-    times, values = table.times(table.require("time")), table.numbers(table.require("value"), unit)
+    table.accept_rare_units({"value": unit})
+    time_column = table.require("time")
+    if table.find("value") is None and len(filled) > 2:
+        labels = [table.labels[index][:40] or str(index + 1) for index in filled if index != time_column]
+        listed = ", ".join(labels[:40]) + (", ..." if len(labels) > 40 else "")
+        raise InputError(f'{path}: several columns could hold the values. Set the option "column" to one of: {listed}.')
+    times = table.times(time_column)
+    values = table.numbers(table.require("value"), unit)
     rows = rows_in_time_order(table, times, values, keep_last=False)
     return times[rows], values[rows]
 

@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 
-from firedrake_visco.errors import InputError
 from firedrake_visco.data.records import read_record
 from firedrake_visco.data.series import read_series
+from firedrake_visco.errors import InputError
 
 
 def test_a_record_without_a_header_is_read_by_column_number(shared_data):
@@ -55,3 +55,46 @@ def test_a_jump_in_a_schedule_is_not_turned_into_a_ramp(tmp_path):
     (path := tmp_path / "rates.csv").write_text("0,0\n10,0\n10,5\n")
     with pytest.raises(InputError, match="lines 2 and 3"):
         read_series(path, "m^3/s")
+
+
+WIDE = "upper,time [d],lower [ft],007\n1,0,10,5\n2,1,,6\n3,2,30,7\n"
+
+
+@pytest.mark.parametrize(
+    ("column", "days", "values"),
+    [("Lower", [0, 2], [3.048, 9.144]), (1, [0, 1, 2], [1, 2, 3]), ("007", [0, 1, 2], [5, 6, 7])],
+)
+def test_a_series_is_one_column_of_a_wide_file(tmp_path, column, days, values):
+    (path := tmp_path / "heads.csv").write_text(WIDE)
+    np.testing.assert_allclose(read_series(path, "m", column=column, header=1), [86400 * np.array(days), values])
+
+
+def test_a_column_that_begins_late_is_not_swapped_for_another(tmp_path):
+    rows = "".join(f"{time},1,\n" for time in range(1500))
+    (path := tmp_path / "heads.csv").write_text(f"time,old,new\n{rows}1500,1,2\n")
+    np.testing.assert_array_equal(read_series(path, "m", column="new"), [[1500], [2]])
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({}, '"column" to one of: upper, lower'),
+        ({"column": "uper"}, 'Did you mean "upper"'),
+        ({"column": "upper", "columns": [2, 3]}, "both pick"),
+    ],
+)
+def test_a_wide_file_needs_one_choice_of_column(tmp_path, options, message):
+    (path := tmp_path / "heads.csv").write_text(WIDE.replace("007", "deep"))
+    with pytest.raises(InputError, match=message):
+        read_series(path, "m", **options)
+
+
+def test_a_trade_unit_may_end_a_series_name(tmp_path):
+    (path := tmp_path / "rates.csv").write_text("time,rate_Mbbl/d\n0,86.4\n")
+    assert read_series(path, "m^3/s")[1] == pytest.approx([0.158987294928])
+
+
+def test_a_century_of_real_heads(shared_data):
+    path = shared_data / "holly/boundary_heads.csv"
+    days, heads = np.loadtxt(path, delimiter=",", skiprows=1, usecols=(0, 2)).T
+    assert np.array_equal(read_series(path, "m", column="CHD_L06", units={"time": "day"}), [86400 * days, heads])
