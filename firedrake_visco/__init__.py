@@ -17,6 +17,7 @@ _PUBLIC = {
     "materials.files": "load_law save_law",
     "meshes.mesh": "Mesh grid read_mesh",
     "data.observations": "Observations read_observations read_points write_observations",
+    "data.logs": "Log read_log",
     "data.series": "read_series",
     "data.observations.data": "join_observations",
     "data.geodetic": "read_egms read_tenv3",

@@ -1,0 +1,225 @@
+"""Borehole logs: which beds lie at which depths."""
+
+import logging
+import re
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from firedrake_visco.data.tables import Table, read_table
+from firedrake_visco.data.tables.cells import GAPS, plain_name
+from firedrake_visco.data.tables.table import Columns
+from firedrake_visco.errors import InputError
+from firedrake_visco.storage import FilePath
+
+_LENGTHS = {
+    "top": ("from", "top_depth", "depth_top", "depth_from", "from_depth", "depth_to_top"),
+    "bottom": ("bot", "base", "to", "bottom_depth", "depth_bottom", "depth_to", "to_depth", "depth_to_bottom"),
+    "thickness": ("thick",),
+}
+_ROLES = {
+    **_LENGTHS,
+    "lithology": ("description", "material", "lith", "rock", "rock_type", "soil", "soil_type", "texture"),
+    "label": ("aquifer", "unit", "formation"),
+}
+_GAP_RULES = ("split", "unlogged")
+_BELOW_GROUND = re.compile(r"[ ,]+(bgs|bls|bgl)$", re.IGNORECASE)
+_TOLERANCE = 1e-6  # m; sums of thicknesses are not exact
+
+logger = logging.getLogger("firedrake_visco")
+
+
+@dataclass(frozen=True, eq=False)
+class Log:
+    """The n beds of a borehole, from the top down.
+
+    Attributes:
+        depths: Their n + 1 increasing edges, in m below the ground.
+        regions: For each lithology, each label and each pair `label_lithology`, which of the beds belong to it.
+    """
+
+    depths: np.ndarray
+    regions: dict[str, np.ndarray]
+
+
+class _Bed(NamedTuple):
+    top: float
+    bottom: float
+    lithology: str
+    label: str
+    line: int
+
+
+def read_log(path: FilePath, *, columns: Columns | None = None, gaps: str | None = None, **options: Any) -> Log:
+    """Read a table with a row for each bed. Neighbours with the same lithology and label are joined.
+
+    Args:
+        path: A table with depths below the ground (`top` and `bottom`, or `thickness`), a `lithology`, and
+            optionally a second `label`, such as the aquifer.
+        columns: The column for any of those five, by name or by number from one.
+        gaps: What becomes of depths that no row covers. With "split" the beds on either side meet in the middle;
+            with "unlogged" the gap is a bed of that lithology. By default a gap is refused.
+        **options: Those of any table. `units` may be one unit for all lengths, such as "ft". It is required
+            if the file states none.
+    """
+    if gaps not in (None, *_GAP_RULES):
+        raise InputError(f'{path}: the option "gaps" is {gaps!r}. Set it to "split" or "unlogged".')
+    if isinstance(unit := options.get("units"), str):
+        options["units"] = dict.fromkeys(_LENGTHS, unit)
+    table = read_table(path, _ROLES, columns, **options)
+    table.accept_rare_units(dict.fromkeys(_LENGTHS, "m"))
+    if isinstance(unit, str):
+        _check_one_unit(table, unit)
+    beds = _joined(_without_gaps(_read_beds(table), gaps, path))
+    depths = np.array([beds[0].top, *(bed.bottom for bed in beds)])
+    return Log(depths, _regions(beds, path))
+
+
+def _check_one_unit(table: Table, unit: str) -> None:
+    """A unit for all lengths must not overrule the file, as it may have been copied from another log's."""
+    for role in _LENGTHS:
+        if (column := table.find(role)) is not None and (own := _BELOW_GROUND.sub("", table.own_unit(column))):
+            title = table.title(column)
+            if table.factor(own, "m", title) != table.factor(unit, "m", title):
+                raise InputError(f'{table.path}: {title} is in {own}, but "units" is "{unit}". Leave "units" out.')
+
+
+def _read_beds(table: Table) -> list[_Bed]:
+    """The beds that have a thickness, from the top down. Identical rows count once."""
+    column = table.require("lithology")
+    # Without its number, a first bed looks like a row of units, and all depths below it would shift.
+    if (word := table.own_unit(column)) and word.lower() not in f"{table.labels[column].lower()} text":
+        raise InputError(f'{table.path}: the first bed, "{word:.40}", has no number for its depth. Correct it.')
+    cells = [table.cells(index) for role in _ROLES for index in table.candidates(role)]
+    table.leave_out(np.array([all(cell.lower() in GAPS for cell in row) for row in zip(*cells, strict=True)]), "no bed")
+
+    tops, bottoms = _edges(table)
+    is_thick = bottoms - tops > _TOLERANCE
+    if not is_thick.any():
+        raise InputError(f"{table.path}: no bed has a thickness. Check which columns hold the depths.")
+    table.report_left_out(table.lines[~is_thick], "no thickness")
+
+    lithologies = _names(table, column)
+    table.refuse(is_thick & (np.array(lithologies) == ""), column, "is no lithology. Name the bed")
+    label_column = table.find("label")
+    labels = [""] * len(tops) if label_column is None else _names(table, label_column)
+    rows = zip(tops.tolist(), bottoms.tolist(), lithologies, labels, strict=True)
+    lines = {row: line for row, line, keep in zip(rows, table.lines.tolist(), is_thick, strict=True) if keep}
+    return sorted(_Bed(*row, line) for row, line in lines.items())
+
+
+def _names(table: Table, column: int) -> list[str]:
+    texts = table.text(column).tolist()
+    table.report_guessed_letters(texts)
+    return ["" if text.lower() in GAPS else plain_name(text) for text in texts]
+
+
+def _edges(table: Table) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's top and bottom, in m."""
+    columns = {role: column for role in _LENGTHS if (column := table.find(role)) is not None}
+    if columns.keys() <= {"top"}:
+        table.require("bottom")
+    lengths = _lengths(table, columns)
+    if "top" in lengths:
+        tops = lengths["top"]
+        bottoms = lengths["bottom"] if "bottom" in lengths else tops + lengths["thickness"]
+    else:
+        bottoms = lengths["bottom"] if "bottom" in lengths else np.cumsum(lengths["thickness"])
+        has_both = len(lengths) == 2
+        tops = bottoms - lengths["thickness"] if has_both else np.append(0.0, bottoms[:-1])
+    problem = "is above the bed's top. Swap the two, or give depths below the ground in place of elevations"
+    table.refuse(bottoms < tops - _TOLERANCE, columns.get("bottom", 0), problem)
+    return tops, bottoms
+
+
+def _lengths(table: Table, columns: dict[str, int]) -> dict[str, np.ndarray]:
+    """The columns that place the beds, in m. A thickness beside both depths only checks them."""
+    written = {role: table.numbers(column) for role, column in columns.items()}
+    stated = {role: _BELOW_GROUND.sub("", table.unit(column)) for role, column in columns.items()}
+    needed = ["top", "bottom"] if len(columns) == 3 else list(columns)
+    for role in needed:
+        table.refuse(np.isnan(written[role]), columns[role], "is not a length. Fill it in, or remove the line")
+        table.refuse(written[role] < 0, columns[role], "is negative. Give depths below the ground, not elevations")
+
+    # Logs are as often in feet as in metres. One column's unit holds for another only where their numbers agree.
+    shared = stated.get("top") or stated.get("bottom")
+    if not shared and len(columns) == 3:
+        agree = _agree(written["bottom"] - written["top"], written["thickness"])
+        shared = stated["thickness"] if agree.mean() > 0.5 else ""
+    lengths = {}
+    for role in needed:
+        if not (unit := stated[role] or shared):
+            raise InputError(
+                f"{table.path}: {table.title(columns[role])} has no unit, and logs are as often in feet as in metres. "
+                'Put it in the header, as in "top [ft]", or set the option "units" to "ft" or "m".'
+            )
+        lengths[role] = written[role] * table.factor(unit, "m", table.title(columns[role]))
+
+    if len(columns) == 3:
+        factor = table.factor(stated["thickness"] or shared or "", "m", table.title(columns["thickness"]))
+        thickness = written["thickness"] * factor
+        differs = ~_agree(lengths["bottom"] - lengths["top"], thickness) & ~np.isnan(thickness)
+        if differs.sum() > len(differs) / 2:
+            table.refuse(differs, columns["thickness"], 'is not the bottom less the top. Check them, and "units"')
+        if differs.any():
+            line = table.lines[differs.argmax()]
+            logger.warning("%s: line %d: the thickness differs from the depths, which are used.", table.path, line)
+    return lengths
+
+
+def _agree(difference: np.ndarray, thickness: np.ndarray) -> np.ndarray:
+    """Loosely, since each may be rounded, and a foot is far from a metre."""
+    return np.isclose(abs(difference), abs(thickness), rtol=0.1, atol=_TOLERANCE)
+
+
+def _without_gaps(beds: list[_Bed], rule: str | None, path: FilePath) -> list[_Bed]:
+    closed = beds[:1]
+    for bed in beds[1:]:
+        above = closed[-1]
+        gap = bed.top - above.bottom
+        if gap < -_TOLERANCE:
+            raise InputError(
+                f"{path}: line {bed.line} overlaps line {above.line} by {min(-gap, bed.bottom - bed.top):.3g} m. "
+                "Correct their depths, and give each borehole its own file."
+            )
+        if gap <= _TOLERANCE:
+            closed.append(bed)
+        elif rule == "split":
+            middle = above.bottom + gap / 2
+            closed[-1] = above._replace(bottom=middle)
+            closed.append(bed._replace(top=middle))
+        elif rule == "unlogged":
+            label = bed.label if bed.label == above.label else ""
+            closed += [_Bed(above.bottom, bed.top, "unlogged", label, bed.line), bed]
+        else:
+            raise InputError(
+                f"{path}: line {bed.line} begins {gap:.3g} m below the end of line {above.line}. Fill the gap, or set "
+                'the option "gaps" to "split" (the two beds meet in the middle) or "unlogged" (a bed of that name).'
+            )
+    return closed
+
+
+def _joined(beds: list[_Bed]) -> list[_Bed]:
+    joined = beds[:1]
+    for bed in beds[1:]:
+        if (bed.lithology, bed.label) == (joined[-1].lithology, joined[-1].label):
+            joined[-1] = joined[-1]._replace(bottom=bed.bottom)
+        else:
+            joined.append(bed)
+    return joined
+
+
+def _regions(beds: list[_Bed], path: FilePath) -> dict[str, np.ndarray]:
+    kinds = {
+        "lithology": [bed.lithology for bed in beds],
+        "label": [bed.label for bed in beds],
+        "pair": [f"{bed.label}_{bed.lithology}" if bed.label else "" for bed in beds],
+    }
+    regions: dict[str, np.ndarray] = {}
+    for kind, names in kinds.items():
+        for name in filter(None, dict.fromkeys(names)):
+            members = np.array(names) == name
+            if not np.array_equal(regions.setdefault(name, members), members):
+                logger.warning('%s: the %s "%s" is no region: that name already has other beds.', path, kind, name)
+    return regions
