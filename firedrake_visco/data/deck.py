@@ -8,8 +8,8 @@ from pathlib import Path
 
 import numpy as np
 
-from firedrake_visco.errors import InputError, suggest
 from firedrake_visco.data.files import decode, read_bytes
+from firedrake_visco.errors import InputError, suggest
 from firedrake_visco.storage import FilePath
 
 MAX_FILES = 200

@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from firedrake_visco.errors import InputError, suggest
 from firedrake_visco.data.deck import Deck, Numbers
 from firedrake_visco.data.units import conversion_factor
+from firedrake_visco.errors import InputError, suggest
 from firedrake_visco.storage import FilePath
 
 # Each property's unit in the file, its unit in SI, and its largest value.

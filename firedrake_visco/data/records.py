@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from firedrake_visco.errors import InputError
 from firedrake_visco.data.series import columns_by_role, rows_in_time_order
 from firedrake_visco.data.tables import read_table
 from firedrake_visco.data.tables.table import TIME_NAMES
+from firedrake_visco.errors import InputError
 from firedrake_visco.storage import FilePath
 
 _ROLES = {"time": TIME_NAMES, "strain": ("shear_strain", "axial_strain"), "stress": ("shear_stress", "axial_stress")}

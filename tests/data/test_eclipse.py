@@ -5,8 +5,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from firedrake_visco.errors import InputError
 from firedrake_visco.data.eclipse import read_cell_property, read_saturation_table
+from firedrake_visco.errors import InputError
 
 MILLIDARCY = 9.869233e-16
 TABLE = "SWOF\n0.2 0 1 4\n0.4 1* 0.5 1*\n1 0.8 0 0 /\n"

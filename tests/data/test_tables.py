@@ -10,12 +10,12 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from firedrake_visco.errors import InputError
 from firedrake_visco.data import files
 from firedrake_visco.data.observations import read_observations, read_points
 from firedrake_visco.data.records import read_record
 from firedrake_visco.data.series import read_series
 from firedrake_visco.data.tables import body
+from firedrake_visco.errors import InputError
 
 CLEAN = "time,strain,stress\n0,0.01,1500\n60,0.025,-2000.5\n120,0.04,3000\n"
 ROWS = CLEAN.partition("\n")[2]
