@@ -74,6 +74,12 @@ def time_zero(instants: np.ndarray, start: str | date | None, path: FilePath) ->
     return zero
 
 
+def date_text(instant: float) -> str:
+    """Microseconds since 1970 as an ISO date, with a clock unless it is midnight."""
+    moment = _EPOCH + timedelta(microseconds=round(instant))
+    return moment.replace(tzinfo=None).isoformat(timespec="seconds").removesuffix("T00:00:00")
+
+
 def instant_of(text: str, date_format: str | None = None) -> int | None:
     """Microseconds since 1970, or None if `text` is no date in that format, by default ISO 8601."""
     try:
