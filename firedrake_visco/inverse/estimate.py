@@ -8,11 +8,11 @@ import numpy as np
 from torch import Tensor
 
 from firedrake_visco.autograd import assign
-from firedrake_visco.errors import InputError
-from firedrake_visco.uncertainty.posterior import Posterior
-from firedrake_visco.objective.unknowns import Scaling, Variable
 from firedrake_visco.data.observations import Observations
+from firedrake_visco.errors import InputError
 from firedrake_visco.materials.properties import Property
+from firedrake_visco.objective.unknowns import Scaling, Variable
+from firedrake_visco.uncertainty.posterior import Posterior
 
 MOST_FORECAST_DIRECTIONS = 200
 NOT_CONVERGED = "The inversion did not converge"
@@ -45,7 +45,14 @@ class Estimate:
         evaluations: The number of forward runs.
         history: The misfit at the guess and after each iteration, as a share of the data's root mean square.
         warnings: What a reader must know before using the numbers, the gravest first.
+        fits: For each experiment, the data that were fitted. The prediction includes their offsets.
         prior_spreads: By key, the spread of each prior, as given or as chosen.
+        offsets: For each gauge with an unknown zero, a dict that names it and has that zero's "value" and
+            "standard_deviation" in SI. The gauge reads the model's value plus its offset.
+        held_out: With `validation_after`, a fit for each experiment's later data. Its `sigma` is the standard
+            deviation of observed less predicted.
+        validation: For each held-out quantity, the "count" of its values; "fit_rms", "forecast_rms" and "line_rms",
+            the errors of the fit, of the forecast and of a straight line, in SI; and the "share_in_band" at 95 %.
     """
 
     converged: bool
@@ -61,6 +68,9 @@ class Estimate:
     _simulations: Sequence[Any] = field(repr=False)
     # (directions, values): the posterior's factor, in the parameters' own units.
     _spread: np.ndarray | None = field(repr=False)
+    offsets: list[dict[str, Any]] = field(default_factory=list)
+    held_out: list[Fit] = field(default_factory=list)
+    validation: dict[str, dict[str, Any]] = field(default_factory=dict)
 
     @property
     def iterations(self) -> int:
@@ -116,13 +126,18 @@ class Estimate:
             return expected
         experiment = simulation.experiment(expected)
         experiment.predict()
-        # Beyond that many, the directions are random samples, and a part of them stands for all.
-        chosen = spread[:MOST_FORECAST_DIRECTIONS]
-        changes = experiment.tangent(parameters, chosen * np.sqrt(len(spread) / len(chosen)))
+        changes = experiment.tangent(parameters, forecast_directions(spread))
         return replace(expected, sigma=np.linalg.norm(changes, axis=0))
 
     def _by_key(self, name: str) -> dict[str, Any]:
         return {item.variable.key: _arranged(item.variable.parameter, getattr(item, name)) for item in self._findings}
+
+
+def forecast_directions(spread: np.ndarray) -> np.ndarray:
+    """Few enough of the posterior's (directions, values) for one tangent sweep, with the same covariance."""
+    # Beyond that many, the directions are random samples, and a part of them stands for all.
+    chosen = spread[:MOST_FORECAST_DIRECTIONS]
+    return chosen * np.sqrt(len(spread) / len(chosen))
 
 
 def correlation_matrix(spread: np.ndarray) -> np.ndarray:

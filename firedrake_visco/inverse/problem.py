@@ -11,15 +11,16 @@ from pyadjoint import ReducedFunctional
 from firedrake_visco.autograd import assign, flatten
 from firedrake_visco.errors import InputError
 from firedrake_visco.inverse.conclusion import conclude
-from firedrake_visco.objective.ensemble import Concurrent
 from firedrake_visco.inverse.estimate import Estimate
+from firedrake_visco.objective.ensemble import Concurrent
 from firedrake_visco.objective.loss import Loss
-from firedrake_visco.optimizers.monitor import INTERRUPTED, Stop
 from firedrake_visco.objective.noise import Noise
-from firedrake_visco.optimizers.search import Search
 from firedrake_visco.objective.taylor import taylor_rate
 from firedrake_visco.objective.training import Training
 from firedrake_visco.objective.unknowns import Scaling
+from firedrake_visco.objective.withholding import withhold
+from firedrake_visco.optimizers.monitor import INTERRUPTED, Stop
+from firedrake_visco.optimizers.search import Search
 from firedrake_visco.output.checkpoints import Checkpoint
 from firedrake_visco.runtime.interrupts import deferred_interrupts
 from firedrake_visco.runtime.progress import progress_bar
@@ -33,10 +34,20 @@ class InverseProblem:
     Each of `unknowns` is a parameter, a module, a key such as "material.viscosity", or an `Unknown`
     that adds bounds or a prior. Their current values are the guess. With a Firedrake `ensemble`, each of
     its groups passes its own experiments, on meshes made with `ensemble.comm`, and the groups run at once.
+
+    `validation_after` is a time in seconds, or a list with a time or None for each experiment. Later observations
+    play no part in the fit, and the estimate predicts them as its `held_out`.
     """
 
     def __init__(
-        self, simulation: Any, observations: Any, unknowns: Any, noise: Noise | None = None, ensemble: Any = None
+        self,
+        simulation: Any,
+        observations: Any,
+        unknowns: Any,
+        noise: Noise | None = None,
+        ensemble: Any = None,
+        *,
+        validation_after: float | Sequence[float | None] | None = None,
     ) -> None:
         self._simulations, data = _listed(simulation), _listed(observations)
         if len(self._simulations) != len(data) or not data:
@@ -45,6 +56,9 @@ class InverseProblem:
         experiments = [item.experiment(part, share) for item, part in zip(self._simulations, data, strict=True)]
         self._named, self._noise = _named_parameters(experiments), noise or Noise()
         self._experiments: list[Any] = [Concurrent(experiments, self._named, ensemble)] if ensemble else experiments
+        limits = _limits(validation_after, len(data), ensemble)
+        if any(limit is not None for limit in limits):
+            self._experiments = withhold(self._experiments, limits)
         self._search = self._new_search(_listed(unknowns))
         self._unknowns = [variable.unknown for variable in self._search.scaling.variables]
         self._guess = flatten(self._search.scaling.parameters)
@@ -93,7 +107,7 @@ class InverseProblem:
         """
         began, comm, optimizer = (time.perf_counter(), self._experiments[0].comm, self._search.optimizer_for(optimizer))
         parameters, keys = self._search.scaling.parameters, self._search.scaling.keys
-        saved = checkpoint and checkpoint.open(comm, f"inversion {keys}", self._guess, self._search.weights.values)
+        saved = checkpoint and checkpoint.open(comm, f"inversion {keys}", self._guess, *self._marks_of_data())
         assign(parameters, saved[0]["guess"] if saved else self._guess)
         with (
             progress_bar("Iteration", max_iterations, progress and (comm is None or comm.rank == 0)) as show,
@@ -124,6 +138,11 @@ class InverseProblem:
         estimate.seconds = time.perf_counter() - began
         return estimate
 
+    def _marks_of_data(self) -> list[np.ndarray]:
+        """What tells these data from others in a checkpoint."""
+        weights = self._search.weights
+        return [weights.values, *(design.indptr for design in weights.designs if design.shape[1])]
+
     def _new_search(self, unknowns: Sequence[Any]) -> Search:
         return Search(Scaling(unknowns, self._named), self._experiments, self._noise)
 
@@ -151,6 +170,14 @@ class InverseProblem:
 
 def _listed(given: Any) -> list[Any]:
     return list(given) if isinstance(given, list | tuple) else [given]
+
+
+def _limits(validation_after: Any, count: int, ensemble: Any) -> list[float | None]:
+    """The end of the fitted span for each experiment of all groups, of which this one has `count`."""
+    own = list(validation_after) if isinstance(validation_after, list | tuple) else [validation_after] * count
+    if len(own) != count:
+        raise InputError(f"validation_after has {len(own)} times for {count} experiments. Give one, or one for each.")
+    return [limit for group in ensemble.ensemble_comm.allgather(own) for limit in group] if ensemble else own
 
 
 def _named_parameters(experiments: Sequence[Any]) -> dict[str, Any]:

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from firedrake_visco.objective.experiment import Experiment
 from firedrake_visco.data.observations.data import join_observations
-from firedrake_visco.runtime.ranks import together
 from firedrake_visco.materials.learned import Reach
+from firedrake_visco.objective.experiment import Experiment
+from firedrake_visco.runtime.ranks import together
 
 
 class Concurrent:
@@ -17,6 +17,8 @@ class Concurrent:
 
     Attributes:
         rows: Which of the observations belong to each of this group's experiments.
+        observation_sets: Those of every experiment of every group.
+        own_sets: Which of them are this group's.
     """
 
     def __init__(self, experiments: Sequence[Experiment], parameters: dict[str, Tensor], ensemble: Any) -> None:
@@ -27,7 +29,10 @@ class Concurrent:
             parameters,
         )
         groups = self._across.allgather([item.observations for item in experiments])
-        self.observations = join_observations([part for group in groups for part in group])
+        self.observation_sets = [part for group in groups for part in group]
+        self.observations = join_observations(self.observation_sets)
+        first = sum(len(group) for group in groups[: self._across.rank])
+        self.own_sets = slice(first, first + len(experiments))
         before = sum(len(part) for group in groups[: self._across.rank] for part in group)
         ends = before + np.cumsum([len(item.observations) for item in experiments])
         self.rows = [slice(end - len(item.observations), end) for item, end in zip(experiments, ends, strict=True)]

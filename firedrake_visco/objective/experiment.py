@@ -35,3 +35,8 @@ class Experiment(Protocol):
 
     def adjoint(self, parameters: Sequence[Tensor], cotangent: np.ndarray) -> np.ndarray:
         """The gradient of the last prediction's product with `cotangent`, or with each of its rows."""
+
+
+def sets_of(experiment: Experiment) -> list[Observations]:
+    """The observations of each experiment that this one stands for: an ensemble joins several end to end."""
+    return getattr(experiment, "observation_sets", [experiment.observations])

@@ -8,6 +8,11 @@ import numpy as np
 import scipy.sparse
 
 
+def robust_damping(residual: np.ndarray, corner: np.ndarray | float) -> np.ndarray:
+    """The factor on each row with which least squares has the robust loss's gradient."""
+    return (1 + (residual / corner) ** 2) ** -0.25
+
+
 @dataclass(frozen=True)
 class Penalty:
     """Half the sum of squares of `matrix @ (x - center)`. Beyond `corner`, a term grows only linearly."""
@@ -21,10 +26,13 @@ class Penalty:
         residual = self.matrix @ (vector - self.center)
         if np.isinf(self.corner).all():
             return float(residual @ residual) / 2, self.matrix, residual
-        growth = np.sqrt(1 + (residual / self.corner) ** 2)
-        damping = 1 / np.sqrt(growth)
-        value = float(np.sum(residual**2 / (1 + growth)))
+        damping = robust_damping(residual, self.corner)
+        value = float(np.sum(residual**2 / (1 + damping**-2)))
         return value, scipy.sparse.diags_array(damping) @ self.matrix, damping * residual
+
+    def completed(self, prediction: np.ndarray) -> np.ndarray:
+        """What is compared with the data: here the `prediction` as it is."""
+        return prediction
 
 
 class Loss:
@@ -34,13 +42,14 @@ class Loss:
         matrices, residuals: The penalties as least squares, at the last evaluation.
     """
 
-    def __init__(self, penalties: Sequence[Penalty]) -> None:
+    def __init__(self, penalties: Sequence[Any]) -> None:
         self.penalties = list(penalties)
 
     def __call__(self, *vectors: np.ndarray) -> float:
         """The sum of the penalties."""
         self.vectors = vectors
-        values, self.matrices, self.residuals = zip(*map(Penalty.evaluate, self.penalties, vectors), strict=True)
+        parts = [penalty.evaluate(vector) for penalty, vector in zip(self.penalties, vectors, strict=True)]
+        values, self.matrices, self.residuals = zip(*parts, strict=True)
         return sum(values)
 
     def push(self, *changes: np.ndarray) -> np.ndarray:

@@ -40,10 +40,15 @@ class Objective:
     """A tape of its own: one block for the scaling, one for each run, and one for the loss.
 
     Derivatives are taken at `point`, where the loss was last evaluated.
+
+    Attributes:
+        failures, last_failure: How many trial points' runs have failed, and the last one's message.
     """
 
     def __init__(self, scaling: Scaling, experiments: Sequence[Experiment], loss: Loss) -> None:
         self.scaling, self.loss, self.evaluations = scaling, loss, 0
+        self.failures = 0
+        self.last_failure = ""
         self.point: np.ndarray | None = None
         self._jacobians: list[np.ndarray] = []
         scaled, values, total = Vector(np.zeros(scaling.size)), Vector([]), AdjFloat(0)
@@ -72,13 +77,20 @@ class Objective:
         try:
             with np.errstate(over="ignore", invalid="ignore"):
                 return self.evaluate(point)
-        except SolverError:
+        except SolverError as error:
+            self.failures += 1
+            self.last_failure = str(error)
             return np.inf
 
     @property
     def predictions(self) -> Sequence[np.ndarray]:
         """Each experiment's prediction."""
         return self.loss.vectors[1:]
+
+    def readings(self) -> np.ndarray:
+        """The predictions end to end, with their linear terms: what the instruments should show."""
+        pairs = zip(self.loss.penalties[1:], self.predictions, strict=True)
+        return np.concatenate([penalty.completed(prediction) for penalty, prediction in pairs])
 
     def gradient(self) -> np.ndarray:
         """By one adjoint sweep of each experiment."""

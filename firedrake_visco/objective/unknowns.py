@@ -100,6 +100,14 @@ class Variable:
         values[self._entries] = self._moved(scaled)
         return values
 
+    def levelled(self) -> np.ndarray:
+        """The scaled unknowns at which all the free numbers equal their mean. A matrix stays as it is."""
+        if self.kind == "matrix":
+            return np.zeros(self.size)
+        guess = to_array(self._start).ravel()
+        scaled = np.log(guess) if self.kind == "logarithmic" else guess / self._unit
+        return scaled.mean() - scaled
+
     def _moved(self, scaled: Tensor) -> Tensor:
         if self.kind == "logarithmic":
             return self._start * scaled.reshape(self._start.shape).exp()

@@ -15,11 +15,17 @@ SETTLED = "a further step would change nothing that the data can tell"
 
 
 class Stop(Exception):  # noqa: N818
-    """Ends an optimizer from inside one of its callbacks. A `final` one ends all further rounds too."""
+    """Ends an optimizer from inside one of its callbacks. A `final` one ends all further rounds too.
 
-    def __init__(self, converged: bool, reason: str, final: bool = False) -> None:
+    A `blocked` one is due to runs that failed, and not to the data.
+    """
+
+    def __init__(self, converged: bool, reason: str, final: bool = False, blocked: bool = False) -> None:
         super().__init__(reason)
-        self.converged, self.reason, self.final = converged, reason, final
+        self.converged = converged
+        self.reason = reason
+        self.final = final
+        self.blocked = blocked
 
 
 class Monitor:
@@ -59,11 +65,11 @@ class Monitor:
 
     def is_small(self, decrease: float, deviations: float) -> bool:
         """Whether that decrease of the loss is worth less than a move of so many standard deviations."""
-        return decrease <= deviations**2 * self.loss / len(self._weights.values)
+        return decrease <= deviations**2 * self.loss / self._weights.count
 
     def is_noise(self, decrease: float, directions: int) -> bool:
         """Whether the noise alone would offer that decrease, by fitting it along so many directions."""
-        count = len(self._weights.values)
+        count = self._weights.count
         # The misfit shows the noise only as long as the directions are far fewer than the data.
         return self.is_small(decrease, np.sqrt(min(directions, count / 10))) or (
             self._weights.all_stated and 2 * decrease <= min(directions, count)
@@ -78,7 +84,7 @@ class Monitor:
         return Stop(False, "no step lowers the misfit, although it has not levelled off")
 
     def _misfit(self) -> float:
-        return self._weights.misfit(np.concatenate(self._objective.predictions))
+        return self._weights.misfit(self._objective.readings())
 
     def _check_limit(self) -> None:
         if len(self.history) > self.limit:

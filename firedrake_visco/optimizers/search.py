@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from firedrake_visco.errors import InputError, suggest
-from firedrake_visco.objective.experiment import Experiment
+from firedrake_visco.objective.experiment import Experiment, sets_of
+from firedrake_visco.objective.linear_terms import joint_matrix
 from firedrake_visco.optimizers.gauss_newton import gauss_newton, is_preconditioned
 from firedrake_visco.optimizers.lbfgs import lbfgs
 from firedrake_visco.objective.loss import Loss
@@ -31,7 +32,9 @@ class Search:
     """Starts at the guess of `scaling`."""
 
     def __init__(self, scaling: Scaling, experiments: Sequence[Experiment], noise: Noise) -> None:
-        self.scaling, self.weights = scaling, Weights([item.observations for item in experiments], noise)
+        self.scaling = scaling
+        designs = [joint_matrix(sets_of(item)) for item in experiments]
+        self.weights = Weights([item.observations for item in experiments], noise, designs)
         self.priors, self.objective = (Regularization(scaling, experiments), Objective(scaling, experiments, Loss([])))
         self.monitor, self._round = Monitor(self.objective, self.weights), 0
         self._weigh()
@@ -79,9 +82,8 @@ class Search:
 
     def _learn_noise(self) -> bool:
         self.objective.evaluate(self.monitor.point)
-        return self.weights.update(
-            np.concatenate(self.objective.predictions), 0 if self.priors.present else self.scaling.size
-        )
+        fitted = 0 if self.priors.present else self.scaling.size
+        return self.weights.update(np.concatenate(self.objective.predictions), fitted, self.objective.readings())
 
     def _learn(self) -> bool:
         """Take the noise and the priors' strength from the fit, and say whether they call for another round."""
@@ -92,4 +94,4 @@ class Search:
         self.objective.evaluate(self.monitor.point)
         misfit = sum(float(part @ part) for part in self.objective.loss.residuals[1:])
         again |= self.priors.has_given_spread and abs(np.log(factor)) > 0.1
-        return self.priors.relax(misfit, len(self.weights.values), self.weights.all_stated) or again
+        return self.priors.relax(misfit, self.weights.count, self.weights.all_stated) or again

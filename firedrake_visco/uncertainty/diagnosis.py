@@ -6,10 +6,11 @@ from pathlib import PurePath
 import numpy as np
 import scipy.linalg
 
-from firedrake_visco.uncertainty.posterior import Posterior
-from firedrake_visco.objective.unknowns import Scaling
 from firedrake_visco.data.observations import Observations
 from firedrake_visco.keys import is_weight
+from firedrake_visco.objective.gauges import gauge_numbers
+from firedrake_visco.objective.unknowns import Scaling
+from firedrake_visco.uncertainty.posterior import Posterior
 
 
 def undetermined(scaling: Scaling, posterior: Posterior) -> Iterator[str]:
@@ -41,8 +42,13 @@ def on_bounds(scaling: Scaling, point: np.ndarray) -> Iterator[str]:
             yield f"Resting on the {side} bound, which the data may call for passing: {_listed(labels[resting])}."
 
 
-def slips(observed: Observations, predicted: np.ndarray, weighted: np.ndarray, noise_is_stated: bool) -> Iterator[str]:
-    """Signs that the data were read in another unit, sign, place or time than they were meant."""
+def data_errors(
+    observed: Observations, predicted: np.ndarray, weighted: np.ndarray, noise_is_stated: bool
+) -> Iterator[str]:
+    """Signs that the data were read in another unit, sign, place or time than they were meant.
+
+    The data and the prediction come without their linear terms, so that a gauge's zero plays no part.
+    """
     name, size = PurePath(observed.source).name, np.linalg.norm(observed.values)
     beyond_noise = not noise_is_stated or np.mean(weighted**2) > 4
     if beyond_noise and np.linalg.norm(predicted - observed.values) > 0.8 * size > 0:
@@ -54,6 +60,8 @@ def slips(observed: Observations, predicted: np.ndarray, weighted: np.ndarray, n
             cause = "Check its units, as a column without one is SI; then its positions and its time zero."
         yield f"The fit explains almost nothing of {name}. {cause}"
     at_rest = (observed.times == 0) & (predicted == 0)
+    if observed.offsets is not None:
+        at_rest &= ~observed.offsets
     if noise_is_stated and at_rest.any() and np.mean(weighted[at_rest] ** 2) > 4 + 8 / np.sqrt(at_rest.sum()):
         yield (
             f"The model is at rest at time zero, but {name} is not. "
@@ -69,10 +77,9 @@ def poor_fit(observed: Observations, weighted: np.ndarray, noise_is_stated: bool
             f"The misfit to {PurePath(observed.source).name} is {size:.3g} times the stated noise. "
             "The model lacks something, or the noise is larger; either way the intervals are too narrow."
         )
-    kinds = np.unique(observed.quantities, return_inverse=True)[1]
-    order = np.lexsort([observed.times, kinds, *observed.points.T])
-    series = np.column_stack([kinds, observed.points])[order]
-    follows = (series[1:] == series[:-1]).all(axis=1)
+    gauges = gauge_numbers(observed)
+    order = np.lexsort([observed.times, gauges])
+    follows = np.diff(gauges[order]) == 0
     if follows.sum() >= 20 and size > 0:
         later, earlier = weighted[order][1:][follows], weighted[order][:-1][follows]
         correlation = later @ earlier / (np.linalg.norm(later) * np.linalg.norm(earlier) or 1.0)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.linalg
 
+from firedrake_visco.objective.linear_terms import Projection, terms_in
 from firedrake_visco.objective.objective import Objective
 from firedrake_visco.objective.priors import LOOSE_SPREAD, Precision
 
@@ -23,7 +24,7 @@ class Posterior:
         blind: (unknowns, combinations) that neither data nor priors pin down to within a factor of e.
         undetermined: Which unknowns have no meaningful standard deviation.
         determined: How many combinations the data tell more about than the priors.
-        informative: How many observations respond to the unknowns at all.
+        informative: How many observations respond to the unknowns at all, less those that linear terms use up.
         complete: False if the low rank ran out, so that the deviations are upper bounds.
     """
 
@@ -53,7 +54,7 @@ def _exact(objective: Objective) -> Posterior:
     factor = directions.T * np.where(unfelt, LOOSE_SPREAD, deviations)
     responses = np.abs(matrix[priors:]).max(axis=1)
     determined = np.linalg.svd(matrix[priors:] @ factor, compute_uv=False) ** 2 > 0.5
-    informative = int((responses > 1e-12 * responses.max()).sum())
+    informative = _informative(objective, responses > 1e-12 * responses.max())
     return Posterior(
         factor, directions[blind].T, undetermined, int(min(determined.sum(), size - blind.sum())), informative
     )
@@ -79,5 +80,13 @@ def _low_rank(objective: Objective) -> Posterior:
     samples -= directions * (1 - 1 / np.sqrt(1 + ratios)) @ (directions.T @ (precision.matrix @ samples))
     factor = samples / np.sqrt(SAMPLES)
     undetermined = (abs(priors).sum(axis=0) == 0) & (np.linalg.norm(factor, axis=1) > 1)
-    informative = sum(len(prediction) for prediction in objective.predictions)
+    informative = _informative(objective, np.ones(sum(map(len, objective.predictions)), dtype=bool))
     return Posterior(factor, np.zeros((size, 0)), undetermined, int((ratios > 1).sum()), informative, complete)
+
+
+def _informative(objective: Objective, responds: np.ndarray) -> int:
+    """How many independent numbers the observations in the mask `responds` hold."""
+    ends = np.cumsum([len(prediction) for prediction in objective.predictions])[:-1]
+    pairs = zip(objective.loss.matrices[1:], np.split(responds, ends), strict=True)
+    used = sum(terms_in(matrix.regression.matrix, rows) for matrix, rows in pairs if isinstance(matrix, Projection))
+    return int(responds.sum()) - used

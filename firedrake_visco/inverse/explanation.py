@@ -1,0 +1,133 @@
+"""The best fit, set by set: the model, the linear terms beside it, and what both say of later observations."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from firedrake_visco.data.observations.data import Observations, join_observations
+from firedrake_visco.inverse.estimate import Fit, forecast_directions
+from firedrake_visco.objective.experiment import sets_of
+from firedrake_visco.objective.linear_terms import Regression, best_terms, design_of
+from firedrake_visco.objective.noise import Weights
+from firedrake_visco.objective.withholding import Withholding
+from firedrake_visco.optimizers.search import Search
+
+
+@dataclass(frozen=True)
+class Span:
+    """Observations and the model's prediction of them.
+
+    Attributes:
+        changes: (observations, directions): how that moves along the posterior's factor. Without uncertainty,
+            and where nothing needs them, there are no directions.
+    """
+
+    observed: Observations
+    model: np.ndarray
+    changes: np.ndarray
+
+
+class Explanation:
+    """One set of observations as the model plus its linear terms. `sigma` is the noise of the `fitted` span."""
+
+    def __init__(self, fitted: Span, later: Span | None, sigma: np.ndarray, weights: Weights) -> None:
+        self._fitted = fitted
+        self._later = later
+        self._weights = weights
+        self._design = design_of(fitted.observed)
+        self._regression = Regression(self._design.matrix, 1 / sigma) if len(self._design.kinds) else None
+        self._coefficients = np.zeros(0)
+        if self._regression is not None:
+            misses = fitted.observed.values - fitted.model
+            self._regression, self._coefficients = best_terms(self._regression, misses, weights.corner)
+        self.fit = Fit(fitted.observed, fitted.model + self._design.matrix @ self._coefficients, sigma)
+
+    def without_terms(self) -> tuple[Observations, np.ndarray]:
+        """The data and the model, each without what the linear terms could explain of it."""
+        observed, model = self._fitted.observed, self._fitted.model
+        if self._regression is None:
+            return observed, model
+        return replace(observed, values=self._regression.remainder(observed.values)), self._regression.remainder(model)
+
+    def offsets(self, has_uncertainty: bool) -> Iterator[dict[str, Any]]:
+        """Each gauge whose zero was fitted, with what it reads where the model is zero."""
+        if self._regression is None:
+            return
+        variances = self._regression.covariance.diagonal() + np.square(self._coefficient_changes).sum(axis=1)
+        columns = self._design.matrix.tocsc()
+        for column in np.flatnonzero(self._design.kinds == "offsets"):
+            yield _gauge(self._fitted.observed, columns.indices[columns.indptr[column]]) | {
+                "value": float(self._coefficients[column]),
+                "standard_deviation": float(np.sqrt(variances[column])) if has_uncertainty else None,
+            }
+
+    def held_out(self) -> tuple[Fit, int]:
+        """The later values' prediction, and how many were left out for want of an earlier value to give their terms.
+
+        Its `sigma` adds three independent parts in squares: the later value's own noise, the noise in the terms'
+        coefficients, and the parameters' uncertainty, less what those coefficients take up of it.
+        """
+        assert self._later is not None
+        later = self._later
+        design = design_of(join_observations([self._fitted.observed, later.observed]))
+        count = len(self._fitted.observed)
+        is_fitted = abs(design.matrix[:count]).sum(axis=0) > 0
+        is_known = abs(design.matrix[count:][:, ~is_fitted]).sum(axis=1) == 0
+        terms = design.matrix[count:][:, is_fitted]
+        variance = self._weights.sigma_of(later.observed, later.model) ** 2
+        changes = later.changes
+        if self._regression is not None:
+            variance += (terms @ self._regression.covariance).multiply(terms).sum(axis=1)
+            changes = changes - terms @ self._coefficient_changes
+        sigma = np.sqrt(variance + np.square(changes).sum(axis=1))
+        predicted = later.model + terms @ self._coefficients
+        return Fit(later.observed.select(is_known), predicted[is_known], sigma[is_known]), int((~is_known).sum())
+
+    @cached_property
+    def _coefficient_changes(self) -> np.ndarray:
+        assert self._regression is not None
+        return self._regression.coefficients(self._fitted.changes)
+
+
+def explain(search: Search, experiments: Sequence[Any], spread: np.ndarray | None) -> list[Explanation]:
+    """One for each set of observations, of all groups. `spread` is the posterior's factor, as (directions, values)."""
+    weights, found = search.weights, []
+    shares = zip(experiments, search.objective.predictions, weights.split(weights.sigma), weights.designs, strict=True)
+    for experiment, model, sigma, design in shares:
+        is_split = isinstance(experiment, Withholding)
+        whole = experiment.whole if is_split else experiment
+        changes = np.zeros((len(whole.observations), 0))
+        if spread is not None and (design.shape[1] or (is_split and experiment.is_later.any())):
+            changes = whole.tangent(search.scaling.parameters, forecast_directions(spread)).T
+        sets = sets_of(experiment)
+        later: Sequence[Span | None] = [None] * len(sets)
+        if is_split:
+            later = _spans(experiment.later_sets, experiment.later_prediction, changes[experiment.is_later])
+            changes = changes[~experiment.is_later]
+        for spans in zip(_spans(sets, model, changes), later, _by_set(sets, sigma), strict=True):
+            found.append(Explanation(*spans, weights))
+    return found
+
+
+def _spans(sets: Sequence[Observations], model: np.ndarray, changes: np.ndarray) -> list[Span]:
+    return list(map(Span, sets, _by_set(sets, model), _by_set(sets, changes)))
+
+
+def _by_set(sets: Sequence[Observations], rows: np.ndarray) -> list[np.ndarray]:
+    return np.split(rows, np.cumsum([len(part) for part in sets])[:-1])
+
+
+def _gauge(observed: Observations, row: int) -> dict[str, Any]:
+    """What tells the gauge of that row from others."""
+    gauge: dict[str, Any] = {"quantity": str(observed.quantities[row])}
+    if observed.stations is not None and observed.stations[row]:
+        gauge["station"] = str(observed.stations[row])
+    gauge["position"] = observed.points[row].tolist()
+    if observed.ends is not None and np.isfinite(observed.ends[row]).all():
+        gauge["to"] = observed.ends[row].tolist()
+    if observed.directions is not None and np.nan_to_num(observed.directions[row]).any():
+        gauge["direction"] = observed.directions[row].tolist()
+    return gauge
