@@ -1,6 +1,7 @@
 """One search for the best fit, in rounds between which the noise and the priors' strength are learned."""
 
 from collections.abc import Callable, Sequence
+from copy import copy
 from functools import partial
 from typing import Any
 
@@ -9,21 +10,22 @@ import numpy as np
 from firedrake_visco.errors import InputError, suggest
 from firedrake_visco.objective.experiment import Experiment, sets_of
 from firedrake_visco.objective.linear_terms import joint_matrix
-from firedrake_visco.optimizers.gauss_newton import gauss_newton, is_preconditioned
-from firedrake_visco.optimizers.lbfgs import lbfgs
 from firedrake_visco.objective.loss import Loss
-from firedrake_visco.optimizers.monitor import Monitor, Stop
 from firedrake_visco.objective.noise import Noise, Weights
 from firedrake_visco.objective.objective import Objective
 from firedrake_visco.objective.regularization import Regularization
-from firedrake_visco.optimizers.rol import rol
 from firedrake_visco.objective.unknowns import Scaling
+from firedrake_visco.optimizers.gauss_newton import GaussNewton, is_preconditioned
+from firedrake_visco.optimizers.lbfgs import lbfgs
+from firedrake_visco.optimizers.monitor import Monitor, Stop
+from firedrake_visco.optimizers.rol import rol
 
-OPTIMIZERS: dict[str, Callable[[Objective, Monitor], Stop]] = {
-    "gauss-newton": gauss_newton,
-    "l-bfgs-b": lbfgs,
-    "rol": rol,
-    "rol-newton-krylov": partial(rol, newton_krylov=True),
+# Each makes the optimizer for one search.
+OPTIMIZERS: dict[str, Callable[[], Callable[[Objective, Monitor], Stop]]] = {
+    "gauss-newton": GaussNewton,
+    "l-bfgs-b": lambda: lbfgs,
+    "rol": lambda: rol,
+    "rol-newton-krylov": lambda: partial(rol, newton_krylov=True),
 }
 MOST_ROUNDS = 16
 
@@ -47,8 +49,10 @@ class Search:
 
     def run(self, optimizer: str, limit: int, report: Callable[[], None]) -> Stop:
         """Search until the weights settle. `report` is called after each iteration, and may raise `Stop`."""
-        monitor = self.monitor
-        monitor.limit, monitor.report = limit, report
+        monitor, minimize = self.monitor, OPTIMIZERS[self.optimizer_for(optimizer)]()
+        monitor.limit = limit
+        monitor.report = report
+        monitor.weights_would_move = self._weights_would_move
         if self.priors.searching and not monitor.history:
             self.objective.evaluate(monitor.point)
             self.priors.begin(self.objective)
@@ -56,11 +60,14 @@ class Search:
         while True:
             try:
                 monitor.start()
-                stop = OPTIMIZERS[self.optimizer_for(optimizer)](self.objective, monitor)
+                stop = minimize(self.objective, monitor)
             except Stop as raised:
                 stop = raised
+            stop = monitor.with_cause(stop)
             self._round += 1
-            if not self._learn() or stop.final or self._round >= MOST_ROUNDS:
+            again = self._learn()
+            # The priors stay as the last round had them, since they are reported and give the posterior.
+            if stop.final or self._round >= MOST_ROUNDS or not (self._relax_priors() or again):
                 return stop
             self._weigh()
 
@@ -74,24 +81,35 @@ class Search:
         self.monitor.point, self.monitor.history, self._round = point, progress["history"], progress["round"]
         self.objective.evaluations, self.priors.state = progress["evaluations"], progress["priors"]
         if self._round:
-            self._learn_noise()
+            self._learn_noise(self.weights)
         self._weigh()
 
     def _weigh(self) -> None:
         self.objective.loss.penalties = [self.priors.penalty(), *self.weights.penalties()]
 
-    def _learn_noise(self) -> bool:
+    def _learn_noise(self, weights: Weights) -> tuple[bool, float]:
+        """Update `weights` from the fit. Gives whether that calls for another round, and the data's gain in weight."""
         self.objective.evaluate(self.monitor.point)
-        fitted = 0 if self.priors.present else self.scaling.size
-        return self.weights.update(np.concatenate(self.objective.predictions), fitted, self.objective.readings())
+        before, fitted = weights.sigma, 0 if self.priors.present else self.scaling.size
+        moved = weights.update(np.concatenate(self.objective.predictions), fitted, self.objective.readings())
+        factor = float(np.exp(2 * np.mean(np.log(before / weights.sigma))))
+        return moved or (self.priors.has_given_spread and abs(np.log(factor)) > 0.1), factor
+
+    def _weights_would_move(self) -> bool:
+        # An open spread is judged by a round's best misfit, and the last rounds must be finished ones.
+        if self.priors.searching or self._round >= MOST_ROUNDS // 2:
+            return False
+        return self._learn_noise(copy(self.weights))[0]
 
     def _learn(self) -> bool:
-        """Take the noise and the priors' strength from the fit, and say whether they call for another round."""
-        before, again = self.weights.sigma, self._learn_noise()
-        factor = float(np.exp(2 * np.mean(np.log(before / self.weights.sigma))))
+        """Take the noise from the fit, and say whether it calls for another round."""
+        again, factor = self._learn_noise(self.weights)
         self.priors.rescale(factor)
         self._weigh()
         self.objective.evaluate(self.monitor.point)
+        return again
+
+    def _relax_priors(self) -> bool:
+        """Weaken the priors whose spread is open if the fit calls for it, and say whether it did."""
         misfit = sum(float(part @ part) for part in self.objective.loss.residuals[1:])
-        again |= self.priors.has_given_spread and abs(np.log(factor)) > 0.1
-        return self.priors.relax(misfit, self.weights.count, self.weights.all_stated) or again
+        return self.priors.relax(misfit, self.weights.count, self.weights.all_stated)
