@@ -20,12 +20,14 @@ class Cells:
         unknowns: For each that varies by cell or Gauss point, its values, deviations and truth,
             as (cells, 3, entries).
         wells: The ends of each.
+        is_radial: Whether the first coordinate is a radius.
     """
 
     corners: np.ndarray
     fields: dict[str, np.ndarray]
     unknowns: dict[str, np.ndarray]
     wells: dict[str, np.ndarray]
+    is_radial: bool = False
 
 
 def gather_cells(outcome: Outcome) -> dict[int, Cells]:

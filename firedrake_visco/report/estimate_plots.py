@@ -8,10 +8,17 @@ import numpy as np
 from firedrake_visco.inverse.estimate import Finding, correlation_matrix
 from firedrake_visco.keys import is_weight
 from firedrake_visco.report.cells import Cells
-from firedrake_visco.report.estimates import distinct_entries, has_uncertainty, true_values, unit_of, variation_of
+from firedrake_visco.report.estimates import (
+    distinct_entries,
+    has_uncertainty,
+    true_values,
+    unit_of,
+    variation_of,
+    wanted_unit,
+)
 from firedrake_visco.report.figures import BLUE, GREY, INK, ORANGE, Picture, logarithmic, panels, picture, shortened
 from firedrake_visco.report.maps import Layer, draw_layers, extreme_cell
-from firedrake_visco.report.numbers import scale_for
+from firedrake_visco.report.numbers import Scale, scale_for
 from firedrake_visco.report.outcome import Outcome
 
 MOST_CORRELATED = 24
@@ -28,7 +35,8 @@ def profiles(outcome: Outcome) -> Iterator[Picture]:
     for plot, finding in zip(axes, layered, strict=True):
         models = (simulation.model for simulation in outcome.simulations.values())
         model = next(item for item in models if finding.variable.parameter in set(item.inputs.parameters.values()))
-        _profile(plot, finding, true_values(finding, outcome.truth), np.ptp(model.mesh.bounds[:, -1]))
+        scale = scale_for(finding.values, unit_of(finding), wanted_unit(finding, outcome.display))
+        _profile(plot, finding, scale, true_values(finding, outcome.truth), np.ptp(model.mesh.bounds[:, -1]))
     yield picture(figure, "Each layer's estimate against the depth below the top of the mesh")
 
 
@@ -44,12 +52,14 @@ def field_maps(outcome: Outcome, cells: dict[int, Cells]) -> Iterator[Picture]:
         caption = "The first entry of " * (mesh.unknowns[key].shape[-1] > 1) + f"{key} in each cell"
         if np.isfinite(deviations).any():
             layers.append(Layer("Standard deviation", unit, deviations, "magma_r", may_be_logarithmic=True))
-            caption += ". Grey cells are not determined" * bool(np.isnan(deviations).any())
+            blank = "The cells left out" if mesh.corners.shape[2] == 1 else "Grey cells"
+            caption += f". {blank} are not determined" if np.isnan(deviations).any() else ""
         elif has_uncertainty(outcome):
             caption += ". The data determine no cell by itself, so this is only one of many fields that fit"
         if np.isfinite(truth).all():
             layers.append(Layer("Truth", unit, truth, "viridis", may_be_logarithmic=True, span=span))
         relative = np.log(values) if finding.variable.kind == "logarithmic" else values
+        layers = [layer._replace(wanted_unit=wanted_unit(finding, outcome.display)) for layer in layers]
         yield draw_layers(mesh, layers, [extreme_cell(mesh, relative - np.median(relative))] * len(layers), caption)
 
 
@@ -91,8 +101,8 @@ def correlations(outcome: Outcome) -> Iterator[Picture]:
     yield picture(figure, "Correlations. Near 1 or −1, the data hardly tell two unknowns apart")
 
 
-def _profile(plot: Any, finding: Finding, truth: np.ndarray, thickness: float) -> None:
-    scale, length = scale_for(finding.values, unit_of(finding)), scale_for(thickness, "position")
+def _profile(plot: Any, finding: Finding, scale: Scale, truth: np.ndarray, thickness: float) -> None:
+    length = scale_for(thickness, "position")
     edges = np.linspace(0, thickness / length.size, len(finding.values) + 1)
     depths, undetermined = np.repeat(edges, 2)[1:-1], np.repeat(np.isnan(finding.deviations), 2)
     values, low, high, truth = (

@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from firedrake_visco.inverse.estimate import Finding
-from firedrake_visco.report.numbers import scale_for, significant, supported
+from firedrake_visco.report.display import Display
+from firedrake_visco.report.numbers import Scale, scale_for, significant, supported
 from firedrake_visco.report.outcome import Outcome
 
 MOST_ROWS = 40
@@ -32,12 +33,13 @@ def estimate_rows(outcome: Outcome) -> Iterator[Row]:
     for finding in outcome.findings:
         truth, distinct = true_values(finding, outcome.truth), distinct_entries(finding)
         if len(distinct) > MOST_ROWS or variation_of(finding) in ("cells", "points"):
-            yield _field_row(finding, truth, missing)
+            yield _field_row(finding, truth, missing, wanted_unit(finding, outcome.display))
             continue
         names = finding.variable.labels()
         for entry in distinct:
             numbers = np.array([part[entry] for part in (*finding[1:], truth)])
-            yield _row(names[entry], unit_of(finding), numbers, missing)
+            scale = scale_for(numbers[0], unit_of(finding), wanted_unit(finding, outcome.display, entry))
+            yield _row(names[entry], scale, numbers, missing)
 
 
 def has_uncertainty(outcome: Outcome) -> bool:
@@ -48,6 +50,13 @@ def has_uncertainty(outcome: Outcome) -> bool:
 def unit_of(finding: Finding) -> str:
     """A plain torch parameter has none."""
     return getattr(finding.variable.parameter, "unit", "")
+
+
+def wanted_unit(finding: Finding, display: Display, entry: int | None = None) -> str | None:
+    """The unit that the reader asked for, if any: for the whole unknown, or for one flat `entry` of it."""
+    regions = getattr(finding.variable.parameter, "regions", ())
+    own = [regions[entry * len(regions) // len(finding.values)]] if regions and entry is not None else []
+    return display.unit_of(finding.variable.key, own)
 
 
 def variation_of(finding: Finding) -> str:
@@ -75,8 +84,7 @@ def true_values(finding: Finding, truth: Mapping[str, Any]) -> np.ndarray:
         return np.full(len(finding.values), np.nan)
 
 
-def _row(name: str, unit: str, numbers: np.ndarray, missing: str) -> Row:
-    scale = scale_for(numbers[0], unit)
+def _row(name: str, scale: Scale, numbers: np.ndarray, missing: str) -> Row:
     value, deviation, low, high, truth = (numbers / scale.size).tolist()
     if np.isnan(deviation):
         shown = f"stopped at {significant(value, 2)}" if missing == _UNDETERMINED else significant(value, 4)
@@ -95,8 +103,8 @@ def _row(name: str, unit: str, numbers: np.ndarray, missing: str) -> Row:
     )
 
 
-def _field_row(finding: Finding, truth: np.ndarray, missing: str) -> Row:
-    scale, known = scale_for(finding.values, unit_of(finding)), np.isfinite(finding.deviations)
+def _field_row(finding: Finding, truth: np.ndarray, missing: str, wanted: str | None) -> Row:
+    scale, known = scale_for(finding.values, unit_of(finding), wanted), np.isfinite(finding.deviations)
 
     def span(values: np.ndarray) -> str:
         return " to ".join(significant(end / scale.size, 2) for end in (values.min(), values.max()))

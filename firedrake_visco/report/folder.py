@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 NEW_FIELDS = "fields.new.exo"
 SUPERSEDED = "superseded"
-_EXPERIMENT_FILES = ("fields.exo", "sensors.csv", "wells.csv", "law.safetensors")
+_EXPERIMENT_FILES = ("fields.exo", "sensors.csv", "wells.csv", "validation.csv", "law.safetensors")
 _FILES = ("result.json", "report.html", *_EXPERIMENT_FILES, "forecast.csv", NEW_FIELDS)
 
 

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from firedrake_visco.inverse.estimate import Fit
+from firedrake_visco.report.display import Display
 from firedrake_visco.report.figures import BLUE, GREY, ORANGE, Picture, logarithmic, outline, panels, picture
 from firedrake_visco.report.numbers import QUANTITIES, scale_for
 
@@ -23,13 +24,14 @@ def continues(fit: Fit, later: Fit) -> bool:
     return alike and second.times[0] >= first.times[-1]
 
 
-def record_plots(parts: Sequence[tuple[str, Fit]], caption: str) -> Iterator[Picture]:
+def record_plots(parts: Sequence[tuple[str, Fit]], caption: str, display: Display) -> Iterator[Picture]:
     """The named parts of one record in time, their residuals, and a closer look."""
     times = np.concatenate([fit.observed.times for _, fit in parts])
     measured = np.concatenate([fit.observed.values for _, fit in parts])
     predicted = np.concatenate([fit.predicted for _, fit in parts])
-    name, unit = QUANTITIES[str(parts[0][1].observed.quantities[0])]
-    time, scale = scale_for(times, "s"), scale_for(measured, unit)
+    quantity = str(parts[0][1].observed.quantities[0])
+    name = QUANTITIES[quantity].label
+    time, scale = scale_for(times, "s"), display.scale(quantity, measured)
     times, measured, predicted = times / time.size, measured / scale.size, predicted / scale.size
     owners = np.repeat(np.arange(len(parts)), [len(fit.observed) for _, fit in parts])
 

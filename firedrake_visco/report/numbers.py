@@ -1,34 +1,46 @@
 """Numbers as people read them: in a handy unit, and with no more digits than are known."""
 
 import math
+import re
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from firedrake_visco.data.units import conversion_factor
+from firedrake_visco.observables import OBSERVABLES
+
 MOST_DIGITS = 10
-# Each quantity's name in words, and its SI unit.
+
+
+class Quantity(NamedTuple):
+    """Its name in words, and its SI unit, which for a strain is "strain"."""
+
+    label: str
+    unit: str
+
+
 QUANTITIES = {
-    "ux": ("Displacement in x", "m"),
-    "uy": ("Displacement in y", "m"),
-    "uz": ("Displacement in z", "m"),
-    "los": ("Line-of-sight motion", "m"),
-    "uplift": ("Uplift", "m"),
-    "pressure": ("Pore pressure", "Pa"),
-    "saturation": ("Injected saturation", ""),
-    "stress": ("Stress", "Pa"),
-    "von_mises": ("Von Mises stress", "Pa"),
-    "strain": ("Strain", "strain"),
+    **{name: Quantity(item.label, "strain" if "strain" in name else item.unit) for name, item in OBSERVABLES.items()},
+    # What is drawn, or measured in the lab, but is no observable.
+    "uplift": Quantity("Uplift", "m"),
+    "stress": Quantity("Stress", "Pa"),
+    "von_mises": Quantity("Von Mises stress", "Pa"),
+    "strain": Quantity("Strain", "strain"),
 }
 # From what size on each unit is used, what it is in SI, and its name.
-_LADDERS = {
-    "m": [(1e-9, 1e-9, "nm"), (1e-6, 1e-6, "µm"), (1e-3, 1e-3, "mm"), (1, 1, "m"), (5e3, 1e3, "km")],
+_LADDERS: dict[str, list[tuple[float, float, str]]] = {
+    "m": [(1e-9, 1e-9, "nm"), (1e-6, 1e-6, "µm"), (1e-4, 1e-3, "mm"), (1, 1, "m"), (5e3, 1e3, "km")],
     "position": [(1e-4, 1e-3, "mm"), (0.1, 1, "m"), (5e3, 1e3, "km")],
     "Pa": [(1e-3, 1, "Pa"), (1e3, 1e3, "kPa"), (1e6, 1e6, "MPa"), (1e9, 1e9, "GPa")],
     "s": [(1e-4, 1e-3, "ms"), (0.1, 1, "s"), (1e4, 3600, "hours"), (3e5, 86400, "days"), (1e8, 31557600, "years")],
     "m^2": [(1e-19, 9.869233e-16, "mD")],
     "m^3/s": [(1e-8, 1 / 86400, "m³/day")],
-    "strain": [(1e-9, 1e-6, "10⁻⁶"), (1e-4, 0.01, "%")],
+    "m/s": [(1e-17, 1 / 86400, "m/day")],
+    "1/m": [(0, 1, "1/m")],
+    "rad": [(1e-11, 1e-9, "nrad"), (1e-6, 1e-6, "µrad"), (1e-3, 1e-3, "mrad"), (1, 1, "rad")],
+    "m^3": [(1e-8, 1e-6, "mL"), (1e-3, 1e-3, "L"), (0.1, 1, "m³")],
+    "strain": [(1e-11, 1e-9, "nm/m"), (1e-6, 1e-6, "µm/m"), (1e-3, 0.01, "%")],
 }
 _SYMBOLS = {"position": "m", "strain": ""}
 _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
@@ -45,18 +57,36 @@ class Scale(NamedTuple):
         return f"{name} ({self.unit})" if self.unit else name
 
 
-def scale_for(values: ArrayLike, unit: str) -> Scale:
-    """The unit in which the largest of `values` is a short number."""
-    sizes = np.abs(np.asarray(values, dtype=float))
-    largest = float(sizes[np.isfinite(sizes)].max(initial=0))
+def quantity_named(name: str) -> Quantity:
+    """A name that is not listed stands for itself, with no unit."""
+    return QUANTITIES.get(name, Quantity(name, ""))
+
+
+def si_unit(unit: str) -> str:
+    """The SI unit itself, where `unit` is a kind of number that has handy units of its own."""
+    return _SYMBOLS.get(unit, unit)
+
+
+def named_scale(values: ArrayLike, unit: str, wanted: str | None = None) -> Scale:
+    """The `wanted` unit, or else the named one that suits the largest of `values`, which are in the SI `unit`."""
+    if wanted:
+        return Scale(conversion_factor(wanted, si_unit(unit)), _typeset(wanted))
+    largest = _largest(values)
     for start, size, name in reversed(_LADDERS.get(unit, [])):
         if start <= largest < 1e6 * size:
             return Scale(size, name)
-    name = _SYMBOLS.get(unit, unit).replace("*", " ").replace("^2", "²").replace("^3", "³")
+    return Scale(1, _typeset(si_unit(unit)))
+
+
+def scale_for(values: ArrayLike, unit: str, wanted: str | None = None) -> Scale:
+    """That unit, with a power of ten where the largest of `values` would not be a short number without."""
+    named = named_scale(values, unit, wanted)
+    largest = _largest(values) / named.size
     if largest < 1e-300 or 1e-3 <= largest < 1e5:
-        return Scale(1, name)
+        return named
     power = _exponent(largest)
-    return Scale(10.0**power, f"{_power_of_ten(power)} {name}".strip())
+    rest = named.unit.removeprefix("1") if named.unit.startswith("1/") else f" {named.unit}"
+    return Scale(named.size * 10.0**power, f"{_power_of_ten(power)}{rest}".strip())
 
 
 def significant(number: float, digits: int = 3) -> str:
@@ -87,9 +117,26 @@ def percent(share: float) -> str:
 
 def with_unit(value: float, unit: str) -> str:
     """Three digits and a handy unit."""
-    scale = scale_for(value, unit)
+    return written(value, scale_for(value, unit))
+
+
+def written(value: float, scale: Scale) -> str:
+    """An SI value with three digits, in the unit of `scale`."""
     joint = " × " if scale.unit.startswith("10") else " "
     return f"{significant(value / scale.size)}{joint}{scale.unit}".strip()
+
+
+def _largest(values: ArrayLike) -> float:
+    sizes = np.abs(np.asarray(values, dtype=float))
+    return float(sizes[np.isfinite(sizes)].max(initial=0))
+
+
+def _typeset(unit: str) -> str:
+    """Such as m³/day for "m^3 / day", and 1/m for "/ m"."""
+    text = re.sub(r"\s*/\s*", "/", unit.strip().replace("**", "^"))
+    text = re.sub(r"\s*\^\s*(-?\d+)(?![\d.])", lambda power: power[1].translate(_SUPERSCRIPTS), text)
+    text = re.sub(r"\s*\*\s*", " ", text)
+    return f"1{text}" if text.startswith("/") else text
 
 
 def _fixed(number: float, decimals: int) -> str:

@@ -7,10 +7,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from firedrake_visco.keys import is_weight
+from firedrake_visco.report.display import Display
 
 if TYPE_CHECKING:
-    from firedrake_visco.inverse.estimate import Estimate, Finding, Fit
     from firedrake_visco.data.observations import Observations
+    from firedrake_visco.inverse.estimate import Estimate, Finding, Fit
     from firedrake_visco.recording.simulation import Result
 
 
@@ -27,6 +28,7 @@ class Outcome:
     inputs: Mapping[str, str]
     extra: Mapping[str, Any]
     runs: dict[int, "Result"] = field(default_factory=dict)
+    display: Display = field(default_factory=Display)
 
     @property
     def simulations(self) -> dict[int, Any]:
@@ -69,12 +71,14 @@ class Outcome:
 
 
 def relative_errors(fit: "Fit") -> dict[str, float]:
-    """For each quantity, the L2 norm of the residuals over that of the data; NaN if the data are all zero."""
-    errors = {}
-    for quantity, rows in rows_by_quantity(fit.observed).items():
-        size = float(np.linalg.norm(values := fit.observed.values[rows]))
-        errors[quantity] = float(np.linalg.norm(values - fit.predicted[rows])) / size if size else np.nan
-    return errors
+    """Each quantity's `relative_error`."""
+    return {quantity: relative_error(fit, rows) for quantity, rows in rows_by_quantity(fit.observed).items()}
+
+
+def relative_error(fit: "Fit", rows: np.ndarray) -> float:
+    """The L2 norm of those rows' residuals over that of their data; NaN if the data are all zero."""
+    size = float(np.linalg.norm(values := fit.observed.values[rows]))
+    return float(np.linalg.norm(values - fit.predicted[rows])) / size if size else np.nan
 
 
 def rows_by_quantity(observations: "Observations") -> dict[str, np.ndarray]:

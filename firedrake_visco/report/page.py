@@ -3,23 +3,24 @@
 import logging
 import shlex
 import sys
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from datetime import UTC, datetime
 from pathlib import Path
 
 import jinja2
 import numpy as np
 
-from firedrake_visco.inverse.estimate import NOT_CONVERGED, Fit
-from firedrake_visco.report import estimate_plots, lab, series
+from firedrake_visco.inverse.estimate import NOT_CONVERGED, Estimate, Fit
+from firedrake_visco.report import estimate_plots, fit_tables, lab, series
 from firedrake_visco.report.cells import Cells
 from firedrake_visco.report.estimates import estimate_rows
 from firedrake_visco.report.figures import Picture, report_style
 from firedrake_visco.report.law import law_plots
 from firedrake_visco.report.maps import final_fields
-from firedrake_visco.report.numbers import QUANTITIES, percent, with_unit
-from firedrake_visco.report.outcome import Outcome, relative_errors, rows_by_quantity
+from firedrake_visco.report.numbers import percent, with_unit
+from firedrake_visco.report.outcome import Outcome, relative_errors
 from firedrake_visco.report.summary import versions
+from firedrake_visco.report.validation_plots import validation_plots
 
 MOST_INPUT_CHARACTERS = 100_000
 logger = logging.getLogger("firedrake_visco")
@@ -29,6 +30,7 @@ Plots = Iterable[Picture]
 
 def page(outcome: Outcome, cells: dict[int, Cells]) -> str:
     """One file that needs no other."""
+    estimate = outcome.estimate
     with report_style():
         sections = {name: _drawn(name, plots) for name, plots in _sections(outcome, cells).items()}
     environment = jinja2.Environment(
@@ -45,7 +47,9 @@ def page(outcome: Outcome, cells: dict[int, Cells]) -> str:
         # That one has a place of its own, above the title.
         warnings=[text for text in outcome.warnings if not text.startswith(NOT_CONVERGED)],
         rows=list(estimate_rows(outcome)),
-        errors=list(_error_rows(outcome)),
+        errors=list(fit_tables.error_rows(outcome)),
+        offsets=list(fit_tables.offset_rows(estimate, outcome.display)) if estimate else [],
+        scores=list(fit_tables.validation_rows(estimate, outcome.display)) if estimate else [],
         sections=sections,
         written=datetime.now(UTC).strftime("%Y-%m-%d %H:%M UTC"),
         command=shlex.join([Path(sys.argv[0]).name, *sys.argv[1:]]),
@@ -56,14 +60,15 @@ def page(outcome: Outcome, cells: dict[int, Cells]) -> str:
 
 
 def _sections(outcome: Outcome, cells: dict[int, Cells]) -> dict[str, list[Plots]]:
-    runs, caption = outcome.runs.items(), outcome.caption
+    runs, caption, display = outcome.runs.items(), outcome.caption, outcome.display
     sections: dict[str, list[Plots]] = {}
     if outcome.estimate is None:
-        sections["Sensors"] = [series.sensor_curves(run.sensors, "Readings in time") for _, run in runs]
+        sections["Sensors"] = [series.sensor_curves(run.sensors, "Readings in time", display) for _, run in runs]
     else:
-        fits, held_out = _fit_plots(outcome, outcome.estimate.fits)
+        fits, held_out = _fit_plots(outcome, outcome.estimate)
         sections = {
             "Estimates": [estimate_plots.profiles(outcome), estimate_plots.field_maps(outcome, cells)],
+            "Validation": _validation_plots(outcome, outcome.estimate),
             "Fit to the data": fits,
             "Data that the fit never saw": held_out,
             "Search and correlations": [
@@ -75,28 +80,43 @@ def _sections(outcome: Outcome, cells: dict[int, Cells]) -> dict[str, list[Plots
     if outcome.forecast is not None:
         words = "With 95 % bands for the uncertainty of the estimates alone"
         words = words if outcome.forecast.sigma is not None else "Without bands, as no uncertainty was computed"
-        sections["Forecast"] = [series.sensor_curves(outcome.forecast, words)]
+        sections["Forecast"] = [series.sensor_curves(outcome.forecast, words, display)]
     sections["Final state"] = [final_fields(outcome, index, mesh) for index, mesh in cells.items()]
-    sections["Wells"] = [series.well_curves(run.wells, caption("The wells' records", index)) for index, run in runs]
+    sections["Wells"] = [
+        series.well_curves(run.wells, caption("The wells' records", index), display) for index, run in runs
+    ]
     return sections
 
 
-def _fit_plots(outcome: Outcome, fits: list[Fit]) -> tuple[list[Plots], list[Plots]]:
-    """Of the training data and of the rest. The later rows of a lab record join its first."""
-    trained: list[Plots] = []
-    unseen = [fit for fit in outcome.held_out if len(fit.observed)]
-    for index, fit in enumerate(fits):
-        caption = outcome.caption(_source(fit), index)
-        if not lab.is_lab(fit):
-            trained.append(series.fit_plots(fit, caption))
-            continue
-        later = next((number for number, other in enumerate(unseen) if lab.continues(fit, other)), None)
-        rest = [] if later is None else [("Predicted", unseen.pop(later))]
-        trained.append(lab.record_plots([("Fitted", fit), *rest], caption))
-    return trained, [
-        lab.record_plots([("Predicted", fit)], _source(fit)) if lab.is_lab(fit) else series.fit_plots(fit, _source(fit))
-        for fit in unseen
-    ]
+def _validation_plots(outcome: Outcome, estimate: Estimate) -> list[Plots]:
+    """A lab record's later rows are drawn with its first instead."""
+    plots: list[Plots] = []
+    for index, (fit, later) in enumerate(zip(estimate.fits, estimate.held_out, strict=False)):
+        if len(later.observed) and not lab.is_lab(later):
+            caption = outcome.caption(fit_tables.source_of(fit), index)
+            if not estimate.has_uncertainty:
+                caption += ". The band leaves out the estimates' uncertainty, which was not computed"
+            plots.append(validation_plots(fit, later, outcome.display, caption))
+    return plots
+
+
+def _fit_plots(outcome: Outcome, estimate: Estimate) -> tuple[list[Plots], list[Plots]]:
+    """Of the training data, and of the rest that no validation shows. The later rows of a lab record join its first."""
+    display, validated = outcome.display, [id(fit) for fit in estimate.held_out if not lab.is_lab(fit)]
+    unseen = [fit for fit in outcome.held_out if len(fit.observed) and id(fit) not in validated]
+
+    def plots(fit: Fit, caption: str, name: str, *rest: tuple[str, Fit]) -> Plots:
+        if lab.is_lab(fit):
+            return lab.record_plots([(name, fit), *rest], caption, display)
+        return series.fit_plots(fit, caption, display)
+
+    trained = []
+    for index, fit in enumerate(estimate.fits):
+        if len(fit.observed):
+            later = next((number for number, other in enumerate(unseen) if lab.continues(fit, other)), None)
+            rest = [] if later is None else [("Predicted", unseen.pop(later))]
+            trained.append(plots(fit, outcome.caption(fit_tables.source_of(fit), index), "Fitted", *rest))
+    return trained, [plots(fit, fit_tables.source_of(fit), "Predicted") for fit in unseen]
 
 
 def _drawn(section: str, plots: list[Plots]) -> list[Picture]:
@@ -118,7 +138,10 @@ def _facts(outcome: Outcome) -> dict[str, str]:
     if estimate:
         facts["Misfit"] = percent(estimate.history[-1])
         held_out = [error for fit in outcome.held_out for error in relative_errors(fit).values() if error >= 0]
-        if held_out:
+        if len(estimate.validation) == 1:
+            (row,) = fit_tables.validation_rows(estimate, outcome.display)
+            facts |= {"Forecast error": row.forecast, "A straight line's": row.line}
+        elif held_out and not estimate.validation:
             facts["Held-out error" + ", worst" * (len(held_out) > 1)] = percent(max(held_out))
         facts["Data"] = f"{sum(len(fit.observed) for fit in estimate.fits):,}"
         facts["Unknowns"] = f"{sum(finding.variable.size for finding in estimate._findings):,}"
@@ -129,17 +152,3 @@ def _facts(outcome: Outcome) -> dict[str, str]:
     if runs:
         facts["Degrees of freedom"] = f"{runs[0].degrees_of_freedom:,}"
     return facts | {"Computing time": with_unit((estimate or runs[0]).seconds, "s")}
-
-
-def _error_rows(outcome: Outcome) -> Iterator[tuple[str, ...]]:
-    for use, fits in (("fitted", outcome.estimate.fits if outcome.estimate else []), ("held out", outcome.held_out)):
-        for fit in fits:
-            errors = relative_errors(fit)
-            for quantity, rows in rows_by_quantity(fit.observed).items():
-                name, unit = QUANTITIES.get(quantity, (quantity, ""))
-                size = np.sqrt(np.mean((fit.observed.values[rows] - fit.predicted[rows]) ** 2))
-                yield (_source(fit), name, use, f"{len(rows):,}", with_unit(size, unit), percent(errors[quantity]))
-
-
-def _source(fit: Fit) -> str:
-    return Path(fit.observed.source).name

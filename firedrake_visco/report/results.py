@@ -2,17 +2,19 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from datetime import date
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from firedrake_visco.data.observations import Observations, write_observations
+from firedrake_visco.data.observations.data import join_observations
 from firedrake_visco.errors import SolverError, check_every
 from firedrake_visco.inverse.estimate import Estimate, Fit
-from firedrake_visco.output.checkpoints import Checkpoint
-from firedrake_visco.data.observations import Observations, write_observations
-from firedrake_visco.runtime.ranks import on_first_rank
 from firedrake_visco.materials.files import save_law
+from firedrake_visco.output.checkpoints import Checkpoint
 from firedrake_visco.report.cells import gather_cells
+from firedrake_visco.report.display import display_for
 from firedrake_visco.report.folder import (
     NEW_FIELDS,
     discard_replaced,
@@ -21,10 +23,13 @@ from firedrake_visco.report.folder import (
     results_in,
     set_aside,
 )
+from firedrake_visco.report.numbers import QUANTITIES
 from firedrake_visco.report.outcome import Outcome
 from firedrake_visco.report.page import page
 from firedrake_visco.report.summary import summary
+from firedrake_visco.report.validation_table import write_validation
 from firedrake_visco.report.wells import write_wells
+from firedrake_visco.runtime.ranks import on_first_rank
 from firedrake_visco.storage import FilePath, write_whole, writing
 
 if TYPE_CHECKING:
@@ -45,21 +50,28 @@ def write_results(
     extra: Mapping[str, Any] | None = None,
     progress: bool = False,
     checkpoint: Checkpoint | None = None,
+    start: date | str | None = None,
+    units: Mapping[str, str] | None = None,
 ) -> None:
     """Run a simulation, or those of an estimate, and write its files to `folder`. All ranks must call this.
 
     Args:
         every: The fields are written every so many times.
-        held_out: Predictions of data that the inversion never saw.
+        held_out: Predictions of data that the inversion never saw. By default, the estimate's own.
         forecast: Predictions with `sigma` as their band.
         truth: The true values, shaped like the estimates.
         inputs: The text of each input file by its name, for the report.
         extra: More entries for result.json.
         checkpoint: Where a plain run keeps its state. A run that fails still writes all that it has.
+        start: The date of time zero, so that the report and validation.csv show dates.
+        units: The units for the report, by quantity or by a parameter's key: {"head": "ft"}. Files stay in SI.
     """
     estimate, path = outcome if isinstance(outcome, Estimate) else None, Path(folder)
     experiments: Sequence[Any] = estimate._simulations if estimate else [outcome]
+    if estimate is not None and not held_out:
+        held_out = estimate.held_out
     whole = Outcome(experiments, estimate, title, held_out, forecast, truth or {}, inputs or {}, extra or {})
+    whole.display = display_for(start, units, _si_units(whole))
     check_every(every)
     resume, failure = bool(checkpoint and checkpoint.resume), None
     prepare_folder(path, overwrite, whole.comm, resume)
@@ -87,6 +99,17 @@ def write_results(
         raise failure
 
 
+def _si_units(outcome: Outcome) -> dict[str, str]:
+    """For every name that can be given a unit: the quantities, the parameters, and their regions."""
+    parameters = {key: value for item in outcome.simulations.values() for key, value in item.parameters.items()}
+    parameters |= {finding.variable.key: finding.variable.parameter for finding in outcome.findings}
+    known = {name: quantity.unit for name, quantity in QUANTITIES.items()}
+    for key, parameter in parameters.items():
+        names = [key, *(f"{key}.{region}" for region in getattr(parameter, "regions", ()))]
+        known |= dict.fromkeys(names, getattr(parameter, "unit", ""))
+    return known
+
+
 def _fields_name(folder: Path, resume: bool) -> str:
     """Until a run has finished, earlier results are the better ones."""
     return NEW_FIELDS if ((folder / NEW_FIELDS).exists() if resume else results_in(folder)) else "fields.exo"
@@ -107,11 +130,15 @@ def _write_essentials(outcome: Outcome, folder: Path) -> None:
     if outcome.estimate:
         set_aside(folder, keep=["result.json"])
     laws = outcome.learned_laws
-    for index in [*laws, *outcome.simulations]:
+    held_out = enumerate(outcome.estimate.held_out if outcome.estimate else [])
+    validated = {index: fit for index, fit in held_out if len(fit.observed)}
+    for index in [*laws, *outcome.simulations, *validated]:
         with writing(own := experiment_folder(folder, index)):
             own.mkdir(exist_ok=True)
     for index, law in laws.items():
         save_law(law, experiment_folder(folder, index) / "law.safetensors")
+    for index, fit in validated.items():
+        write_validation(experiment_folder(folder, index) / "validation.csv", fit, outcome.display)
     if outcome.forecast is not None:
         write_observations(folder / "forecast.csv", outcome.forecast)
 
@@ -121,7 +148,8 @@ def _write_tables(outcome: Outcome, index: int, folder: Path) -> None:
     if len(run.sensors):
         write_observations(folder / "sensors.csv", run.sensors)
     elif outcome.estimate:
-        fit = outcome.estimate.fits[index]
-        write_observations(folder / "sensors.csv", replace(fit.observed, values=fit.predicted, sigma=None))
+        fits = [outcome.estimate.fits[index], *outcome.estimate.held_out[index : index + 1]]
+        spans = [replace(fit.observed, values=fit.predicted, sigma=None) for fit in fits]
+        write_observations(folder / "sensors.csv", join_observations(spans))
     if run.wells:
         write_wells(folder / "wells.csv", run.wells)

@@ -4,64 +4,89 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from firedrake_visco.inverse.estimate import Fit
+from firedrake_visco.axes import axes_of
 from firedrake_visco.data.observations import Observations
+from firedrake_visco.inverse.estimate import Fit
+from firedrake_visco.inverse.validation import REACH_95
+from firedrake_visco.objective.gauges import gauge_numbers
+from firedrake_visco.report.display import Display
 from firedrake_visco.report.figures import BLUE, COLORS, GREY, Picture, outline, panels, picture, shortened, spread_out
-from firedrake_visco.report.numbers import QUANTITIES, Scale, scale_for
+from firedrake_visco.report.gauges import gauge_name
+from firedrake_visco.report.numbers import Scale, quantity_named, scale_for
 from firedrake_visco.report.outcome import rows_by_quantity
+from firedrake_visco.report.time_axis import TimeAxis
 
 MOST_CURVES = 4
 MOST_DOTS = 5000
 MOST_TIMES = 200
-REACH_95 = 1.96
+MOST_MAPPED_NAMES = 12
 
 
 class Readings:
     """The `rows` of one quantity, grouped by sensor. One place seen from two directions is two sensors."""
 
-    def __init__(self, observations: Observations, quantity: str, rows: np.ndarray) -> None:
-        self.rows, self.times, self.values = rows, observations.times[rows], observations.values[rows]
-        self.name, self.unit = QUANTITIES.get(quantity, (quantity, ""))
-        parts = [part[rows] for part in (observations.points, observations.directions) if part is not None]
-        places = pd.DataFrame(np.hstack(parts))
-        self.sensors = places.groupby(list(places), sort=False, dropna=False).ngroup().to_numpy()
-        self.points = np.empty((self.sensors.max() + 1, observations.points.shape[1]))
-        self.points[self.sensors] = parts[0]
-        self.time, self.scale = scale_for(self.times, "s"), scale_for(self.values, self.unit)
+    def __init__(self, observations: Observations, quantity: str, rows: np.ndarray, display: Display) -> None:
+        self._own = observations.select(rows)
+        self.rows = rows
+        self.quantity = quantity
+        self.name = quantity_named(quantity).label
+        self.times = self._own.times
+        self.values = self._own.values
+        self.sensors = gauge_numbers(self._own)
+        self._first_rows = np.unique(self.sensors, return_index=True)[1]
+        self.points = self._own.points[self._first_rows]
+        self.stations = None if self._own.stations is None else self._own.stations[self._first_rows]
+        self.time = TimeAxis(self.times, display)
+        self.scale = display.scale(quantity, self.values)
         self.length = scale_for(np.ptp(self.points, axis=0).max() or self.points, "position")
 
     def rms(self, values: np.ndarray) -> np.ndarray:
         """Each sensor's root mean square."""
         return np.sqrt(np.bincount(self.sensors, values**2) / np.bincount(self.sensors))
 
+    def sensor_name(self, sensor: int) -> str:
+        """Its station's, or else its position."""
+        return gauge_name(self._own, self._first_rows[sensor], self.length)
+
+    def strongest(self, among: np.ndarray) -> np.ndarray:
+        """A few of those sensors, from the strongest signal to the weaker ones."""
+        ranked = among[np.argsort(-self.rms(self.values)[among], kind="stable")]
+        return ranked[np.arange(MOST_CURVES) * len(ranked) // MOST_CURVES] if len(ranked) > MOST_CURVES else ranked
+
+    def in_time(self, sensor: int) -> np.ndarray:
+        """That sensor's entries, in the order of time."""
+        own = np.flatnonzero(self.sensors == sensor)
+        return own[np.argsort(self.times[own], kind="stable")]
+
     def curves(self, plot: Any, model: np.ndarray, data: bool = False, band: np.ndarray | None = None) -> None:
-        """Against time, at a few sensors from the strongest signal to the weaker ones."""
-        ranked = np.argsort(-self.rms(self.values), kind="stable")
-        if len(ranked) > MOST_CURVES:
-            ranked = ranked[np.arange(MOST_CURVES) * len(ranked) // MOST_CURVES]
-        for color, sensor in zip(COLORS, ranked, strict=False):
-            own = np.flatnonzero(self.sensors == sensor)
-            own = own[np.argsort(self.times[own], kind="stable")]
+        """Against time, at a few sensors."""
+        lines, chosen = [], self.strongest(np.arange(len(self.points)))
+        for color, sensor in zip(COLORS, chosen, strict=False):
+            own = self.in_time(sensor)
             if data:
                 dots = own[spread_out(len(own), MOST_TIMES)]
                 measured = self.values[dots] / self.scale.size
-                plot.plot(self.times[dots] / self.time.size, measured, "o", color=color, alpha=0.45, mew=0)
+                plot.plot(self.time(self.times[dots]), measured, "o", color=color, alpha=0.45, mew=0)
             own = own[outline(model[own])]
-            times, values = self.times[own] / self.time.size, model[own] / self.scale.size
-            place = ", ".join(f"{part:z.10g}" for part in (self.points[sensor] / self.length.size).round(3))
-            plot.plot(times, values, "-" if len(own) > 1 else "_", color=color, label=f"({place}) {self.length.unit}")
+            times, values = self.time(self.times[own]), model[own] / self.scale.size
+            lines += plot.plot(times, values, "-" if len(own) > 1 else "_", color=color)
             if band is not None:
                 half = band[own] / self.scale.size
                 plot.fill_between(times, values - half, values + half, color=color, alpha=0.2, linewidth=0)
-        plot.set(xlabel=self.time.label("Time"), ylabel=self.scale.label(self.name))
-        _legend_above(plot)
+        self.time.label(plot)
+        plot.set_ylabel(self.scale.label(self.name))
+        _legend_above(plot, lines, [self.sensor_name(sensor) for sensor in chosen])
 
 
-def sensor_curves(observations: Observations, caption: str) -> Iterator[Picture]:
+def grouped(observations: Observations, display: Display) -> list[Readings]:
+    """One for each quantity."""
+    return [Readings(observations, name, rows, display) for name, rows in rows_by_quantity(observations).items()]
+
+
+def sensor_curves(observations: Observations, caption: str, display: Display) -> Iterator[Picture]:
     """What a run or a forecast gives, with 95 % bands if it has `sigma`."""
-    if not (groups := _grouped(observations)):
+    if not (groups := grouped(observations, display)):
         return
     figure, axes = panels(len(groups), height=3)
     for plot, readings in zip(axes, groups, strict=True):
@@ -70,9 +95,9 @@ def sensor_curves(observations: Observations, caption: str) -> Iterator[Picture]
     yield picture(figure, caption + _choice(groups))
 
 
-def fit_plots(fit: Fit, caption: str) -> Iterator[Picture]:
+def fit_plots(fit: Fit, caption: str, display: Display) -> Iterator[Picture]:
     """Data against the model, then the residuals in space and in time."""
-    if not (groups := _grouped(fit.observed)):
+    if not (groups := grouped(fit.observed, display)):
         return
     figure, axes = panels(2 * len(groups), height=2.9, width_ratios=[2, 1])
     for readings, curves, cloud in zip(groups, axes[::2], axes[1::2], strict=True):
@@ -84,39 +109,41 @@ def fit_plots(fit: Fit, caption: str) -> Iterator[Picture]:
         cloud.set(xlabel=scale.label("Data"), ylabel=scale.label("Model"))
     yield picture(figure, f"{caption}. Dots are data and lines the model{_choice(groups)}. On the right, all sensors")
 
-    figure, axes = panels(2 * len(groups), height=2.6)
-    for readings, where, when in zip(groups, axes[::2], axes[1::2], strict=True):
+    # A lone gauge makes no map.
+    columns = 2 if any(len(readings.points) > 1 for readings in groups) else 1
+    figure, axes = panels(columns * len(groups), columns, height=2.6)
+    for number, readings in enumerate(groups):
+        own = axes[columns * number :][:columns]
         residuals = readings.values - fit.predicted[readings.rows]
-        scale = scale_for(residuals, readings.unit)
-        _residual_map(where, readings, readings.rms(residuals) / scale.size, scale)
-        _residuals_in_time(when, readings, residuals / scale.size, scale)
-    yield picture(figure, "Residuals, data less model: by sensor, and in time with their mean as a line")
+        scale = display.scale(readings.quantity, residuals)
+        if columns == 2:
+            _residual_map(own[0], readings, readings.rms(residuals) / scale.size, scale)
+        _residuals_in_time(own[-1], readings, residuals / scale.size, scale)
+        own[0].set_title(readings.name)
+    where = ": by sensor, and" if columns == 2 else ","
+    yield picture(figure, f"Residuals, data less model{where} in time with their mean as a line")
 
 
-def well_curves(wells: Mapping[str, Mapping[str, np.ndarray]], caption: str) -> Iterator[Picture]:
+def well_curves(wells: Mapping[str, Mapping[str, np.ndarray]], caption: str, display: Display) -> Iterator[Picture]:
     """Each column of the wells' records, for the wells that move the most fluid."""
     if not wells:
         return
     first = next(iter(wells.values()))
-    columns, time = [name for name in first if name != "time"], scale_for(first["time"], "s")
+    columns, time = [name for name in first if name != "time"], TimeAxis(first["time"], display)
     moved = {name: sum(abs(record[key]).max() for key in columns if "volume" in key) for name, record in wells.items()}
     names = sorted(wells, key=lambda name: -moved[name])[: len(COLORS)]
     figure, axes = panels(len(columns), columns=3, height=2.5)
     for plot, column in zip(axes, columns, strict=True):
         unit = {"pressure": "Pa", "rate": "m^3/s", "volume": "m^3"}[column.rpartition("_")[2]]
         values = np.array([wells[name][column] for name in names])
-        scale, style = scale_for(values, unit), "-" if values.shape[1] > 1 else "o"
-        lines = plot.plot(first["time"] / time.size, values.T / scale.size, style)
-        words = column.replace("bottom_", "bottom-").replace("_", " ").capitalize()
-        plot.set(xlabel=time.label("Time"), title=scale.label(words))
+        scale = scale_for(values, unit, display.units.get("well_rate" if column == "rate" else column))
+        lines = plot.plot(time(first["time"]), values.T / scale.size, "-" if values.shape[1] > 1 else "o")
+        time.label(plot)
+        plot.set_title(scale.label(column.replace("bottom_", "bottom-").replace("_", " ").capitalize()))
     # Given by hand, a name that starts with an underscore is shown too.
     figure.legend(lines, [shortened(name, 18) for name in names], loc="outside upper left", ncols=len(names))
     some = f". The {len(names)} largest of {len(wells)} wells are shown" * (len(names) < len(wells))
     yield picture(figure, f"{caption}. Rates and volumes are positive into the rock{some}")
-
-
-def _grouped(observations: Observations) -> list[Readings]:
-    return [Readings(observations, name, rows) for name, rows in rows_by_quantity(observations).items()]
 
 
 def _choice(groups: list[Readings]) -> str:
@@ -129,8 +156,9 @@ def _sample(count: int) -> np.ndarray:
     return np.random.default_rng(0).choice(count, min(count, MOST_DOTS), replace=False)
 
 
-def _legend_above(plot: Any) -> None:
-    plot.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=2, borderaxespad=0.1, handlelength=1.2, fontsize=8)
+def _legend_above(plot: Any, lines: list[Any], names: list[str]) -> None:
+    place = {"loc": "lower left", "bbox_to_anchor": (0, 1), "borderaxespad": 0.1}
+    plot.legend(lines, names, ncols=2, handlelength=1.2, fontsize=8, **place)
 
 
 def _residual_map(plot: Any, readings: Readings, sizes: np.ndarray, scale: Scale) -> None:
@@ -139,24 +167,32 @@ def _residual_map(plot: Any, readings: Readings, sizes: np.ndarray, scale: Scale
     dots = dots[np.argsort(sizes[dots])]
     points, extent = readings.points[dots] / readings.length.size, np.ptp(readings.points, axis=0)
     spread = np.flatnonzero(extent > 0.02 * extent.max()).tolist() or [0]
-    label = scale.label("RMS residual")
+    label, axes = scale.label("RMS residual"), axes_of(len(extent))
     if len(spread) == 1:
-        plot.plot(points[:, spread[0]], sizes[dots], "o", markersize=4)
+        marks = np.column_stack([points[:, spread[0]], sizes[dots]])
+        plot.plot(*marks.T, "o", markersize=4)
         plot.set(ylabel=label, ylim=(0, 1.15 * sizes.max() or 1))
     else:
         area = np.clip(12_000 / len(dots), 4, 45)
-        drawn = plot.scatter(*points[:, spread[:2]].T, area, sizes[dots], cmap="viridis", vmin=0, linewidths=0)
+        marks = points[:, spread[:2]]
+        drawn = plot.scatter(*marks.T, area, sizes[dots], cmap="viridis", vmin=0, linewidths=0)
         plot.figure.colorbar(drawn, label=label)
-        plot.set_ylabel(readings.length.label("xyz"[spread[1]]))
-    plot.set(xlabel=readings.length.label("xyz"[spread[0]]), title=readings.name)
+        plot.set_ylabel(readings.length.label(axes[spread[1]]))
+    if readings.stations is not None and len(dots) <= MOST_MAPPED_NAMES:
+        for name, mark in zip(readings.stations[dots].tolist(), marks, strict=True):
+            plot.annotate(shortened(name, 16), mark, (0, 5), textcoords="offset points", ha="center", fontsize=7.5)
+        plot.margins(0.12)
+    plot.set_xlabel(readings.length.label(axes[spread[0]]))
     plot.locator_params(nbins=5)
 
 
 def _residuals_in_time(plot: Any, readings: Readings, residuals: np.ndarray, scale: Scale) -> None:
-    times, dots = readings.times / readings.time.size, _sample(len(residuals))
+    times, dots = readings.time(readings.times), _sample(len(residuals))
     plot.plot(times[dots], residuals[dots], "o", color=GREY, alpha=0.4, mew=0)
-    bins = ((times - times.min()) / (np.ptp(times) or 1) * MOST_TIMES).astype(int)
+    along = np.log(times) if readings.time.is_logarithmic else times
+    bins = ((along - along.min()) / (np.ptp(along) or 1) * MOST_TIMES).astype(int)
     filled = (counts := np.bincount(bins)) > 0
     plot.plot(*(np.bincount(bins, part)[filled] / counts[filled] for part in (times, residuals)), color=BLUE)
     plot.axhline(0, color=GREY, linewidth=0.8, zorder=1)
-    plot.set(xlabel=readings.time.label("Time"), ylabel=scale.label("Residual"))
+    readings.time.label(plot)
+    plot.set_ylabel(scale.label("Residual"))

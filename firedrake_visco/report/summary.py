@@ -35,6 +35,7 @@ def summary(outcome: Outcome) -> str:
             name: getattr(estimate, name) for name in ("prior_spreads", "optimizer", "iterations", "evaluations")
         }
         content |= {"misfit": estimate.history[-1], "history": estimate.history}
+        content |= {name: getattr(estimate, name) for name in ("offsets", "validation") if getattr(estimate, name)}
     if outcome.held_out:
         content["held_out_errors"] = [relative_errors(fit) for fit in outcome.held_out]
     content |= {name: getattr(run, name, None) for name in ("degrees_of_freedom", "linear_iterations")}

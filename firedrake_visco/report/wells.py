@@ -15,10 +15,10 @@ def write_wells(path: Path, wells: Mapping[str, Mapping[str, np.ndarray]]) -> No
     table = csv.writer(text := io.StringIO(), lineterminator="\n", quoting=csv.QUOTE_NONNUMERIC)
     text.write(",".join(["well", *next(iter(wells.values()))]) + "\n")
     for name, record in wells.items():
-        table.writerows([_inert(name), *row] for row in np.column_stack(list(record.values())).tolist())
+        table.writerows([inert(name), *row] for row in np.column_stack(list(record.values())).tolist())
     write_whole(path, [text.getvalue()])
 
 
-def _inert(name: str) -> str:
+def inert(name: str) -> str:
     """A leading apostrophe keeps a spreadsheet from taking a name for a formula."""
     return f"'{name}" if name[:1].isspace() or name.startswith(("=", "+", "-", "@")) else name

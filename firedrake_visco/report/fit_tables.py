@@ -1,0 +1,79 @@
+"""The tables that say how well the data were fitted and predicted, as text."""
+
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from firedrake_visco.inverse.estimate import Estimate, Fit
+from firedrake_visco.report.display import Display
+from firedrake_visco.report.gauges import offset_name
+from firedrake_visco.report.numbers import percent, quantity_named, significant, supported, written
+from firedrake_visco.report.outcome import Outcome, relative_error, rows_by_quantity
+
+MOST_STATIONS = 20
+MOST_OFFSETS = 20
+
+
+class Score(NamedTuple):
+    """One quantity's validation: the errors of the fit, the forecast and the line, and the share in the band."""
+
+    quantity: str
+    values: str
+    fit: str
+    forecast: str
+    line: str
+    share: str
+
+
+def error_rows(outcome: Outcome) -> Iterator[tuple[str, ...]]:
+    """For each set and quantity, and for each station if a few have names: its residuals."""
+    for use, fits in (("fitted", outcome.estimate.fits if outcome.estimate else []), ("held out", outcome.held_out)):
+        for fit in fits:
+            for quantity, everywhere in rows_by_quantity(fit.observed).items():
+                for name, rows in _by_station(fit, everywhere).items():
+                    size = float(np.sqrt(np.mean((fit.observed.values[rows] - fit.predicted[rows]) ** 2)))
+                    error = written(size, outcome.display.scale(quantity, size))
+                    label = quantity_named(quantity).label
+                    yield name, label, use, f"{len(rows):,}", error, percent(relative_error(fit, rows))
+
+
+def validation_rows(estimate: Estimate, display: Display) -> Iterator[Score]:
+    """One for each quantity that was held out, with its errors in one unit."""
+    for quantity, score in estimate.validation.items():
+        errors = [score[key] for key in ("fit_rms", "forecast_rms", "line_rms")]
+        scale = display.scale(quantity, [error or 0 for error in errors])
+        fit, forecast, line = ("–" if error is None else written(error, scale) for error in errors)
+        share = "–" if score["share_in_band"] is None else f"{100 * score['share_in_band']:.0f} %"
+        yield Score(quantity_named(quantity).label, f"{score['count']:,}", fit, forecast, line, share)
+
+
+def offset_rows(estimate: Estimate, display: Display) -> Iterator[tuple[str, ...]]:
+    """For the first few gauges: the name, the quantity, the offset, its deviation and their unit."""
+    for offset in estimate.offsets[:MOST_OFFSETS]:
+        deviation = offset["standard_deviation"]
+        scale = display.scale(offset["quantity"], [offset["value"], deviation or 0])
+        value = offset["value"] / scale.size
+        numbers = (significant(value, 4), "–")
+        if deviation is not None:
+            numbers = (supported(value, deviation / scale.size), significant(deviation / scale.size, 2))
+        yield offset_label(estimate, offset), quantity_named(offset["quantity"]).label, *numbers, scale.unit
+
+
+def offset_label(estimate: Estimate, offset: Mapping[str, Any]) -> str:
+    """The gauge's name, with its experiment's number if there are several."""
+    return offset_name(offset) + (f", experiment {offset['experiment'] + 1}" if len(estimate.fits) > 1 else "")
+
+
+def source_of(fit: Fit) -> str:
+    """The names of its files, without their folders."""
+    return ", ".join(Path(path).name for path in fit.observed.source.split(", "))
+
+
+def _by_station(fit: Fit, rows: np.ndarray) -> dict[str, np.ndarray]:
+    """Those `rows` by their stations' names; by the file's, where they have none or too many."""
+    stations = fit.observed.stations
+    if stations is None or len(names := dict.fromkeys(stations[rows].tolist())) > MOST_STATIONS:
+        return {source_of(fit): rows}
+    return {name or source_of(fit): rows[stations[rows] == name] for name in names}

@@ -1,0 +1,33 @@
+"""What a report calls a gauge."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from firedrake_visco.data.observations import Observations
+from firedrake_visco.report.figures import shortened
+from firedrake_visco.report.numbers import Scale, scale_for
+
+
+def gauge_name(observations: Observations, row: int, length: Scale) -> str:
+    """The station's name if the gauge of that row has one, or else where it is, in the unit `length`."""
+    if observations.stations is not None and observations.stations[row]:
+        return shortened(str(observations.stations[row]), 30)
+    return _place(observations.points[row], None if observations.ends is None else observations.ends[row], length)
+
+
+def offset_name(offset: Mapping[str, Any]) -> str:
+    """The same for an entry of `Estimate.offsets`."""
+    if "station" in offset:
+        return shortened(offset["station"], 30)
+    return _place(np.array(offset["position"]), offset.get("to"), scale_for(1, "position"))
+
+
+def _place(point: np.ndarray, end: Any, length: Scale) -> str:
+    def written(position: Any) -> str:
+        numbers = ", ".join(f"{part:z.10g}" for part in (np.asarray(position) / length.size).round(3))
+        return numbers if len(position) == 1 else f"({numbers})"
+
+    ends = [point] if end is None or np.isnan(end).any() else [point, end]
+    return f"{'z = ' if len(point) == 1 else ''}{' to '.join(map(written, ends))} {length.unit}"

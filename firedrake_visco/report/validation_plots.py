@@ -1,0 +1,83 @@
+"""The picture of a tested forecast: the data, the fit, the held-out span with its band, and a straight line."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from firedrake_visco.data.observations.data import join_observations
+from firedrake_visco.inverse.estimate import Fit
+from firedrake_visco.inverse.validation import REACH_95, root_mean_square, straight_line
+from firedrake_visco.report.display import Display
+from firedrake_visco.report.figures import BLUE, GREY, INK, ORANGE, Picture, outline, panels, picture, spread_out
+from firedrake_visco.report.numbers import written
+from firedrake_visco.report.series import Readings, grouped
+
+MOST_DOTS = 3000
+
+
+def validation_plots(fit: Fit, later: Fit, display: Display, caption: str) -> Iterator[Picture]:
+    """A panel for each of a few gauges of each quantity that was held out."""
+    whole = Fit(
+        join_observations([fit.observed, later.observed]),
+        np.concatenate([fit.predicted, later.predicted]),
+        np.concatenate([fit.sigma, later.sigma]),
+    )
+    is_later = np.arange(len(whole.observed)) >= len(fit.observed)
+    line = straight_line(fit.observed, whole.observed)
+    shown, count = [], 0
+    for readings in grouped(whole.observed, display):
+        tested = np.unique(readings.sensors[is_later[readings.rows]])
+        shown += [(readings, sensor) for sensor in readings.strongest(tested)]
+        count += len(tested)
+    figure, axes = panels(len(shown), height=3.8 if len(shown) == 1 else 3.1)
+    for plot, (readings, sensor) in zip(axes, shown, strict=True):
+        rows = readings.rows[readings.in_time(sensor)]
+        _draw_gauge(plot, readings, whole, line, rows[~is_later[rows]], rows[is_later[rows]])
+        plot.set_title(readings.sensor_name(sensor))
+    some = f". {len(shown)} of {count:,} gauges are shown" if len(shown) < count else ""
+    yield picture(
+        figure,
+        f"{caption}. The shaded span was kept from the fit. The straight line is fitted to the same data as the model, "
+        f"and errors are root mean squares{some}",
+    )
+
+
+def _draw_gauge(
+    plot: Any, readings: Readings, whole: Fit, line: np.ndarray, fitted: np.ndarray, later: np.ndarray
+) -> None:
+    """`fitted` and `later` are the gauge's rows of the `whole`, in the order of time."""
+    rows, size = np.concatenate([fitted, later]), readings.scale.size
+
+    def times(chosen: np.ndarray) -> np.ndarray:
+        return readings.time(whole.observed.times[chosen])
+
+    def label(name: str, predicted: np.ndarray, chosen: np.ndarray) -> str:
+        error = root_mean_square(whole.observed.values[chosen] - predicted[chosen])
+        return name if error is None else f"{name}, error {written(error, readings.scale)}"
+
+    dots = rows[spread_out(len(rows), MOST_DOTS)]
+    style = {"color": GREY, "markersize": 4 if len(dots) < 300 else 2, "mew": 0}
+    plot.plot(times(dots), whole.observed.values[dots] / size, "o", label="Data", **style)
+    for name, own, color in (("Fit", fitted, BLUE), ("Forecast", later, ORANGE)):
+        if len(own):
+            kept = own[outline(whole.predicted[own])]
+            words = label(name, whole.predicted, own)
+            plot.plot(times(kept), whole.predicted[kept] / size, "-" if len(own) > 1 else "D", color=color, label=words)
+    kept = later[outline(whole.predicted[later])]
+    low, high = ((whole.predicted[kept] + side * REACH_95 * whole.sigma[kept]) / size for side in (-1, 1))
+    if len(later) > 1:
+        plot.fill_between(times(kept), low, high, color=ORANGE, alpha=0.25, linewidth=0, label="95 % band")
+    else:
+        plot.vlines(times(kept), low, high, color=ORANGE, alpha=0.4, linewidth=5, label="95 % band")
+    bottom, top = plot.get_ylim()
+    if len(fitted):
+        words = label("Straight line", line, later)
+        plot.plot(times(dots), line[dots] / size, "--", color=INK, linewidth=1, label=words)
+    # A line that runs away must not flatten the data.
+    plot.set_ylim(np.clip(plot.get_ylim(), bottom - (top - bottom) / 2, top + (top - bottom) / 2))
+    readings.time.label(plot)
+    left, right = plot.get_xlim()
+    plot.axvspan(times(fitted[-1:])[0] if len(fitted) else left, right, color="#f1f3f5", zorder=0)
+    plot.set(xlim=(left, right), ylabel=readings.scale.label(readings.name))
+    plot.legend(loc="best")

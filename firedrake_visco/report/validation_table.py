@@ -1,0 +1,31 @@
+"""validation.csv: each held-out value beside its prediction."""
+
+import csv
+import io
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from firedrake_visco.axes import axes_of
+from firedrake_visco.inverse.estimate import Fit
+from firedrake_visco.report.display import Display
+from firedrake_visco.report.wells import inert
+from firedrake_visco.storage import write_whole
+
+
+def write_validation(path: Path, fit: Fit, display: Display) -> None:
+    """One row for each value, in SI at full precision. A deviation that is not known is left empty."""
+    observed = fit.observed
+    columns: dict[str, Any] = {"time": observed.times}
+    if (dates := display.iso_dates(observed.times)) is not None:
+        columns["date"] = dates
+    if observed.stations is not None and (observed.stations != "").any():
+        columns["station"] = np.array([inert(name) for name in observed.stations.tolist()])
+    columns |= dict(zip(axes_of(observed.points.shape[1]), observed.points.T, strict=True))
+    columns |= {"quantity": observed.quantities, "observed": observed.values, "predicted": fit.predicted}
+    columns["sigma"] = np.where(np.isnan(fit.sigma), np.array(None), fit.sigma)
+    table = csv.writer(text := io.StringIO(), lineterminator="\n")
+    table.writerow(columns)
+    table.writerows(zip(*(column.tolist() for column in columns.values()), strict=True))
+    write_whole(path, [text.getvalue()])
