@@ -63,13 +63,13 @@ def withhold(experiments: Sequence[Experiment], limits: Sequence[float | None]) 
     observed = np.concatenate([item.whole.observations.times for item in found])
     if len(observed) and is_later.all():
         raise InputError(
-            f"validation.after is {_described(min(times))}, but the observations begin at "
-            f"{_described(observed.min())}, so nothing is left to fit. Choose a later time."
+            f"validation.after: the observations begin at {_described(observed.min())}, so nothing is left to fit "
+            f"up to {_described(min(times))}. Choose a later time."
         )
     if len(observed) and not is_later.any():
         raise InputError(
-            f"validation.after is {_described(min(times))}, but the observations end at "
-            f"{_described(observed.max())}, so nothing is held out. Choose an earlier time."
+            f"validation.after: the observations end at {_described(observed.max())}, so nothing is held out "
+            f"after {_described(min(times))}. Choose an earlier time."
         )
     return found
 
