@@ -101,10 +101,10 @@ def write_results(
 
 def _si_units(outcome: Outcome) -> dict[str, str]:
     """For every name that can be given a unit: the quantities, the parameters, and their regions."""
-    parameters = {key: value for item in outcome.simulations.values() for key, value in item.parameters.items()}
-    parameters |= {finding.variable.key: finding.variable.parameter for finding in outcome.findings}
+    parameters = [pair for item in outcome.simulations.values() for pair in item.parameters.items()]
+    parameters += [(finding.variable.key, finding.variable.parameter) for finding in outcome.findings]
     known = {name: quantity.unit for name, quantity in QUANTITIES.items()}
-    for key, parameter in parameters.items():
+    for key, parameter in parameters:
         names = [key, *(f"{key}.{region}" for region in getattr(parameter, "regions", ()))]
         known |= dict.fromkeys(names, getattr(parameter, "unit", ""))
     return known
