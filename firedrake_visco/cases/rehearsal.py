@@ -7,14 +7,17 @@ import numpy as np
 
 from firedrake_visco.autograd import assign
 from firedrake_visco.cases.case import Case
-from firedrake_visco.errors import InputError
-from firedrake_visco.objective.noise import Noise
-from firedrake_visco.objective.unknowns import Scaling
 from firedrake_visco.data.observations.data import chosen_quantities, with_noise
+from firedrake_visco.errors import InputError
 from firedrake_visco.keys import is_weight
+from firedrake_visco.objective.noise import Noise
+from firedrake_visco.objective.priors import Prior
+from firedrake_visco.objective.unknowns import Scaling, Variable
 
 # Where the search starts if the case's own values are the truth: this far off in each scaled unknown.
-OFFSET = 0.3
+START_DISTANCE = 0.3
+# With a prior it is off by the prior's spread, but by no more than this.
+LONGEST_START_DISTANCE = 1.0
 
 
 def rehearsal(
@@ -38,16 +41,21 @@ def rehearsal(
         if hasattr(known.get(item.key), "value") and known[item.key].shape == item.parameter.shape
     }
     if truth is None:
-        start = np.random.default_rng(seed).choice([-OFFSET, OFFSET], scaling.size) * _moved(scaling)
-        assign(
-            scaling.parameters,
-            scaling(np.clip(start, 0.9 * np.maximum(scaling.lower, -1), 0.9 * np.minimum(scaling.upper, 1))),
-        )
+        random = np.random.default_rng(seed)
+        start = np.concatenate([_away_from_truth(variable, random) for variable in scaling.variables])
+        assign(scaling.parameters, scaling(np.clip(start, 0.9 * scaling.lower, 0.9 * scaling.upper)))
     return case.problem(data, replace(noise, absolute=None)), values
 
 
-def _moved(scaling: Scaling) -> np.ndarray:
-    """A prior is centred on the guess, so an unknown that has one stays where it is."""
-    return np.concatenate(
-        [np.full(item.size, item.prior is None and not is_weight(item.key)) for item in scaling.variables]
-    )
+def _away_from_truth(variable: Variable, random: np.random.Generator) -> np.ndarray:
+    """The scaled guess. A prior is centred on it, so it must not hold the truth, or the truth's pattern."""
+    signs = random.choice([-1.0, 1.0], variable.size)
+    if is_weight(variable.key):
+        return np.zeros(variable.size)
+    if variable.prior is None:
+        return START_DISTANCE * signs
+    distance = min(variable.prior.spread or START_DISTANCE, LONGEST_START_DISTANCE)
+    if type(variable.prior) is Prior:
+        return distance * signs
+    # A prior on smoothness would take a rough guess for the expected pattern.
+    return variable.levelled() + distance * signs[0]
