@@ -1,7 +1,7 @@
 """A case file, ready to be run or inverted."""
 
-from collections.abc import Iterator, Mapping
-from functools import cached_property, reduce
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import cached_property, partial, reduce
 from inspect import signature
 from typing import Any
 
@@ -11,8 +11,9 @@ from firedrake_visco.cases.dates import without_dates
 from firedrake_visco.cases.quantities import in_si
 from firedrake_visco.cases.source import merge, read_source
 from firedrake_visco.cases.validation import validate
+from firedrake_visco.cases.written_units import parameter_units, quantity_units
+from firedrake_visco.data.observations.data import join_observations, windowed
 from firedrake_visco.errors import InputError, suggest
-from firedrake_visco.data.observations.data import join_observations
 from firedrake_visco.keys import is_under, is_weight
 from firedrake_visco.storage import FilePath
 
@@ -65,8 +66,8 @@ class Case:
             raise self._source.error("observations", "this is missing. Add a table that names the file of data.")
         with self._source.at("observations"):
             return [
-                join_observations([_read(table) for table in settings.observations])
-                for settings in self._own_experiments
+                join_observations([_read(table, partial(self._places, number)) for table in settings.observations])
+                for number, settings in enumerate(self._own_experiments)
             ]
 
     def unknowns(self) -> list[Any]:
@@ -86,8 +87,9 @@ class Case:
         data, unknowns, settings = (observations or self.observations(), self.unknowns(), self._settings.inversion)
         with self._source.at("inversion"):
             noise = noise or fv.Noise(relative=settings.relative_noise, robust=settings.robust)
+        limits = [own.validation.after if own.validation else None for own in self._own_experiments]
         with self._source.at(""):
-            return fv.InverseProblem(self.simulations, data, unknowns, noise, self._ensemble)
+            return fv.InverseProblem(self.simulations, data, unknowns, noise, self._ensemble, validation_after=limits)
 
     def solve(self, problem: Any = None, **options: Any) -> Any:
         """The estimate for the case's own `problem` or another. `options` go over those of [inversion]."""
@@ -120,6 +122,25 @@ class Case:
     @property
     def _own_experiments(self) -> list[schema.Case]:
         return self._experiments[self._group :: self._groups]
+
+    def _places(self, number: int) -> Any:
+        """The positions of the wells and boundaries of one of this group's experiments, by name."""
+        return getattr(self.simulations[number].model, "places", None)
+
+    def _start(self, experiments: Sequence[int]) -> str | None:
+        """The date of time zero, if those of this group's experiments and the forecast agree on one."""
+        shown = [self._own_experiments[number] for number in experiments] + ([self._forecast] if self._forecast else [])
+        starts = {settings.time.start for settings in shown}
+        return starts.pop() if len(starts) == 1 else None
+
+    def _units(self, experiments: Sequence[int]) -> dict[str, str]:
+        """The units that those of this group's experiments wrote for their parameters and quantities."""
+        overlays = (self._settings.experiments or [{}])[self._group :: self._groups]
+        found = quantity_units(table for settings in self._experiments for table in settings.observations)
+        for number in reversed(experiments):
+            table = merge(self._source.table, overlays[number])
+            found |= parameter_units(table, self.simulations[number].parameters)
+        return found
 
     def _check_shared(self, simulation: Any, overlay: Any, where: str) -> None:
         """A table that an overlay changes is built anew, and an unknown in it would silently stay at its guess."""
@@ -177,14 +198,20 @@ def _lookup(table: Any, names: list[str]) -> Any:
     return reduce(lambda inner, name: inner.get(name) if isinstance(inner, dict) else None, names, table)
 
 
-def _read(table: schema.Observations) -> Any:
+def _read(table: schema.Observations, places: Callable[[], Any]) -> Any:
+    """`places` gives the positions of the model's wells and boundaries. It builds the model, so it is asked last."""
     reader = {"table": fv.read_observations, "egms": fv.read_egms, "tenv3": fv.read_tenv3}[table.format]
-    options = table.options | table.given("file", "format", "options")
+    is_table = table.format == "table"
+    if not is_table and (placed := sorted(set(table.given()) & {"at", "to", "station"})):
+        raise InputError(f'the format "{table.format}" has its own stations and positions. Remove "{placed[0]}".')
+    options = table.options | table.given("file", "format", "options", *(() if is_table else ("between", "offset")))
     try:
         signature(reader).bind(table.file, **options)
     except TypeError as error:
         known = list(signature(reader).parameters)[1:]
         raise InputError(f'the format "{table.format}" {error}. Its options are: {", ".join(known)}.') from None
-    if table.format == "tenv3":
-        return reader(table.file, **options)
-    return join_observations([reader(file, **options) for file in table.file])
+    if is_table:
+        options["places"] = None if isinstance(table.at, list) else places()
+        return join_observations([reader(file, **options) for file in table.file])
+    files: list[Any] = [table.file] if table.format == "tenv3" else table.file
+    return windowed(join_observations([reader(file, **options) for file in files]), table.between, table.offset)

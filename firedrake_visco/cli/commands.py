@@ -3,6 +3,7 @@
 import json
 import os
 import sys
+from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Annotated, Any
@@ -10,11 +11,12 @@ from typing import Annotated, Any
 import typer
 
 import firedrake_visco as fv
-from firedrake_visco.cli.examples import copy_example, descriptions
+from firedrake_visco.axes import axes_of
+from firedrake_visco.cli.examples import copy_example, descriptions, instructions
 from firedrake_visco.cli.failures import guarded, say, world
 from firedrake_visco.errors import InputError
-from firedrake_visco.runtime.ranks import on_first_rank
 from firedrake_visco.report.folder import CHECKPOINT, experiment_folder, prepare_folder
+from firedrake_visco.runtime.ranks import on_first_rank
 
 app = typer.Typer(
     help="Viscoelastic properties of rock from the motion of the ground.",
@@ -48,9 +50,8 @@ def run(
         loaded = _load(case, petsc, output, overwrite, resume)
         for number, simulation in enumerate(loaded.simulations):
             folder = experiment_folder(output, number)
-            fv.write_results(
-                simulation, folder, checkpoint=_checkpoint(loaded, folder, resume), **_presentation(loaded, overwrite)
-            )
+            presentation = _presentation(loaded, overwrite, [number])
+            fv.write_results(simulation, folder, checkpoint=_checkpoint(loaded, folder, resume), **presentation)
         say(f"Open {output / 'report.html'}, or {output / 'fields.exo'} in ParaView.")
 
 
@@ -114,14 +115,8 @@ def plan(
         chosen = fv.choose_sensors(
             loaded.simulations[0], loaded.unknowns(), count, _noise(noise, relative_noise), _names(use)
         )
-        say(
-            "\n".join(
-                [
-                    ",".join("xyz"[: chosen.points.shape[1]]),
-                    *(",".join(map(repr, point)) for point in chosen.points.tolist()),
-                ]
-            )
-        )
+        header = ",".join(axes_of(chosen.points.shape[1]))
+        say("\n".join([header, *(",".join(map(repr, point)) for point in chosen.points.tolist())]))
         spreads = f"{chosen.variance**0.5:.3g} with these, and {chosen.variance_with_all**0.5:.3g} with all"
         on_first_rank(world(), lambda: print(f"The scaled unknowns' mean spread is {spreads}.", file=sys.stderr))
 
@@ -193,12 +188,11 @@ def example(
     """Copy a ready case to start from."""
     with guarded():
         if name is None:
-            say("\n".join(f"{key:8} {text}" for key, text in descriptions().items()))
+            listed = descriptions()
+            width = max(map(len, listed))
+            say("\n".join(f"{key:{width}}  {text}" for key, text in listed.items()))
             return
-        copies = on_first_rank(world(), lambda: copy_example(name, folder or output or Path(), overwrite))
-        inverse = next((path for path in copies if path.stem.endswith("_inverse")), None)
-        step = f"invert {inverse}" if inverse else f"run {copies[0]}"
-        say(f"Copied {', '.join(map(str, copies))}.\nNext: visco {step} -o result")
+        say(on_first_rank(world(), lambda: instructions(copy_example(name, folder or output or Path(), overwrite))))
 
 
 def _load(
@@ -227,8 +221,9 @@ def _solve(case: Any, problem: Any, output: Path, overrides: dict[str, Any], tru
     forecast = estimate.forecast(future) if future else None
     folder = output / f"group_{case._group + 1}" if case._group else output
     # The folder was checked before the search, and has held its checkpoint since.
-    fv.write_results(estimate, folder, forecast=forecast, truth=truth, **_presentation(case, overwrite=True))
-    say(summary(estimate, output, truth))
+    presentation = _presentation(case, True, range(len(case.simulations)))
+    fv.write_results(estimate, folder, forecast=forecast, truth=truth, **presentation)
+    say(summary(estimate, output, truth, presentation["units"]))
     if estimate.reason == INTERRUPTED:
         resumable = " --resume goes on from it." * ("checkpoint" in overrides)
         raise KeyboardInterrupt(f"Interrupted. The best fit so far is written.{resumable}")
@@ -238,7 +233,8 @@ def _checkpoint(case: Any, folder: Path, resume: bool) -> Any:
     return fv.Checkpoint(folder / CHECKPOINT, resume, case._source.identity())
 
 
-def _presentation(case: Any, overwrite: bool) -> dict[str, Any]:
+def _presentation(case: Any, overwrite: bool, experiments: Sequence[int]) -> dict[str, Any]:
+    """The keywords of `write_results` for those of the case's simulations."""
     source = case._source
     return {
         "title": source.path.stem,
@@ -246,6 +242,8 @@ def _presentation(case: Any, overwrite: bool) -> dict[str, Any]:
         "every": case._settings.output.every,
         "overwrite": overwrite,
         "progress": True,
+        "start": case._start(experiments),
+        "units": case._units(experiments),
     }
 
 

@@ -1,8 +1,13 @@
-"""The ready cases that come with the package."""
+"""The ready cases that come with the package: each is NAME.toml, or NAME_forward.toml with NAME_inverse.toml."""
 
+import shlex
+from collections.abc import Iterator
 from importlib.resources import files
+from itertools import takewhile
 from pathlib import Path
+from typing import Any
 
+from firedrake_visco.cases.source import read_source
 from firedrake_visco.errors import InputError, suggest
 from firedrake_visco.storage import write_whole, writing
 
@@ -10,16 +15,19 @@ _FOLDER = Path(str(files("firedrake_visco") / "examples"))
 
 
 def descriptions() -> dict[str, str]:
-    """Each example's name, and the first line of its forward case."""
-    paths = sorted(_FOLDER.glob("*_forward.toml"))
-    return {path.name.removesuffix("_forward.toml"): path.read_text().partition("\n")[0].lstrip("# ") for path in paths}
+    """Each example's name, and the first line of its case; of a pair, the forward one's."""
+    paths = [path for path in sorted(_FOLDER.glob("*.toml")) if not path.stem.endswith("_inverse")]
+    return {path.stem.removesuffix("_forward"): next(iter(_opening_comment(path)), "") for path in paths}
 
 
 def copy_example(name: str, folder: Path, overwrite: bool) -> list[Path]:
-    """Copy an example's files, and list them."""
+    """Copy an example's files, and list them, with the case to start from last."""
     if name not in descriptions():
         raise InputError(f'There is no example "{name}". {suggest(name, descriptions())}')
-    copies = {folder / path.name: path.read_text() for path in sorted(_FOLDER.glob(f"{name}_*"))}
+    cases = [path for end in ("_forward", "_inverse", "") if (path := _FOLDER / f"{name}{end}.toml").exists()]
+    shipped = [path for case in cases for path in _named_files(read_source(case).table) if path.is_file()]
+    others = {*shipped, *(path for path in _FOLDER.glob(f"{name}_*") if path.suffix != ".toml")}
+    copies = {folder / path.name: path.read_text("utf-8") for path in [*sorted(others), *cases]}
     with writing(folder):
         for target, text in copies.items():
             if target.exists() and not overwrite and target.read_bytes() != text.encode():
@@ -28,3 +36,39 @@ def copy_example(name: str, folder: Path, overwrite: bool) -> list[Path]:
     for target, text in copies.items():
         write_whole(target, [text])
     return list(copies)
+
+
+def instructions(copies: list[Path]) -> str:
+    """What was copied, which data are still to be fetched, and the command to go on with."""
+    case = copies[-1]
+    table = read_source(case).table
+    lines = [f"Copied {', '.join(map(str, sorted(copies)))}."]
+    if missing := [str(path) for path in dict.fromkeys(_named_files(table)) if not path.is_file()]:
+        lines.append(f"It needs data that do not come with it: {', '.join(missing)}. The case says:")
+        lines += [f"  {line}".rstrip() for line in _opening_comment(case)]
+    quoted = shlex.quote(str(case))
+    if any("observations" in part for part in (table, *table.get("experiments", ()))):
+        step = f"invert {quoted}"
+    elif "unknowns" in table:
+        # A share suits every quantity that the sensors may report, as no one unit does.
+        step = f"rehearse {quoted} --relative-noise 0.02"
+    else:
+        step = f"run {quoted}"
+    return "\n".join([*lines, f"Next: visco {step} -o result"])
+
+
+def _opening_comment(path: Path) -> list[str]:
+    lines = takewhile(lambda line: line.startswith("#"), path.read_text("utf-8").splitlines())
+    return [line.removeprefix("#").removeprefix(" ") for line in lines]
+
+
+def _named_files(value: Any, key: str = "") -> Iterator[Path]:
+    """The data files that a case's table names."""
+    if isinstance(value, dict):
+        for name, entry in value.items():
+            yield from _named_files(entry, name)
+    elif isinstance(value, list):
+        for entry in value:
+            yield from _named_files(entry, key)
+    elif key == "file":
+        yield Path(value)

@@ -1,29 +1,39 @@
 """What a command prints when it is done."""
 
 from collections.abc import Iterator, Mapping
-from itertools import compress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from firedrake_visco.keys import is_weight
-from firedrake_visco.report.estimates import true_values
+from firedrake_visco.report.display import Display
+from firedrake_visco.report.estimates import true_values, unit_of, wanted_unit
+from firedrake_visco.report.fit_tables import offset_label, validation_rows
+from firedrake_visco.report.numbers import Scale, named_scale, quantity_named
 
 MOST_ROWS = 30
+MOST_OFFSETS = 8
 
 
-def summary(estimate: Any, folder: Path, truth: Mapping[str, Any] | None = None) -> str:
-    """The verdict, the estimates, and where the rest is."""
+def summary(
+    estimate: Any, folder: Path, truth: Mapping[str, Any] | None = None, units: Mapping[str, str] | None = None
+) -> str:
+    """The verdict, the estimates in the `units` of the report, and where the rest is."""
+    display = Display(units=units or {})
     verdict = "Converged" if estimate.converged else "NOT converged"
     lines = [
         f"{verdict} after {estimate.iterations} iterations, with a misfit of {estimate.history[-1]:.3g} of the data."
     ]
-    rows = list(_rows(estimate, truth or {}))
+    rows = [*_rows(estimate, truth or {}, display), *_offset_rows(estimate, display)]
     width = max((len(label) for label, _ in rows), default=0)
-    lines += [f"  {label:{width}}  {value}" for label, value in rows]
+    lines += [f"  {label:{width}}  {value}".rstrip() for label, value in rows]
+    for score in validation_rows(estimate, display):
+        lines.append(f"{score.quantity}, with {score.values} of the values held out:")
+        lines.append(f"  RMS error: fit {score.fit}, forecast {score.forecast}, straight line {score.line}")
+        lines.append(f"  Within the 95 % band: {score.share}")
     lines += [f"Warning: {warning}" for warning in estimate.warnings]
-    also = [name for name in ("forecast.csv", "law.safetensors") if (folder / name).exists()]
+    also = [name for name in ("validation.csv", "forecast.csv", "law.safetensors") if (folder / name).exists()]
     return "\n".join([*lines, f"Open {folder / 'report.html'}" + f", beside {' and '.join(also)}" * bool(also)])
 
 
@@ -36,19 +46,38 @@ def figures(found: Mapping[str, Any]) -> str:
     return "\n".join(lines)
 
 
-def _rows(estimate: Any, truth: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
+def _rows(estimate: Any, truth: Mapping[str, Any], display: Display) -> Iterator[tuple[str, str]]:
     for finding in estimate._findings:
         variable, values, deviations, *_ = finding
-        unit = getattr(variable.parameter, "unit", "")
         if is_weight(variable.key):
             continue
         if len(values) > MOST_ROWS:
-            yield variable.key, f"{len(values)} values from {values.min():.3g} to {values.max():.3g} {unit}"
+            size, unit = named_scale(values, unit_of(finding), wanted_unit(finding, display))
+            span = f"from {values.min() / size:.3g} to {values.max() / size:.3g} {unit}"
+            yield variable.key, f"{len(values)} values {span}"
             continue
-        rows = zip(variable.labels(), values, deviations, true_values(finding, truth), strict=True)
-        for label, value, deviation, true in compress(rows, variable.free):
-            if np.isfinite(deviation):
-                words = f"{value:.6g} ± {deviation:.2g} {unit}"
-            else:
-                words = "not determined" if estimate.has_uncertainty else f"{value:.6g} {unit}"
-            yield label, words + f"; the truth is {true:.6g}" * bool(np.isfinite(true))
+        labels, true = variable.labels(), true_values(finding, truth)
+        for entry in np.flatnonzero(variable.free):
+            scale = named_scale(values[entry], unit_of(finding), wanted_unit(finding, display, int(entry)))
+            words = _measured(values[entry], deviations[entry], scale)
+            if estimate.has_uncertainty and np.isnan(deviations[entry]):
+                words = "not determined"
+            if np.isfinite(true[entry]):
+                words += f"; the truth is {_measured(true[entry], np.nan, scale)}"
+            yield labels[entry], words
+
+
+def _offset_rows(estimate: Any, display: Display) -> Iterator[tuple[str, str]]:
+    if len(estimate.offsets) > MOST_OFFSETS:
+        yield "offsets", f"{len(estimate.offsets):,} gauges, listed in result.json"
+        return
+    for offset in estimate.offsets:
+        quantity, value, deviation = offset["quantity"], offset["value"], offset["standard_deviation"]
+        scale = named_scale([value, deviation or 0], quantity_named(quantity).unit, display.units.get(quantity))
+        words = _measured(value, np.nan if deviation is None else deviation, scale)
+        yield f"offset of {quantity} at {offset_label(estimate, offset)}", words
+
+
+def _measured(value: float, deviation: float, scale: Scale) -> str:
+    margin = f" ± {deviation / scale.size:.2g}" if np.isfinite(deviation) else ""
+    return f"{value / scale.size:.6g}{margin} {scale.unit}".rstrip()
