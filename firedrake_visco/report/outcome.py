@@ -60,7 +60,7 @@ class Outcome:
         unknowns = {item.variable.parameter for item in self.estimate._findings} if self.estimate else set()
         laws: dict[int, Any] = {}
         for index, item in enumerate(self.experiments):
-            law = item._loop.material if index in self.simulations else item.material
+            law = item.model.laws.get("material") if index in self.simulations else item.material
             if isinstance(law, Learned) and unknowns & set(law.parameters()) and law not in laws.values():
                 laws[index] = law
         return laws
