@@ -20,6 +20,7 @@ _PUBLIC = {
     "meshes.reading": "read_mesh",
     "meshes.spacing": "Axis Beds",
     "data.observations": "Observations read_observations read_points write_observations",
+    "data.logs": "Log read_log",
     "data.series": "read_series",
     "data.observations.data": "join_observations",
     "data.geodetic": "read_egms read_tenv3",
