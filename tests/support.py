@@ -1,5 +1,6 @@
 """Helpers that several test modules share."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import firedrake
@@ -72,7 +73,7 @@ def taylor_rate(simulation, unknowns, quantities=None):
     """The Taylor rate against data that are the model's own, made a fifth larger."""
     own = simulation.run().sensors
     own = own if quantities is None else own.select(np.isin(own.quantities, quantities))
-    observed = fv.Observations(own.times, own.points, own.quantities, 1.2 * own.values)
+    observed = replace(own, values=1.2 * own.values)
     return fv.InverseProblem(simulation, observed, unknowns).taylor_rate()
 
 

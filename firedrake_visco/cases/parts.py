@@ -8,8 +8,8 @@ import torch
 import firedrake_visco as fv
 from firedrake_visco.cases import schema
 from firedrake_visco.constants import WATER_VISCOSITY
-from firedrake_visco.data import observations
 from firedrake_visco.data.eclipse import read_cell_property, read_saturation_table
+from firedrake_visco.data.observations import read_stations
 from firedrake_visco.errors import InputError
 from firedrake_visco.geometry.sites import GaussPoints
 from firedrake_visco.materials.catalog import classical_law
@@ -109,7 +109,7 @@ def sensors_of(table: schema.Sensors) -> Any:
         raise InputError("give one of on, points and file.")
     at = next(iter(places.values()), None)
     if table.file:
-        points, names = observations.read_stations(table.file, **table.options)
+        points, names = read_stations(table.file, **table.options)
         is_named = names is not None and len(set(names)) == len(names)
         at = dict(zip(names, points, strict=True)) if is_named else points
     return fv.Sensors(at, table.quantities, to=table.to)

@@ -9,7 +9,7 @@ from torch import Tensor
 from ufl.core.expr import Expr
 
 from firedrake_visco.errors import InputError, SolverError
-from firedrake_visco.flow.well_index import Perforations, radial_inflow
+from firedrake_visco.flow.well_index import RadialInflow
 from firedrake_visco.flow.wells import Well
 from firedrake_visco.geometry.faces import Faces
 from firedrake_visco.geometry.sites import check_inside
@@ -17,9 +17,6 @@ from firedrake_visco.history import Interval
 from firedrake_visco.meshes.ordering import round_off
 from firedrake_visco.models.hydrostatics import Hydrostatics
 from firedrake_visco.models.model import Model, WellCells
-
-# A completion's length in each cell is counted in this many pieces, a number with many divisors.
-PIECES = 5040
 
 
 class Completions:
@@ -60,12 +57,11 @@ class Completions:
         self._initial = {well: hydrostatics.pressure(well.ends[0, -1]) for well in listed}
         self.initial_pressures = {name: self._initial[well] for name, well in wells.items()}
 
-        self._cells = cells = np.flatnonzero(self.owner >= 0)
-        centroids = faces.centroid.dat.data_ro.reshape(-1, model.mesh.dimension)
-        self._perforations = Perforations(
-            [listed[number] for number in self.owner[cells]],
-            *(part[cells] for part in (self._lengths, model.mesh.cell_extents, faces.volumes, centroids)),
-        )
+        self._cells = np.flatnonzero(self.owner >= 0)
+        self._volumes = torch.from_numpy(faces.volumes[self._cells] * model.mesh.thickness)
+        self._inflow = None
+        if model.mesh.dimension > 1:
+            self._inflow = RadialInflow(model.geometry, faces, listed, self.owner, self._lengths, permeability())
         self._index(InputError)
         self.index = inputs.function(inputs.cells.space(), lambda _: self._index(SolverError))
 
@@ -116,17 +112,21 @@ class Completions:
         """Claim the cells that a well passes through."""
         mesh = self._model.mesh
         ends = self._ends(name, well)
-        count = PIECES if well.is_line else 1
-        points = ends[0] + np.outer((np.arange(count) + 0.5) / count, ends[-1] - ends[0])
-        found, cells = self._model.inputs.cells.locate(points)
+        sites = self._model.inputs.cells
+        if well.is_line:
+            lengths, points, found = sites.lengths_along(ends)
+            cells = np.flatnonzero(lengths)
+            self._lengths += lengths
+        else:
+            points = ends
+            found, cells = sites.locate(points)
         check_inside(mesh, points, found, f"wells.{name}: the well")
         if (other := max(mesh.comm.allgather(self.owner[cells].max(initial=-1)))) >= 0:
             raise InputError(
                 f'wells.{name} shares a cell with "{list(self.wells)[other]}". Move one, or refine the mesh.'
             )
         self.owner[cells] = number
-        np.add.at(self._lengths, cells, np.linalg.norm(ends[-1] - ends[0]) / count)
-        return np.unique(cells)
+        return cells
 
     def _ends(self, name: str, well: Well) -> np.ndarray:
         """Where the well lies on the mesh."""
@@ -154,13 +154,12 @@ class Completions:
         """Raises `error` if the skin outweighs the rock between a well and its cell."""
         mesh, cells = self._model.mesh, self._cells
         index = torch.zeros(len(self.owner), dtype=torch.float64)
-        if mesh.dimension == 1:
+        if self._inflow is None:
             return index
-        inflow = radial_inflow(self._model.geometry, self._perforations, self._permeability()[cells])
+        transmission, resistance = self._inflow(self._permeability()[cells])
         skins = torch.stack([well.skin for well in self.wells.values()])[self.owner[cells]]
-        resistance = inflow.resistance + skins
+        resistance = resistance + skins
         if (worst := max(mesh.comm.allgather(self.owner[cells][(resistance <= 0).numpy()].max(initial=-1)))) >= 0:
             name = list(self.wells)[worst]
             raise error(f"wells.{name} is too wide for its cells. Give a smaller radius, or more skin.")
-        volumes = torch.from_numpy(self._perforations.volumes * mesh.thickness)
-        return index.index_put((torch.from_numpy(cells),), inflow.transmission / resistance / volumes)
+        return index.index_put((torch.from_numpy(cells),), transmission / resistance / self._volumes)

@@ -45,6 +45,7 @@ def hydrostatics_of(
     mesh: Mesh, fluid: Fluid, gravity: float, initial_pressure: float | None, initial_head: float | None
 ) -> Hydrostatics:
     """The state of rest of the fluid that fills the pores."""
+    mesh.update()
     top, weight = float(mesh.bounds[1, -1]), fluid.head_weight(gravity)
     if initial_pressure is None:
         return Hydrostatics.under_head(initial_head, top, weight)

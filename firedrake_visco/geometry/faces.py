@@ -38,6 +38,7 @@ class Faces:
         mesh = geometry.mesh
         self._geometry = geometry
         self.permeability = permeability
+        self.has_gradients = has_gradients
         # One point is enough, but TSFC cannot compile that on the faces of hexahedra.
         self._degree = 2 if mesh.domain.ufl_cell().cellname == "hexahedron" else 1
         self.dx = geometry.dx(self._degree)

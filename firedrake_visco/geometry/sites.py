@@ -15,11 +15,15 @@ from firedrake_visco.meshes.mesh import Mesh
 from firedrake_visco.meshes.ordering import spatial_order
 from tsfc_kernels import Interpolation, Kernel, point_matrix
 
+# A line's length in each cell is counted in this many pieces, a number with many divisors.
+PIECES = 5040
+
 
 class Sites:
     """This rank's cells. `cells` gives each site's cell, and `positions` its coordinates."""
 
     def __init__(self, mesh: Mesh) -> None:
+        mesh.update()
         self.mesh = mesh
         self.cells = np.arange(len(mesh.cell_numbers))
 
@@ -57,6 +61,13 @@ class Sites:
         order = np.argsort(mesh.cell_numbers)
         numbers = matrix(mesh.cell_numbers.astype(float)).round()
         return found, order[np.searchsorted(mesh.cell_numbers, numbers, sorter=order)]
+
+    def lengths_along(self, ends: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The length in each owned cell of the line between two `ends`; the points that sampled it, and those found."""
+        points = ends[0] + np.outer((np.arange(PIECES) + 0.5) / PIECES, ends[1] - ends[0])
+        found, cells = self.locate(points)
+        counts = np.bincount(cells, minlength=len(self.mesh.cell_numbers))
+        return counts * np.linalg.norm(ends[1] - ends[0]) / PIECES, points, found
 
     def _element(self) -> Any:
         return firedrake.FunctionSpace(self.mesh.domain, "DG", 0).ufl_element()

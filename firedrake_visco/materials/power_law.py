@@ -45,18 +45,32 @@ class PowerLaw(Isotropic):
             level = stress_squared / self.reference_stress**2 + 1e-60
             return torch.log(dt * shear / self.viscosity) + (self.exponent - 1) / 2 * torch.log(level)
 
-        def mismatch(guess: Tensor) -> Tensor:
-            span = guess.exp()
-            driving = relax(before, added, span, self.integrator)
-            if self.integrator == "second-order":
-                # The midpoint for accuracy in short steps, moving to the end for stability in long ones.
-                driving = driving + (before - driving) / (2 + span)
-            return guess - log_span(von_mises_squared(driving))
+        first = log_span(von_mises_squared(before))
+
+        def after(last: Tensor) -> Tensor:
+            """The deviator, if the step spans exp(`last`) relaxation times at the viscosity of its end."""
+            span = last.exp()
+            if self.integrator == "backward-euler":
+                return relax(before, added, span, self.integrator)
+            kept = torch.exp(-span * _mean_over_last(first - last)) * before
+            return kept + relax(0 * added, added, span, self.integrator)
 
         highest = log_span(2 * (von_mises_squared(before) + von_mises_squared(added)))
-        span = _root(mismatch, highest.detach()).exp()
-        stress = spherical(state) + 3 * bulk * spherical(strain_increment) + relax(before, added, span, self.integrator)
+        last = _root(lambda guess: guess - log_span(von_mises_squared(after(guess))), highest.detach())
+        stress = spherical(state) + 3 * bulk * spherical(strain_increment) + after(last)
         return stress, stress
+
+
+def _mean_over_last(fall: Tensor) -> Tensor:
+    """The mean rate of relaxation in a step over that at its end, from the logarithm of the first over the last.
+
+    While stress relaxes, the viscosity grows linearly in time, which makes the first term exact for any step. The
+    second is of second order, and lets a long step under a rising load forget the stress that it began with.
+    """
+    is_small = fall.abs() < 1e-4
+    safe = torch.where(is_small, 1.0, fall.clamp(min=-300))
+    relaxing = torch.where(is_small, 1 + fall / 2 + fall**2 / 12, safe / -torch.expm1(-safe))
+    return relaxing + torch.expm1(fall.clamp(max=0)) ** 2 / 2
 
 
 def _root(function: Callable[[Tensor], Tensor], high: Tensor) -> Tensor:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable, Mapping
+from functools import cached_property
 from numbers import Real
 
 import firedrake
@@ -14,6 +15,7 @@ from numpy.typing import ArrayLike, NDArray
 from firedrake_visco.axes import axes_of
 from firedrake_visco.errors import InputError, suggest
 from firedrake_visco.meshes.ordering import centers, round_off, spatial_order
+from firedrake_visco.meshes.pieces import pieces_of
 
 FACET_LABEL = "Face Sets"
 # The dimension that each geometry needs. Without one, 2D is plane strain.
@@ -67,13 +69,7 @@ class Mesh:
         self.edges: list[NDArray] = []
         self._interior = frozenset(interior)
 
-        positions = domain.coordinates.dat.data_ro_with_halos.reshape(-1, self.dimension)
-        corners = positions[self.nodes_of_cells(domain.coordinates.function_space())]
-        self.cell_extents = np.ptp(corners, axis=1)
-        self.cell_centers, self.cell_numbers = spatial_order(centers(corners), self.comm)
-        lowest = self.comm.allgather(corners.min(axis=(0, 1), initial=np.inf))
-        highest = self.comm.allgather(corners.max(axis=(0, 1), initial=-np.inf))
-        self.bounds = np.array([np.min(lowest, axis=0), np.max(highest, axis=0)])
+        self.cell_centers, self.cell_numbers = spatial_order(centers(self._measure()), self.comm)
         self._check_geometry(thickness)
         self.boundaries = self._checked_boundaries(boundaries)
         self.regions = {key: self._checked_region(key, mask) for key, mask in (regions or {}).items()}
@@ -83,6 +79,35 @@ class Mesh:
         """The bounds in words."""
         spans = zip(self.axes, *self.bounds, strict=True)
         return ", ".join(f"{axis} from {low:.8g} to {high:.8g}" for axis, low, high in spans)
+
+    def update(self) -> None:
+        """Catch up with coordinates that were moved, as for topography. Cells keep their order and their regions."""
+        if not self.comm.allreduce(int(not np.array_equal(self._positions, self.domain.coordinates.dat.data_ro))):
+            return
+        corners = self._measure()
+        for numbers, own in self.comm.allgather((self.cell_numbers, centers(corners))):
+            self.cell_centers[numbers] = own
+        self._check_geometry(self.thickness)
+        # Two-point fluxes need cells that are boxes along the axes.
+        gaps = np.minimum(corners - corners.min(axis=1, keepdims=True), corners.max(axis=1, keepdims=True) - corners)
+        self.is_grid &= not self.comm.allreduce(int(gaps.max(initial=0) > round_off(self.bounds)))
+        self.edges = [
+            np.unique(np.concatenate(self.comm.allgather(np.unique(values))))
+            for values in (corners.reshape(-1, self.dimension).T if self.is_grid else ())
+        ]
+
+    @cached_property
+    def pieces(self) -> NDArray:
+        """For each row of `cell_centers`, the number of the part that it lies in. Parts share no face."""
+        pieces = np.zeros(len(self.cell_centers), dtype=int)
+        if self.edges:
+            return pieces
+        space = firedrake.FunctionSpace(self.domain, "CG", 1)
+        parts = self.comm.gather((self.cell_numbers, space.dof_dset.lgmap.indices[self.nodes_of_cells(space)]))
+        if parts:
+            numbers, cells = map(np.concatenate, zip(*parts, strict=True))
+            pieces = pieces_of(cells[np.argsort(numbers)], self.dimension)
+        return self.comm.bcast(pieces)
 
     def boundary(self, name: str) -> tuple[int, ...]:
         """The markers of a named boundary."""
@@ -110,6 +135,7 @@ class Mesh:
         self, name: str, x: Interval | None = None, y: Interval | None = None, z: Interval | None = None
     ) -> None:
         """Name the cells whose centres lie in a box, edges included. An axis left out has no limits."""
+        self.update()
         if name in self.regions:
             raise InputError(f'{self.name} already has a region "{name}". Choose another name.')
         box = {axis: limits for axis, limits in zip("xyz", (x, y, z), strict=True) if limits is not None}
@@ -137,6 +163,18 @@ class Mesh:
         """A space's local nodes, halo included, in the cell of each owned DG0 degree of freedom."""
         cells = firedrake.FunctionSpace(self.domain, "DG", 0).cell_node_map().values[:, 0]
         return space.cell_node_map().values[np.argsort(cells)]
+
+    def _measure(self) -> NDArray:
+        """Take the sizes of the cells and of the whole, and give each owned cell's corners."""
+        coordinates = self.domain.coordinates
+        self._positions = coordinates.dat.data_ro.copy()
+        positions = coordinates.dat.data_ro_with_halos.reshape(-1, self.dimension)
+        corners = positions[self.nodes_of_cells(coordinates.function_space())]
+        self.cell_extents = np.ptp(corners, axis=1)
+        lowest = self.comm.allgather(corners.min(axis=(0, 1), initial=np.inf))
+        highest = self.comm.allgather(corners.max(axis=(0, 1), initial=-np.inf))
+        self.bounds = np.array([np.min(lowest, axis=0), np.max(highest, axis=0)])
+        return corners
 
     def _check_geometry(self, thickness: float) -> None:
         if self.geometry is None:

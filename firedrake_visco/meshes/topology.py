@@ -3,6 +3,7 @@
 PETSc trusts its input, so whatever could crash it or give a silently wrong mesh is refused here.
 """
 
+import logging
 from collections import defaultdict
 from dataclasses import dataclass
 
@@ -12,9 +13,12 @@ from numpy.typing import NDArray
 from firedrake_visco.errors import InputError
 from firedrake_visco.meshes.gmsh import Block, GmshFile
 from firedrake_visco.meshes.ordering import centers, round_off, sort_by_position
+from firedrake_visco.meshes.pieces import doubled_nodes, pieces_of
 from firedrake_visco.meshes.shapes import SHAPES, Shape
 
 _LARGEST_COORDINATE = 1e30
+
+logger = logging.getLogger("firedrake_visco")
 
 
 @dataclass(frozen=True)
@@ -49,6 +53,8 @@ def build_topology(file: GmshFile) -> Topology:
     renumbered[used] = np.arange(len(used))
     cells = renumbered[listed[first]]
     _check_sizes(SHAPES[shape], points, cells)
+
+    _check_joined(points, cells)
 
     order = sort_by_position(centers(points[cells]))
     regions = {name: mask[order] for name, mask in _members(blocks, cell_of_listed, len(cells)).items()}
@@ -87,6 +93,21 @@ def _check_sizes(shape: Shape, points: NDArray, cells: NDArray) -> None:
     flat |= (np.diff(np.sort(cells), axis=1) == 0).any(axis=1)
     if flat.any():
         raise InputError(f"the cell at {_place(corners[flat][0])} is collapsed. Mesh that part again.")
+
+
+def _check_joined(points: NDArray, cells: NDArray) -> None:
+    """Nodes that are doubled within one piece make a crack, which may be meant."""
+    if not len(pairs := doubled_nodes(points)):
+        return
+    pieces = np.zeros(len(points), dtype=int)
+    pieces[cells] = pieces_of(cells, points.shape[1])[:, None]
+    place = _place(points[pairs[:, 0].min()][None])
+    if (pieces[pairs[:, 0]] != pieces[pairs[:, 1]]).any():
+        raise InputError(
+            f"its parts touch but are not joined: {len(pairs)} nodes are doubled, such as the one at {place}. "
+            'Join them in Gmsh, with "Coherence" or "BooleanFragments".'
+        )
+    logger.warning("The mesh has %d doubled nodes, such as at %s. They act as an open crack.", len(pairs), place)
 
 
 def _facets(

@@ -41,6 +41,7 @@ class Inputs:
 
     Attributes:
         histories: By key, what each load follows in time; None for one that is on throughout.
+        rates: The keys of the loads that take their mean over each step.
     """
 
     def __init__(self, geometry: Geometry) -> None:
@@ -48,6 +49,7 @@ class Inputs:
         self.cells = Sites(self.mesh)
         self.histories: list[tuple[str, Factor | None]] = []
         self._geometry = geometry
+        self.rates: set[str] = set()
         self._series: dict[str, History] = {}
         self.items: list[Input] = []
         self.parameters: dict[str, torch.nn.Parameter] = {}
@@ -141,6 +143,8 @@ class Inputs:
 
     def _follow(self, key: str, history: Factor, is_rate: bool) -> firedrake.Constant:
         self.histories.append((key, history))
+        if is_rate:
+            self.rates.add(key)
         if isinstance(history, History):
             return self.constant(history.as_rate if is_rate else history.at_end, "time")
         return self.constant(lambda interval: float(history(interval.end)), "time")

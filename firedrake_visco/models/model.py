@@ -160,7 +160,10 @@ class Model:
 
     def warnings(self, times: np.ndarray) -> list[str]:
         """What is doubtful about a run through these times."""
-        return self.inputs.series_warnings(times[0], times[-1])
+        found = self.inputs.series_warnings(times[0], times[-1])
+        if count := self.mesh.pieces.max():
+            found.append(f"{self.mesh.name} is in {count + 1} pieces that share no face, so none feels the others.")
+        return found
 
     def fixed_stress(self, tangent: firedrake.Function) -> ufl.Form | None:
         """What the Jacobian's diagonal would gain if the rock deformed under a fixed mean stress."""

@@ -16,6 +16,7 @@ from firedrake_visco.errors import SolverError
 from firedrake_visco.models.model import Model
 from firedrake_visco.models.plausibility import implausible_properties, implausible_strain
 from firedrake_visco.output.checkpoints import Checkpoint
+from firedrake_visco.recording.audit import Audit, skipped_events
 from firedrake_visco.recording.probe import Probe
 from firedrake_visco.recording.recorder import Recorder
 from firedrake_visco.recording.sensors import gauges_of
@@ -65,7 +66,7 @@ class Simulation:
         self._loop = TimeLoop(model, times, solver or Solver())
         self._probe = None if self._gauges is None else Probe(model, self._loop.step.inputs, self._gauges)
         self.times = self._loop.times[self._loop.given]
-        self._doubts = model.warnings(self.times) + implausible_properties(model)
+        self._doubts = model.warnings(self.times) + implausible_properties(model) + skipped_events(self._loop)
         self._warn(self._doubts)
 
     @property
@@ -88,6 +89,7 @@ class Simulation:
         """
         solver, began = self._loop.step.solver, time.perf_counter()
         solver.solves = solver.iterations = 0
+        audit = Audit(self._loop)
         with (
             closing(
                 Recorder(self._loop, self._gauges, self._probe, self._wells, fields, every, checkpoint)
@@ -97,6 +99,7 @@ class Simulation:
         ):
 
             def record(level: Level) -> None:
+                audit.add(level)
                 recorder.add(level, visit)
                 report(recorder.row, "")
                 if is_interrupted():
@@ -111,6 +114,7 @@ class Simulation:
             recorder.save()
         lengths = self._loop.lengths.tolist()
         doubts = [doubt for law, reach in self._loop.reaches.items() for doubt in law.doubts(reach, lengths)]
+        doubts += audit.warnings() + solver.unused_options()
         if self.model.operator:
             doubts += implausible_strain(self.model, self._loop.step.residual.strain(recorder.level.state.history[0]))
         self._warn(doubts)

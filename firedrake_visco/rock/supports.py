@@ -12,7 +12,7 @@ from firedrake_visco.geometry.sites import node_positions
 from firedrake_visco.models.constraints import Prescribed
 from firedrake_visco.models.model import Model
 from firedrake_visco.rock.inclined import add_inclined_rollers
-from tsfc_kernels import Interpolation
+from tsfc_kernels import Interpolation, Values
 
 FIELD = "displacement"
 
@@ -41,20 +41,34 @@ def add_supports(model: Model, boundaries: Boundaries) -> None:
 
 
 def check_held(model: Model) -> None:
-    """Refuse a body that can move as a whole without disturbing its supports."""
-    motions = model.geometry.rigid_motions(node_positions(model.fields[FIELD].space))
+    """Refuse a body, or a piece of one, that can move as a whole without disturbing its supports."""
+    mesh, space = model.mesh, model.fields[FIELD].space
+    motions = model.geometry.rigid_motions(node_positions(space))
     held = model.constraints.numbers(FIELD)
     felt = np.array([model.constraints.rotated(FIELD, motion)[held] for motion in motions.values()])
+    if not mesh.pieces.any():
+        _check_piece(model, "The body", list(motions), felt)
+        return
+    cells = firedrake.Function(model.inputs.cells.space())
+    masses = cells * ufl.dot(firedrake.TrialFunction(space), firedrake.TestFunction(space)) * firedrake.dx
+    for piece in range(mesh.pieces.max() + 1):
+        Values(cells).set((mesh.pieces[mesh.cell_numbers] == piece).astype(float))
+        is_inside = firedrake.assemble(masses, diagonal=True).dat.data_ro.ravel()[held] > 0
+        place = ", ".join(f"{coordinate:.8g}" for coordinate in mesh.cell_centers[(mesh.pieces == piece).argmax()])
+        subject = f"The piece of {mesh.name} at ({place}) shares no face with the rest, and"
+        _check_piece(model, subject, list(motions), felt[:, is_inside])
+
+
+def _check_piece(model: Model, subject: str, motions: list[str], felt: np.ndarray) -> None:
     overlap = model.mesh.comm.allreduce(felt @ felt.T)
     sizes, mixtures = np.linalg.eigh(overlap)
     if sizes[0] <= 1e-13 * sizes[-1]:
         free = [name for name, size in zip(motions, np.diag(overlap), strict=True) if size == 0]
-        shares = np.abs(mixtures[:, 0])
-        turns = shares * (np.arange(len(shares)) >= model.mesh.dimension)
+        turns = np.abs(mixtures[:, 0]) * (np.arange(len(motions)) >= model.mesh.dimension)
         if not free:
-            free = [list(motions)[turns.argmax()] if turns.max() > 1e-6 else "slide along its rollers"]
+            free = [motions[turns.argmax()] if turns.max() > 1e-6 else "slide along its rollers"]
         raise InputError(
-            f"The body is free to drift: it can {' and '.join(free)}. "
+            f"{subject} is free to drift: it can {' and '.join(free)}. "
             "Hold it with a displacement or a roller on a boundary."
         )
 

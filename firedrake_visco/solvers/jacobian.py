@@ -24,6 +24,7 @@ class Jacobian:
 
     def __init__(self, model: Model, form: ufl.Form, tangent: Tangent | None, positive: bool) -> None:
         self._positive = positive
+        self._comm = model.mesh.comm
         self._tangent = tangent
         self._kernel = MatrixKernel(form)
         self._watch = Watch(form)
@@ -71,7 +72,9 @@ class Jacobian:
 
     def has_weak_diagonal(self) -> bool:
         """Whether the fixed-stress term stands in for most of some diagonal entry, so that LU must pivot."""
-        return bool(self.matrix.comm.tompi4py().allreduce(int((np.abs(self.shift) > 1 - 1e-4).any())))
+        if not self._fixed_stress:
+            return False
+        return bool(self._comm.allreduce(int((np.abs(self.shift) > 1 - 1e-4).any())))
 
     def is_symmetric(self) -> bool:
         """Whether the Jacobian is its own transpose, judged by one product with each."""
@@ -87,6 +90,10 @@ class Jacobian:
     def right_side(self, vector: np.ndarray, transposed: bool) -> np.ndarray:
         """A right-hand side for `matrix`, or for its transpose."""
         return self._reduce(vector) * (self._columns if transposed else self._rows)
+
+    def weighed(self, residual: np.ndarray) -> np.ndarray:
+        """A residual free of units, without the reactions of the supports."""
+        return self._expand(self.right_side(residual, transposed=False))
 
     def solution(self, vector: np.ndarray, transposed: bool) -> np.ndarray:
         """The model's unknowns, from a solution with `matrix` or with its transpose."""

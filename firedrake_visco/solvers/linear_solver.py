@@ -16,6 +16,7 @@ from firedrake_visco.solvers.splitting import Splitting
 from firedrake_visco.solvers.tangent import Tangent
 
 _PREFIX = "visco_"
+_VIEWERS = ("monitor", "view", "converged_reason", "converged_rate", "true_residual", "singular_value", "monitor_short")
 
 
 class Kind(NamedTuple):
@@ -35,9 +36,12 @@ class LinearSolver:
     """Factorizes, or builds its multigrid, only when the Jacobian has changed. Prescribed unknowns come out zero."""
 
     def __init__(
-        self, model: Model, form: ufl.Form, tangent: Tangent | None, settings: recipes.Solver, constant: bool
+        self, model: Model, form: ufl.Form, tangent: Tangent | None, settings: recipes.Solver, constant: bool, steps_vary: bool
     ) -> None:
         self._constant = constant
+        # Testing a small matrix for symmetry costs more than one Cholesky factorization saves.
+        is_brief = steps_vary and recipes.is_small(model) and settings.method_for(model) == "direct"
+        self._tests_symmetry = not is_brief
         self._model, self._overrides, self.method = model, settings.overrides(), settings.method_for(model)
         self.jacobian = Jacobian(model, form, tangent, positive=self.method != "direct")
         self._blocks = recipes.blocks_of(model, self.method)
@@ -53,6 +57,8 @@ class LinearSolver:
         self._ready: dict[bool, _Ready] = {}
         self.solves = self.iterations = self.setups = 0
         self._factorized = False
+        self._used: set[str] = set()
+        self._transposes: dict[Kind, PETSc.Mat] = {}
 
     def solve(
         self, right: np.ndarray, *, transposed: bool = False, stale: bool = False, once: bool = False
@@ -63,7 +69,7 @@ class LinearSolver:
         """
         if not stale and self.jacobian.refresh():
             self._ready.clear()
-        transposed = transposed and not self.jacobian.is_symmetric()
+        transposed = transposed and not (self._tests_symmetry and self.jacobian.is_symmetric())
         if right.ndim > 1:
             return np.array([self.solve(row, transposed=transposed, stale=True) for row in right])
         self._right.setArray(self.jacobian.right_side(right, transposed))
@@ -76,9 +82,30 @@ class LinearSolver:
             # Parts of a preconditioner read their options as late as their first use.
             with self._options(kind):
                 self._apply(ready := self._set_up(kind), transposed, once)
+            if self._overrides and not once:
+                self._check_solution(ready, transposed)
             # Once a factorization has proved sound, going through its KSP would double a small solve's time.
             self._factorized = self.method == "direct" and ready.solver.getType() == "preonly"
         return self.jacobian.solution(self._solution.getArray(readonly=True), transposed)
+
+    def unused_options(self) -> list[str]:
+        """A warning if PETSc has never asked for some of the user's options."""
+        unused = [key for key in self._overrides if key not in self._used]
+        if not unused or not self._solvers:
+            return []
+        return [f'PETSc made no use of {", ".join(unused)} with the method "{self.method}". Check the spelling.']
+
+    def _check_solution(self, ready: _Ready, transposed: bool) -> None:
+        """A user's options may stop before the equations are solved, and PETSc still reports success."""
+        matrix, left = ready.solver.getOperators()[0], self._right.duplicate()
+        (matrix.multTranspose if transposed and self.method == "direct" else matrix.mult)(self._solution, left)
+        left.axpy(-1, self._right)
+        if left.norm() > max(1e-3, 10 * ready.solver.getTolerances()[0]) * self._right.norm():
+            raise InputError(
+                f"solver.petsc: with {', '.join(self._overrides)} the linear solver leaves "
+                f"{100 * left.norm() / self._right.norm():.2g} % of the residual. "
+                'Keep an iterative ksp_type, or use pc_type = "lu".'
+            )
 
     def _takes_blocks(self) -> bool:
         """PETSc's LU of dry rock is fastest on one small dense block for each pair of nodes."""
@@ -88,7 +115,7 @@ class LinearSolver:
     def _kind(self, transposed: bool) -> Kind:
         if self.method != "direct":
             return Kind(transposed)
-        symmetric = self._model.can_be_symmetric and not self._format and self.jacobian.is_symmetric()
+        symmetric = self._model.can_be_symmetric and self._tests_symmetry and not self._format and self.jacobian.is_symmetric()
         return Kind(False, symmetric, self.jacobian.has_weak_diagonal())
 
     def _set_up(self, kind: Kind) -> _Ready:
@@ -98,8 +125,9 @@ class LinearSolver:
             self._solvers[kind].setOptionsPrefix(_PREFIX)
         solver = self._solvers[kind]
         if kind.transposed:
-            matrix = matrix.transpose(PETSc.Mat() if first else solver.getOperators()[0])
-        elif self._format:
+            # Transposing straight into a matrix of another format would leave its own copy of the entries stale.
+            matrix = self._transposes[kind] = matrix.transpose(PETSc.Mat() if first else self._transposes[kind])
+        if self._format:
             matrix = matrix.copy(None if first else solver.getOperators()[0], PETSc.Mat.Structure.SUBSET)
         if self._format and first:
             matrix.convert(self._format)
@@ -141,6 +169,7 @@ class LinearSolver:
                 raise InputError(f"PETSc refused the solver's options: {cause}") from None
             raise SolverError(f"PETSc could not set up the solver: {cause}") from None
         finally:
+            self._used |= {key for key in options if database.used(key)}
             for key in options:
                 del database[key]
 
@@ -150,5 +179,9 @@ class LinearSolver:
         else:
             recipe = recipes.split(self._model, list(self._blocks), self.method == "sequential", self._constant)
         options = recipe | self._overrides
-        # PETSc has no name for starting from zero.
-        return {key: value for key, value in options.items() if (key, value) != ("ksp_guess_type", "none")}
+        # PETSc has no name for starting from zero, and takes the value of a monitor for the name of a viewer.
+        dropped = {key for key, value in options.items() if (key, value) == ("ksp_guess_type", "none")}
+        viewers = {key for key in options if key.endswith(_VIEWERS) and isinstance(options[key], bool)}
+        dropped |= {key for key in viewers if not options[key]}
+        self._used |= dropped
+        return {key: None if key in viewers else value for key, value in options.items() if key not in dropped}

@@ -62,6 +62,7 @@ class ByParameters:
 
     def __init__(self, form: ufl.Form, inputs: CurrentInputs) -> None:
         self._form = form
+        self._comm = form.ufl_domains()[0].comm
         self._inputs = inputs
         self._maps: dict[firedrake.Function, LinearMap | None] = {}
         self._active: list[tuple[LinearMap, Dependent]] = []
@@ -78,7 +79,8 @@ class ByParameters:
     def push(self, onto: np.ndarray) -> None:
         """Add the form's change along each of the sweep's directions."""
         for part, dependent in self._active:
-            onto += part(dependent.changes.reshape(len(onto), -1))
+            if len(rows := dependent.moving(self._comm)):
+                onto[rows] += part(dependent.changes.reshape(len(onto), -1)[rows])
 
     def pull(self, cotangent: np.ndarray) -> None:
         """Add what the form's `cotangent` gives to the sweep's gradient."""

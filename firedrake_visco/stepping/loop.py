@@ -24,6 +24,8 @@ from firedrake_visco.stepping.trajectory import Recomputed, Spilled, Stored, Str
 
 SUDDEN_SHARE = 1e-8
 MOST_CUTS = 10
+# Up to this many lengths of step are cheap in any case, and share their kernels with runs of equal steps.
+FEW_LENGTHS = 30
 
 
 class Level(NamedTuple):
@@ -58,7 +60,8 @@ class TimeLoop:
         model.check(self.intervals)
         self.times = np.array([given[0], *(interval.end for interval in self.intervals)])
         self.given, self.lengths = (np.isin(self.times, given), np.array([interval.dt for interval in self.intervals]))
-        self.step = Step(model, solver)
+        changes = np.count_nonzero(np.diff(self.lengths))
+        self.step = Step(model, solver, steps_vary=changes > max(len(self.lengths) / 4, FEW_LENGTHS))
         parts = model.operator.parts if model.operator else []
         self._learned = [part for part in parts if isinstance(part.law.material, Learned)]
         self.reaches = {part.law.material: Reach() for part in self._learned}

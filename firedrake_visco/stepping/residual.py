@@ -25,7 +25,7 @@ class Residual:
         jacobian: The form of its derivative by the increment, the material's share included.
     """
 
-    def __init__(self, model: Model, inputs: CurrentInputs, tangent: Tangent | None) -> None:
+    def __init__(self, model: Model, inputs: CurrentInputs, tangent: Tangent | None, steps_vary: bool) -> None:
         form = model.residual
         self.small = model.space.dim() <= MOST_STORED_UNKNOWNS * model.mesh.comm.size
         self._unknowns = [model.increment, *model.history]
@@ -45,7 +45,7 @@ class Residual:
 
         derivatives = [derivative(form, function) for function in self._unknowns]
         self.linear = not any(set(part.coefficients()) & set(self._unknowns) for part in derivatives if part)
-        self._by_increment, *self._by_history = (part and self._map(part, self.linear) for part in derivatives)
+        self._by_increment, *self._by_history = (part and self._map(part, self.linear and not steps_vary) for part in derivatives)
         self._maps = [part for part in (self._by_increment, *self._by_history) if part]
         self._by_parameters = ByParameters(form, inputs)
         if self.linear:

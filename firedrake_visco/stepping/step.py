@@ -48,17 +48,20 @@ class Taken(NamedTuple):
 
 
 class Step:
-    """Solves a model's residual for the increment, and differentiates that by the implicit function theorem."""
+    """Solves a model's residual for the increment, and differentiates that by the implicit function theorem.
 
-    def __init__(self, model: Model, solver: Solver) -> None:
+    Where `steps_vary` in length, a matrix serves for one step only, and less is spent on preparing it.
+    """
+
+    def __init__(self, model: Model, solver: Solver, steps_vary: bool = False) -> None:
         law = model.operator.law.to(solver.torch_device(model.mesh.comm)) if model.operator else None
         self.model = model
         self.inputs = CurrentInputs(model.inputs)
         self.response, self.tangent_stiffness = respond(model.operator) if model.operator else (None, None)
-        self.residual = Residual(model, self.inputs, self.tangent_stiffness)
+        self.residual = Residual(model, self.inputs, self.tangent_stiffness, steps_vary)
         self.linear = self.residual.linear and (law is None or law.linearity != "nonlinear")
         self._constant = self.residual.linear and (law is None or law.linearity == "linear")
-        self.solver = LinearSolver(model, self.residual.jacobian, self.tangent_stiffness, solver, self._constant)
+        self.solver = LinearSolver(model, self.residual.jacobian, self.tangent_stiffness, solver, self._constant, steps_vary)
         self._newton = (
             None if self.linear and self.solver.method != "sequential" else Newton(model, self.solver, solver.tolerance)
         )
@@ -87,7 +90,7 @@ class Step:
         stress = None
         if self.response:
             stress = self.response.predict(None if increment is None else self.residual.strain(increment))
-        imbalance = self.residual(increment, start.history, stress)
+        self.first_residual = imbalance = self.residual(increment, start.history, stress)
         if self._newton is None:
             correction = self.solver.solve(imbalance, stale=self._settled)
             increment = -correction if increment is None else increment - correction

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from torch import Tensor
@@ -36,11 +37,18 @@ class Dependent:
     def __init__(self, tensor: Tensor, sweep: Sweep) -> None:
         self.values, self.active = to_array(tensor), tensor.requires_grad
         self._sweep, self._derivative = sweep, Linearization([tensor], sweep.parameters)
+        self._moving: np.ndarray | None = None
 
     @cached_property
     def changes(self) -> np.ndarray:
         """The change along each of the sweep's directions."""
         return self._derivative.push(self._sweep.directions)[0]
+
+    def moving(self, comm: Any) -> np.ndarray:
+        """The directions along which the values change on some rank. Most unknowns leave most inputs as they are."""
+        if self._moving is None:
+            self._moving = np.flatnonzero(comm.allreduce(self.changes.reshape(len(self.changes), -1).any(axis=1) * 1))
+        return self._moving
 
     @cached_property
     def cotangent(self) -> np.ndarray:

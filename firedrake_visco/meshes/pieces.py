@@ -1,0 +1,22 @@
+"""The parts of a mesh that share no face, and so pass neither force nor fluid to each other."""
+
+import numpy as np
+import scipy.sparse
+from numpy.typing import NDArray
+from scipy.sparse.csgraph import connected_components
+from scipy.spatial import KDTree
+
+from firedrake_visco.meshes.ordering import round_off
+
+
+def pieces_of(cells: NDArray, dimension: int) -> NDArray:
+    """The number of each cell's piece, from the (cells, corners) numbers of their nodes."""
+    starts = np.arange(len(cells) + 1) * cells.shape[1]
+    corners = scipy.sparse.csr_array((np.ones(cells.size, dtype=np.int8), cells.ravel(), starts))
+    # Cells that share fewer corners than that meet at a hinge.
+    return connected_components(corners @ corners.T >= dimension, directed=False)[1]
+
+
+def doubled_nodes(points: NDArray) -> NDArray:
+    """The (pairs, 2) nodes that lie in one place."""
+    return KDTree(points).query_pairs(100 * round_off(points), output_type="ndarray")

@@ -1,0 +1,129 @@
+"""What every run checks of itself, because it is cheap: its balances, and what its steps are too long for."""
+
+import numpy as np
+import torch
+
+from firedrake_visco.autograd import on_host
+from firedrake_visco.history import History, describe_time
+from firedrake_visco.materials.contract import PointLaw
+from firedrake_visco.materials.regional import Part
+from firedrake_visco.materials.viscoelastic import KelvinVoigt
+from firedrake_visco.stepping.loop import Level, TimeLoop
+
+# What is left of a balance, as a share of the most that a step had to balance.
+LARGEST_IMBALANCE = 1e-4
+# A load that leaves the range between a step's two ends by this share of its whole range is an event.
+LARGEST_EXCURSION = 0.25
+# How far a law's stress may move, as a share of the largest, when a step is taken in parts.
+LARGEST_STEP_ERROR = 0.2
+# The parts' ends. The first are short, as stress can fall by decades early in a step.
+PARTS = (1e-4, 1e-3, 1e-2, 0.04, 0.15, 0.4, 0.7, 1.0)
+SAMPLED_POINTS = 32
+
+
+class Audit:
+    """Looks at steps 1, 2, 4, 8 and so on, at each one after a jump, and at the last."""
+
+    def __init__(self, loop: TimeLoop) -> None:
+        self._loop = loop
+        self._comm = loop.model.mesh.comm
+        self._largest_load = 0.0
+        self._largest_stress = 0.0
+        self._found: dict[str, str] = {}
+        parts = loop.model.operator.parts if loop.model.operator else []
+        self._parts = [part for part in parts if _can_lag(part.law)]
+
+    def add(self, level: Level) -> None:
+        """Check the step that has just been taken."""
+        number, intervals = level.number, self._loop.intervals
+        if not level.steps:
+            return
+        if number.bit_count() == 1 or number == len(intervals) or intervals[number - 2].sudden:
+            self._check_balances(level)
+            if self._parts and not level.steps[-1].interval.sudden:
+                strain = self._loop.step.residual.strain(level.steps[-1].increment)
+                for part in self._parts:
+                    self._check_law(part, level, strain)
+            if level.stress is not None:
+                self._largest_stress = max(self._largest_stress, np.abs(level.stress).max(initial=0))
+
+    def warnings(self) -> list[str]:
+        """One for each kind of doubt."""
+        return list(self._found.values())
+
+    def _check_balances(self, level: Level) -> None:
+        step, taken, model = self._loop.step, level.steps[-1], self._loop.model
+        jacobian = step.solver.jacobian
+        left = jacobian.weighed(step.residual(taken.increment, taken.start.history, level.stress))
+        fields = np.divide(taken.end_fields, jacobian.scale, out=np.zeros_like(left), where=jacobian.scale > 0)
+        vectors = [jacobian.weighed(step.first_residual), fields, *(left[part] for part in model.slices.values())]
+        load, size, *lefts = np.sqrt(self._comm.allreduce(np.array([vector @ vector for vector in vectors])))
+        self._largest_load = max(self._largest_load, load)
+        for field, remainder in zip(model.fields.values(), lefts, strict=True):
+            if not remainder <= LARGEST_IMBALANCE * self._largest_load + 1e-9 * size:
+                balance = "forces" if field.block.kind == "elastic" else "fluid"
+                self._found.setdefault(
+                    balance,
+                    f"At t = {describe_time(taken.interval.end)} the balance of {balance} is off by "
+                    f"{remainder / (self._largest_load or 1):.1g} of the load. Tighten the solver's tolerances.",
+                )
+
+    def _check_law(self, part: Part, level: Level, strain: np.ndarray) -> None:
+        """At the points whose stress changed most, take the same strain in parts."""
+        taken = level.steps[-1]
+        assert level.stress is not None
+        error = 0.0
+        size = max(np.abs(level.stress).max(initial=0), 1e-4 * self._largest_stress)
+        if len(part.points):
+            before = on_host(taken.start.material)[part.points, : part.law.state_size]
+            after = on_host(level.state.material)[part.points, : part.law.state_size]
+            chosen = np.argsort(np.abs(after - before).max(axis=1))[-SAMPLED_POINTS:]
+            points = part.points[chosen]
+            stress = _in_parts(part.law, chosen, strain[points], before[chosen], taken.interval.dt)
+            error = np.abs(stress - level.stress[points]).max()
+            size = max(size, np.abs(stress).max())
+        error, size = np.max(self._comm.allgather([error, size]), axis=0)
+        if error > LARGEST_STEP_ERROR * size:
+            self._found.setdefault(
+                part.key,
+                f"The step to t = {describe_time(taken.interval.end)} is too long for the law under {part.key}: in "
+                f"shorter ones its stress differs by {100 * error / size:.0f} %. Shorten the steps after each change "
+                "of load, as with time.growth.",
+            )
+
+
+def skipped_events(loop: TimeLoop) -> list[str]:
+    """A warning for each load that rises and falls again within one step, which sees only its ends."""
+    found = []
+    for key, history in loop.model.inputs.histories:
+        if not isinstance(history, History) or key in loop.model.inputs.rates:
+            continue
+        inside = (loop.times[0] < history.times) & (history.times < loop.times[-1])
+        times, values = history.times[inside], history.values[inside]
+        levels = np.array([history(loop.times[0]), *map(history.at_end, loop.intervals)])
+        later = np.searchsorted(loop.times, times)
+        # A value that begins at a step's end belongs to the next one too.
+        around = np.array([levels[later - 1], levels[later], levels[later + (loop.times[later] == times)]])
+        excursions = np.maximum(values - around.max(axis=0), around.min(axis=0) - values)
+        if excursions.max(initial=0) > LARGEST_EXCURSION * np.ptp(np.append(levels, values)):
+            found.append(
+                f"{key} has an event at t = {describe_time(times[excursions.argmax()])} that falls between two steps, "
+                "so the run never feels it. Put a step there."
+            )
+    return found
+
+
+def _can_lag(law: PointLaw) -> bool:
+    """Whether its rates follow its stress. A law that looks back at the last step cannot be taken in parts."""
+    looks_back = isinstance(law.material, KelvinVoigt) or getattr(law.material, "depends_on_step", False)
+    return law.linearity != "linear" and not looks_back
+
+
+def _in_parts(law: PointLaw, chosen: np.ndarray, strain: np.ndarray, state: np.ndarray, dt: float) -> np.ndarray:
+    entries = {name: entries[chosen] for name, entries in law.entries.items()}
+    few, device = PointLaw(law.material, law.components, len(chosen), entries), law.identity(1).device
+    increment, current = torch.as_tensor(strain, device=device), torch.as_tensor(state, device=device)
+    with torch.no_grad():
+        for share in np.diff(PARTS, prepend=0).tolist():
+            stress, current = few.step(share * increment, current, share * dt)
+    return on_host(stress)
