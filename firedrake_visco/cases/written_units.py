@@ -81,7 +81,7 @@ def _units_in(value: Any) -> Iterator[str]:
     elif isinstance(value, Mapping) and "file" in value:
         yield from _mapping(_mapping(value.get("options")).get("units")).values()
     elif isinstance(value, Mapping):
-        yield from _units_in([entry for name, entry in value.items() if name != "times"])
+        yield from _units_in([entry for name, entry in value.items() if name not in ("times", "level")])
 
 
 def _first_fitting(units: Iterable[Any], si_unit: str) -> str | None:

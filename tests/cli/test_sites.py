@@ -83,6 +83,38 @@ def test_each_group_writes_its_own_validation_and_all_share_the_scores(readings)
     assert result_in("out")["validation"]["ux"]["count"] == 7
 
 
+def test_a_columns_extensometer_gives_a_beds_modulus_and_a_plan_has_only_z(folder):
+    """A bed of thickness h with no Poisson effect shortens by h p / E."""
+    days = np.arange(1, 9)
+    lines = [f"2020-01-0{day + 1},{1e3 * 10 * 1e4 * day / 20e6 + 7}" for day in days]
+    Path("gauge.csv").write_text("\n".join(["date,compaction", *lines]))
+    Path("column.toml").write_text("""
+        mesh = { geometry = "column", z = { edges = [-30, -20, -10, 0], cells = 2 } }
+        regions.clay.z = [-20, -10]
+        time = { start = 2020-01-01, end = "8 day", steps = 8 }
+        material = { law = "elastic", young_modulus = "1 GPa", poisson_ratio = 0 }
+        materials.clay = { law = "elastic", young_modulus = "0.03 GPa", poisson_ratio = 0 }
+        boundary.bottom.roller = true
+        boundary.top = { normal_pressure = "80 kPa", history = { times = [0, "8 day"], values = [0, 1] } }
+        sensors.points = [[-25], [-5]]
+        unknowns.materials.clay.young_modulus = {}
+        validation.after = 2020-01-06
+        [observations]
+        file = "gauge.csv"
+        at = [-10]
+        to = [-20]
+        offset = true
+        options.units.compaction = "mm"
+    """)
+    printed = visco("invert column.toml -o out").stdout
+    assert re.search(
+        r"materials.clay.young_modulus +0.02 ± \S+ GPa\n +offset of shortening at gauge +7 ± \S+ mm", printed
+    )
+    assert Path("out/validation.csv").read_text().startswith("time,date,station,z,quantity,observed,predicted,sigma\n")
+    assert "could not be drawn" not in Path("out/report.html").read_text()
+    assert visco("plan column.toml --count 1 --noise 1mm").stdout.split() == ["z", "-5.0"]
+
+
 def test_a_window_is_taken_from_a_table(readings):
     Path("site.toml").write_text(f"{SITE}observations = {GAUGE[:-1]}, between = [2020-01-03, 2020-01-05] }}")
     (observed,) = fv.Case("site.toml").observations()

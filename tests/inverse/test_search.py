@@ -22,9 +22,10 @@ def compaction(storage, conductivity, elastic):
 class Bed:
     """Daily readings of that bed, with a slow wave that it cannot follow, and no stated noise."""
 
-    comm, material, lengths, reach = WORLD, None, np.ones(1), None
+    comm, lengths = WORLD, np.ones(1)
 
     def __init__(self, guess=(1.0, 1e-3, 1e-3), fails=lambda values: False):
+        self.reaches = {}
         self.parameters = dict(zip(("storage", "conductivity", "elastic"), map(fv.Property, guess), strict=True))
         values = compaction(4.0, 2e-3, 2e-5) + 1e-3 * np.sin(1.1 * YEARS + 2) + 2e-3 * (YEARS / 7 - 0.5) ** 2
         count, self._fails = len(YEARS), fails
