@@ -34,8 +34,8 @@ lint: setup
 	$(BIN)/lint-imports --no-logo
 
 demo: setup
-	[ -e out/demo/case1_inverse.toml ] || $(BIN)/visco example case1 out/demo
-	$(BIN)/visco invert out/demo/case1_inverse.toml -o out/demo/result --overwrite
+	[ -e out/demo/site.toml ] || $(BIN)/visco example site out/demo
+	$(BIN)/visco rehearse out/demo/site.toml --noise "1 mm" -o out/demo/result --overwrite
 
 benchmark: setup
 	$(BIN)/python -m benchmarks

@@ -42,7 +42,8 @@ class Case:
     @cached_property
     def simulations(self) -> list[Any]:
         """One for each of the case's experiments; just one if it lists none."""
-        return [self._builder.simulation(settings) for settings in self._own_experiments]
+        overlays = (self._settings.experiments or [{}])[self._group :: self._groups]
+        return list(map(self._simulation, self._own_experiments, overlays))
 
     @cached_property
     def forecast(self) -> Any:
@@ -51,9 +52,7 @@ class Case:
             return None
         if self._forecast.sensors is None:
             raise self._source.error("forecast", "there are no sensors to forecast for. Add [sensors].")
-        simulation = self._builder.simulation(self._forecast)
-        self._check_shared(simulation, self._settings.forecast, "forecast")
-        return simulation
+        return self._simulation(self._forecast, self._settings.forecast)
 
     @cached_property
     def parameters(self) -> dict[str, Any]:
@@ -74,12 +73,7 @@ class Case:
         """What [unknowns] frees."""
         if not self._unknowns:
             raise self._source.error("unknowns", "this is missing. Add a table such as [unknowns.material.viscosity].")
-        if self._groups > 1:
-            self._check_common()
         named = self.parameters
-        overlays = list(enumerate(self._settings.experiments))[self._group :: self._groups]
-        for simulation, (number, overlay) in zip(self.simulations, overlays, strict=False):
-            self._check_shared(simulation, overlay, f"experiments.{number}")
         return [self._unknown(key, table, named) for key, table in self._unknowns.items()]
 
     def problem(self, observations: list[Any] | None = None, noise: Any = None) -> Any:
@@ -142,26 +136,10 @@ class Case:
             found |= parameter_units(table, self.simulations[number].parameters)
         return found
 
-    def _check_shared(self, simulation: Any, overlay: Any, where: str) -> None:
-        """A table that an overlay changes is built anew, and an unknown in it would silently stay at its guess."""
-        for key, parameter in self.simulations[0].parameters.items():
-            given = _lookup(overlay, key.split("."))
-            is_unknown = any(is_under(key, free) for free in self._unknowns)
-            if is_unknown and given is None and simulation.parameters.get(key, parameter) is not parameter:
-                raise self._source.error(
-                    where,
-                    f"this changes the table that holds the unknown {key}, so it cannot share it. Undo that.",
-                )
-
-    def _check_common(self) -> None:
-        """Each group takes the unknowns from its own first experiment, so those must all agree."""
-        for key in self._unknowns:
-            table = key.split(".")[: 1 if key.startswith(("material", "flow")) else 2]
-            for number, overlay in enumerate(self._settings.experiments):
-                if _lookup(overlay, table) is not None:
-                    raise self._source.error(
-                        f"experiments.{number}", f"this changes the table of the unknown {key}. Use one group."
-                    )
+    def _simulation(self, settings: schema.Case, overlay: Any) -> Any:
+        simulation = self._builder.simulation(settings)
+        simulation._own_keys = {key for key in simulation.parameters if _lookup(overlay, key.split(".")) is not None}
+        return simulation
 
     def _overlaid(self, table: Mapping[str, Any], key: str) -> schema.Case:
         if misplaced := sorted(_NOT_IN_OVERLAYS & set(table)):

@@ -33,8 +33,10 @@ def _property(key: str, value: Any, case: schema.Case, mesh: Any) -> Any:
         if not mesh.is_grid:
             raise InputError(f"{key} comes from a keyword file, which needs a built-in grid.")
         names = np.ravel(value["keyword"])
-        counts = [1] * (mesh.dimension == 1) + [len(edges) - 1 for edges in mesh.edges]
-        columns = np.transpose([read_cell_property(value["file"], name, counts) for name in names])
+        counts = [1] * (mesh.dimension == 1) + [
+            (len(edges) - 1) // (1 if isinstance(mesh.parents, slice) else 2) for edges in mesh.edges
+        ]
+        columns = np.transpose([read_cell_property(value["file"], name, counts) for name in names])[mesh.parents]
         return fv.Cells(columns if isinstance(value["keyword"], list) else columns[:, 0])
     (kind, entries), rank = next(iter(value.items())), _RANKS.get(key, 0)
     if kind in ("cells", "points") and np.array(entries, dtype=object).ndim == rank:
@@ -43,6 +45,8 @@ def _property(key: str, value: Any, case: schema.Case, mesh: Any) -> Any:
         value = {
             kind: np.broadcast_to(np.array(entries, dtype=object), (count, *np.array(entries, dtype=object).shape))
         }
+    elif kind == "cells" and not isinstance(mesh.parents, slice):
+        value = {kind: np.array(entries)[mesh.parents]}
     return from_plain(value)
 
 

@@ -4,22 +4,49 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+import numpy as np
+
 import firedrake_visco as fv
 from firedrake_visco.cases import causes, grids, parts, schema
 from firedrake_visco.cases.physics import check_keys
 from firedrake_visco.cases.source import Source
 from firedrake_visco.constants import GRAVITY, WATER_DENSITY
 from firedrake_visco.errors import InputError
+from firedrake_visco.geometry.sites import Sites
+from firedrake_visco.materials.learned import Learned
 from firedrake_visco.materials.properties import FRACTION, NON_NEGATIVE
+from firedrake_visco.meshes.refinement import refined
 
 _MODEL_KEYS_UNDER_FLOW = ("stabilization", "initial_pressure", "initial_head", "initial_saturation", "integrator")
 
 
 class Builder:
-    """Keeps what it has built, so that an unknown is the same object in every experiment."""
+    """Keeps what it has built, so that experiments share their mesh and their parameters.
 
-    def __init__(self, source: Source, comm: Any) -> None:
-        self._source, self._comm, self._built = source, comm, list[tuple[str, Any, Any]]()
+    It can build a case more finely than it is written: with each step, or each cell, cut in two.
+    """
+
+    def __init__(self, source: Source, comm: Any, halves_steps: bool = False, halves_cells: bool = False) -> None:
+        self._source = source
+        self._comm = comm
+        self._halves_steps = halves_steps
+        self._halves_cells = halves_cells
+        self._built: list[tuple[str, Any, Any]] = []
+
+    def like(self, coarse: Any, case: schema.Case) -> Any:
+        """The simulation of an experiment, with the values that its `coarse` one has now."""
+        fine = self.simulation(case)
+        for key, parameter in fine.parameters.items():
+            values, variation = coarse.parameters[key].data, getattr(parameter, "variation", "uniform")
+            if self._halves_cells and variation == "points":
+                raise self._source.error(
+                    key, "a property by Gauss point has no values on a finer mesh. Give it by cell."
+                )
+            parameter.data.copy_(values[fine.model.mesh.parents] if variation == "cells" else values)
+        for key, law in fine.model.laws.items():
+            if isinstance(law, Learned):
+                law.training_state = coarse.model.laws[key].training_state
+        return fine
 
     def simulation(self, case: schema.Case) -> Any:
         """The simulation of one experiment."""
@@ -27,6 +54,8 @@ class Builder:
         check_keys(case, source)
         with source.at("time"):
             times = grids.times_of(case.time)
+        if self._halves_steps:
+            times = np.sort([*times, *(times[1:] + times[:-1]) / 2])
         with source.at("solver"):
             solver = fv.Solver(**case.solver.given())
         with source.at("sensors"):
@@ -52,7 +81,15 @@ class Builder:
         for name, box in case.regions.items():
             with self._source.at(f"regions.{name}"):
                 mesh.add_region(name, **box.given())
-        return mesh
+        if not self._halves_cells:
+            return mesh
+        fine = refined(mesh)
+        found, cells = Sites(mesh).locate(fine.cell_centers)
+        fine.parents = mesh.comm.allreduce(np.bincount(found, mesh.cell_numbers[cells], len(fine.cell_centers))).astype(
+            int
+        )
+        fine.regions = {name: inside[fine.parents] for name, inside in mesh.regions.items()}
+        return fine
 
     def _model(self, case: Any, mesh: Any) -> Any:
         laws = {

@@ -126,16 +126,22 @@ def check(
     case: CaseFile,
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False,
     quick: Annotated[bool, typer.Option("--quick", help="Only predict memory and time, from three steps.")] = False,
+    accuracy: Annotated[
+        bool, typer.Option("--accuracy", help="Only estimate the errors that the steps and the cells make.")
+    ] = False,
     petsc: Petsc = "",
 ) -> None:
     """Check a case, test its gradient, and time it."""
     with guarded():
         loaded = _load(case, petsc)
+        from firedrake_visco.cases import accuracy as errors
         from firedrake_visco.cases.checking import check_case, predict_case
-        from firedrake_visco.cli.summary import figures
+        from firedrake_visco.cli.summary import discretization, figures
 
-        found = predict_case(loaded) if quick else check_case(loaded)
-        say(json.dumps(found) if as_json else figures(found))
+        if quick and accuracy:
+            raise InputError("Give either --quick or --accuracy.")
+        found = errors.accuracy(loaded) if accuracy else predict_case(loaded) if quick else check_case(loaded)
+        say(json.dumps(found) if as_json else (discretization if accuracy else figures)(found))
 
 
 @app.command()

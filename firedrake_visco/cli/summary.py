@@ -10,7 +10,7 @@ from firedrake_visco.keys import is_weight
 from firedrake_visco.report.display import Display
 from firedrake_visco.report.estimates import true_values, unit_of, wanted_unit
 from firedrake_visco.report.fit_tables import offset_label, validation_rows
-from firedrake_visco.report.numbers import Scale, named_scale, quantity_named
+from firedrake_visco.report.numbers import Scale, named_scale, quantity_named, with_unit
 
 MOST_ROWS = 30
 MOST_OFFSETS = 8
@@ -43,6 +43,24 @@ def figures(found: Mapping[str, Any]) -> str:
     for key, value in found.items():
         name, number = key.replace("_bytes", " memory").replace("_", " "), np.nan if value is None else value
         lines.append(f"{name}: {number / 1e9:.3g} GB" if key.endswith("_bytes") else f"{name}: {number:,.7g}")
+    return "\n".join(lines)
+
+
+def discretization(found: Mapping[str, Any]) -> str:
+    """What `check --accuracy` found."""
+    lines = ["The largest errors, estimated by halving the steps and the cells:"]
+    for name, errors in found["quantities"].items():
+        size = {
+            key: with_unit(errors[key], quantity_named(name).unit)
+            for key in ("error", "peak", "step_error", "mesh_error")
+        }
+        line = f"  {name}: {size['error']} of {size['peak']}; steps {size['step_error']}, cells {size['mesh_error']}"
+        if errors["error_over_noise"] is not None:
+            line += f"; on average {errors['error_over_noise']:.2g} times the noise"
+        lines.append(line)
+    if "estimates" in found:
+        lines.append("Without them the estimates would move by, in standard deviations:")
+        lines += [f"  {key}: {shift:.2g}" for key, shift in found["estimates"].items()]
     return "\n".join(lines)
 
 

@@ -49,6 +49,7 @@ def conclude(
     # Where failing runs ended the search, the misfit says nothing about the data.
     is_telling = monitor.history[-1] > EXACT_FIT and not stop.blocked
     data_errors, poor_fits = _doubts_of_data(search, explanations) if is_telling else ([], [])
+    data_errors += diagnosis.mixed_units(search.weights.noise.absolute, [fit.observed for fit in fits])
     unfinished = [] if stop.converged else [f"{NOT_CONVERGED}: {stop.reason}. This is the best fit so far."]
     # An ensemble's group keeps the sets of its own experiments.
     own = getattr(experiments[0], "own_sets", slice(None))
@@ -67,6 +68,7 @@ def conclude(
         _findings=found,
         _simulations=simulations,
         _spread=factor,
+        _posterior=spread,
         offsets=[
             {"experiment": index} | offset
             for index, item in enumerate(explanations[own])

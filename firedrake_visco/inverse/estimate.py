@@ -10,7 +10,9 @@ from torch import Tensor
 from firedrake_visco.autograd import assign
 from firedrake_visco.data.observations import Observations
 from firedrake_visco.errors import InputError
+from firedrake_visco.inverse.held_values import HeldValues
 from firedrake_visco.materials.properties import Property
+from firedrake_visco.objective.sharing import Twins
 from firedrake_visco.objective.unknowns import Scaling, Variable
 from firedrake_visco.uncertainty.posterior import Posterior
 
@@ -38,7 +40,7 @@ class Finding(NamedTuple):
 
 @dataclass
 class Estimate:
-    """The parameters themselves are left at the estimate too.
+    """The parameters are left at the estimate too. Its files and forecasts are the fit's, whatever they hold later.
 
     Attributes:
         converged, reason: Whether the optimizer finished, and why it stopped.
@@ -68,6 +70,9 @@ class Estimate:
     _simulations: Sequence[Any] = field(repr=False)
     # (directions, values): the posterior's factor, in the parameters' own units.
     _spread: np.ndarray | None = field(repr=False)
+    _posterior: Posterior | None = field(default=None, repr=False)
+    # What all the simulations' parameters held at the fit.
+    _held: HeldValues = field(default_factory=lambda: HeldValues([], []), repr=False)
     offsets: list[dict[str, Any]] = field(default_factory=list)
     held_out: list[Fit] = field(default_factory=list)
     validation: dict[str, dict[str, Any]] = field(default_factory=dict)
@@ -107,17 +112,23 @@ class Estimate:
         return np.array(names)[free].tolist(), correlation_matrix(self._spread[:, free])
 
     def forecast(self, simulation: Any) -> Observations:
-        """What the sensors of another `simulation` with the same unknowns will show. Its doubts join `warnings`.
+        """What the sensors of another `simulation` will show, with the estimates for its parameters of the same keys.
 
-        With uncertainty, `sigma` is its band.
+        With uncertainty, `sigma` is its band. The run's doubts join `warnings`.
         """
-        parameters = [finding.variable.parameter for finding in self._findings]
+        variables = [finding.variable for finding in self._findings]
+        parameters = [variable.parameter for variable in variables]
+        own_laws = simulation._loop.reaches
+        twins = Twins(variables, self._held.laws, simulation.parameters, own_laws, simulation._own_keys)
+        if not twins and not set(parameters) & set(simulation.parameters.values()):
+            raise InputError("The simulation to forecast has none of the unknowns. Give it parameters of their keys.")
         assign(parameters, np.concatenate([finding.values for finding in self._findings]))
+        for law, state in self._held.laws.items():
+            law.training_state = state
+        twins.follow()
         expected = replace((result := simulation.run()).sensors, source="forecast")
         if not len(expected):
             raise InputError("The simulation to forecast has no sensors. Give it some.")
-        if not set(parameters) & set(simulation.parameters.values()):
-            raise InputError("The simulation to forecast has none of the unknowns. Build it from the same objects.")
         doubts = [f"In the forecast: {warning}" for warning in result.warnings]
         if (spread := self._spread) is not None and any(not text.startswith("In the") for text in self.warnings):
             doubts.append("The forecast's band rests on the same fit, so it may be too narrow as well.")
@@ -126,7 +137,7 @@ class Estimate:
             return expected
         experiment = simulation.experiment(expected)
         experiment.predict()
-        changes = experiment.tangent(parameters, forecast_directions(spread))
+        changes = experiment.tangent(twins.own(parameters), forecast_directions(spread))
         return replace(expected, sigma=np.linalg.norm(changes, axis=0))
 
     def _by_key(self, name: str) -> dict[str, Any]:

@@ -12,16 +12,19 @@ from firedrake_visco.autograd import assign, flatten
 from firedrake_visco.errors import InputError
 from firedrake_visco.inverse.conclusion import conclude
 from firedrake_visco.inverse.estimate import Estimate
+from firedrake_visco.inverse.held_values import HeldValues
+from firedrake_visco.keys import is_under
 from firedrake_visco.objective.ensemble import Concurrent
 from firedrake_visco.objective.loss import Loss
 from firedrake_visco.objective.noise import Noise
+from firedrake_visco.objective.sharing import Following, Twins
 from firedrake_visco.objective.taylor import taylor_rate
 from firedrake_visco.objective.training import Training
 from firedrake_visco.objective.unknowns import Scaling
 from firedrake_visco.objective.withholding import withhold
 from firedrake_visco.optimizers.monitor import INTERRUPTED, Stop
 from firedrake_visco.optimizers.search import Search
-from firedrake_visco.output.checkpoints import Checkpoint
+from firedrake_visco.output.checkpoints import SIGNATURE, Checkpoint
 from firedrake_visco.runtime.interrupts import deferred_interrupts
 from firedrake_visco.runtime.progress import progress_bar
 
@@ -32,7 +35,8 @@ class InverseProblem:
     """Fits a `simulation` (or a `LabTest`) to `observations`; or several, given as two lists.
 
     Each of `unknowns` is a parameter, a module, a key such as "material.viscosity", or an `Unknown`
-    that adds bounds or a prior. Their current values are the guess. With a Firedrake `ensemble`, each of
+    that adds bounds or a prior. Their current values are the guess, and a key frees one unknown for all
+    the simulations that have it. With a Firedrake `ensemble`, each of
     its groups passes its own experiments, on meshes made with `ensemble.comm`, and the groups run at once.
 
     `validation_after` is a time in seconds, or a list with a time or None for each experiment. Later observations
@@ -55,6 +59,11 @@ class InverseProblem:
         share = 1 / len(data) / (ensemble.ensemble_comm.size if ensemble else 1)
         experiments = [item.experiment(part, share) for item, part in zip(self._simulations, data, strict=True)]
         self._named, self._noise = _named_parameters(experiments), noise or Noise()
+        self._laws = [law for item in experiments for law in item.reaches]
+        self._twins = self._share(experiments, _listed(unknowns))
+        experiments = [
+            Following(item, twins) if twins else item for item, twins in zip(experiments, self._twins, strict=True)
+        ]
         self._experiments: list[Any] = [Concurrent(experiments, self._named, ensemble)] if ensemble else experiments
         limits = _limits(validation_after, len(data), ensemble)
         if any(limit is not None for limit in limits):
@@ -67,6 +76,7 @@ class InverseProblem:
             raise InputError("The ensemble's groups differ in their unknowns or in the guess. Give all the same.")
         self._training = Training(self._experiments, self._search.scaling.parameters)
         self._training.scale()
+        self._untrained = HeldValues([], self._training.laws)
 
     @property
     def functional(self) -> ReducedFunctional:
@@ -109,6 +119,7 @@ class InverseProblem:
         parameters, keys = self._search.scaling.parameters, self._search.scaling.keys
         saved = checkpoint and checkpoint.open(comm, f"inversion {keys}", self._guess, *self._marks_of_data())
         assign(parameters, saved[0]["guess"] if saved else self._guess)
+        self._untrained.restore()
         with (
             progress_bar("Iteration", max_iterations, progress and (comm is None or comm.rank == 0)) as show,
             deferred_interrupts(comm) as is_interrupted,
@@ -128,6 +139,8 @@ class InverseProblem:
             self._search = search = self._new_search(self._unknowns)
             if saved:
                 search.resume(saved[0]["point"], saved[1])
+                assert checkpoint is not None
+                checkpoint.check_same(saved[0], self._signature())
             stop = search.run(optimizer, max_iterations, lambda: report(search))
             if checkpoint:
                 self._save(checkpoint)
@@ -135,8 +148,31 @@ class InverseProblem:
         estimate = conclude(
             search, stop, optimizer, uncertainty and stop.reason != INTERRUPTED, self._experiments, self._simulations
         )
+        for twins in self._twins:
+            twins.follow()
+        estimate._held = HeldValues(self._named.values(), self._laws)
         estimate.seconds = time.perf_counter() - began
         return estimate
+
+    def _share(self, experiments: Sequence[Any], unknowns: Sequence[Any]) -> list[Twins]:
+        """For each experiment, its twins of the unknowns that were named by a key."""
+        if len(experiments) == 1:
+            return [Twins([], [], {}, [])]
+        scaling = Scaling(unknowns, self._named)
+        keys = [target for item in unknowns if isinstance(target := getattr(item, "target", item), str)]
+        shared = [item for item in scaling.variables if any(is_under(item.key, key) for key in keys)]
+        found = []
+        for simulation, experiment in zip(self._simulations, experiments, strict=True):
+            apart = {key for key, own in experiment.parameters.items() if own in set(scaling.parameters)}
+            kept = apart | getattr(simulation, "_own_keys", set())
+            found.append(Twins(shared, self._laws, experiment.parameters, experiment.reaches, kept))
+        return found
+
+    def _signature(self) -> np.ndarray:
+        """What the experiments predict at the best point so far, in a few numbers."""
+        self._search.objective.evaluate(self._search.monitor.point)
+        predicted = np.concatenate(self._search.objective.predictions) / self._search.weights.scale
+        return np.array([[predicted @ np.cos(np.arange(len(predicted))), np.linalg.norm(predicted)]])
 
     def _marks_of_data(self) -> list[np.ndarray]:
         """What tells these data from others in a checkpoint."""
@@ -159,7 +195,11 @@ class InverseProblem:
 
     def _save(self, checkpoint: Checkpoint) -> None:
         scaling, point = self._search.scaling, self._search.monitor.point
-        arrays = {"point": point, "guess": flatten(variable.guess for variable in scaling.variables)}
+        arrays = {
+            SIGNATURE: self._signature(),
+            "point": point,
+            "guess": flatten(variable.guess for variable in scaling.variables),
+        }
         # The best values so far can be read from the file, under their keys.
         arrays |= {
             item.key: flatten([item.physical(torch.from_numpy(point[part]))])

@@ -48,10 +48,16 @@ class LabTest:
         return LabExperiment(self, record)
 
 
+def _began_earlier(times: np.ndarray, load: np.ndarray) -> bool:
+    is_level = np.ptp(load[:3]) < 0.01 * abs(load[0]) and abs(load[0]) > 0.05 * np.abs(load).max()
+    return bool(is_level and 0 < times[0] < 0.1 * np.ptp(times))
+
+
 class LabExperiment:
     """The sample is at rest one interval before the first row, or at time zero if that is nearer.
 
-    A stress that is there at time zero is applied suddenly.
+    A stress that is there at time zero is applied suddenly. So is a load that is level from the first row on, if that
+    row comes soon after time zero: the instrument missed the beginning.
     """
 
     comm: Any = None
@@ -77,7 +83,11 @@ class LabExperiment:
             )
             lengths, self._rows = np.repeat(lengths / parts, parts), np.append(0, np.cumsum(parts))
             given = np.interp(np.arange(len(lengths) + 1), self._rows, given)
-        self.lengths, self._given = np.array([first, *lengths]), torch.tensor(given)[:, None]
+        self.lengths = np.array([first, *lengths])
+        if test.inertia is None and not test.one_step and _began_earlier(record.times, given):
+            self.lengths = np.array([1e-8 * record.times[0], record.times[0], *lengths])
+            given, self._rows = np.append(given[0], given), self._rows + 1
+        self._given = torch.tensor(given)[:, None]
         reach = Reach.of(record.stress[:, None], record.strain)
         self.reaches = {test.material: reach} if isinstance(test.material, Learned) else {}
         rows = torch.tensor(np.column_stack([record.stress, record.strain]))

@@ -63,6 +63,15 @@ class Learned(torch.nn.Module):
             raise InputError(f"dimension must be 1 (a lab record), 2 (plane strain) or 3, not {dimension!r}.")
         self.dimension, self.options = dimension, options
 
+    @property
+    def training_state(self) -> tuple[Reach | None, Reach | None, float | None]:
+        """All that the law has learned besides its weights."""
+        return self.scales, self.trained_on, self.training_step
+
+    @training_state.setter
+    def training_state(self, state: tuple[Reach | None, Reach | None, float | None]) -> None:
+        self.scales, self.trained_on, self.training_step = state
+
     def check_components(self, components: int) -> None:
         """Refuse a use in another dimension than the network's inputs were made for."""
         if self.dimension is not None and COMPONENTS[self.dimension] != components:

@@ -39,6 +39,7 @@ class Mesh:
         thickness: In plane strain, the extent out of the plane; otherwise 1.
         is_grid: Whether this is a built-in grid whose cells were not cut into simplices.
         edges: For a built-in grid, the ends of its cells along each axis.
+        parents: For a mesh that was refined, which of the coarser one's cells each of its own lies in.
         name: What messages call the mesh.
     """
 
@@ -67,6 +68,7 @@ class Mesh:
         self.thickness = float(thickness) if self.dimension == 2 else 1.0
         self.is_grid = is_grid
         self.edges: list[NDArray] = []
+        self.parents: NDArray | slice = slice(None)
         self._interior = frozenset(interior)
 
         self.cell_centers, self.cell_numbers = spatial_order(centers(self._measure()), self.comm)

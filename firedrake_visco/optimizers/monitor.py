@@ -111,4 +111,6 @@ class Monitor:
 
     def _check_limit(self) -> None:
         if len(self.history) > self.limit:
+            if self.history[-1] < 1e-9:
+                raise Stop(True, "the data are fitted to round-off", final=True)
             raise Stop(False, f"it reached the limit of {self.limit} iterations", final=True)

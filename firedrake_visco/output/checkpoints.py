@@ -15,6 +15,7 @@ from firedrake_visco.runtime.scattered import Scattered, funnel
 from firedrake_visco.storage import Container, Content, FilePath, remove_drafts, write_whole
 
 CONTAINER = Container("checkpoint", 1, "Start again, without resuming.")
+SIGNATURE = "signature"
 NAME = "checkpoint.safetensors"
 # Checkpoints are at least this many seconds apart, and take at most this share of the time.
 SECONDS_BETWEEN, SHARE_OF_TIME = 1.0, 0.03
@@ -49,6 +50,15 @@ class Checkpoint:
                 saved[0][name] = comm.scatter([large[name][wanted] for wanted in comm.gather(own) or ()])
         return saved
 
+    def check_same(self, saved: Mapping[str, np.ndarray], signature: np.ndarray) -> None:
+        """Refuse to go on if the model no longer behaves as it did. The first checkpoints of format 1 cannot tell.
+
+        Each row of a `signature` is a sum over some of the model's output, and the size of its terms.
+        """
+        before = saved.get(SIGNATURE, signature)
+        if before.shape != signature.shape or (np.abs(before - signature) > 1e-5 * before[:, 1:]).any():
+            raise self._foreign()
+
     def is_due(self) -> bool:
         """Whether it is time to save. All ranks get the same answer."""
         return bool(on_first_rank(self._comm, lambda: time.monotonic() > self._due))
@@ -65,10 +75,11 @@ class Checkpoint:
             return None
         arrays, facts = CONTAINER.read(self.path)
         if facts["fingerprint"] != self._fingerprint:
-            raise InputError(
-                f"{self.path} is from a different case or command. Restore that, or choose another folder."
-            )
+            raise self._foreign()
         return arrays, facts["progress"]
+
+    def _foreign(self) -> InputError:
+        return InputError(f"{self.path} is from a different case or command. Restore that, or choose another folder.")
 
 
 def _rounded(values: Any) -> bytes:

@@ -9,7 +9,7 @@ import numpy as np
 from firedrake_visco.data.observations import Observations
 from firedrake_visco.errors import check_every
 from firedrake_visco.models.model import Model
-from firedrake_visco.output.checkpoints import Checkpoint
+from firedrake_visco.output.checkpoints import SIGNATURE, Checkpoint
 from firedrake_visco.output.exodus import ExodusWriter
 from firedrake_visco.recording.probe import Probe
 from firedrake_visco.recording.restart import Restart
@@ -74,7 +74,7 @@ class Recorder:
         """Bring the checkpoint, if there is one, to the last level."""
         if self._checkpoint:
             records = {"sensors": self._combined(), "well_log": np.array(self.wells.rows)}
-            records["last_volumes"] = self.wells.last_volumes
+            records |= {"last_volumes": self.wells.last_volumes, SIGNATURE: self._signature}
             facts: dict[str, float] = {"level": self.level.number, "written": self._writer.count if self._writer else 0}
             facts |= {"last_length": self.level.state.last_length}
             self._checkpoint.save(records | self._restart.arrays(self.level), facts)
@@ -98,9 +98,11 @@ class Recorder:
         """Go on from what the checkpoint holds, if anything. Gives the number of times in the file of fields."""
         self._restart = Restart(self._loop)
         marks = ["run", *self._restart.marks(), *_marks(self._gauges, self._loop.model), [self._every]]
+        self._signature = self._restart.signature()
         if not (saved := checkpoint.open(self._loop.model.mesh.comm, *marks, rows=self._restart.rows)):
             return 0
         arrays, facts = saved
+        checkpoint.check_same(arrays, self._signature)
         self.start = self._restart.level(arrays, facts["level"], facts.get("last_length", 0.0))
         self.wells.rows = list(arrays["well_log"])
         self.wells.last_volumes = arrays.get("last_volumes", self.wells.last_volumes)

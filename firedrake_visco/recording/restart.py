@@ -8,11 +8,14 @@ import numpy as np
 
 from firedrake_visco.autograd import on_host, to_array
 from firedrake_visco.geometry.sites import node_positions
+from firedrake_visco.history import History
 from firedrake_visco.meshes.ordering import sort_by_position, spatial_order
 from firedrake_visco.models.model import Model
 from firedrake_visco.runtime.scattered import Scattered
 from firedrake_visco.stepping.loop import Level, TimeLoop
 from firedrake_visco.stepping.step import State
+
+SIGNED_STEPS = 16
 
 
 class Restart:
@@ -28,7 +31,7 @@ class Restart:
     def marks(self) -> list[Any]:
         """What tells this run from others."""
         model = self._model
-        # Format 1 knew no skin. One that is zero changes nothing, and a case file's identity covers any other.
+        # The marks of format 1 have no skin. The signature covers it.
         parameters = {
             key: value
             for key, value in model.inputs.parameters.items()
@@ -47,6 +50,36 @@ class Restart:
             self._loop.times,
             *(to_array(parameters[key]) for key in sorted(parameters)),
         ]
+
+    def signature(self) -> np.ndarray:
+        """How the model behaves, as sums with their sizes. It covers what no mark names, such as a load's history."""
+        model, intervals = self._model, self._loop.intervals
+        # Weights that go by position make the sums the same on any number of ranks.
+        sizes = {name: field.space.block_size for name, field in model.fields.items()}
+        numbers = np.concatenate(
+            [(size * self.rows[name][:, None] + np.arange(size)).ravel() for name, size in sizes.items()]
+        )
+        weights = np.cos(numbers)
+        chosen = np.unique(np.linspace(0, len(intervals) - 1, SIGNED_STEPS).astype(int))
+        trials = self._loop.trials([intervals[number] for number in chosen], 1e-3 * weights**2)
+        sums = np.array(
+            [
+                [[trial[part] @ weights[part], trial[part] @ trial[part]] for part in model.slices.values()]
+                for trial in trials
+            ]
+        )
+        sums = model.mesh.comm.allreduce(sums)
+        # At rest a field may have only round-off, which is nothing beside its answer to the trial.
+        sums[..., 1] = np.sqrt(sums[..., 1] + 1e-8 * sums[-1, :, 1])
+        series = [
+            part
+            for _, item in model.inputs.histories
+            if isinstance(item, History)
+            for part in (item.times, item.values)
+        ]
+        return np.vstack(
+            [sums.reshape(-1, 2), *([part @ np.cos(np.arange(len(part))), np.linalg.norm(part)] for part in series)]
+        )
 
     def arrays(self, level: Level) -> dict[str, Scattered]:
         """What a checkpoint holds of a level."""

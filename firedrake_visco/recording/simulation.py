@@ -62,6 +62,8 @@ class Simulation:
     def __init__(self, model: Model, times: ArrayLike, sensors: Any = None, solver: Solver | None = None) -> None:
         self.model = model
         self.comm = model.mesh.comm
+        # The parameters that a case sets for this simulation alone, which no unknown of that key replaces.
+        self._own_keys: set[str] = set()
         self._gauges = None if sensors is None else gauges_of(model, sensors)
         self._loop = TimeLoop(model, times, solver or Solver())
         self._probe = None if self._gauges is None else Probe(model, self._loop.step.inputs, self._gauges)

@@ -7,6 +7,7 @@ from contextlib import suppress
 from fnmatch import fnmatch
 from pathlib import Path
 from typing import TYPE_CHECKING
+from urllib.parse import quote
 
 from firedrake_visco.errors import InputError
 from firedrake_visco.output.checkpoints import NAME as CHECKPOINT
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
 NEW_FIELDS = "fields.new.exo"
 SUPERSEDED = "superseded"
 _EXPERIMENT_FILES = ("fields.exo", "sensors.csv", "wells.csv", "validation.csv", "law.safetensors")
+_REGIONAL_LAWS = "law_*.safetensors"
 _FILES = ("result.json", "report.html", *_EXPERIMENT_FILES, "forecast.csv", NEW_FIELDS)
 
 
@@ -48,12 +50,19 @@ def experiment_folder(folder: Path, index: int) -> Path:
     return folder / f"experiment_{index + 1}" if index else folder
 
 
+def law_file(key: str) -> str:
+    """The name of the file for the law under "material" or "materials.REGION"."""
+    region = quote(key.partition(".")[2], safe=" ")
+    return f"law_{region}.safetensors" if region else "law.safetensors"
+
+
 def results_in(folder: Path) -> list[Path]:
     """The files in `folder` that a run writes."""
-    paths = [folder / name for name in _FILES]
+    paths = [*(folder / name for name in _FILES), *sorted(folder.glob(_REGIONAL_LAWS))]
     for child in sorted(folder.glob("experiment_*")):
         if re.fullmatch(r"experiment_\d+", child.name):
             paths += [child / name for name in (*_EXPERIMENT_FILES, CHECKPOINT)]
+            paths += sorted(child.glob(_REGIONAL_LAWS))
     return [path for path in paths if path.is_file()]
 
 

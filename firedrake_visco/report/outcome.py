@@ -53,16 +53,16 @@ class Outcome:
         return list(dict.fromkeys(warning for source in sources for warning in source.warnings))
 
     @property
-    def learned_laws(self) -> dict[int, Any]:
-        """Each learned law that holds an unknown, by the index of the first experiment that uses it."""
+    def learned_laws(self) -> dict[tuple[int, str], Any]:
+        """Each learned law that holds an unknown, by the index of the first experiment that uses it and its key."""
         from firedrake_visco.materials.learned import Learned
 
         unknowns = {item.variable.parameter for item in self.estimate._findings} if self.estimate else set()
-        laws: dict[int, Any] = {}
+        laws: dict[tuple[int, str], Any] = {}
         for index, item in enumerate(self.experiments):
-            law = item.model.laws.get("material") if index in self.simulations else item.material
-            if isinstance(law, Learned) and unknowns & set(law.parameters()) and law not in laws.values():
-                laws[index] = law
+            for key, law in (item.model.laws if index in self.simulations else {"material": item.material}).items():
+                if isinstance(law, Learned) and unknowns & set(law.parameters()) and law not in laws.values():
+                    laws[index, key] = law
         return laws
 
     def caption(self, text: str, index: int) -> str:

@@ -1,6 +1,7 @@
 """Writes all that a run or an inversion leaves behind."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import nullcontext
 from dataclasses import replace
 from datetime import date
 from functools import partial
@@ -19,6 +20,7 @@ from firedrake_visco.report.folder import (
     NEW_FIELDS,
     discard_replaced,
     experiment_folder,
+    law_file,
     prepare_folder,
     results_in,
     set_aside,
@@ -73,9 +75,14 @@ def write_results(
     whole = Outcome(experiments, estimate, title, held_out, forecast, truth or {}, inputs or {}, extra or {})
     whole.display = display_for(start, units, _si_units(whole))
     check_every(every)
-    resume, failure = bool(checkpoint and checkpoint.resume), None
-    prepare_folder(path, overwrite, whole.comm, resume)
+    prepare_folder(path, overwrite, whole.comm, bool(checkpoint and checkpoint.resume))
+    with estimate._held.restored() if estimate else nullcontext():
+        _write(whole, path, every, progress, checkpoint)
 
+
+def _write(whole: Outcome, path: Path, every: int, progress: bool, checkpoint: Checkpoint | None) -> None:
+    estimate, experiments = whole.estimate, whole.experiments
+    resume, failure = bool(checkpoint and checkpoint.resume), None
     if estimate is None:
         name = on_first_rank(whole.comm, partial(_fields_name, path, resume))
         try:
@@ -132,11 +139,11 @@ def _write_essentials(outcome: Outcome, folder: Path) -> None:
     laws = outcome.learned_laws
     held_out = enumerate(outcome.estimate.held_out if outcome.estimate else [])
     validated = {index: fit for index, fit in held_out if len(fit.observed)}
-    for index in [*laws, *outcome.simulations, *validated]:
+    for index in [*(index for index, _ in laws), *outcome.simulations, *validated]:
         with writing(own := experiment_folder(folder, index)):
             own.mkdir(exist_ok=True)
-    for index, law in laws.items():
-        save_law(law, experiment_folder(folder, index) / "law.safetensors")
+    for (index, key), law in laws.items():
+        save_law(law, experiment_folder(folder, index) / law_file(key))
     for index, fit in validated.items():
         write_validation(experiment_folder(folder, index) / "validation.csv", fit, outcome.display)
     if outcome.forecast is not None:

@@ -36,7 +36,13 @@ class LinearSolver:
     """Factorizes, or builds its multigrid, only when the Jacobian has changed. Prescribed unknowns come out zero."""
 
     def __init__(
-        self, model: Model, form: ufl.Form, tangent: Tangent | None, settings: recipes.Solver, constant: bool, steps_vary: bool
+        self,
+        model: Model,
+        form: ufl.Form,
+        tangent: Tangent | None,
+        settings: recipes.Solver,
+        constant: bool,
+        steps_vary: bool,
     ) -> None:
         self._constant = constant
         # Testing a small matrix for symmetry costs more than one Cholesky factorization saves.
@@ -115,7 +121,9 @@ class LinearSolver:
     def _kind(self, transposed: bool) -> Kind:
         if self.method != "direct":
             return Kind(transposed)
-        symmetric = self._model.can_be_symmetric and self._tests_symmetry and not self._format and self.jacobian.is_symmetric()
+        symmetric = (
+            self._model.can_be_symmetric and self._tests_symmetry and not self._format and self.jacobian.is_symmetric()
+        )
         return Kind(False, symmetric, self.jacobian.has_weak_diagonal())
 
     def _set_up(self, kind: Kind) -> _Ready:

@@ -144,6 +144,15 @@ class TimeLoop:
             trajectory.backwards(self._run, rest, pull)
         return self.model.mesh.comm.allreduce(sweep.gradient)
 
+    def trials(self, intervals: Sequence[Interval], increment: np.ndarray) -> list[np.ndarray]:
+        """From rest, each interval's loads and prescribed values; then what `increment` adds to the last residual."""
+        rest, found = self.step.rest(), []
+        with self._sweeping(Sweep(), "Forward"):
+            for interval in intervals:
+                loads = self.step.residual_at(rest, interval, 0 * increment)
+                found += [loads, self.model.constraints.increment(rest.history[0])]
+            return [*found, self.step.residual_at(rest, intervals[-1], increment) - loads]
+
     def _run(
         self,
         state: State,

@@ -45,7 +45,9 @@ class Residual:
 
         derivatives = [derivative(form, function) for function in self._unknowns]
         self.linear = not any(set(part.coefficients()) & set(self._unknowns) for part in derivatives if part)
-        self._by_increment, *self._by_history = (part and self._map(part, self.linear and not steps_vary) for part in derivatives)
+        self._by_increment, *self._by_history = (
+            part and self._map(part, self.linear and not steps_vary) for part in derivatives
+        )
         self._maps = [part for part in (self._by_increment, *self._by_history) if part]
         self._by_parameters = ByParameters(form, inputs)
         if self.linear:

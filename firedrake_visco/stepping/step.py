@@ -61,7 +61,9 @@ class Step:
         self.residual = Residual(model, self.inputs, self.tangent_stiffness, steps_vary)
         self.linear = self.residual.linear and (law is None or law.linearity != "nonlinear")
         self._constant = self.residual.linear and (law is None or law.linearity == "linear")
-        self.solver = LinearSolver(model, self.residual.jacobian, self.tangent_stiffness, solver, self._constant, steps_vary)
+        self.solver = LinearSolver(
+            model, self.residual.jacobian, self.tangent_stiffness, solver, self._constant, steps_vary
+        )
         self._newton = (
             None if self.linear and self.solver.method != "sequential" else Newton(model, self.solver, solver.tolerance)
         )
@@ -106,6 +108,12 @@ class Step:
         strain, stress, material = self._respond(increment, start)
         end = State(self._advance(start.history, increment), material, interval.dt)
         return Taken(interval, start, increment, strain if self.residual.small else None), end, stress
+
+    def residual_at(self, start: State, interval: Interval, increment: np.ndarray) -> np.ndarray:
+        """The residual of a trial `increment`, with the stress linearized about no strain."""
+        self._enter(start, interval)
+        stress = self.response.predict(self.residual.strain(increment)) if self.response else None
+        return self.residual(increment, start.history, stress)
 
     def tangent(self, taken: Taken, change: State) -> State:
         """The change of the state after a step, from that before it and that of the parameters."""

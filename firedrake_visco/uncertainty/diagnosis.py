@@ -1,7 +1,9 @@
 """What is doubtful about an answer, in plain words."""
 
 from collections.abc import Iterator, Sequence
+from numbers import Real
 from pathlib import PurePath
+from typing import Any
 
 import numpy as np
 import scipy.linalg
@@ -10,6 +12,7 @@ from firedrake_visco.data.observations import Observations
 from firedrake_visco.keys import is_weight
 from firedrake_visco.objective.gauges import gauge_numbers
 from firedrake_visco.objective.unknowns import Scaling
+from firedrake_visco.observables import OBSERVABLES
 from firedrake_visco.uncertainty.posterior import Posterior
 
 
@@ -32,6 +35,17 @@ def undetermined(scaling: Scaling, posterior: Posterior) -> Iterator[str]:
         yield _describe(list(labels[members]), combination[members], logarithmic[members].all())
     if not posterior.complete:
         yield "The data determine more patterns than were resolved, so the standard deviations are upper bounds."
+
+
+def mixed_units(noise: Any, observed: Sequence[Observations]) -> Iterator[str]:
+    """One bare number as the noise of quantities that have different units."""
+    names = sorted({name for part in observed for name in np.unique(part.quantities) if name in OBSERVABLES})
+    units = {OBSERVABLES[name].unit or "of a pure number" for name in names}
+    if isinstance(noise, Real) and len(units) > 1:
+        yield (
+            f"The noise {noise:g} is taken as {_listed([f'{noise:g} {unit}' for unit in sorted(units)])}. "
+            f"Give one level for each of {_listed(names)}."
+        )
 
 
 def on_bounds(scaling: Scaling, point: np.ndarray) -> Iterator[str]:

@@ -84,10 +84,6 @@ def test_a_fault_is_named_with_its_file_and_key(common_path, text, message):
         ('unknowns.material.viscosity.bounds = ["3 Pa*s", 9]', "the guess must be finite, and between 3 and 9"),
         ('unknowns.material.lame.prior = "smooth"', "unknowns.material.lame: Smoothness and total variation need"),
         ("unknowns.material.viscosity.only = [3]", "only must pick among its entries, which are: 1 to 2"),
-        (
-            "unknowns.material.lame = {}\nexperiments = [{}, { material.shear_modulus = 2 }]",
-            "experiments.1: this changes the table that holds the unknown material.lame",
-        ),
         ("unknowns.material.lame = {}\ntime.end = 1", "has the time 1.5 s, but the run goes from 0 to 1 s"),
     ],
 )
@@ -191,12 +187,6 @@ def test_dates_in_the_case_and_in_its_files_count_from_one_start(common_path):
     assert (simulation.times[-1], *dated.observations()[0].times) == (60 * day, 60 * day)
     histories = [history for _, history in simulation.model.inputs.histories if history]
     assert [list(history.times / day) for history in histories] == [[10, 20], [1, 3]]
-
-
-def test_groups_cannot_differ_in_an_unknowns_table(common_path):
-    case(common_path, "unknowns.material.lame = {}\nexperiments = [{}, { material.lame = 3 }]")
-    with pytest.raises(fv.InputError, match=r"experiments\.1: this changes the table of the unknown material\.lame"):
-        fv.Case(common_path / "own.toml", groups=2).unknowns()
 
 
 def test_an_experiment_with_another_saturation_table_gets_its_curves(common_path):

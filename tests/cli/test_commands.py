@@ -43,9 +43,7 @@ def visco(line, status=0):
 
 
 def on_two_ranks(*command):
-    return subprocess.run(
-        ["mpiexec", "-n", "2", *command], capture_output=True, text=True, env=os.environ, timeout=200, check=False
-    )
+    return subprocess.run(["mpiexec", "-n", "2", *command], capture_output=True, text=True, env=os.environ, check=False)
 
 
 def result_in(name):

@@ -242,7 +242,7 @@ def test_chosen_sensors_beat_random_layouts():
 
 
 def test_an_injection_signal_added_to_real_satellite_data_is_recovered_or_flagged(shared_data):
-    real = fv.read_egms(next((shared_data / "insar").glob("*.zip")), spacing=400, surface=1500.0, noise="3 mm")
+    real = fv.read_egms(next((shared_data / "insar").glob("EGMS_L2b_*.zip")), spacing=400, surface=1500.0, noise="3 mm")
     corner = np.append(real.points[:, :2].min(axis=0) - 500, 0)
     real, size = (
         replace(real, points=real.points - corner),
@@ -258,9 +258,13 @@ def test_an_injection_signal_added_to_real_satellite_data_is_recovered_or_flagge
         wells={"injector": well},
     )
     simulation = fv.Simulation(model, np.linspace(0, real.times.max(), 11))
-    observed = replace(real, values=real.values + simulation.experiment(real).predict())
+    signal = simulation.predict(real)
     well.value.data *= 2
-    estimate = fv.InverseProblem(simulation, observed, [well.value]).solve()
-    low, high = estimate.intervals["wells.injector.rate"]
+    estimate = fv.InverseProblem(simulation, replace(real, values=real.values + signal.values), [well.value]).solve()
     assert well.value.item() == pytest.approx(0.02, rel=0.25)
-    assert low <= 0.02 <= high or any("intervals are too narrow" in warning for warning in estimate.warnings)
+    # The ground's own motion is no independent noise, and the user must be told.
+    assert any("intervals are too narrow" in warning for warning in estimate.warnings)
+
+    estimate = fv.InverseProblem(simulation, fv.Noise().add_to(signal), [well.value]).solve()
+    assert abs(well.value.item() - 0.02) < 3 * estimate.standard_deviations["wells.injector.rate"] < 0.002
+    assert not estimate.warnings

@@ -58,7 +58,7 @@ def test_the_site_holds_the_truth_within_three_deviations(tmp_path):
         value, deviation = (
             part[key][region] if region else part[key] for part in (estimate.values, estimate.standard_deviations)
         )
-        assert deviation is None or abs(value - storage_site.TRUTH[name]) < 3 * deviation
+        assert abs(value - storage_site.TRUTH[name]) < 3 * deviation
     assert estimate.standard_deviations["material.young_modulus"] < 0.2 * storage_site.TRUTH["modulus"]
     assert (tmp_path / "forecast.csv").exists()
 

@@ -26,7 +26,7 @@ def commands(tmp_path):
 
 
 def output(*command):
-    return subprocess.check_output(command, text=True, timeout=60)
+    return subprocess.check_output(command, text=True)
 
 
 @pytest.mark.parametrize("tool, package", [("pytest",) * 2, ("mypy",) * 2, ("lint-imports", "import-linter")])

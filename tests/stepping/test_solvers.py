@@ -37,7 +37,7 @@ def test_values_and_gradients_equal_the_direct_solvers(name, method):
 
 
 @both_ranks
-@pytest.mark.parametrize(("permeability", "limit"), [(1e-14, 30), (fv.Layers([1e-13, 1e-19, 1e-13, 1e-19]), 60)])
+@pytest.mark.parametrize(("permeability", "limit"), [(1e-14, 13), (fv.Layers([1e-13, 1e-19, 1e-13, 1e-19]), 18)])
 def test_the_split_needs_few_iterations_in_si_units(permeability, limit):
     assert 1 < block(10, permeability).run().linear_iterations <= limit
 

@@ -1,0 +1,19 @@
+"""A mesh with every cell cut in two along each axis."""
+
+import firedrake
+import numpy as np
+
+from firedrake_visco.meshes.grid import grid
+from firedrake_visco.meshes.mesh import Mesh
+
+
+def refined(mesh: Mesh) -> Mesh:
+    """With the same boundaries, and no regions yet. A curved side keeps the facets that it had."""
+    options = {"geometry": mesh.geometry, "thickness": mesh.thickness}
+    if not mesh.edges:
+        return Mesh(firedrake.MeshHierarchy(mesh.domain, 1)[-1], mesh.boundaries, name=mesh.name, **options)
+    axes = {
+        name: np.interp(np.arange(2 * len(edges) - 1) / 2, np.arange(len(edges)), edges)
+        for name, edges in zip(mesh.axes, mesh.edges, strict=True)
+    }
+    return grid(**axes, simplices=not mesh.is_grid, comm=mesh.comm, **options)
