@@ -55,7 +55,8 @@ def test_the_demo_finds_its_truth_and_forecasts(tmp_path):
 
 COLUMN = """
 mesh.z = { file = "log.csv", ground = 100, cells = { clay = 3 }, growth = 2 }
-time = { start = 2020-01-01, stretches = [{ end = 2020-01-11, steps = 2 }, { end = 2020-01-18, step = "1 day", growth = 2 }] }
+time.start = 2020-01-01
+time.stretches = [{ end = 2020-01-11, steps = 2 }, { end = 2020-01-18, step = "1 day", growth = 2 }]
 material = { law = "elastic", skeletal_storage = "1e-5 / m", poisson_ratio = 0.25 }
 materials.clay = { law = "elastic", skeletal_storage = "1e-3 / m", poisson_ratio = 0.25 }
 boundary.bottom.displacement = [0]
@@ -83,7 +84,8 @@ def test_a_column_from_a_log_with_stretches_of_steps_and_a_head_from_a_wide_file
 
 @both_ranks
 def test_a_cases_load_grows_with_depth_from_its_level(common_path):
-    load = 'boundary.top.normal_pressure = { times = [0, "17 day"], values = [0, "17 kPa"], gradient = "2 kPa/m", level = 103 }'
+    series_keys = 'times = [0, "17 day"], values = [0, "17 kPa"]'
+    load = f'boundary.top.normal_pressure = {{ {series_keys}, gradient = "2 kPa/m", level = 103 }}'
     (simulation,) = column(common_path, f"pressure.clay.change = 0\n{load}").simulations
     expected = -(6e3 + 1e3 * simulation.times[1:] / DAY) / 9810 * (4e-3 + 16e-5)
     assert relative_error(series(simulation.run().sensors, "uz")[1:, 0], expected) < 1e-9

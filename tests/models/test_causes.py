@@ -187,7 +187,7 @@ def test_the_second_order_rule_keeps_its_order_with_two_fluids_and_creeping_rock
         )
         return fv.Simulation(model, np.linspace(0, 1, steps + 1), [[0.4]]).run().sensors.values[-3:]
 
-    coarse, middle, fine = map(final, (32, 64, 128))
+    coarse, middle, fine = map(final, (64, 128, 256))
     for changes in np.abs([coarse - middle, middle - fine]).T:
         assert convergence_rate(changes) == pytest.approx(2, abs=0.2)
 

@@ -14,7 +14,7 @@ from firedrake_visco.inverse.estimate import Estimate
 
 RELEASED = Path(__file__).with_name("surface.txt")
 MANUAL = "".join(path.read_text() for path in (Path(__file__).parents[2] / "docs").glob("*.md"))
-PRIVATE = ("self", "is_grid", "interior")
+PRIVATE = ("self", "is_grid", "interior", "places")
 
 
 def call(name, function):
