@@ -154,6 +154,9 @@ def _draw_profiles(cells: Cells, layers: Sequence[Layer], caption: str) -> Pictu
             logarithmic(plot.xaxis)
         # Layers that are to be compared get the same axis.
         plot.update_datalim([(end, heights[0]) for end in span[np.isfinite(span)]])
+        # A uniform field would have its round-off spread over the axis.
+        if plot.dataLim.width < 1e-4 * abs(plot.dataLim.x1):
+            plot.axvline(0, linewidth=0)
         plot.set(xlabel=scale.label(layer.name), ylim=heights[[0, -1]])
     for plot in axes[::3]:
         plot.set_ylabel(length.label("z"))

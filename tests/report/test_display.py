@@ -161,6 +161,8 @@ def test_a_columns_fields_are_profiles_against_height(figures):
     (plot,) = figure.axes
     assert plot.lines[0].get_xydata().tolist() == [[3, -60], [3, -30], [2, -30], [2, -10], [1, -10], [1, 0]]
     assert (plot.get_xlabel(), plot.get_ylabel()) == ("Pore pressure (kPa)", "z (m)")
+    uniform = maps.draw_layers(cells, [maps.Layer("Stress", "Pa", 80 + 1e-12 * np.arange(3))], [0], "")
+    assert uniform.axes[0].get_xlim() == pytest.approx((0, 80), abs=5)
 
 
 @pytest.mark.parametrize(
