@@ -119,7 +119,7 @@ class Case:
 
     def _places(self, number: int) -> Any:
         """The positions of the wells and boundaries of one of this group's experiments, by name."""
-        return getattr(self.simulations[number].model, "places", None)
+        return self.simulations[number].model.places
 
     def _start(self, experiments: Sequence[int]) -> str | None:
         """The date of time zero, if those of this group's experiments and the forecast agree on one."""

@@ -65,7 +65,7 @@ def _history(table: schema.Series, unit: str) -> Any:
 def _series(table: schema.Series, unit: str) -> tuple[Any, Any]:
     given = set(table.given()) & (set(schema.Series.model_fields) - {"relative"})
     if table.file is not None and given <= {"file", "column", "options"}:
-        column = {} if table.column is None else {"column": table.column}
+        column: dict[str, Any] = {} if table.column is None else {"column": table.column}
         times, values = read_series(table.file, unit, **table.options | column)
     elif given == {"times", "values"}:
         times, values = np.array(table.times), np.array(table.values)

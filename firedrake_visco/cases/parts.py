@@ -114,6 +114,7 @@ def sensors_of(table: schema.Sensors) -> Any:
     at = next(iter(places.values()), None)
     if table.file:
         points, names = read_stations(table.file, **table.options)
-        is_named = names is not None and len(set(names)) == len(names)
-        at = dict(zip(names, points, strict=True)) if is_named else points
+        at = points
+        if names is not None and len(set(names)) == len(names):
+            at = dict(zip(names, points, strict=True))
     return fv.Sensors(at, table.quantities, to=table.to)

@@ -117,7 +117,8 @@ class Builder:
             )
         if case.model.physics not in ("solid", "dynamic"):
             return self._porous(case, mesh, material, options)
-        options |= self._pore_fluid(case, mesh, options.pop("gravity", 0.0))
+        options.pop("gravity", None)
+        options |= self._pore_fluid(case, mesh, case.model.gravity or 0.0)
         if case.model.physics == "solid":
             return fv.Solid(mesh, material, **options)
         return fv.DynamicSolid(mesh, material, **options, **self._inertia(case, mesh))

@@ -181,7 +181,8 @@ class PorousModel(Model):
 
     def stabilizing_exchange(self) -> Expr:
         """The volume that the stabilization moves across each unit of a face's area in a step."""
-        variations = [self.pores.transport, self.pores.capacity, self.pores.biot_coefficient, self.pores.porosity]
+        pores = self.pores
+        variations: list[object] = [pores.transport, pores.capacity, pores.biot_coefficient, pores.porosity]
         variations += [value for law in self.laws.values() for value in law.parameters()]
         is_uniform = len(self.laws) == 1 and all(
             getattr(item, "variation", "uniform") == "uniform" for item in variations

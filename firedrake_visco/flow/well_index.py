@@ -68,7 +68,7 @@ class RadialInflow:
         self._corrections = torch.zeros(len(cells), dtype=torch.float64)
         source = LineSource(geometry, faces.has_gradients) if any(is_measured) else None
         by_formula = to_array(self(permeability[cells])[1])
-        for number in np.flatnonzero(is_measured):
+        for number in np.flatnonzero(is_measured).tolist():
             assert source is not None
             own = numbers == number
             measured = self._measure(source, wells[number], cells[own], planes[number], to_array(permeability))

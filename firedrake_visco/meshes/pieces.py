@@ -4,8 +4,8 @@ import numpy as np
 import scipy.sparse
 from numpy.typing import NDArray
 from scipy.sparse.csgraph import connected_components
-from scipy.spatial import KDTree
 
+from firedrake_visco.meshes.nearby import pairs_within
 from firedrake_visco.meshes.ordering import round_off
 
 
@@ -19,4 +19,4 @@ def pieces_of(cells: NDArray, dimension: int) -> NDArray:
 
 def doubled_nodes(points: NDArray) -> NDArray:
     """The (pairs, 2) nodes that lie in one place."""
-    return KDTree(points).query_pairs(100 * round_off(points), output_type="ndarray")
+    return pairs_within(points, 100 * round_off(points))

@@ -1,5 +1,7 @@
 """A mesh with every cell cut in two along each axis."""
 
+from typing import Any
+
 import firedrake
 import numpy as np
 
@@ -9,7 +11,7 @@ from firedrake_visco.meshes.mesh import Mesh
 
 def refined(mesh: Mesh) -> Mesh:
     """With the same boundaries, and no regions yet. A curved side keeps the facets that it had."""
-    options = {"geometry": mesh.geometry, "thickness": mesh.thickness}
+    options: dict[str, Any] = {"geometry": mesh.geometry, "thickness": mesh.thickness}
     if not mesh.edges:
         return Mesh(firedrake.MeshHierarchy(mesh.domain, 1)[-1], mesh.boundaries, name=mesh.name, **options)
     axes = {

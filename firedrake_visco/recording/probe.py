@@ -1,8 +1,8 @@
 """Reads a model at the places of given observations."""
 
 from collections import defaultdict
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
@@ -58,7 +58,7 @@ class Probe:
             self._add(reader, signal, shape[1])
             if signal.variable in model.variables:
                 at_rest = model.variables[signal.variable].at_rest
-                levels = at_rest if np.isscalar(at_rest) else np.array([at_rest[name] for name in places])
+                levels = np.array([at_rest[name] for name in places]) if isinstance(at_rest, Mapping) else at_rest
                 self.at_rest += np.bincount(rows, weights[:, 0] * levels, len(observations))
         self.weights = scipy.sparse.hstack(blocks, format="csr")
         self.size = len(self._places)
@@ -113,7 +113,7 @@ class Probe:
                 f"{self._source} has {', '.join(missing)}, which this model does not compute. "
                 f"Choose among {', '.join(known)} with `use`."
             )
-        found = defaultdict(list)
+        found: dict[Any, list[Any]] = defaultdict(list)
         for name in present:
             rows, signal = np.flatnonzero(quantities == name), known[name].signal
             try:

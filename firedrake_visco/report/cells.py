@@ -40,7 +40,7 @@ def gather_cells(outcome: Outcome) -> dict[int, Cells]:
         unknowns = {key: _gather(mesh, part) for key, part in _unknowns(model, outcome).items()}
         wells = {name: well.ends for name, well in model.wells.items()}
         if mesh.comm.rank == 0:
-            gathered[index] = Cells(corners, fields, unknowns, wells)
+            gathered[index] = Cells(corners, fields, unknowns, wells, model.geometry.is_radial)
     return gathered
 
 

@@ -9,8 +9,8 @@ import numpy as np
 from matplotlib.collections import PolyCollection
 from matplotlib.colors import LogNorm, Normalize
 from matplotlib.ticker import MaxNLocator
-from scipy.spatial import KDTree
 
+from firedrake_visco.meshes.nearby import nearest_of
 from firedrake_visco.report.cells import Cells
 from firedrake_visco.report.figures import INK, Picture, label_decades, logarithmic, panels, picture, shortened
 from firedrake_visco.report.numbers import Scale, quantity_named, scale_for, with_unit
@@ -185,7 +185,7 @@ def _fill(plot: Any, polygons: np.ndarray, values: np.ndarray, coloring: dict[st
     low, high, sizes = polygons.min(axis=(0, 1)), polygons.max(axis=(0, 1)), np.ptp(polygons, axis=1)
     pixels = np.stack(np.meshgrid(*map(np.linspace, low, high, (450, 300))), axis=-1)
     typical = np.median(sizes, axis=0)
-    nearest = KDTree(centers / typical).query(pixels / typical)[1]
+    nearest = nearest_of(centers / typical, pixels / typical)
     outside = (np.abs(pixels - centers[nearest]) > 1.5 * sizes[nearest]).any(axis=-1)
     box = (low[0], high[0], low[1], high[1])
     return plot.imshow(values[nearest], alpha=1.0 - outside, origin="lower", extent=box, aspect="auto", **coloring)

@@ -60,7 +60,7 @@ class TimeLoop:
         model.check(self.intervals)
         self.times = np.array([given[0], *(interval.end for interval in self.intervals)])
         self.given, self.lengths = (np.isin(self.times, given), np.array([interval.dt for interval in self.intervals]))
-        changes = np.count_nonzero(np.diff(self.lengths))
+        changes = int(np.count_nonzero(np.diff(self.lengths)))
         self.step = Step(model, solver, steps_vary=changes > max(len(self.lengths) / 4, FEW_LENGTHS))
         parts = model.operator.parts if model.operator else []
         self._learned = [part for part in parts if isinstance(part.law.material, Learned)]

@@ -57,7 +57,10 @@ class Step:
         law = model.operator.law.to(solver.torch_device(model.mesh.comm)) if model.operator else None
         self.model = model
         self.inputs = CurrentInputs(model.inputs)
-        self.response, self.tangent_stiffness = respond(model.operator) if model.operator else (None, None)
+        self.response: Any = None
+        self.tangent_stiffness: Any = None
+        if model.operator:
+            self.response, self.tangent_stiffness = respond(model.operator)
         self.residual = Residual(model, self.inputs, self.tangent_stiffness, steps_vary)
         self.linear = self.residual.linear and (law is None or law.linearity != "nonlinear")
         self._constant = self.residual.linear and (law is None or law.linearity == "linear")
@@ -162,7 +165,8 @@ class Step:
         if not self.response:
             return None, None, start.material
         strain = self.residual.strain(increment)
-        return strain, *self.response.evaluate(strain)
+        stress, material = self.response.evaluate(strain)
+        return strain, stress, material
 
     def _advance(self, history: np.ndarray, increment: np.ndarray) -> np.ndarray:
         return _mix(self._weights, np.concatenate([history, increment[None]]))
