@@ -23,6 +23,7 @@ class CurrentInputs:
 
     def __init__(self, inputs: Inputs) -> None:
         self._inputs = [(item, Values(item.holder)) for item in inputs.items]
+        self.comm = inputs.mesh.comm
         self.version = 0
         self.dependents: dict[firedrake.Function, Dependent] = {}
         self.restart(Sweep())
@@ -62,7 +63,6 @@ class ByParameters:
 
     def __init__(self, form: ufl.Form, inputs: CurrentInputs) -> None:
         self._form = form
-        self._comm = form.ufl_domains()[0].comm
         self._inputs = inputs
         self._maps: dict[firedrake.Function, LinearMap | None] = {}
         self._active: list[tuple[LinearMap, Dependent]] = []
@@ -79,7 +79,7 @@ class ByParameters:
     def push(self, onto: np.ndarray) -> None:
         """Add the form's change along each of the sweep's directions."""
         for part, dependent in self._active:
-            if len(rows := dependent.moving(self._comm)):
+            if len(rows := dependent.moving(self._inputs.comm)):
                 onto[rows] += part(dependent.changes.reshape(len(onto), -1)[rows])
 
     def pull(self, cotangent: np.ndarray) -> None:
