@@ -15,6 +15,7 @@ NAMES = (
     "kills",
     "series",
     "sites",
+    "hunt",
 )
 
 failed = [

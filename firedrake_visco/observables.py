@@ -113,6 +113,7 @@ class Observable:
         kind: Quantities of one kind share a noise level where none is stated. By default each is its own.
         dimensions: The meshes on which it has a meaning.
         by_default: Whether every sensor reports it without being asked.
+        has_two_ends: Whether it is measured between a gauge's point and another.
     """
 
     label: str
@@ -122,6 +123,7 @@ class Observable:
     kind: str = ""
     dimensions: tuple[int, ...] = (1, 2, 3)
     by_default: bool = False
+    has_two_ends: bool = False
 
 
 _MOTION = Signal("displacement", Sampling.FIELD)
@@ -148,8 +150,8 @@ OBSERVABLES = {
     "saturation": Observable("Injected saturation", "", Signal("saturation", Sampling.CELL_MEAN), by_default=True),
     "los": Observable("Line-of-sight motion", "m", _MOTION, _along_sight, "displacement"),
     "head": Observable("Head", "m", Signal("head", Sampling.CELL_MEAN, is_potential=True)),
-    "shortening": Observable("Shortening", "m", _MOTION, _shortening),
-    "fibre_strain": Observable("Strain along the fibre", "", _MOTION, _fibre_strain),
+    "shortening": Observable("Shortening", "m", _MOTION, _shortening, has_two_ends=True),
+    "fibre_strain": Observable("Strain along the fibre", "", _MOTION, _fibre_strain, has_two_ends=True),
     "tilt_x": Observable("Tilt along x", "rad", _SLOPE, _component("x"), "tilt", (2, 3)),
     "tilt_y": Observable("Tilt along y", "rad", _SLOPE, _component("y"), "tilt", (3,)),
     "bottom_hole_pressure": Observable(

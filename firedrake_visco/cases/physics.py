@@ -1,6 +1,7 @@
 """Which of a case's keys each physics needs, and which it has no use for."""
 
 import logging
+from collections.abc import Iterator
 from typing import Any
 
 from firedrake_visco.cases import schema
@@ -38,12 +39,33 @@ def check_keys(case: schema.Case, source: Source) -> None:
         for name, used in _PRESSURE_KEYS.items():
             for key in getattr(case, name).given(*used) if getattr(case, name) else ():
                 logger.warning(source.error(f"{name}.{key}", f'model.physics is "{physics}", so this has no effect.'))
+    for key, reason in _idle(case):
+        logger.warning(source.error(key, f"this has no effect, as {reason}. Remove it."))
     for key in sorted(refused):
         if _is_given(case, key):
             raise source.error(key, f'model.physics is "{physics}", which has no use for this. Remove one.')
     for key in _needed(case):
         if not _is_given(case, key):
             raise source.error(key, f'this is missing, and the physics "{physics}" needs it.')
+
+
+def _idle(case: schema.Case) -> Iterator[tuple[str, str]]:
+    """The keys that never reach a model, each with the reason. A model warns of those that it has no use for."""
+    laws = {"material": case.material} | {f"materials.{name}": law for name, law in case.materials.items()}
+    for key, law in laws.items():
+        if law and law.density is not None and case.model.physics != "dynamic":
+            yield f"{key}.density", "it is only an inertia, and the rock's weight is a model.body_force"
+        if law and law.law == "neural-stress" and _is_given(law, "network.isotropic"):
+            yield f"{key}.network.isotropic", "this network sees every component"
+    for name, side in case.boundary.items():
+        moves = side.displacement is not None and any(side.displacement.given().values())
+        if side.history and not moves and not side.given("history", "roller", "displacement"):
+            yield f"boundary.{name}.history", "this side has no load for it to multiply"
+    if _is_given(case, "fluid.viscosity") and _is_given(case, "flow.conductivity"):
+        yield "fluid.viscosity", "it is part of flow.conductivity"
+    for table in case.sensors or ():
+        if table.options and table.file is None:
+            yield "sensors.options", "they belong to a file"
 
 
 def _needed(case: schema.Case) -> list[str]:

@@ -52,6 +52,10 @@ class Completions:
             model.wells[name] = WellCells(well.ends, self._place(number, name, well))
             inputs.parameters[f"wells.{name}.{well.control}"] = well.value
             inputs.parameters[f"wells.{name}.skin"] = well.skin
+            model.note_idle(f"wells.{name}.injects", well.by_rate and well.injects is not None, "a rate has its sign")
+            for key, is_given in (("radius", well.radius), ("skin", well.skin.any())):
+                is_idle = is_given and model.mesh.dimension == 1
+                model.note_idle(f"wells.{name}.{key}", is_idle, "a well in a column shows its cell's pressure")
         listed = list(wells.values())
         self.groups = np.where(np.append([well.shares_a_rate for well in listed], False)[self.owner], self.owner, -1)
         self._initial = {well: hydrostatics.pressure(well.ends[0, -1]) for well in listed}

@@ -90,6 +90,7 @@ class Fluid:
         self.compressibility = Property(compressibility, "compressibility", "1/Pa", NON_NEGATIVE)
         self.formation_volume_factor = Property(formation_volume_factor, "formation_volume_factor")
         self.relative_permeability = relative_permeability or Corey()
+        self.has_own_curve = relative_permeability is not None
 
     def weight(self, gravity: float) -> float:
         """The weight of a unit volume."""

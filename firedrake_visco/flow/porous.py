@@ -125,6 +125,9 @@ class PorousModel(Model):
             self.skeleton = Skeleton(self, material, boundaries, dilatation)
             check_held(self)
             self.biot_coefficient = inputs.cellwise("flow.biot_coefficient", pores.biot_coefficient)
+        self.note_if_rigid("model.degree", degree)
+        self.note_if_rigid("model.dilatation", dilatation)
+        self.note_if_rigid("flow.biot_coefficient", (pores.biot_coefficient != 1).any())
         if wells:
             self.completions = Completions(self, wells, self.faces, self._permeability, hydrostatics)
             self._supplies.append(
@@ -132,6 +135,10 @@ class PorousModel(Model):
             )
         if held is not None:
             self._prescribe(pressure, held)
+
+    def note_if_rigid(self, key: str, is_given: object) -> None:
+        """For what only rock with a law can use."""
+        self.note_idle(key, self.skeleton is None and is_given, "rock without a material is rigid")
 
     def drain(self, markers: tuple[int, ...], outside: Any, resistance: Expr | None = None) -> ufl.Form:
         """The term of a boundary that is open to the excess pressure `outside`, through a layer of that resistance."""
@@ -162,6 +169,7 @@ class PorousModel(Model):
     def add_boundaries_and_rock(self, pressure: Expr, body_force: Any, is_compressible: bool) -> None:
         """A model's last terms: those of its boundaries, and the balance of forces with `pressure` in the pores."""
         self.add_loads(self._boundaries, "pressure")
+        self.note_if_rigid("model.body_force", body_force is not None)
         if self.skeleton is not None:
             self.skeleton.add_forces(body_force)
             self.skeleton.add_pore_pressure(self.biot_coefficient, pressure)

@@ -86,6 +86,10 @@ class SinglePhase(PorousModel):
             self.storage = self.storage + self.porosity * compressibility
         elif fluid.compressibility.any():
             raise InputError("A compressible fluid needs flow.porosity.")
+        is_incompressible = not fluid.compressibility.any()
+        self.note_idle("flow.porosity", self.porosity is not None and is_incompressible, "the fluid is incompressible")
+        self.note_idle("fluid.relative_permeability", fluid.has_own_curve, "there is one fluid")
+        self.note_if_rigid("flow.stabilization", not stabilization)
 
         test, faces = self.test["pressure"], self.faces
         self.add_term("storage", -self.storage * self.rule.change("pressure") * test * faces.dx)
@@ -100,7 +104,7 @@ class SinglePhase(PorousModel):
             self.add_term("source", self.rule.dt * self._supplies[-1])
         if self.completions:
             self._add_wells(self.completions)
-        self.add_boundaries_and_rock(self.pressure, body_force, bool(fluid.compressibility.any()))
+        self.add_boundaries_and_rock(self.pressure, body_force, not is_incompressible)
 
     def resident_mobility(self) -> Expr:
         """There is only one."""

@@ -116,6 +116,8 @@ class TwoPhase(PorousModel):
         self._capillary = capillary_pressure or (lambda _: 0)
         self._phases = self._describe(fluids)
         self._total_mobility = sum(phase.mobility for phase in self._phases)
+        self.note_if_rigid("flow.stabilization", not stabilization)
+        self.note_idle("fluid.injected.density", injected.density and not gravity, "there is no model.gravity")
         exchange = self.stabilizing_exchange() if stabilization and self.operator else None
 
         for phase in self._phases:

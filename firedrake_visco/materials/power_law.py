@@ -74,17 +74,22 @@ def _mean_over_last(fall: Tensor) -> Tensor:
 
 
 def _root(function: Callable[[Tensor], Tensor], high: Tensor) -> Tensor:
-    """Each point's zero of `function` below `high`, by Newton's method within a bracket."""
+    """Each point's zero of `function` below `high`, by Newton's method within a bracket. NaN if none is found."""
     low, guess = torch.full_like(high, -math.inf), high
+    last_step = torch.full_like(high, math.inf)
     for _ in range(100):
         with torch.enable_grad():
             value = function(guess.requires_grad_())
             (slope,) = torch.autograd.grad(value.sum(), guess)
         value, guess = value.detach(), guess.detach()
-        if guess.is_meta or not (value.abs() > 1e-10).any():
+        is_open = value.abs() > 1e-10 * slope.clamp(min=1)
+        if guess.is_meta or not is_open.any():
             break
         low, high = torch.where(value < 0, guess, low), torch.where(value < 0, high, guess)
-        guess = guess - value / slope.clamp(min=0.5)
-        guess = torch.where((guess >= low) & (guess <= high), guess, (low + high) / 2)
+        step = value / slope.clamp(min=0.5)
+        # Newton's steps can swing between the bracket's ends for ever, so they must shrink.
+        is_good = (guess - step >= low) & (guess - step <= high) & (step.abs() <= last_step.abs() / 2)
+        last_step = torch.where(is_good | ~is_open | low.isinf(), step, guess - (low + high) / 2)
+        guess = guess - last_step
     # One more step, on the graph, carries the root's exact derivatives.
-    return guess - function(guess) / slope
+    return torch.where(is_open, math.nan, guess - function(guess) / slope)

@@ -1,5 +1,6 @@
 """A Firedrake mesh with a geometry, and with named boundaries and regions."""
 
+import logging
 import math
 from collections.abc import Iterable, Mapping
 from functools import cached_property
@@ -16,6 +17,8 @@ from firedrake_visco.axes import axes_of
 from firedrake_visco.errors import InputError, suggest
 from firedrake_visco.meshes.ordering import centers, round_off, spatial_order
 from firedrake_visco.meshes.pieces import pieces_of
+
+logger = logging.getLogger("firedrake_visco")
 
 FACET_LABEL = "Face Sets"
 # The dimension that each geometry needs. Without one, 2D is plane strain.
@@ -180,6 +183,8 @@ class Mesh:
 
     def _check_geometry(self, thickness: float) -> None:
         if self.geometry is None:
+            if self.dimension == 3 and thickness != 1 and self.comm.rank == 0:
+                logger.warning("The thickness of %s has no effect, as it is 3D. Remove it.", self.name)
             return
         if self.geometry not in GEOMETRIES:
             raise InputError(f'there is no geometry "{self.geometry}". {suggest(str(self.geometry), GEOMETRIES)}')

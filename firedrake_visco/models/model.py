@@ -72,6 +72,7 @@ class Model:
         self.terms: dict[str, ufl.Form] = {}
         self.variables: dict[str, Variable] = {}
         self.wells: dict[str, WellCells] = {}
+        self._idle: list[str] = []
 
     @property
     def residual(self) -> ufl.Form:
@@ -131,6 +132,11 @@ class Model:
             if condition.acts_on not in self.fields:
                 raise InputError(f"{key} does not apply to a model of type {type(self).__name__}. Remove it.")
 
+    def note_idle(self, key: str, is_idle: object, reason: str) -> None:
+        """If so, have every run warn that something which was given changes nothing."""
+        if is_idle:
+            self._idle.append(f"{key} has no effect, as {reason}. Remove it.")
+
     def initial_fields(self) -> np.ndarray:
         """The fields at the start."""
         values = np.zeros(Values(self.increment).size)
@@ -160,7 +166,7 @@ class Model:
 
     def warnings(self, times: np.ndarray) -> list[str]:
         """What is doubtful about a run through these times."""
-        found = self.inputs.series_warnings(times[0], times[-1])
+        found = self._idle + self.inputs.series_warnings(times[0], times[-1])
         if count := self.mesh.pieces.max():
             found.append(f"{self.mesh.name} is in {count + 1} pieces that share no face, so none feels the others.")
         return found

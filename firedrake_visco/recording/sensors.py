@@ -43,6 +43,8 @@ class Sensors:
         for name in wanted:
             if name not in known:
                 raise InputError(f'sensors: this model does not compute "{name}". {suggest(name, known)}')
+        if self.to is not None and not any(known[name].has_two_ends for name in wanted):
+            raise InputError('sensors: "to" is the other end of a gauge such as "shortening". Add that to quantities.')
         at_points = [name for name in wanted if known[name].signal.is_at_points]
         parts = [self._at_points(model, at_points)] if at_points else []
         for name in wanted:

@@ -59,6 +59,7 @@ class Skeleton:
         # Such a cell has one strain, which is its own mean.
         is_uniform = self.degree == 1 and (_is_simplex(mesh) or mesh.dimension == 1)
         self.mean_dilatation = (dilatation or default) == "mean" and not is_uniform
+        model.note_idle("model.dilatation", dilatation and is_uniform, "each of these cells has one strain")
 
         model.operator = self.operator = StressOperator(mesh, material, gauss_degree(mesh, self.degree))
         for key, law in model.laws.items():

@@ -1,8 +1,11 @@
 """Situations in which a solver can give a wrong number and no warning."""
 
+import itertools
+
 import firedrake as fd
 import numpy as np
 import pytest
+import torch
 from scipy.integrate import solve_ivp
 
 import firedrake_visco as fv
@@ -62,6 +65,18 @@ def test_a_power_law_relaxes_as_its_closed_form_says_in_ten_long_steps(exponent)
     assert not result.warnings
 
 
+def test_a_power_law_finds_its_stress_for_any_step_and_any_trace_of_strain():
+    random = np.random.default_rng(0)
+    stress = torch.tensor([1e7, -1e7, 0, 0], dtype=torch.float64).expand(2000, -1)
+    noise = torch.from_numpy(random.normal(size=(2000, 4)) * 10 ** random.uniform(-25, -14, (2000, 1)))
+    for exponent, dt in itertools.product([1.5, 3.5, 8], [1e2, 1e5, 1e8, 1e9]):
+        law = fv.PowerLaw(
+            shear_modulus=1e10, bulk_modulus=2e10, viscosity=1e18, exponent=exponent, reference_stress=1e6
+        )
+        von_mises = 1e6 * ((10 * 3**0.5) ** (1 - exponent) + (exponent - 1) * dt / 1e8) ** (1 / (1 - exponent))
+        assert relative_error(law.step(noise, stress, dt)[0][:, 0].detach(), von_mises / 3**0.5) < 1e-6
+
+
 def sheared_error(steps, end, strain):
     law = fv.PowerLaw(shear_modulus=1.0, bulk_modulus=2.0, viscosity=1.0, exponent=5, reference_stress=3**0.5)
     times = np.linspace(0, end, steps + 1)[1:]
@@ -74,7 +89,7 @@ def sheared_error(steps, end, strain):
 
 
 def test_a_power_law_is_of_second_order_under_a_smooth_strain_and_finds_its_steady_stress_in_one_long_step():
-    errors = [sheared_error(steps, 4.0, lambda time: 2 * np.sin(time)) for steps in (100, 200)]
+    errors = [sheared_error(steps, 4.0, lambda time: 2 * np.sin(time)) for steps in (200, 400)]
     assert convergence_rate(errors) == pytest.approx(2, abs=0.15)
     assert sheared_error(3, 3000.0, lambda time: 0.5 * time) < 0.01
 

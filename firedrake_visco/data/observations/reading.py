@@ -20,7 +20,7 @@ from firedrake_visco.errors import InputError
 from firedrake_visco.observables import OBSERVABLES
 from firedrake_visco.storage import FilePath
 
-_TWO_ENDED = ("shortening", "fibre_strain")
+_TWO_ENDED = [name for name, observable in OBSERVABLES.items() if observable.has_two_ends]
 
 logger = logging.getLogger("firedrake_visco")
 
