@@ -15,7 +15,7 @@ from firedrake_visco.objective.withholding import Withholding
 from firedrake_visco.optimizers.monitor import Stop
 from firedrake_visco.optimizers.search import Search
 from firedrake_visco.uncertainty import diagnosis
-from firedrake_visco.uncertainty.posterior import posterior
+from firedrake_visco.uncertainty.posterior import MOST_EXACT_UNKNOWNS, posterior, with_valley
 
 # Below this misfit the residuals are round-off, whose pattern means nothing.
 EXACT_FIT = 1e-6
@@ -32,6 +32,8 @@ def conclude(
     """The objective must have been last evaluated at the search's best point."""
     objective, scaling, monitor = search.objective, search.scaling, search.monitor
     spread = posterior(objective) if uncertainty else None
+    if spread is not None and scaling.size <= MOST_EXACT_UNKNOWNS:
+        spread = with_valley(spread, [point - monitor.point for point, _ in monitor.rivals])
     freedom, open_questions = 1e9, []
     if spread is not None and not search.weights.all_stated:
         freedom = spread.informative - spread.determined

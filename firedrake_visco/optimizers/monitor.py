@@ -15,6 +15,9 @@ FAILURES_THAT_BLOCK = 3
 ROUGH_SHARE = 0.02
 # The most that one step may move a scaled unknown.
 LONGEST_STEP = 2.0
+# A loss that is higher by less than this lies within three standard deviations.
+AS_GOOD = 4.5
+MOST_RIVALS = 20
 UNCHANGED = "the estimates stopped changing"
 INTERRUPTED = "it was interrupted"
 SETTLED = "a further step would change nothing that the data can tell"
@@ -39,6 +42,7 @@ class Monitor:
 
     Attributes:
         point, loss: The last accepted point, which is the best so far, and its loss.
+        rivals: Earlier points of this round that fit as well as that one, with their losses.
         weights_would_move: Whether the noise, if it were learned now, would call for another round.
         history: The misfit at the guess, then after each iteration.
     """
@@ -55,13 +59,16 @@ class Monitor:
         """Begin a round, with the loss as it is weighted now."""
         self.loss = self._objective.evaluate(self.point)
         self._recent = [(self.point, self.loss)]
+        self.rivals: list[tuple[np.ndarray, float]] = []
         self._failures = deque([self._objective.failures], maxlen=WINDOW + 1)
         self.history = self.history or [self._misfit()]
         self._check_limit()
 
     def accept(self, point: np.ndarray) -> None:
         """Count an iteration. Raises `Stop` at the limit, and once nothing moves any more."""
+        earlier = [*self.rivals[:MOST_RIVALS], (self.point, self.loss)]
         self.point, self.loss = point.copy(), self._objective.evaluate(point)
+        self.rivals = [(other, loss) for other, loss in earlier if loss < self.loss + AS_GOOD]
         self.history.append(self._misfit())
         self._failures.append(self._objective.failures)
         self.report()

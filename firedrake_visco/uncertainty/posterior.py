@@ -1,6 +1,7 @@
 """The Laplace approximation of what the data leave open, in the scaled unknowns."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.linalg
@@ -39,6 +40,22 @@ class Posterior:
 def posterior(objective: Objective) -> Posterior:
     """At the point where the objective was last evaluated."""
     return (_exact if objective.scaling.size <= MOST_EXACT_UNKNOWNS else _low_rank)(objective)
+
+
+def with_valley(spread: Posterior, moves: Sequence[np.ndarray]) -> Posterior:
+    """`moves` lead from the best point to others that fit as well.
+
+    A search can slide along a valley to where some far effect fits a little of the noise. The curvature there promises
+    a precision that the valley belies.
+    """
+    deviations = np.linalg.norm(spread.factor, axis=1)
+    for move in moves:
+        is_belied = (np.abs(move) > np.maximum(1, 10 * deviations)) & ~spread.undetermined
+        if is_belied.any():
+            members = np.abs(move) > np.maximum(0.05 * np.abs(move).max(), 3 * deviations)
+            blind = np.column_stack([spread.blind, move / np.linalg.norm(move)])
+            return replace(spread, blind=blind, undetermined=spread.undetermined | members)
+    return spread
 
 
 def _exact(objective: Objective) -> Posterior:

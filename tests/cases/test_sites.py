@@ -4,6 +4,7 @@ import csv
 import json
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import firedrake_visco as fv
@@ -50,7 +51,7 @@ def test_the_demo_finds_its_truth_and_forecasts(tmp_path):
         if isinstance(truth, dict):
             truth, value, deviation = (part["reservoir"] for part in (truth, value, deviation))
         assert abs(value - truth) < 3 * deviation < truth
-    assert set(fv.read_observations(tmp_path / "forecast.csv").stations) == {"WELL", "FARM", "MILL", "TOWN"}
+    assert set(pd.read_csv(tmp_path / "forecast.csv").station) == {"WELL", "FARM", "MILL", "TOWN"}
 
 
 COLUMN = """

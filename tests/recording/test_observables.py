@@ -126,6 +126,7 @@ def test_skin_and_storage_are_named_as_what_bottom_hole_pressures_cannot_tell_ap
     unknowns = ["flow.conductivity", "flow.specific_storage", "wells.pump.skin"]
     estimate = fitted_to(well_test(np.geomspace(10, 1e4, 60)), unknowns)
     assert "do not determine flow.specific_storage and wells.pump.skin separately" in " ".join(estimate.warnings)
+    assert estimate.standard_deviations["wells.pump.skin"] is None
     assert estimate.values["flow.conductivity"] == pytest.approx(radial.CONDUCTIVITY, rel=0.03)
 
 
