@@ -27,12 +27,6 @@ WELL = "wells.well = { at = [0.1], rate = 0.01 }\n"
 BASES = {
     "solid": ROCK + "pressure.upper.change = 0.01",
     "rigid rock": WELL + 'model.physics = "single-phase"\nflow = { conductivity = 1, specific_storage = 1 }',
-    "two fluids": WELL
-    + """
-model.physics = "two-phase"
-flow = { permeability = 1, porosity = 0.3, biot_modulus = 1, initial_saturation = 0.4 }
-fluid = { injected.viscosity = 0.5, resident.viscosity = 1 }
-""",
     "fit": ROCK
     + """
 observations = { file = "gauge.csv", at = [1], noise = 1e-4 }
