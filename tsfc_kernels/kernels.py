@@ -3,8 +3,10 @@
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
+from unittest import mock
 
 import firedrake
+import gem
 import loopy
 import numpy as np
 from firedrake.assemble import get_assembler
@@ -22,11 +24,16 @@ from tsfc_kernels.values import Values
 _EVENT = PETSc.Log.Event("CompiledKernel")
 
 
+def _is_same_table(table: gem.Literal, other: Any) -> bool:
+    """GEM takes the integers that turn a hexahedron's face for equal floats, and then cannot index with them."""
+    return type(table) is type(other) and table.dtype == other.dtype and np.array_equal(table.array, other.array)
+
+
 @contextmanager
 def _compiling() -> Iterator[None]:
     """PyOP2 keeps the finished code, so loopy's own cache of each stage would only add a fifth to the time."""
     # Loopy negates an unsigned bound, to no effect on the code, for the faces of a hexahedron.
-    with loopy.CacheMode(False), np.errstate(over="ignore"):
+    with loopy.CacheMode(False), np.errstate(over="ignore"), mock.patch.object(gem.Literal, "is_equal", _is_same_table):
         yield
 
 
