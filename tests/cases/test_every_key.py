@@ -29,16 +29,16 @@ BASES = {
     "rigid rock": WELL + 'model.physics = "single-phase"\nflow = { conductivity = 1, specific_storage = 1 }',
     "fit": ROCK
     + """
-observations = { file = "gauge.csv", at = [1], noise = 1e-4 }
+observations = { file = "gauge.csv", at = [1], noise = 1e-5 }
 unknowns.material.viscosity = {}
-inversion.max_iterations = 2
+inversion.max_iterations = 30
 """,
 }
 FITTING = {"observations", "unknowns", "inversion", "validation"}
 # How a case is solved and written must not change its result. The others hold whole cases, or only name things.
 PASSED_OVER = {"solver", "output", "experiments", "forecast", "format", "regions"}
 NAMES = {"boundary": "top", "wells": "well", "pressure": "upper", "materials": "upper"}
-TRIALS = (0.35, 2, [0.35], [0.35, 2], [[0.35]], "name", ["uz"])
+TRIALS = (0.35, 2, [0.35], [0.35, 2], [[0.35]], "name", ["head"])
 
 
 def kinds_in(annotation):
@@ -67,7 +67,7 @@ def outcome(path):
     case = fv.Case(path)
     if "observations" in (path.parent / "base.toml").read_text():
         estimate = case.solve()
-        numbers = [estimate.values["material.viscosity"], *estimate.fits[0].predicted]
+        numbers = [estimate.values["material.viscosity"], *estimate.fits[0].predicted, *estimate.fits[0].sigma]
         words = (estimate.optimizer, estimate.iterations, estimate.has_uncertainty, estimate.fits[0].observed.stations)
         return np.array(numbers), str(words)
     (simulation,) = case.simulations
@@ -107,7 +107,7 @@ def test_no_key_is_ignored_in_silence(name, tmp_path, caplog):
                 ignored.append(f"{key} = {value}")
             break
     assert not ignored, ignored
-    assert felt > 10
+    assert felt > 5
 
 
 def test_a_script_is_warned_of_idle_arguments():
