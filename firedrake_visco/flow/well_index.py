@@ -52,7 +52,7 @@ class RadialInflow:
         others = (axes[:, None] + [1, 2]) % 3
         is_measured = [self._is_measured(direction, faces.has_gradients) for direction in directions]
         planes = np.eye(3)[others].swapaxes(1, 2)
-        for number in np.flatnonzero(np.array(is_measured) & (np.abs(directions).max(axis=1) < 1)):
+        for number in np.flatnonzero(np.array(is_measured) & (np.abs(directions).max(axis=1) < 1)).tolist():
             planes[number] = scipy.linalg.null_space(directions[number][None])
         self._planes = torch.from_numpy(planes[numbers])
         self._widths = torch.from_numpy(np.take_along_axis(sizes, others[numbers], axis=1))
