@@ -15,8 +15,6 @@ FAILURES_THAT_BLOCK = 3
 ROUGH_SHARE = 0.02
 # The most that one step may move a scaled unknown.
 LONGEST_STEP = 2.0
-# A loss that is higher by less than this lies within three standard deviations.
-AS_GOOD = 4.5
 MOST_RIVALS = 20
 UNCHANGED = "the estimates stopped changing"
 INTERRUPTED = "it was interrupted"
@@ -68,7 +66,7 @@ class Monitor:
         """Count an iteration. Raises `Stop` at the limit, and once nothing moves any more."""
         earlier = [*self.rivals[:MOST_RIVALS], (self.point, self.loss)]
         self.point, self.loss = point.copy(), self._objective.evaluate(point)
-        self.rivals = [(other, loss) for other, loss in earlier if loss < self.loss + AS_GOOD]
+        self.rivals = [(other, loss) for other, loss in earlier if self.is_small(loss - self.loss, 3)]
         self.history.append(self._misfit())
         self._failures.append(self._objective.failures)
         self.report()
