@@ -15,7 +15,6 @@ NAMES = (
     "kills",
     "series",
     "sites",
-    "hunt",
 )
 
 failed = [
