@@ -13,12 +13,12 @@ from firedrake.assemble import get_assembler
 from firedrake.interpolation import _build_interpolation_callables
 from firedrake.petsc import PETSc
 from pyop2 import op2
-from pyop2.global_kernel import compile_global_kernel
 from ufl import Form, Integral
 from ufl.algorithms.analysis import has_type
 from ufl.classes import CellAvg
 from ufl.core.expr import Expr
 
+from tsfc_kernels.c_loop import bind
 from tsfc_kernels.values import Values
 
 _EVENT = PETSc.Log.Event("CompiledKernel")
@@ -44,10 +44,7 @@ class _BoundLoops:
         # The arguments are bare addresses, so the loops that own the memory must stay alive.
         self._loops = list(loops)
         with _compiling():
-            self._calls = [
-                (compile_global_kernel(loop.global_kernel, loop.comm), (0, loop.iterset.size, *loop.arglist))
-                for loop in self._loops
-            ]
+            self._calls = [bind(loop) for loop in self._loops]
         read = [
             dat
             for loop in self._loops
@@ -63,8 +60,8 @@ class _BoundLoops:
                 dat.global_to_local_begin(op2.READ)
                 dat.global_to_local_end(op2.READ)
         _EVENT.begin()
-        for function, arguments in self._calls:
-            function(*arguments)
+        for call in self._calls:
+            call()
         _EVENT.end()
 
 

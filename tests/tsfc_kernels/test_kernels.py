@@ -149,3 +149,30 @@ def test_point_matrices_agree_with_numpy(sizes):
     assert several == pytest.approx(np.einsum("pr,pi,kpj->krij", np.eye(3)[rows], vectors[0], vectors))
     with pytest.raises(ValueError, match="contiguous"):
         matrices.multiply(tables[0].swapaxes(1, 2), pair(vectors))
+
+
+MESHES = {
+    "interval": lambda: fd.UnitIntervalMesh(4),
+    "triangles": lambda: fd.UnitSquareMesh(2, 2),
+    "hexahedra": lambda: fd.UnitCubeMesh(2, 2, 1, hexahedral=True),
+}
+
+
+@both_ranks
+@pytest.mark.parametrize("cells", MESHES)
+def test_every_operator_is_printed_as_loopy_prints_it(cells, monkeypatch):
+    monkeypatch.delattr("tsfc_kernels.c_loop.compile_global_kernel")
+    space = fd.FunctionSpace(MESHES[cells](), "DG", 0)
+    value, test = fd.Function(space), fd.TestFunction(space)
+    shake(value, 0)
+    x = fd.SpatialCoordinate(space.mesh())[0]
+    is_inside = fd.Or(fd.And(value > 0, fd.Not(x >= 0.5)), fd.eq(value, 7))
+    smooth = fd.exp(value) / (2 + fd.sin(x)) - fd.ln(1 + abs(value) ** 1.5) + fd.atan2(value, 1 + x) + fd.erf(value)
+    form = (fd.conditional(is_inside, smooth, fd.min_value(value, x)) + fd.bessel_J(1, x)) * test * fd.dx(degree=2)
+    form += fd.max_value(value("+"), value("-")) * fd.avg(x) * fd.jump(test) * fd.dS(degree=2)
+    assert Kernel(form)() == pytest.approx(flat(fd.assemble(form)), abs=1e-13)
+
+
+def test_an_extruded_mesh_is_left_to_pyop2():
+    space = fd.FunctionSpace(fd.ExtrudedMesh(fd.UnitIntervalMesh(2), 3), "DG", 0)
+    assert Kernel(fd.TestFunction(space) * fd.dx)() == pytest.approx(np.full(6, 1 / 6))

@@ -1,0 +1,148 @@
+"""Compiles the loop that calls a TSFC kernel on each cell or facet: gather, call, scatter."""
+
+import ctypes
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import loopy
+import petsctools
+from firedrake.petsc import PETSc
+from pyop2 import op2
+from pyop2.caching import memory_cache
+from pyop2.compilation import load
+from pyop2.global_kernel import (
+    DatKernelArg,
+    GlobalKernelArg,
+    MapKernelArg,
+    MatKernelArg,
+    compile_global_kernel,
+)
+
+from tsfc_kernels.c_function import UnsupportedError, c_function, c_type
+
+# PETSc's own header would take longer to read than most kernels take to compile.
+_SOURCE = """#include <math.h>
+#include <stdint.h>
+typedef {index_type} Index;
+int MatSetValuesBlockedLocal(void *, Index, const Index *, Index, const Index *, const double *, int);
+
+{function}
+
+void run(long count, void **data)
+{{
+{pointers}
+for (long number = 0; number < count; number++) {{
+const long entity = {entity};
+{gathers}
+kernel({arguments});
+{scatters}
+}}
+}}
+"""
+
+
+def bind(loop: op2.Parloop) -> Callable[[], None]:
+    """Runs the loop on this rank's own entities. It holds bare addresses, so the loop must stay alive."""
+    function = _compiled(loop.global_kernel, loop.comm)
+    if function is None:
+        return partial(compile_global_kernel(loop.global_kernel, loop.comm), 0, loop.iterset.size, *loop.arglist)
+    addresses = list(loop.iterset._kernel_args_)
+    for argument in loop.arguments:
+        addresses += [*argument._kernel_args_, *argument.map_kernel_args]
+    return partial(function, loop.iterset.size, (ctypes.c_void_p * len(addresses))(*addresses))
+
+
+@memory_cache(hashkey=lambda kernel, _: kernel.cache_key)
+def _compiled(kernel: op2.GlobalKernel, comm: Any) -> Any:
+    try:
+        source = _Loop(kernel).source()
+    except UnsupportedError:
+        return None
+    libraries = ["-lm"]
+    if any(isinstance(argument, MatKernelArg) for argument in kernel.arguments):
+        for flag in ("-L", "-Wl,-rpath,"):
+            libraries += petsctools.get_petsc_dirs(prefix=flag, subdir="lib")
+        libraries.append("-lpetsc")
+    function = load(source, "c", ldargs=libraries, comm=comm).run
+    function.argtypes = (ctypes.c_long, ctypes.c_void_p)
+    function.restype = None
+    return function
+
+
+class _Loop:
+    """Collects the lines of the loop. It takes its pointers in the order in which `bind` lists them."""
+
+    def __init__(self, kernel: op2.GlobalKernel) -> None:
+        code = kernel.local_kernel.code
+        if kernel._extruded or not isinstance(code, loopy.TranslationUnit):
+            raise UnsupportedError("an extruded mesh, or a kernel that is not TSFC's")
+        self._function = c_function(code[kernel.local_kernel.name], "kernel")
+        self._pointers: list[str] = []
+        self._gathers: list[str] = []
+        self._scatters: list[str] = []
+        self._entity = f"{self._pointer('const Index')}[number]" if kernel._subset else "number"
+        self._arguments = [self._argument(*pair) for pair in kernel.zipped_arguments]
+
+    def source(self) -> str:
+        return _SOURCE.format(
+            index_type=c_type(PETSc.IntType),
+            function=self._function,
+            pointers="\n".join(self._pointers),
+            entity=self._entity,
+            gathers="\n".join(self._gathers),
+            arguments=", ".join(self._arguments),
+            scatters="\n".join(self._scatters),
+        )
+
+    def _argument(self, use: Any, layout: Any) -> str:
+        """What the kernel is given for one argument."""
+        is_read = use.access is op2.READ
+        if isinstance(layout, GlobalKernelArg) and is_read and not layout.double:
+            return self._pointer(f"const {c_type(use.dtype)}")
+        if isinstance(layout, DatKernelArg) and layout.index is None and layout.is_direct and is_read:
+            return f"{self._pointer(f'const {c_type(use.dtype)}')} + entity * {math.prod(layout.dim)}"
+        if isinstance(layout, DatKernelArg) and layout.index is None and use.access in (op2.READ, op2.INC, op2.WRITE):
+            return self._function_values(use, layout)
+        if isinstance(layout, MatKernelArg) and not layout.unroll and use.access is op2.INC:
+            return self._matrix_entries(layout)
+        raise UnsupportedError(type(layout).__name__)
+
+    def _function_values(self, use: Any, layout: DatKernelArg) -> str:
+        is_read = use.access is op2.READ
+        values = self._pointer(f"{'const ' if is_read else ''}{c_type(use.dtype)}")
+        nodes = self._nodes(layout.map_)
+        width = math.prod(layout.dim)
+        local = f"local_{values}"
+        each = f"for (int i = 0; i < {layout.map_.arity}; i++) for (int j = 0; j < {width}; j++)"
+        here = f"{local}[i * {width} + j]"
+        there = f"{values}[(long){nodes}[i] * {width} + j]"
+        declared = f"{c_type(use.dtype)} {local}[{layout.map_.arity * width}]"
+        if is_read:
+            self._gathers.append(f"{declared}; {each} {here} = {there};")
+        else:
+            self._gathers.append(f"{declared} = {{0}};")
+            self._scatters.append(f"{each} {there} {'+=' if use.access is op2.INC else '='} {here};")
+        return local
+
+    def _matrix_entries(self, layout: MatKernelArg) -> str:
+        matrix = self._pointer("void")
+        ((widths,),) = layout.dims
+        size = math.prod([*widths, *(nodes.arity for nodes in layout.maps)])
+        rows, columns = (f"{nodes.arity}, {self._nodes(nodes)}" for nodes in layout.maps)
+        self._gathers.append(f"double entries[{size}] = {{0}};")
+        add = int(PETSc.InsertMode.ADD_VALUES)
+        self._scatters.append(f"MatSetValuesBlockedLocal({matrix}, {rows}, {columns}, entries, {add});")
+        return "entries"
+
+    def _nodes(self, nodes: Any) -> str:
+        """The current entity's row of a map."""
+        if type(nodes) is not MapKernelArg:
+            raise UnsupportedError(type(nodes).__name__)
+        return f"({self._pointer('const Index')} + entity * {nodes.arity})"
+
+    def _pointer(self, kind: str) -> str:
+        number = len(self._pointers)
+        self._pointers.append(f"{kind} *data{number} = data[{number}];")
+        return f"data{number}"
