@@ -19,7 +19,8 @@ def gradient_of(memory=None):
 
 def traced(job):
     tracemalloc.start()
-    result, peak = job(), tracemalloc.get_traced_memory()[1]
+    result = job()
+    peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     return result, peak
 

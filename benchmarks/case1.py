@@ -13,7 +13,8 @@ TRUTH = 1 / np.array(grid_solver.CASE1_FLUIDITY)
 def problem_of(rows):
     rock = fv.Maxwell(lame=2.0, shear_modulus=0.2, viscosity=fv.Layers(TRUTH), integrator="backward-euler")
     boundaries = {"bottom": fv.Fixed(), "right": fv.Traction([-0.1, -0.1])}
-    mesh, damping = fv.grid([0.2, 0.1], [2 * rows, rows]), {"mass_damping": 0.1, "stiffness_damping": 0.1}
+    mesh = fv.grid([0.2, 0.1], [2 * rows, rows])
+    damping = {"mass_damping": 0.1, "stiffness_damping": 0.1}
     simulation = fv.Simulation(
         fv.DynamicSolid(mesh, rock, density=1.0, boundaries=boundaries, **damping), np.linspace(0, 2, 501), "top"
     )
@@ -33,7 +34,8 @@ def speed(rows):
 
 
 def memory():
-    gradient, sizes = evaluations(problem_of(10))[1], []
+    gradient = evaluations(problem_of(10))[1]
+    sizes = []
     for _ in range(100):
         gradient()
         sizes.append(peak_gigabytes())
@@ -41,7 +43,8 @@ def memory():
 
 
 def optimizers():
-    problem, seconds = fv.Case(EXAMPLES / "case1_inverse.toml").problem(), {}
+    problem = fv.Case(EXAMPLES / "case1_inverse.toml").problem()
+    seconds = {}
     problem.solve(max_iterations=1)
     for name in ("gauss-newton", "l-bfgs-b", "rol"):
         estimate = problem.solve(name, uncertainty=False)

@@ -16,7 +16,8 @@ def compare(name, baseline, unknowns, rounds):
 
 if __name__ == "__main__":
     grid = grid_solver.Grid(30, 15, 1 / 15)
-    stiffness, sides = grid_solver.elasticity(0.35 / 0.3 / 1.35, 1 / 2.7), grid.node[:, [0, -1]].ravel()
+    stiffness = grid_solver.elasticity(0.35 / 0.3 / 1.35, 1 / 2.7)
+    sides = grid.node[:, [0, -1]].ravel()
     relaxation = grid_solver.relaxation(1.0, 0.0, 1.0)
     compare(
         "case2",

@@ -26,7 +26,8 @@ def block(cells, permeability, fluids=1, simplices=False, solver=None, steps=2, 
         "top": fv.PorePressure(0),
     }
     settings = {"boundaries": boundaries, "wells": {"injector": fv.Well([480, 480, 480], rate=0.02)}}
-    brine, gas = fv.Fluid(viscosity=1e-3, density=1050), fv.Fluid(viscosity=6e-5, density=650)
+    brine = fv.Fluid(viscosity=1e-3, density=1050)
+    gas = fv.Fluid(viscosity=6e-5, density=650)
     if fluids == 1:
         model = fv.SinglePhase(mesh, rock, pores, brine, **settings)
     else:

@@ -26,7 +26,8 @@ READERS = {
 
 def survive(arguments, folder, random):
     """Kill it within about a second of its first sign of work, until it has died often enough. Then let it finish."""
-    command, killed = [VISCO, *arguments, "-o", folder, "--resume"], 0
+    command = [VISCO, *arguments, "-o", folder, "--resume"]
+    killed = 0
     while killed < KILLS:
         began = time.time()
         with subprocess.Popen(command, env=os.environ, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as process:
@@ -66,7 +67,8 @@ if __name__ == "__main__":
             whole, broken = (Path(scratch, f"{arguments[0]}_{name}") for name in ("whole", "broken"))
             subprocess.run([VISCO, *arguments, "-o", whole], env=os.environ, check=True, capture_output=True)
             survive(arguments, broken, np.random.default_rng(0))
-            expected, found = numbers(arguments[0], whole), numbers(arguments[0], broken)
+            expected = numbers(arguments[0], whole)
+            found = numbers(arguments[0], broken)
             show(
                 f"visco {arguments[0]}, killed {KILLS} times: difference",
                 np.abs(found - expected).max() / np.abs(expected).max(),

@@ -12,7 +12,9 @@ import time
 from benchmarks.measure import show
 
 # Cells along each side for about 0.1, 0.3 and 1 million unknowns.
-SMALL, MIDDLE, LARGE = 29, 42, 63
+SMALL = 29
+MIDDLE = 42
+LARGE = 63
 
 
 def measure(cells, experiments=1):
@@ -37,7 +39,9 @@ def measure(cells, experiments=1):
     first, *_ = simulations = [block(cells, value, rock=rock, **settings) for value in permeabilities]
     observed = fv.Observations(*map(np.array, ([first.times[-1]], [[500.0, 500, 1000]], ["uz"], [0.01])))
     problem = fv.InverseProblem(simulations, [observed] * len(simulations), ["material.viscosity"], ensemble=ensemble)
-    loss, solver, profile = evaluations(problem)[0], first._loop.step.solver, cProfile.Profile()
+    loss = evaluations(problem)[0]
+    solver = first._loop.step.solver
+    profile = cProfile.Profile()
     marks = [time.perf_counter()]
     for job in (loss, problem.functional.derivative):
         profile.runcall(job)
@@ -70,13 +74,15 @@ def launch(ranks, *arguments):
 
 def main():
     launch(1, 27)  # Compiles the kernels.
-    small, large = launch(2, SMALL), launch(2, LARGE)
+    small = launch(2, SMALL)
+    large = launch(2, LARGE)
     size = f"{large['unknowns']:,} unknowns"
     show(f"{size}, two ranks: memory, against its estimate", large["gigabytes"], large["predicted"], "GB")
     show(f"{size}: iterations for a solve", large["iterations"], unit="")
     show(f"{size}: time, against {small['unknowns']:,}", large["gradient"], small["gradient"])
     show(f"{size}: memory, against {small['unknowns']:,}", large["gigabytes"], small["gigabytes"], "GB")
-    one, two = launch(1, MIDDLE), launch(2, MIDDLE)
+    one = launch(1, MIDDLE)
+    two = launch(2, MIDDLE)
     size = f"{two['unknowns']:,} unknowns"
     show(f"{size}: one rank, against two", one["gradient"], two["gradient"])
     show(f"{size}: loss and gradient, against the forward run", two["gradient"], two["forward"])

@@ -5,7 +5,8 @@ import numpy as np
 import firedrake_visco as fv
 from benchmarks.measure import fastest, show
 
-END, STEPS = 1e9, 1000
+END = 1e9
+STEPS = 1000
 
 
 def driven(rows):

@@ -12,7 +12,11 @@ import numpy as np
 import firedrake_visco as fv
 from benchmarks.measure import SHARED_DATA, show
 
-FOOT, PSI, BARREL, DAY, POUND = 0.3048, 6894.757293168, 0.158987294928, 86400.0, 0.45359237
+FOOT = 0.3048
+PSI = 6894.757293168
+BARREL = 0.158987294928
+DAY = 86400.0
+POUND = 0.45359237
 # Cumulative oil in barrels by day, from OPM Flow 2022.10 at the benchmark's gas rate of 0.2461 Mscf/day.
 OPM_FLOW = {500: 21899, 1000: 29468, 2000: 33406, 4000: 37503, 8000: 42299}
 

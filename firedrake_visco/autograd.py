@@ -14,9 +14,10 @@ class Linearization:
     """The derivative of `outputs` by `inputs`, at the values that they were computed from."""
 
     def __init__(self, outputs: Sequence[Tensor], inputs: Sequence[Tensor]) -> None:
-        self.outputs, self.inputs = outputs, inputs
+        self.outputs = outputs
+        self.inputs = inputs
 
-    def pull(self, cotangents: Sequence[np.ndarray | None], first: int | None = None) -> list[np.ndarray]:
+    def vjp(self, cotangents: Sequence[np.ndarray | None], first: int | None = None) -> list[np.ndarray]:
         """The cotangent of each input, or of the `first` few, from one for each output. None is zero.
 
         To pull several at once, give every cotangent a leading axis.
@@ -25,7 +26,7 @@ class Linearization:
         batch = next(seed.shape[: seed.ndim - output.ndim] for seed, output in pairs if seed is not None)
         return _backward(self.outputs, self.inputs[:first], cotangents, batch)
 
-    def push(self, directions: Sequence[np.ndarray | None]) -> list[np.ndarray]:
+    def jvp(self, directions: Sequence[np.ndarray | None]) -> list[np.ndarray]:
         """The change of each output. Every array has a leading axis over the directions. None is zero."""
         batch = next(direction.shape[:1] for direction in directions if direction is not None)
         seeds, pulled = self._transposed
@@ -50,8 +51,8 @@ def _backward(
     ]
     if live and inputs:
         ends, weights = zip(*live, strict=True)
-        pull = partial(torch.autograd.grad, ends, inputs, retain_graph=True, materialize_grads=True)
-        return list(map(to_array, (torch.vmap(pull) if batch else pull)(weights)))
+        vjp = partial(torch.autograd.grad, ends, inputs, retain_graph=True, materialize_grads=True)
+        return list(map(to_array, (torch.vmap(vjp) if batch else vjp)(weights)))
     return [np.zeros(batch + source.shape) for source in inputs]
 
 

@@ -66,13 +66,17 @@ class Load(Condition):
 class BodyForce(Load):
     """A force on each unit of volume, in N/m³."""
 
-    key, unit, rank, on_boundaries = "body_force", "N/m^3", 1, False
+    key = "body_force"
+    unit = "N/m^3"
+    rank = 1
+    on_boundaries = False
 
 
 class Traction(Load):
     """A force on each unit of area, in Pa."""
 
-    key, rank = "traction", 1
+    key = "traction"
+    rank = 1
 
     def term(self, model: Any, markers: tuple[int, ...], size: Any) -> ufl.Form:
         """-∫ t · v."""
@@ -92,7 +96,10 @@ class NormalPressure(Load):
 class Inflow(Load):
     """The volume of fluid that enters through each unit of area, in m/s. With two fluids, it is the injected one."""
 
-    key, unit, acts_on, is_rate = "inflow", "m/s", "pressure", True
+    key = "inflow"
+    unit = "m/s"
+    acts_on = "pressure"
+    is_rate = True
 
     def term(self, model: Any, markers: tuple[int, ...], size: Any) -> ufl.Form:
         """A given flux."""
@@ -132,7 +139,8 @@ class PorePressure(FluidPressure):
 class Head(FluidPressure):
     """The head in metres of the fluid: absolute if the model has an initial one, and otherwise a change."""
 
-    key, unit = "head", "m"
+    key = "head"
+    unit = "m"
 
     def excess(self, model: Any, size: Any) -> Any:
         """ρ g times the rise."""
@@ -145,7 +153,10 @@ class Leakage(Load):
     Its value is the resistance in s: the layer's thickness over its conductivity.
     """
 
-    key, unit, acts_on, allowed = "resistance", "s", "pressure", (0, float("inf"))
+    key = "resistance"
+    unit = "s"
+    acts_on = "pressure"
+    allowed = (0, float("inf"))
 
     def term(self, model: Any, markers: tuple[int, ...], size: Any) -> ufl.Form:
         """The outflow is the rise of the head over the resistance."""

@@ -72,7 +72,8 @@ class Container(NamedTuple):
 
         The library would need every array whole in memory, so the header is made here, and the checksum comes last.
         """
-        text, end = json.dumps(facts), 0
+        text = json.dumps(facts)
+        end = 0
         header: dict[str, Any] = {"__metadata__": {f"firedrake_visco_{self.kind}": str(self.version), "facts": text}}
         for name in sorted(arrays):
             offsets = [end, end := end + 8 * math.prod(arrays[name].shape)]

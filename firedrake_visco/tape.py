@@ -64,7 +64,7 @@ class VectorFunctional(ReducedFunctional):
 class MapBlock(Block):
     """One map as one block, be it a change of variables or a whole run.
 
-    Calling the map gives its output. Its `push` takes (count, size) changes of the inputs, and its `pull`
+    Calling the map gives its output. Its `jvp` takes (count, size) changes of the inputs, and its `vjp`
     gives their cotangents. Only a map that has `curvature` adds second derivatives of its own, so with a
     loss at the end the tape's Hessian is the Gauss-Newton one.
     """
@@ -81,11 +81,11 @@ class MapBlock(Block):
         return type(block_variable.output)(self.function(*map(np.asarray, inputs)))
 
     def evaluate_tlm_component(self, inputs: list, changes: list, block_variable: Any, idx: int, prepared: None) -> Any:
-        pushed = self.function.push(*(np.atleast_2d(np.asarray(change)) for change in changes))
+        pushed = self.function.jvp(*(np.atleast_2d(np.asarray(change)) for change in changes))
         return pushed if np.ndim(changes[0]) > 1 else pushed[0]
 
     def prepare_evaluate_adj(self, inputs: list, cotangents: list, relevant: list) -> list[np.ndarray]:
-        return self.function.pull(np.asarray(cotangents[0]))
+        return self.function.vjp(np.asarray(cotangents[0]))
 
     def evaluate_adj_component(
         self, inputs: list, cotangents: list, block_variable: Any, idx: int, prepared: list
@@ -97,7 +97,7 @@ class MapBlock(Block):
     ) -> list[np.ndarray]:
         if hasattr(self.function, "curvature"):
             return self.function.curvature(*(np.asarray(source.tlm_value) for source in self.get_dependencies()))
-        return self.function.pull(np.asarray(seconds[0]))
+        return self.function.vjp(np.asarray(seconds[0]))
 
     def evaluate_hessian_component(
         self,

@@ -16,7 +16,8 @@ FLUIDITIES = {
     "kinked": lambda size: 10 + torch.clamp(50 / (1 + 1000 * size) - 10, min=0),
 }
 SPRING = {"lame": 2.0, "shear_modulus": 0.2, "integrator": "backward-euler"}
-TRAINING_LOADS, TEST_LOAD = (0.5, 0.8, 1.5), 1.0
+TRAINING_LOADS = (0.5, 0.8, 1.5)
+TEST_LOAD = 1.0
 # One change at a time from three layers of twenty with tanh.
 SWEEP = (
     [{"hidden": [width] * 3} for width in (1, 5, 10, 20, 40)]
@@ -38,7 +39,8 @@ def slab(rock, load, rows=15):
 
 def train(kind, seed=0, iterations=40, rows=15, **network):
     """The trained law, the estimate, and the errors on the load that training never saw."""
-    truth, law = (true_rock(kind), fv.Neural(fv.Maxwell(**SPRING, viscosity=0.05), dimension=2, seed=seed, **network))
+    truth = true_rock(kind)
+    law = fv.Neural(fv.Maxwell(**SPRING, viscosity=0.05), dimension=2, seed=seed, **network)
     runs = [slab(truth, load, rows).run().sensors for load in TRAINING_LOADS]
     observed = [sensors.select(sensors.quantities == "ux") for sensors in runs]
     problem = fv.InverseProblem(

@@ -12,7 +12,8 @@ import numpy as np
 
 import firedrake_visco as fv
 
-TRAINING_RATES, TEST_RATE = (0.2, 0.4, 0.6, 0.8, 1.0), 0.5
+TRAINING_RATES = (0.2, 0.4, 0.6, 0.8, 1.0)
+TEST_RATE = 0.5
 TRUTH = fv.Maxwell(lame=0.8, shear_modulus=0.8, viscosity=1 / 0.8, integrator="backward-euler")
 
 

@@ -11,7 +11,10 @@ import numpy as np
 
 import firedrake_visco as fv
 
-DAY, MILLIDARCY, LAME, SHEAR = 86400.0, 9.869233e-16, 140e9 / 27, 20e9 / 9
+DAY = 86400.0
+MILLIDARCY = 9.869233e-16
+LAME = 140e9 / 27
+SHEAR = 20e9 / 9
 STIFFNESS = [[LAME + 2 * SHEAR, LAME, 0], [LAME, LAME + 2 * SHEAR, 0], [0, 0, SHEAR]]
 
 

@@ -32,13 +32,19 @@ def flat(values):
 def study(name, levels, seeds=5):
     """For each level, the median errors and the bound on each."""
     if name == "case2":
-        build, truth, rock = case2.slab, fv.Anisotropic(case2.STIFFNESS), fv.Anisotropic(np.eye(3))
+        build = case2.slab
+        truth = fv.Anisotropic(case2.STIFFNESS)
+        rock = fv.Anisotropic(np.eye(3))
     else:
-        build, (truth, rock) = case6.reservoir, case6.truth_and_guess(name)
-    true_values, real, model = flat(value.value for value in truth.parameters()), build(truth), build(rock)
+        build = case6.reservoir
+        (truth, rock) = case6.truth_and_guess(name)
+    true_values = flat(value.value for value in truth.parameters())
+    real = build(truth)
+    model = build(rock)
     clean = (sensors := real.run().sensors).select(sensors.quantities == "ux")
     for level in levels:
-        noise, found = fv.Noise(relative=level), []
+        noise = fv.Noise(relative=level)
+        found = []
         for seed in range(seeds):
             estimate = fv.InverseProblem(model, noise.add_to(clean, seed), [rock], noise).solve(uncertainty=False)
             found.append(errors(flat(estimate.values.values()), true_values))

@@ -12,7 +12,9 @@ import numpy as np
 
 import firedrake_visco as fv
 
-BODY, RADIUS, MODULUS = np.array([620.0, 780.0]), 110.0, 1e10
+BODY = np.array([620.0, 780.0])
+RADIUS = 110.0
+MODULUS = 1e10
 NOISE = fv.Noise(absolute=2e-5)
 SENSORS = np.column_stack([np.linspace(20, 980, 49), np.full(49, 1000)])
 

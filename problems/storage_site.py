@@ -12,7 +12,10 @@ import numpy as np
 
 import firedrake_visco as fv
 
-YEAR, MILLIDARCY, WIDTH, DEPTH = 365.25 * 86400, 9.869233e-16, 4000, 1500
+YEAR = 365.25 * 86400
+MILLIDARCY = 9.869233e-16
+WIDTH = 4000
+DEPTH = 1500
 TRUTH = {"modulus": 12e9, "viscosity": 1e17, "permeability": 30 * MILLIDARCY}
 GUESS = {"modulus": 20e9, "viscosity": 3e17, "permeability": 15 * MILLIDARCY}
 STATIONS = [[x, y, DEPTH] for x in (200, 1000, 2200) for y in (200, 1400)]
@@ -61,7 +64,8 @@ def synthetic_data(simulation):
 
 
 def main(size=1, folder="out/storage_site", years=3):
-    size, injection = int(size), fv.Schedule([0, 2 * YEAR], [0.03, 0.01])
+    size = int(size)
+    injection = fv.Schedule([0, 2 * YEAR], [0.03, 0.01])
     observed = synthetic_data(site(size, *properties(**TRUTH), injection, years, STATIONS + PIXELS))
 
     rock, pores = properties(**GUESS)

@@ -70,7 +70,8 @@ def requirements() -> list[str]:
 
 def add_requirements_to_stack(stack: Path) -> None:
     """Keep the dependencies in the stack, so that the next checkout has nothing to download."""
-    stamp, wanted = stack / "requirements.done", "\n".join(requirements())
+    stamp = stack / "requirements.done"
+    wanted = "\n".join(requirements())
     with (stack / "lock").open("w") as lock:
         fcntl.flock(lock, fcntl.LOCK_EX)
         if not stamp.exists() or stamp.read_text() != wanted:

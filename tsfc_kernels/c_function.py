@@ -13,9 +13,9 @@ import numpy as np
 import pymbolic.primitives as symbolic
 
 _TYPES = {"float64": "double", "int8": "int8_t", "int32": "int32_t", "int64": "int64_t", "uint32": "uint32_t"}
-_FUNCTIONS = {"abs": "fabs", "min": "fmin", "max": "fmax", "bessel_jn": "jn", "bessel_yn": "yn"} | {
-    name: name for name in "pow sqrt exp log sin cos tan asin acos atan atan2 sinh cosh tanh erf".split()
-}
+_SAME_IN_C = ("pow", "sqrt", "exp", "log", "erf", "sin", "cos", "tan", "asin", "acos", "atan", "atan2", "tanh")
+_FUNCTIONS = {"abs": "fabs", "min": "fmin", "max": "fmax", "bessel_jn": "jn", "bessel_yn": "yn"}
+_FUNCTIONS |= {name: name for name in _SAME_IN_C}
 _JOINS = {symbolic.Sum: " + ", symbolic.Product: " * ", symbolic.LogicalAnd: " && ", symbolic.LogicalOr: " || "}
 
 
@@ -99,7 +99,7 @@ class _Printer:
             return f"({_JOINS[type(node)].join(map(text, node.children))})"
         match node:
             case symbolic.Subscript():
-                return self._entry(node.aggregate.name, [text(index) for index in node.index_tuple])
+                return self._entry(str(node.aggregate), [text(index) for index in node.index_tuple])
             case int() | float() | np.integer() | np.ndarray():
                 return f"({_number(np.asarray(node).item())})"
             case symbolic.Quotient():
@@ -114,8 +114,8 @@ class _Printer:
                 return f"(!{text(node.child)})"
             case symbolic.If():
                 return f"({text(node.condition)} ? {text(node.then)} : {text(node.else_)})"
-            case symbolic.Call() if node.function.name in _FUNCTIONS:
-                return f"{_FUNCTIONS[node.function.name]}({', '.join(map(text, node.parameters))})"
+            case symbolic.Call() if str(node.function) in _FUNCTIONS:
+                return f"{_FUNCTIONS[str(node.function)]}({', '.join(map(text, node.parameters))})"
         raise UnsupportedError(type(node).__name__)
 
     def _entry(self, name: str, indices: list[str]) -> str:

@@ -73,7 +73,8 @@ class Kernel:
         result = firedrake.Cofunction(test.function_space().dual())
         with _compiling():
             self._loops = _BoundLoops(loop for part in _pieces(form) for loop in get_assembler(part).parloops(result))
-        self._result, self._dats = Values(result), list(result.dat)
+        self._result = Values(result)
+        self._dats = list(result.dat)
         self._parallel = test.function_space().mesh().comm.size > 1
 
     def __call__(self) -> np.ndarray:
@@ -116,7 +117,8 @@ class Interpolation:
         result = firedrake.Function(space)
         symbolic = firedrake.interpolate(expression, space)
         (loop,) = _build_interpolation_callables(symbolic, result.dat, op2.WRITE)
-        self._loops, self._result = _BoundLoops([loop]), Values(result)
+        self._loops = _BoundLoops([loop])
+        self._result = Values(result)
 
     def __call__(self) -> np.ndarray:
         """The interpolated vector."""

@@ -29,7 +29,8 @@ class SparseMap:
     """Stored as a matrix: the fastest, where the coefficients seldom change."""
 
     def __init__(self, form: Form) -> None:
-        self._form, self._watch = form, Watch(form)
+        self._form = form
+        self._watch = Watch(form)
         self._matrix: Matrix | None = None
 
     def refresh(self) -> None:
@@ -84,7 +85,8 @@ class KernelMap:
 class _Action:
     def __init__(self, form: Form) -> None:
         operand = firedrake.Function(form.arguments()[1].function_space())
-        self._operand, self._kernel = Values(operand), Kernel(firedrake.action(form, operand))
+        self._operand = Values(operand)
+        self._kernel = Kernel(firedrake.action(form, operand))
 
     def __call__(self, vector: np.ndarray) -> np.ndarray:
         if vector.ndim > 1:

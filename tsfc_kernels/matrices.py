@@ -23,7 +23,8 @@ class Matrix:
         csr = (rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data)
         self.matrix = PETSc.Mat().createAIJ(matrix.getSizes(), csr=csr, comm=matrix.comm)
         self._source, self._target = self.matrix.createVecs()
-        self._input, self._output = self._source.array_w, self._target.array_w
+        self._input = self._source.array_w
+        self._output = self._target.array_w
         self._transposed: Matrix | None = None
         self._blocks: dict[int, tuple[PETSc.Mat, PETSc.Mat]] = {}
 

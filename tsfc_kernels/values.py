@@ -45,7 +45,8 @@ class Values:
 
     def update(self, values: np.ndarray) -> bool:
         """Set the values unless they are the same on every rank, and say whether it did."""
-        flat, changed = values.reshape(-1), False
+        flat = values.reshape(-1)
+        changed = False
         for view, field in zip(self._views, self.fields, strict=True):
             changed |= bool((view != flat[field]).any())
         if not isinstance(self.holder, firedrake.Constant):

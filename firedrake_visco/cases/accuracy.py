@@ -19,7 +19,8 @@ def accuracy(case: Case) -> dict[str, Any]:
     problem = case.problem() if has_data and case._unknowns else None
     estimate = problem and case.solve(problem, uncertainty=True)
     if estimate:
-        data, noise = [fit.observed for fit in estimate.fits], [fit.sigma for fit in estimate.fits]
+        data = [fit.observed for fit in estimate.fits]
+        noise = [fit.sigma for fit in estimate.fits]
     else:
         data = case.observations() if has_data else [_sensors(case, item) for item in case.simulations]
         noise = [np.zeros(len(part)) if part.sigma is None else part.sigma for part in data]
@@ -27,7 +28,8 @@ def accuracy(case: Case) -> dict[str, Any]:
     builders = [
         Builder(case._source, case.simulations[0].comm, **{finer: True}) for finer in ("halves_steps", "halves_cells")
     ]
-    predicted, errors = [], []
+    predicted = []
+    errors = []
     for simulation, settings, observed in zip(case.simulations, case._experiments, data, strict=True):
         predicted.append(simulation.predict(observed).values)
         finer = [builder.like(simulation, settings).predict(observed).values for builder in builders]
@@ -50,7 +52,8 @@ def _by_quantity(quantities: np.ndarray, values: np.ndarray, errors: np.ndarray,
     found = {}
     for name in dict.fromkeys(quantities.tolist()):
         rows = quantities == name
-        total, sigma = errors[:, rows].sum(axis=0), noise[rows]
+        total = errors[:, rows].sum(axis=0)
+        sigma = noise[rows]
         found[name] = {
             "peak": float(np.abs(values[rows]).max()),
             "step_error": float(np.abs(errors[0, rows]).max()),
@@ -65,12 +68,13 @@ def _shifts(problem: Any, estimate: Any, errors: np.ndarray) -> dict[str, float]
     """For each unknown, the most that a model without these errors would move it, in standard deviations."""
     if estimate._posterior is None:
         raise InputError("The fit was interrupted, so there are no deviations to compare with.")
-    objective, factor = problem._search.objective, estimate._posterior.factor
+    objective = problem._search.objective
+    factor = estimate._posterior.factor
     objective.evaluate(problem._search.monitor.point)
     priors, *matrices = objective.loss.matrices
     parts = np.split(errors, np.cumsum([len(part) for part in objective.predictions])[:-1])
     weighted = [matrix @ part for matrix, part in zip(matrices, parts, strict=True)]
-    gradient = objective.pull(np.concatenate([np.zeros(priors.shape[0]), *weighted])[:, None])[:, 0]
+    gradient = objective.vjp(np.concatenate([np.zeros(priors.shape[0]), *weighted])[:, None])[:, 0]
     shifts = np.abs(factor @ (factor.T @ gradient)) / np.linalg.norm(factor, axis=1)
     pairs = zip(objective.scaling.keys, objective.scaling.slices, strict=True)
     return {key: float(shifts[part].max()) for key, part in pairs if not is_weight(key)}

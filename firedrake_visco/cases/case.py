@@ -78,7 +78,9 @@ class Case:
 
     def problem(self, observations: list[Any] | None = None, noise: Any = None) -> Any:
         """The inverse problem, on the case's own observations and noise unless others are given."""
-        data, unknowns, settings = (observations or self.observations(), self.unknowns(), self._settings.inversion)
+        data = observations or self.observations()
+        unknowns = self.unknowns()
+        settings = self._settings.inversion
         with self._source.at("inversion"):
             noise = noise or fv.Noise(relative=settings.relative_noise, robust=settings.robust)
         limits = [own.validation.after if own.validation else None for own in self._own_experiments]

@@ -68,7 +68,8 @@ def _series(table: schema.Series, unit: str) -> tuple[Any, Any]:
         column: dict[str, Any] = {} if table.column is None else {"column": table.column}
         times, values = read_series(table.file, unit, **table.options | column)
     elif given == {"times", "values"}:
-        times, values = np.array(table.times), np.array(table.values)
+        times = np.array(table.times)
+        values = np.array(table.values)
     else:
         raise InputError("a series in time has either times and values, or a file.")
     return times, (values - fv.History(times, values)(0.0) if table.relative else values)

@@ -40,7 +40,9 @@ def check_case(case: Case) -> dict[str, Any]:
 
 def evaluations(problem: Any) -> tuple[Callable[[], None], Callable[[], None]]:
     """A loss, and a loss with its gradient. Each call is at a new point, so no factorization is left over."""
-    functional, random, size = problem.functional, np.random.default_rng(0), problem._search.scaling.size
+    functional = problem.functional
+    random = np.random.default_rng(0)
+    size = problem._search.scaling.size
 
     def loss() -> None:
         functional(1e-6 * random.uniform(size=size))
@@ -54,7 +56,8 @@ def evaluations(problem: Any) -> tuple[Callable[[], None], Callable[[], None]]:
 
 def predict_case(case: Case) -> dict[str, Any]:
     """Memory and time from the first three steps alone, for a case that is too large to try whole."""
-    loops, seconds = [simulation._loop for simulation in case.simulations], 0.0
+    loops = [simulation._loop for simulation in case.simulations]
+    seconds = 0.0
     for loop in loops:
         marks: list[float] = []
 

@@ -46,7 +46,7 @@ def times_of(table: schema.Time) -> np.ndarray:
         return np.array(table.times if table.times[:1] == [0] else [0, *table.times])
     parts = [np.zeros(1)]
     for stretch in table.stretches or [table]:
-        parts.append(_step_ends(stretch, parts[-1][-1], schema.MOST_STEPS + 1 - sum(map(len, parts))))
+        parts.append(_step_ends(stretch, parts[-1][-1], schema.MAX_STEPS + 1 - sum(map(len, parts))))
     return np.concatenate(parts)
 
 
@@ -60,7 +60,7 @@ def _step_ends(table: schema.Stretch, start: float, most: int) -> np.ndarray:
         )
     count = table.steps or _count(span / (table.step or span), table.growth)
     if count > most:
-        raise InputError(f"there would be over {schema.MOST_STEPS:,} steps. Make them longer.")
+        raise InputError(f"there would be over {schema.MAX_STEPS:,} steps. Make them longer.")
     if table.growth == 1:
         return np.linspace(start, table.end, count + 1)[1:]
     if abs(count * np.log10(table.growth)) > 12:

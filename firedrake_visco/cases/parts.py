@@ -38,7 +38,8 @@ def _property(key: str, value: Any, case: schema.Case, mesh: Any) -> Any:
         ]
         columns = np.transpose([read_cell_property(value["file"], name, counts) for name in names])[mesh.parents]
         return fv.Cells(columns if isinstance(value["keyword"], list) else columns[:, 0])
-    (kind, entries), rank = next(iter(value.items())), _RANKS.get(key, 0)
+    (kind, entries) = next(iter(value.items()))
+    rank = _RANKS.get(key, 0)
     if kind in ("cells", "points") and np.array(entries, dtype=object).ndim == rank:
         # One value, to start a field from.
         count = len(mesh.cell_centers) if kind == "cells" else _count_points(case, mesh)

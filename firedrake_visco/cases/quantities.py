@@ -9,12 +9,12 @@ from pydantic import BeforeValidator
 from firedrake_visco.data.units import to_si
 from firedrake_visco.errors import InputError
 
-MOST_NESTING = 3
+MAX_NESTING = 3
 
 
 def in_si(value: Any, unit: str, depth: int = 0) -> Any:
     """A number or nested lists of numbers, each bare or with its unit."""
-    if isinstance(value, list) and depth < MOST_NESTING:
+    if isinstance(value, list) and depth < MAX_NESTING:
         return [in_si(item, unit, depth + 1) for item in value]
     if isinstance(value, bool) or not isinstance(value, int | float | str):
         raise InputError(f'expected a number, or a string such as "1 {unit}".' if unit else "expected a number.")

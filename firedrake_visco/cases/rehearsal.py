@@ -26,7 +26,8 @@ def rehearsal(
     """The inverse problem on noisy data at the sensors of `truth`, and the true values of its unknowns."""
     if noise.absolute is None and noise.relative is None:
         raise InputError("A rehearsal needs a noise level. Give --noise or --relative-noise.")
-    source, data = truth or case, []
+    source = truth or case
+    data = []
     scaling = Scaling(case.unknowns(), case.parameters)
     for number, simulation in enumerate(source.simulations):
         if not len(clean := simulation.run().sensors):

@@ -10,7 +10,7 @@ from firedrake_visco.conditions import Head, Load, PressureChange, boundary_load
 from firedrake_visco.errors import InputError, suggest
 
 FORMAT = 1
-MOST_STEPS = 10_000_000
+MAX_STEPS = 10_000_000
 
 Length = Annotated[float, measured_in("m")]
 Duration = Annotated[float, measured_in("s")]
@@ -125,7 +125,7 @@ class Model(Table):
 
 class Stretch(Table):
     end: Annotated[Duration, Field(gt=0)] | None = None
-    steps: Annotated[int, Field(ge=1, le=MOST_STEPS)] | None = None
+    steps: Annotated[int, Field(ge=1, le=MAX_STEPS)] | None = None
     step: Annotated[Duration, Field(gt=0)] | None = None
     growth: Annotated[Number, Field(gt=0)] = 1.0
 

@@ -37,7 +37,8 @@ class Builder:
         """The simulation of an experiment, with the values that its `coarse` one has now."""
         fine = self.simulation(case)
         for key, parameter in fine.parameters.items():
-            values, variation = coarse.parameters[key].data, getattr(parameter, "variation", "uniform")
+            values = coarse.parameters[key].data
+            variation = getattr(parameter, "variation", "uniform")
             if self._halves_cells and variation == "points":
                 raise self._source.error(
                     key, "a property by Gauss point has no values on a finer mesh. Give it by cell."
@@ -129,7 +130,8 @@ class Builder:
             return {}
         flow = case.flow or schema.Flow()
         density = case.fluid.density if case.fluid and case.fluid.density is not None else WATER_DENSITY
-        weight, head = density * (gravity or GRAVITY), flow.initial_head
+        weight = density * (gravity or GRAVITY)
+        head = flow.initial_head
         if weight <= 0:
             raise self._source.error("fluid.density", f"this must be positive, but is {density:g}.")
         if flow.initial_pressure is not None:
@@ -151,7 +153,8 @@ class Builder:
         given = {name: table.density for name, table in tables.items()}
         found = {"density": self._part("material", given, lambda: _joined_density(densities))}
         for key, value in parts.values_of(case.model.damping or schema.Damping(), case, mesh).items():
-            unit, table = {"mass": "1/s", "stiffness": "s"}[key], getattr(case.model.damping, key)
+            unit = {"mass": "1/s", "stiffness": "s"}[key]
+            table = getattr(case.model.damping, key)
             found[f"{key}_damping"] = self._part(
                 f"model.damping.{key}", table, partial(fv.Property, value, key, unit, NON_NEGATIVE)
             )

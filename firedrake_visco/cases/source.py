@@ -13,9 +13,9 @@ from firedrake_visco.data.files import decode, read_bytes
 from firedrake_visco.errors import InputError
 from firedrake_visco.storage import FilePath
 
-MOST_BASES = 16
-MOST_BYTES = 2**26
-MOST_DEPTH = 16
+MAX_BASES = 16
+MAX_BYTES = 2**26
+MAX_DEPTH = 16
 
 # Ways of saying the same thing. A table that uses one drops its base's others.
 _RIVALS = [
@@ -91,10 +91,12 @@ class Source:
 
 def read_source(path: FilePath) -> Source:
     """Read a case file and the chain of files that it names as `base`."""
-    source, chain, current = Source(Path(path)), list[tuple[Path, dict]](), Path(path)
+    source = Source(Path(path))
+    chain = list[tuple[Path, dict]]()
+    current = Path(path)
     while True:
-        if len(chain) > MOST_BASES or any(current.resolve() == seen.resolve() for seen, _ in chain):
-            raise InputError(f"{path}: base: the bases go round in a circle, or are over {MOST_BASES} deep.")
+        if len(chain) > MAX_BASES or any(current.resolve() == seen.resolve() for seen, _ in chain):
+            raise InputError(f"{path}: base: the bases go round in a circle, or are over {MAX_BASES} deep.")
         source.texts[str(current)], table = _parse(current)
         chain.append((current, table))
         if (base := table.pop("base", None)) is None:
@@ -122,8 +124,8 @@ def merge(base: Mapping[str, Any], own: Mapping[str, Any], depth: int = 0, has_n
 
 
 def _parse(path: Path) -> tuple[str, dict[str, Any]]:
-    if path.is_file() and path.stat().st_size > MOST_BYTES:
-        raise InputError(f"{path}: a case file may have {MOST_BYTES:,} bytes. Move long lists to files of their own.")
+    if path.is_file() and path.stat().st_size > MAX_BYTES:
+        raise InputError(f"{path}: a case file may have {MAX_BYTES:,} bytes. Move long lists to files of their own.")
     text = decode(read_bytes(path), path)
     try:
         return text, tomllib.loads(text)
@@ -137,8 +139,8 @@ def _beside(file: Path, name: str) -> Path:
 
 def _anchor(value: Any, file: Path, key: str, origins: dict[str, Path]) -> Any:
     """Make paths independent of the file that names them, and note where each key stands."""
-    if key.count(".") > MOST_DEPTH:
-        raise InputError(f"{file}: {key}: tables may be nested {MOST_DEPTH} deep.")
+    if key.count(".") > MAX_DEPTH:
+        raise InputError(f"{file}: {key}: tables may be nested {MAX_DEPTH} deep.")
     origins[key] = file
     if isinstance(value, dict):
         return {name: _anchor(item, file, f"{key}.{name}".lstrip("."), origins) for name, item in value.items()}

@@ -38,7 +38,8 @@ def quantity_units(tables: Iterable[schema.Observations]) -> dict[str, str]:
     named: dict[str, str] = {}
     unnamed: dict[str, str] = {}
     for table in tables:
-        units, noises = _by_quantity(table.options.get("units")), _by_quantity(table.noise)
+        units = _by_quantity(table.options.get("units"))
+        noises = _by_quantity(table.noise)
         listed = _by_quantity(dict.fromkeys(table.use) if table.use else table.options.get("columns"))
         for name, observable in OBSERVABLES.items():
             if listed and name not in listed:

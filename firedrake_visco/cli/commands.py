@@ -93,7 +93,8 @@ def rehearse(
 ) -> None:
     """Make noisy synthetic data, invert them, and compare with the truth."""
     with guarded():
-        loaded, true_case = _load(case, petsc, output, overwrite), fv.Case(truth) if truth else None
+        loaded = _load(case, petsc, output, overwrite)
+        true_case = fv.Case(truth) if truth else None
         from firedrake_visco.cases.rehearsal import rehearsal
 
         problem, values = rehearsal(loaded, true_case, _noise(noise, relative_noise), _names(use), seed)
@@ -210,7 +211,8 @@ def _load(
     # PETSc reads the command line as it loads, and would take this command's options for its own.
     os.environ["PETSC_OPTIONS"] = f"{os.environ.get('PETSC_OPTIONS', '')} {petsc}"
     os.environ.setdefault("FIREDRAKE_DISABLE_OPTIONS_LEFT", "1")
-    arguments, sys.argv = sys.argv, sys.argv[:1]
+    arguments = sys.argv
+    sys.argv = sys.argv[:1]
     try:
         import firedrake  # noqa: F401
     finally:
@@ -222,7 +224,8 @@ def _solve(case: Any, problem: Any, output: Path, overrides: dict[str, Any], tru
     from firedrake_visco.cli.summary import summary
     from firedrake_visco.optimizers.monitor import INTERRUPTED
 
-    future, options = case.forecast, {key: value for key, value in overrides.items() if value is not None}
+    future = case.forecast
+    options = {key: value for key, value in overrides.items() if value is not None}
     estimate = case.solve(problem, **options, progress=True)
     forecast = estimate.forecast(future) if future else None
     folder = output / f"group_{case._group + 1}" if case._group else output

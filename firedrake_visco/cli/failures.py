@@ -11,7 +11,9 @@ from typing import Any
 
 from firedrake_visco.errors import InputError, SolverError
 
-BAD_INPUT, SOLVER_FAILED, INTERRUPTED = 2, 3, 130
+BAD_INPUT = 2
+SOLVER_FAILED = 3
+INTERRUPTED = 130
 SECONDS_TO_AGREE = 5.0
 _RANK_VARIABLES = ("OMPI_COMM_WORLD_RANK", "PMIX_RANK", "PMI_RANK")
 
@@ -36,7 +38,8 @@ def guarded() -> Iterator[None]:
     """Turn an error into its message and its exit status."""
     comm = world()
     own = comm and comm.Dup()
-    handler, logger = logging.StreamHandler(), logging.getLogger("firedrake_visco")
+    handler = logging.StreamHandler()
+    logger = logging.getLogger("firedrake_visco")
     handler.setFormatter(logging.Formatter("Warning: %(message)s"))
     handler.addFilter(lambda _: comm is None or comm.rank == 0)
     logger.addHandler(handler)
@@ -62,7 +65,8 @@ def _end(comm: Any, message: str, status: int) -> None:
     """If the other ranks do not fail too, they are waiting for this one, and only an abort frees them."""
     together = comm is None
     if comm is not None:
-        meeting, deadline = comm.Ibarrier(), time.monotonic() + SECONDS_TO_AGREE + comm.rank / comm.size
+        meeting = comm.Ibarrier()
+        deadline = time.monotonic() + SECONDS_TO_AGREE + comm.rank / comm.size
         while not (together := meeting.Test()) and time.monotonic() < deadline:
             time.sleep(0.01)
     if comm is None or comm.rank == 0 or not together:

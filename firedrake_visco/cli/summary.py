@@ -12,8 +12,8 @@ from firedrake_visco.report.estimates import true_values, unit_of, wanted_unit
 from firedrake_visco.report.fit_tables import offset_label, validation_rows
 from firedrake_visco.report.numbers import Scale, named_scale, quantity_named, with_unit
 
-MOST_ROWS = 30
-MOST_OFFSETS = 8
+MAX_ROWS = 30
+MAX_OFFSETS = 8
 
 
 def summary(
@@ -41,7 +41,8 @@ def figures(found: Mapping[str, Any]) -> str:
     """What `check` found, a line for each."""
     lines = []
     for key, value in found.items():
-        name, number = key.replace("_bytes", " memory").replace("_", " "), np.nan if value is None else value
+        name = key.replace("_bytes", " memory").replace("_", " ")
+        number = np.nan if value is None else value
         lines.append(f"{name}: {number / 1e9:.3g} GB" if key.endswith("_bytes") else f"{name}: {number:,.7g}")
     return "\n".join(lines)
 
@@ -69,12 +70,13 @@ def _rows(estimate: Any, truth: Mapping[str, Any], display: Display) -> Iterator
         variable, values, deviations, *_ = finding
         if is_weight(variable.key):
             continue
-        if len(values) > MOST_ROWS:
+        if len(values) > MAX_ROWS:
             size, unit = named_scale(values, unit_of(finding), wanted_unit(finding, display))
             span = f"from {values.min() / size:.3g} to {values.max() / size:.3g} {unit}"
             yield variable.key, f"{len(values)} values {span}"
             continue
-        labels, true = variable.labels(), true_values(finding, truth)
+        labels = variable.labels()
+        true = true_values(finding, truth)
         for entry in np.flatnonzero(variable.free):
             scale = named_scale(values[entry], unit_of(finding), wanted_unit(finding, display, int(entry)))
             words = _measured(values[entry], deviations[entry], scale)
@@ -86,11 +88,13 @@ def _rows(estimate: Any, truth: Mapping[str, Any], display: Display) -> Iterator
 
 
 def _offset_rows(estimate: Any, display: Display) -> Iterator[tuple[str, str]]:
-    if len(estimate.offsets) > MOST_OFFSETS:
+    if len(estimate.offsets) > MAX_OFFSETS:
         yield "offsets", f"{len(estimate.offsets):,} gauges, listed in result.json"
         return
     for offset in estimate.offsets:
-        quantity, value, deviation = offset["quantity"], offset["value"], offset["standard_deviation"]
+        quantity = offset["quantity"]
+        value = offset["value"]
+        deviation = offset["standard_deviation"]
         scale = named_scale([value, deviation or 0], quantity_named(quantity).unit, display.units.get(quantity))
         words = _measured(value, np.nan if deviation is None else deviation, scale)
         yield f"offset of {quantity} at {offset_label(estimate, offset)}", words

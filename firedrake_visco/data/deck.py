@@ -88,7 +88,8 @@ class Deck:
         for place in filled:
             if not (match := _KEYWORD.match(lines[place.index])):
                 continue
-            keyword, rest = match[0].upper(), lines[place.index][match.end() :].strip()
+            keyword = match[0].upper()
+            rest = lines[place.index][match.end() :].strip()
             if keyword == "END":
                 return
             self._keywords.setdefault(keyword, []).append(place)

@@ -78,7 +78,8 @@ def read_egms(
     if reference_point is not None:
         reference = kept[_nearest(points[kept], reference_point, path)]
         kept = kept[kept != reference]
-        motion, variance = motion - motion[reference], variance + variance[reference]
+        motion = motion - motion[reference]
+        variance = variance + variance[reference]
     if spacing is not None:
         kept = kept[_best_in_each_square(points[kept], variance[kept], spacing, path)]
 
@@ -151,7 +152,8 @@ def _within(points: np.ndarray, bounds: Sequence[Sequence[float]] | None, path: 
     low, high = np.transpose(bounds)
     inside = ((low <= points[:, :2]) & (points[:, :2] <= high)).all(axis=1)
     if not inside.any():
-        (x0, y0, _), (x1, y1, _) = points.min(axis=0), points.max(axis=0)
+        (x0, y0, _) = points.min(axis=0)
+        (x1, y1, _) = points.max(axis=0)
         raise InputError(
             f'{path}: no point is within "bounds". They span x from {x0:.0f} to {x1:.0f} and y from '
             f'{y0:.0f} to {y1:.0f}. Check "crs" and "origin".'

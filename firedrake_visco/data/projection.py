@@ -23,7 +23,8 @@ def project(
         raise InputError(f'{path}: "{crs}" is not a map projection. Set "crs" to one, such as a UTM zone.')
 
     def on_map(azimuth: float, distance: float) -> np.ndarray:
-        azimuths, distances = [azimuth] * len(longitude), [distance] * len(longitude)
+        azimuths = [azimuth] * len(longitude)
+        distances = [distance] * len(longitude)
         moved = pyproj.Geod(ellps="WGS84").fwd(longitude.tolist(), latitude.tolist(), azimuths, distances)
         positions = np.column_stack(transformer.transform(*moved[:2]))
         if not np.isfinite(positions).all():

@@ -47,7 +47,8 @@ def conversion_factor(given: str, unit: str) -> float:
         return 1.0
     if not given:
         raise InputError("the unit is missing.")
-    (given_size, given_base), (size, base) = _in_base_units(given), _in_base_units(unit)
+    (given_size, given_base) = _in_base_units(given)
+    (size, base) = _in_base_units(unit)
     if unit == "rad" and re.fullmatch(r"\w?m\s*/\s*k?m", given):  # a small slope, such as mm/m, is its angle
         base = given_base
     # Base units keep the radian, which dimensions drop; so hertz is never taken for rad/s.

@@ -144,7 +144,8 @@ class Completions:
             )
         if not self._model.geometry.is_radial:
             return well.ends
-        inner, radii = mesh.bounds[0, 0], well.ends[:, 0]
+        inner = mesh.bounds[0, 0]
+        radii = well.ends[:, 0]
         if radii.min() < 0:
             raise InputError(f"wells.{name} lies at x = {radii.min():g}, a negative radius. Put it at x = {inner:g}.")
         if radii.max() > inner * (1 + 1e-6) + round_off(mesh.bounds):
@@ -156,7 +157,8 @@ class Completions:
 
     def _index(self, error: type[Exception]) -> Tensor:
         """Raises `error` if the skin outweighs the rock between a well and its cell."""
-        mesh, cells = self._model.mesh, self._cells
+        mesh = self._model.mesh
+        cells = self._cells
         index = torch.zeros(len(self.owner), dtype=torch.float64)
         if self._inflow is None:
             return index

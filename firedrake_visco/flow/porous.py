@@ -46,7 +46,8 @@ def hydrostatics_of(
 ) -> Hydrostatics:
     """The state of rest of the fluid that fills the pores."""
     mesh.update()
-    top, weight = float(mesh.bounds[1, -1]), fluid.head_weight(gravity)
+    top = float(mesh.bounds[1, -1])
+    weight = fluid.head_weight(gravity)
     if initial_pressure is None:
         return Hydrostatics.under_head(initial_head, top, weight)
     if initial_head is not None:
@@ -281,7 +282,8 @@ class PorousModel(Model):
         return self.completions.groups
 
     def _permeability_in_cells(self) -> Callable[[], Tensor]:
-        quantity, dimension = self.pores.transport, self.mesh.dimension
+        quantity = self.pores.transport
+        dimension = self.mesh.dimension
         key = "flow.conductivity" if self.pores.permeability is None else "flow.permeability"
         given = self.inputs.in_cells(key, quantity)
         if quantity.rank and quantity.shape[-1] != dimension:

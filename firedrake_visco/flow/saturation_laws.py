@@ -25,7 +25,8 @@ class Curve:
     """
 
     def __init__(self, saturation: ArrayLike, values: ArrayLike) -> None:
-        self.saturation, self.values = np.array(saturation, dtype=float), np.array(values, dtype=float)
+        self.saturation = np.array(saturation, dtype=float)
+        self.values = np.array(values, dtype=float)
         if self.saturation.ndim != 1 or self.saturation.shape != self.values.shape or len(self.values) < 2:
             raise InputError("A saturation table needs two or more rows, each with a saturation and a value.")
         faults = {
@@ -41,10 +42,8 @@ class Curve:
     def __call__(self, saturation: Expr) -> Expr:
         """The table in UFL."""
         slopes = np.diff(self.values) / np.diff(self.saturation)
-        knots, lines = (
-            self.saturation[1:-1].tolist(),
-            np.column_stack([self.values[:-1] - slopes * self.saturation[:-1], slopes]),
-        )
+        knots = self.saturation[1:-1].tolist()
+        lines = np.column_stack([self.values[:-1] - slopes * self.saturation[:-1], slopes])
         inside = clamp(saturation, float(self.saturation[0]), float(self.saturation[-1]))
         return _pick(inside, knots, lines[:, 0].tolist()) + _pick(inside, knots, lines[:, 1].tolist()) * inside
 

@@ -91,7 +91,8 @@ class SinglePhase(PorousModel):
         self.note_idle("fluid.relative_permeability", fluid.has_own_curve, "there is one fluid")
         self.note_if_rigid("flow.stabilization", not stabilization)
 
-        test, faces = self.test["pressure"], self.faces
+        test = self.test["pressure"]
+        faces = self.faces
         self.add_term("storage", -self.storage * self.rule.change("pressure") * test * faces.dx)
         if self.operator is not None:
             swelling = self.geometry.divergence(self.rule.change("displacement"))

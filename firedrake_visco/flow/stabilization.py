@@ -27,7 +27,9 @@ def exchange_coefficient(
         character: From each cell's K to its (cells, properties) that tell rocks apart. None if all cells are alike.
     """
     assert model.operator is not None
-    law, points, inputs = model.operator.law, model.operator.points, model.inputs
+    law = model.operator.law
+    points = model.operator.points
+    inputs = model.inputs
     owners = torch.from_numpy(points.cells)
     shares = torch.from_numpy(points.weights / faces.volumes[points.cells])
     # A column has only its vertical strain.

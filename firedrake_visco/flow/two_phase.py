@@ -140,7 +140,8 @@ class TwoPhase(PorousModel):
         """Each fluid leaves by its own potential. What lies beyond a drained boundary is resident fluid."""
         rate = 0
         for phase in self._phases:
-            potential, beyond = self._potential(phase, self.height), outside + phase.lift(self.geometry.height)
+            potential = self._potential(phase, self.height)
+            beyond = outside + phase.lift(self.geometry.height)
             outflow = self.faces.outflow(potential, beyond, resistance)
             entering = phase.full_mobility * _density(phase, self.pressure) if phase.name == "resident" else 0
             rate += ufl.conditional(outflow >= 0, self._carried(phase), entering) * outflow * phase.test
@@ -184,7 +185,8 @@ class TwoPhase(PorousModel):
 
     def _darcy(self, phase: Phase) -> ufl.Form:
         """v = −k kᵣ ∇ψ / (B μ) between cells, with kᵣ from upstream."""
-        faces, height = self.faces, self.height
+        faces = self.faces
+        height = self.height
         if self.prescribed is not None:
             # Such a cell does not resist the flow, so its potential is that at the face.
             height = height + self.prescribed * (self.geometry.height - height)
@@ -241,7 +243,8 @@ class TwoPhase(PorousModel):
                 f"fluid.{name}.relative_permeability.{attribute}", getattr(laws[name], attribute)
             )
 
-        residuals, phases = {name: part(name, "residual") for name in fluids}, []
+        residuals = {name: part(name, "residual") for name in fluids}
+        phases = []
         end = self.end["saturation"]
         shares = {"injected": lambda saturation: saturation, "resident": lambda saturation: 1 - saturation}
         # The pressure's row is the sum of both balances, which leaves the saturation off its diagonal.

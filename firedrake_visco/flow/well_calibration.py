@@ -37,7 +37,8 @@ class LineSource:
         self._centroids = Values(faces.centroid).get().reshape(-1, mesh.dimension)
 
         space = cells.space() * cells.space((mesh.dimension,)) if has_gradients else cells.space()
-        potential, test = Potential(*firedrake.TrialFunctions(space)), firedrake.TestFunctions(space)
+        potential = Potential(*firedrake.TrialFunctions(space))
+        test = firedrake.TestFunctions(space)
         form = faces.flux(potential) * ufl.jump(test[0]) * faces.dS
         if has_gradients:
             form += faces.gradient_inside(potential, test[1])
@@ -62,7 +63,8 @@ class LineSource:
             across: (dimension, 1 or 2), orthonormal directions across that line.
             permeability: (dimension, dimension), uniform.
         """
-        mesh, comm = self._geometry.mesh, self._geometry.mesh.comm
+        mesh = self._geometry.mesh
+        comm = self._geometry.mesh.comm
         transverse = across.T @ permeability @ across
         mean = np.linalg.det(transverse) ** (1 / len(transverse))
         metric = across @ np.linalg.inv(transverse / mean) @ across.T

@@ -78,7 +78,8 @@ class RadialInflow:
     def __call__(self, permeability: Tensor) -> tuple[Tensor, Tensor]:
         """The numerator and the logarithm, from the perforated cells' (cells, dimension, dimension) permeability."""
         if self._geometry.is_radial:
-            mean, reach = permeability[:, 0, 0], self._centroids
+            mean = permeability[:, 0, 0]
+            reach = self._centroids
         else:
             if permeability.shape[-1] == 2:
                 # Out of the plane, the rock is as it is along x.
@@ -123,7 +124,8 @@ class RadialInflow:
         shapes = permeability[cells] / np.trace(permeability[cells], axis1=1, axis2=2)[:, None, None]
         shape = mesh.comm.allreduce(shapes.sum(axis=0))
         if self._geometry.is_radial:
-            shape, across = np.diag(np.diag(shape)), np.array([[1.0], [0]])
+            shape = np.diag(np.diag(shape))
+            across = np.array([[1.0], [0]])
         else:
             across = plane[: mesh.dimension]
         lengths = np.zeros(len(permeability))

@@ -46,7 +46,8 @@ class Well:
         self.control = "rate" if self.by_rate else "bottom_hole_pressure"
         given = rate if self.by_rate else bottom_hole_pressure
         self.schedule = given if isinstance(given, Schedule) else None
-        values, unit = self.schedule.values if self.schedule else given, "m^3/s" if self.by_rate else "Pa"
+        values = self.schedule.values if self.schedule else given
+        unit = "m^3/s" if self.by_rate else "Pa"
         self.value = Property(values, self.control, unit, FINITE, rank=int(self.schedule is not None))
         self.radius = None if radius is None else Property(radius, "radius", "m").item()
         self.skin = Property(skin, "skin", "", FINITE)

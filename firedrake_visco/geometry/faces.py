@@ -100,8 +100,8 @@ class Faces:
         return self._geometry.outward(self.permeability * gradient)
 
     def _mean_push(self, gradient: Expr) -> Expr:
-        push = self._push(gradient)
-        return (self._plus * push("+") - self._minus * push("-")) / (self._plus + self._minus)
+        jvp = self._push(gradient)
+        return (self._plus * jvp("+") - self._minus * jvp("-")) / (self._plus + self._minus)
 
 
 def _volumes_and_centroids(geometry: Geometry) -> tuple[np.ndarray, firedrake.Function]:

@@ -25,11 +25,14 @@ def mandel_strain(displacement: Expr, mean_dilatation: bool = False) -> Expr:
     """
     strain = ufl.sym(ufl.grad(displacement))
     if len(displacement) == 1:
-        normal, shear = [0, 0, strain[0, 0]], [0, 0, 0]
+        normal = [0, 0, strain[0, 0]]
+        shear = [0, 0, 0]
     elif len(displacement) == 2:
-        normal, shear = [strain[0, 0], strain[1, 1], 0], [strain[0, 1]]
+        normal = [strain[0, 0], strain[1, 1], 0]
+        shear = [strain[0, 1]]
     else:
-        normal, shear = [strain[0, 0], strain[1, 1], strain[2, 2]], [strain[0, 1], strain[1, 2], strain[0, 2]]
+        normal = [strain[0, 0], strain[1, 1], strain[2, 2]]
+        shear = [strain[0, 1], strain[1, 2], strain[0, 2]]
     return _mandel(normal, shear, ufl.cell_avg(ufl.tr(strain)) - ufl.tr(strain) if mean_dilatation else 0)
 
 
@@ -107,7 +110,8 @@ class Geometry:
 
     def smooth_motions(self, positions: np.ndarray) -> dict[str, np.ndarray]:
         """Each translation and rotation of the mesh, by what it does, as flat values at (nodes, dimension)."""
-        bounds, names = self.mesh.bounds, self.mesh.axes
+        bounds = self.mesh.bounds
+        names = self.mesh.axes
         arms = (positions - bounds.mean(axis=0)) / np.ptp(bounds, axis=0).max()
         axes = np.eye(len(names))
         motions = {f"slide along {name}": np.tile(axis, len(arms)) for name, axis in zip(names, axes, strict=True)}
@@ -177,7 +181,8 @@ class Axisymmetry(Geometry):
         """On a grid, linear in ln r between two cells. A graded cell's own value would misplace a piezometer."""
         if not self.mesh.is_grid or len(edges := self.mesh.edges[0]) < 3:
             return [sample]
-        inner, outer = edges[:-1], edges[1:]
+        inner = edges[:-1]
+        outer = edges[1:]
         centroids = 2 / 3 * (inner**2 + inner * outer + outer**2) / (inner + outer)
         radii = sample.points[:, 0]
         place = np.interp(np.log(np.maximum(radii, centroids[0])), np.log(centroids), np.arange(len(centroids)))

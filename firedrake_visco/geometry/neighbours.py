@@ -25,7 +25,8 @@ class Graph(NamedTuple):
 
 def neighbours(mesh: Mesh, quantity: Property) -> Graph:
     """The graph of a property that is given by layer or by cell, on every rank."""
-    variation, count = getattr(quantity, "variation", "uniform"), quantity.numel()
+    variation = getattr(quantity, "variation", "uniform")
+    count = quantity.numel()
     if variation not in ("layers", "cells") or quantity.rank:
         raise InputError("Smoothness and total variation need a property that is one number for each layer or cell.")
     if variation == "layers":
@@ -33,17 +34,22 @@ def neighbours(mesh: Mesh, quantity: Property) -> Graph:
         return Graph(
             _differences(np.arange(count - 1), np.arange(1, count), count), np.ones(count - 1), sizes[1:], sizes, 1
         )
-    space, gather = Sites(mesh).space(), lambda part: np.concatenate(mesh.comm.allgather(part))
-    test, trial, numbers = (firedrake.TestFunction(space), firedrake.TrialFunction(space), gather(mesh.cell_numbers))
+    space = Sites(mesh).space()
+
+    def gather(part: np.ndarray) -> np.ndarray:
+        return np.concatenate(mesh.comm.allgather(part))
+
+    test = firedrake.TestFunction(space)
+    trial = firedrake.TrialFunction(space)
+    numbers = gather(mesh.cell_numbers)
     faces = MatrixKernel(-firedrake.jump(test) * firedrake.jump(trial) * firedrake.dS(degree=2))
     starts, columns, areas = faces().getValuesCSR()
-    first, second, areas = (
-        gather(np.repeat(mesh.cell_numbers, np.diff(starts))),
-        numbers[gather(columns)],
-        gather(areas),
-    )
+    first = gather(np.repeat(mesh.cell_numbers, np.diff(starts)))
+    second = numbers[gather(columns)]
+    areas = gather(areas)
     once = (first < second) & (areas > 0)
-    first, second = first[once], second[once]
+    first = first[once]
+    second = second[once]
     distances = np.linalg.norm(mesh.cell_centers[first] - mesh.cell_centers[second], axis=1)
     volumes = gather(Kernel(test * firedrake.dx(degree=2))())[np.argsort(numbers)]
     return Graph(_differences(first, second, count), areas[once], distances, volumes, mesh.dimension)

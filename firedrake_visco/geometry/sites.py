@@ -41,7 +41,8 @@ class Sites:
 
     def entries(self, quantity: Property, within: np.ndarray | None = None) -> Tensor:
         """For each site, which entry of a property it takes. Only the mesh's cells `within` a mask need one."""
-        mesh, numbers = self.mesh, self.mesh.cell_numbers[self.cells]
+        mesh = self.mesh
+        numbers = self.mesh.cell_numbers[self.cells]
         match quantity.variation:
             case "layers":
                 entries = self._layers(quantity)
@@ -73,7 +74,8 @@ class Sites:
         return firedrake.FunctionSpace(self.mesh.domain, "DG", 0).ufl_element()
 
     def _layers(self, quantity: Property) -> np.ndarray:
-        count, (bottom, top) = len(quantity), self.mesh.bounds[:, -1]
+        count = len(quantity)
+        (bottom, top) = self.mesh.bounds[:, -1]
         # A site on the line between two layers takes the lower one, whatever the round-off.
         depth = (top - self.positions[:, -1]) / (top - bottom) * count + 1e-9
         entries = np.minimum(depth.astype(int), count - 1)

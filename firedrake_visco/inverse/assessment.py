@@ -32,7 +32,8 @@ def assess(learned: Any, truth: Any) -> Assessment:
     """
     if not np.array_equal(learned.times, truth.times):
         raise InputError("The two simulations to compare must have the same times.")
-    (found, stress), (expected, true_stress) = _run(learned), _run(truth)
+    (found, stress) = _run(learned)
+    (expected, true_stress) = _run(truth)
     if stress.shape != true_stress.shape or not np.array_equal(found.points, expected.points):
         raise InputError("The two simulations to compare must have the same mesh and sensors.")
     errors = {
@@ -65,7 +66,8 @@ def _everywhere(simulation: Any, own: np.ndarray) -> np.ndarray:
 
 def _fluidities(simulation: Any, stresses: np.ndarray) -> np.ndarray:
     """(points, times), from the stresses there."""
-    law, own = simulation.model.operator.law, stresses[simulation.model.gauss().order[1]]
+    law = simulation.model.operator.law
+    own = stresses[simulation.model.gauss().order[1]]
     return _everywhere(simulation, np.stack([_fluidity(law, stress) for stress in own.swapaxes(0, 1)], axis=1))
 
 

@@ -15,7 +15,7 @@ from firedrake_visco.objective.withholding import Withholding
 from firedrake_visco.optimizers.monitor import Stop
 from firedrake_visco.optimizers.search import Search
 from firedrake_visco.uncertainty import diagnosis
-from firedrake_visco.uncertainty.posterior import MOST_EXACT_UNKNOWNS, posterior, with_valley
+from firedrake_visco.uncertainty.posterior import MAX_EXACT_UNKNOWNS, posterior, with_valley
 
 # Below this misfit the residuals are round-off, whose pattern means nothing.
 EXACT_FIT = 1e-6
@@ -30,11 +30,14 @@ def conclude(
     simulations: Sequence[Any],
 ) -> Estimate:
     """The objective must have been last evaluated at the search's best point."""
-    objective, scaling, monitor = search.objective, search.scaling, search.monitor
+    objective = search.objective
+    scaling = search.scaling
+    monitor = search.monitor
     spread = posterior(objective) if uncertainty else None
-    if spread is not None and scaling.size <= MOST_EXACT_UNKNOWNS:
+    if spread is not None and scaling.size <= MAX_EXACT_UNKNOWNS:
         spread = with_valley(spread, [point - monitor.point for point, _ in monitor.rivals])
-    freedom, open_questions = 1e9, []
+    freedom = 1e9
+    open_questions = []
     if spread is not None and not search.weights.all_stated:
         freedom = spread.informative - spread.determined
         if freedom < 1:
@@ -96,7 +99,8 @@ def _doubts_of_data(search: Search, explanations: Sequence[Explanation]) -> tupl
 
 def _held_out(explanations: Sequence[Explanation]) -> tuple[list[Fit], list[str]]:
     """Each set's later values, and a warning for those that cannot be predicted."""
-    fits, warnings = [], []
+    fits = []
+    warnings = []
     for item in explanations:
         fit, left_out = item.held_out()
         fits.append(fit)

@@ -16,7 +16,7 @@ from firedrake_visco.objective.sharing import Twins
 from firedrake_visco.objective.unknowns import Scaling, Variable
 from firedrake_visco.uncertainty.posterior import Posterior
 
-MOST_FORECAST_DIRECTIONS = 200
+MAX_FORECAST_DIRECTIONS = 200
 NOT_CONVERGED = "The inversion did not converge"
 
 
@@ -100,7 +100,8 @@ class Estimate:
     @property
     def intervals(self) -> dict[str, tuple[Any, Any]]:
         """The two ends of the 95 % interval, each like `values`."""
-        low, high = self._by_key("low"), self._by_key("high")
+        low = self._by_key("low")
+        high = self._by_key("high")
         return {key: (low[key], high[key]) for key in low}
 
     def correlations(self) -> tuple[list[str], np.ndarray]:
@@ -114,7 +115,7 @@ class Estimate:
     def forecast(self, simulation: Any) -> Observations:
         """What the sensors of another `simulation` will show, with the estimates for its parameters of the same keys.
 
-        With uncertainty, `sigma` is its band. The run's doubts join `warnings`.
+        With uncertainty, `sigma` is its band. The run's warnings join `warnings`.
         """
         variables = [finding.variable for finding in self._findings]
         parameters = [variable.parameter for variable in variables]
@@ -129,10 +130,10 @@ class Estimate:
         expected = replace((result := simulation.run()).sensors, source="forecast")
         if not len(expected):
             raise InputError("The simulation to forecast has no sensors. Give it some.")
-        doubts = [f"In the forecast: {warning}" for warning in result.warnings]
+        found = [f"In the forecast: {warning}" for warning in result.warnings]
         if (spread := self._spread) is not None and any(not text.startswith("In the") for text in self.warnings):
-            doubts.append("The forecast's band rests on the same fit, so it may be too narrow as well.")
-        self.warnings += [doubt for doubt in doubts if doubt not in self.warnings]
+            found.append("The forecast's band rests on the same fit, so it may be too narrow as well.")
+        self.warnings += [warning for warning in found if warning not in self.warnings]
         if spread is None:
             return expected
         experiment = simulation.experiment(expected)
@@ -147,7 +148,7 @@ class Estimate:
 def forecast_directions(spread: np.ndarray) -> np.ndarray:
     """Few enough of the posterior's (directions, values) for one tangent sweep, with the same covariance."""
     # Beyond that many, the directions are random samples, and a part of them stands for all.
-    chosen = spread[:MOST_FORECAST_DIRECTIONS]
+    chosen = spread[:MAX_FORECAST_DIRECTIONS]
     return chosen * np.sqrt(len(spread) / len(chosen))
 
 
@@ -169,12 +170,14 @@ def findings(
         for side in (-1, 1)
     ]
     values = scaling(point)
-    spread = None if posterior is None else scaling.push(posterior.factor.T)
+    spread = None if posterior is None else scaling.jvp(posterior.factor.T)
     deviations = np.zeros_like(values) if spread is None else np.linalg.norm(spread, axis=0)
-    found, start = [], 0
+    found = []
+    start = 0
     for variable, part in zip(scaling.variables, scaling.slices, strict=True):
         own = slice(start, start := start + variable.parameter.numel())
-        numbers, missing = np.array([deviations[own], ends[0][own], ends[1][own]]), unknown[part]
+        numbers = np.array([deviations[own], ends[0][own], ends[1][own]])
+        missing = unknown[part]
         if variable.kind == "matrix":
             numbers[1:] = values[own] + reach * np.outer([-1, 1], deviations[own])
             size = variable.guess.shape[-1]

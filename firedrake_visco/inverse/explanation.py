@@ -47,7 +47,8 @@ class Explanation:
 
     def without_terms(self) -> tuple[Observations, np.ndarray]:
         """The data and the model, each without what the linear terms could explain of it."""
-        observed, model = self._fitted.observed, self._fitted.model
+        observed = self._fitted.observed
+        model = self._fitted.model
         if self._regression is None:
             return observed, model
         return replace(observed, values=self._regression.remainder(observed.values)), self._regression.remainder(model)
@@ -94,7 +95,8 @@ class Explanation:
 
 def explain(search: Search, experiments: Sequence[Any], spread: np.ndarray | None) -> list[Explanation]:
     """One for each set of observations, of all groups. `spread` is the posterior's factor, as (directions, values)."""
-    weights, found = search.weights, []
+    weights = search.weights
+    found = []
     shares = zip(experiments, search.objective.predictions, weights.split(weights.sigma), weights.designs, strict=True)
     for experiment, model, sigma, design in shares:
         is_split = isinstance(experiment, Withholding)

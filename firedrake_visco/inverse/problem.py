@@ -53,12 +53,14 @@ class InverseProblem:
         *,
         validation_after: float | Sequence[float | None] | None = None,
     ) -> None:
-        self._simulations, data = _listed(simulation), _listed(observations)
+        self._simulations = _listed(simulation)
+        data = _listed(observations)
         if len(self._simulations) != len(data) or not data:
             raise InputError(f"There are {len(self._simulations)} simulations for {len(data)} sets of observations.")
         share = 1 / len(data) / (ensemble.ensemble_comm.size if ensemble else 1)
         experiments = [item.experiment(part, share) for item, part in zip(self._simulations, data, strict=True)]
-        self._named, self._noise = _named_parameters(experiments), noise or Noise()
+        self._named = _named_parameters(experiments)
+        self._noise = noise or Noise()
         self._laws = [law for item in experiments for law in item.reaches]
         self._twins = self._share(experiments, _listed(unknowns))
         experiments = [
@@ -92,11 +94,13 @@ class InverseProblem:
 
         Its `backward` puts the adjoint's gradient into each unknown's `grad`. Bounds and priors play no part.
         """
-        parameters, weights = self._search.scaling.parameters, self._search.weights
-        loss, self._search.objective.point = Loss(weights.penalties()), None
+        parameters = self._search.scaling.parameters
+        weights = self._search.weights
+        loss = Loss(weights.penalties())
+        self._search.objective.point = None
         value = loss(*(experiment.predict() for experiment in self._experiments))
         self._training.remember()
-        pairs = zip(self._experiments, loss.pull(np.ones(())), strict=True)
+        pairs = zip(self._experiments, loss.vjp(np.ones(())), strict=True)
         gradient = torch.from_numpy(sum(experiment.adjoint(parameters, cotangent) for experiment, cotangent in pairs))
         flat = torch.cat([parameter.ravel().cpu() for parameter in parameters])
         return (value + (flat - flat.detach()) @ gradient) * 2 / len(weights.values)
@@ -115,8 +119,11 @@ class InverseProblem:
         "auto" is Gauss-Newton, except for many unknowns with bounds and no prior. Before a network first
         learns, the other unknowns are fitted without it, and then with its linear path.
         """
-        began, comm, optimizer = (time.perf_counter(), self._experiments[0].comm, self._search.optimizer_for(optimizer))
-        parameters, keys = self._search.scaling.parameters, self._search.scaling.keys
+        began = time.perf_counter()
+        comm = self._experiments[0].comm
+        optimizer = self._search.optimizer_for(optimizer)
+        parameters = self._search.scaling.parameters
+        keys = self._search.scaling.keys
         saved = checkpoint and checkpoint.open(comm, f"inversion {keys}", self._guess, *self._marks_of_data())
         assign(parameters, saved[0]["guess"] if saved else self._guess)
         self._untrained.restore()
@@ -194,7 +201,8 @@ class InverseProblem:
             fit_without(self._training.weights - self._training.linear_paths)
 
     def _save(self, checkpoint: Checkpoint) -> None:
-        scaling, point = self._search.scaling, self._search.monitor.point
+        scaling = self._search.scaling
+        point = self._search.monitor.point
         arrays = {
             SIGNATURE: self._signature(),
             "point": point,

@@ -25,7 +25,8 @@ def straight_line(fitted: Observations, later: Observations) -> np.ndarray:
     def mean(values: np.ndarray) -> np.ndarray:
         return np.bincount(own, values, gauges) / np.where(counts, counts, np.nan)
 
-    middle, level = mean(fitted.times), mean(fitted.values)
+    middle = mean(fitted.times)
+    level = mean(fitted.values)
     since = fitted.times - middle[own]
     variance = mean(since**2)
     # Equal times differ from their mean by round-off.

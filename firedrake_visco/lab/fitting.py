@@ -20,10 +20,11 @@ from firedrake_visco.optimizers.monitor import INTERRUPTED
 
 LAWS = (*(name for name in CLASSICAL if name != "anisotropic"), "neural", "neural-stress")
 # A law that must be stepped row by row trains on at most this many.
-MOST_STEPPED_ROWS = 200
-MOST_BRANCHES = 20
+MAX_STEPPED_ROWS = 200
+MAX_BRANCHES = 20
 # Each first guess gets a short trial on a thinned record.
-SCOUTING_ROWS, SCOUTING_ITERATIONS = 500, 10
+SCOUTING_ROWS = 500
+SCOUTING_ITERATIONS = 10
 # How far, as a factor, a fitted value may move from its first guess.
 REACH = 1e6
 
@@ -61,20 +62,21 @@ def fit_record(
         raise InputError(f'There is no law "{law}" to fit. {suggest(law, LAWS)}')
     if not 0 < train <= 1 or (count := round(train * len(record))) < 3:
         raise InputError(f"train must be a share above 0 and at most 1 that leaves three rows or more, not {train:g}.")
-    if branches is not None and (law not in ("generalized-maxwell", "neural") or not 1 <= branches <= MOST_BRANCHES):
-        raise InputError(f'branches is from 1 to {MOST_BRANCHES}, for the laws "generalized-maxwell" and "neural".')
+    if branches is not None and (law not in ("generalized-maxwell", "neural") or not 1 <= branches <= MAX_BRANCHES):
+        raise InputError(f'branches is from 1 to {MAX_BRANCHES}, for the laws "generalized-maxwell" and "neural".')
     if not (record.stress[:count].any() and record.strain[:count].any()):
         raise InputError(
             f"{record.source}: the stress or the strain is zero in all the training rows. Check the columns."
         )
     if one_step and law != "neural-stress":
         raise InputError('Training on one-step pairs is for the law "neural-stress".')
-    stride = -(-count // MOST_STEPPED_ROWS) if law in ("power-law", "neural", "neural-stress") else 1
+    stride = -(-count // MAX_STEPPED_ROWS) if law in ("power-law", "neural", "neural-stress") else 1
     training = record[:count]
     settings: dict[str, Any] = {"max_iterations": max_iterations, "progress": progress}
     if law == "neural-stress":
         # It holds only at the step of its training, so it is tested at that step too.
-        record, count = record[::stride], len(training[::stride])
+        record = record[::stride]
+        count = len(training[::stride])
         material: Any = NeuralStress(_modulus(training), seed=seed)
         test = LabTest(material, predict)
         estimate = InverseProblem(replace(test, one_step=one_step), record[:count], material).solve(
@@ -89,7 +91,8 @@ def fit_record(
     else:
         test, estimate = _classical(training[::stride], law, predict, branches, settings)
     whole = test.experiment(record)
-    predicted, observed = whole.predict(keep=False), whole.observations
+    predicted = whole.predict(keep=False)
+    observed = whole.observations
     rest = np.arange(count, len(record))
     held_out = (
         Fit(observed.select(rest), predicted[rest], np.full(len(rest), estimate.fits[0].sigma[0]))
@@ -104,8 +107,10 @@ def _classical(
     record: Record, law: str, predict: Any, branches: int | None, settings: dict[str, Any]
 ) -> tuple[Any, Estimate]:
     """The best of three starts, with relaxation times that are short, middling and long for the record."""
-    modulus, found = _modulus(record), []
-    shortest, longest = 10 * np.diff(record.times).min(), np.ptp(record.times)
+    modulus = _modulus(record)
+    found = []
+    shortest = 10 * np.diff(record.times).min()
+    longest = np.ptp(record.times)
     decades = int(np.clip(round(np.log10(longest / shortest) - 0.2), 2, 6))
     count = branches or {"generalized-maxwell": decades, "burgers": 2}.get(law, 1)
     for place in (0.5, 0.2, 0.8)[: 1 if law in ("elastic", "kelvin-voigt", "power-law") else 3]:
@@ -122,10 +127,8 @@ def _classical(
         raise SolverError(f'The law "{law}" cannot follow {record.source} from any first guess.')
     *_, test, trial = min(found)
     estimate = InverseProblem(test, record, _unknowns(test)).solve(**settings)
-    estimate.history, estimate.evaluations = (
-        trial.history + estimate.history[1:],
-        trial.evaluations + estimate.evaluations,
-    )
+    estimate.history = trial.history + estimate.history[1:]
+    estimate.evaluations = trial.evaluations + estimate.evaluations
     return test, estimate
 
 
@@ -150,7 +153,8 @@ def _guess(law: str, modulus: float, times: np.ndarray, stress: float) -> dict[s
 
 def _inertia(record: Record) -> Property | None:
     """A guess from the first overshoot, if the strain swings back while the stress does not."""
-    strain, stress = np.abs(record.strain), np.abs(record.stress)
+    strain = np.abs(record.strain)
+    stress = np.abs(record.stress)
     peaks = np.maximum.accumulate(strain)
     fallen = np.flatnonzero((strain < 0.9 * peaks) & (peaks > 0.2 * strain.max()))
     if not len(fallen) or stress[fallen[0]] < 0.99 * stress[: fallen[0]].max():

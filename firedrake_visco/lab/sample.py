@@ -63,7 +63,8 @@ class LabExperiment:
     comm: Any = None
 
     def __init__(self, test: LabTest, record: Record) -> None:
-        self._law, self._predict = PointLaw(test.material, 1, 1), test.predict
+        self._law = PointLaw(test.material, 1, 1)
+        self._predict = test.predict
         self.parameters = {f"material.{name}": value for name, value in test.material.named_parameters()}
         if varying := [
             key for key, value in self.parameters.items() if getattr(value, "variation", "uniform") != "uniform"
@@ -81,18 +82,21 @@ class LabExperiment:
             parts = np.ceil(lengths / np.maximum(lengths.min(), 0.01 * (record.times[1:] - record.times[0]))).astype(
                 int
             )
-            lengths, self._rows = np.repeat(lengths / parts, parts), np.append(0, np.cumsum(parts))
+            lengths = np.repeat(lengths / parts, parts)
+            self._rows = np.append(0, np.cumsum(parts))
             given = np.interp(np.arange(len(lengths) + 1), self._rows, given)
         self.lengths = np.array([first, *lengths])
         if test.inertia is None and not test.one_step and _began_earlier(record.times, given):
             self.lengths = np.array([1e-8 * record.times[0], record.times[0], *lengths])
-            given, self._rows = np.append(given[0], given), self._rows + 1
+            given = np.append(given[0], given)
+            self._rows = self._rows + 1
         self._given = torch.tensor(given)[:, None]
         reach = Reach.of(record.stress[:, None], record.strain)
         self.reaches = {test.material: reach} if isinstance(test.material, Learned) else {}
         rows = torch.tensor(np.column_stack([record.stress, record.strain]))
         self._before = torch.cat([0 * rows[:1], rows[:-1]]) if test.one_step else None
-        quantities, nowhere = np.full(len(wanted), test.predict), np.zeros((len(wanted), 0))
+        quantities = np.full(len(wanted), test.predict)
+        nowhere = np.zeros((len(wanted), 0))
         self.observations = Observations(record.times, nowhere, quantities, wanted, source=record.source)
 
     def neighbours(self, quantity: Any) -> Any:
@@ -116,9 +120,9 @@ class LabExperiment:
     def tangent(self, parameters: Sequence[Tensor], directions: np.ndarray) -> np.ndarray:
         """The last prediction's change along each of the `directions`."""
         with differentiating(parameters, []):
-            return Linearization([self._prediction], parameters).push(unflatten(directions, parameters))[0]
+            return Linearization([self._prediction], parameters).jvp(unflatten(directions, parameters))[0]
 
     def adjoint(self, parameters: Sequence[Tensor], cotangent: np.ndarray) -> np.ndarray:
         """The gradient of the last prediction's product with `cotangent`, or with each of its rows."""
         with differentiating(parameters, []):
-            return flatten(Linearization([self._prediction], parameters).pull([cotangent]), cotangent.shape[:-1])
+            return flatten(Linearization([self._prediction], parameters).vjp([cotangent]), cotangent.shape[:-1])

@@ -34,7 +34,9 @@ class PointLaw(torch.nn.Module):
         if not isinstance(material, torch.nn.Module) or not hasattr(material, "step"):
             raise InputError("A material must be a torch.nn.Module with step(strain_increment, state, dt).")
         self.material: Any = material.double()
-        self.components, self.count, self.entries = components, count, entries or {}
+        self.components = components
+        self.count = count
+        self.entries = entries or {}
         self.linearity: Linearity = getattr(material, "linearity", "nonlinear")
         self.state_size: int = getattr(material, "state_size", lambda size: size)(components)
         if self.linearity not in ("linear", "affine", "nonlinear"):
@@ -71,7 +73,8 @@ class PointLaw(torch.nn.Module):
 
     def check(self) -> None:
         """Try a step, so that a law that breaks the contract fails before any long work."""
-        name, shapes = (type(self.material).__name__, [(self.count, self.components), (self.count, self.state_size)])
+        name = type(self.material).__name__
+        shapes = [(self.count, self.components), (self.count, self.state_size)]
         strain, state = (self.identity(1).new_zeros(shape) for shape in shapes)
         with torch.no_grad():
             found = [tuple(part.shape) for part in self.step(strain, state, 1.0)]

@@ -98,7 +98,8 @@ class Anisotropic(torch.nn.Module):
 
     def elastic_stress(self, strain: Tensor) -> Tensor:
         """The stiffness times the strain."""
-        components, size = strain.shape[-1], self.stiffness.shape[-1]
+        components = strain.shape[-1]
+        size = self.stiffness.shape[-1]
         if size < components - 1:
             raise InputError(f"stiffness is only {size} by {size}. Plane strain needs 3 by 3, and 3D needs 6 by 6.")
         to_voigt = strain.new_zeros(components, size)

@@ -16,7 +16,7 @@ from firedrake_visco.materials.properties import Property, from_plain
 from firedrake_visco.storage import Container, FilePath, write_whole
 
 CONTAINER = Container("law", 1, "Copy or train it again.")
-MOST_BYTES = 2**27
+MAX_BYTES = 2**27
 
 
 def save_law(law: torch.nn.Module, path: FilePath) -> None:
@@ -34,8 +34,8 @@ def save_law(law: torch.nn.Module, path: FilePath) -> None:
 
 def load_law(path: FilePath) -> torch.nn.Module:
     """Read a law that `save_law` wrote."""
-    if not Path(path).is_file() or Path(path).stat().st_size > MOST_BYTES:
-        raise InputError(f"{path}: there is no such file of at most {MOST_BYTES:,} bytes. Check the path.")
+    if not Path(path).is_file() or Path(path).stat().st_size > MAX_BYTES:
+        raise InputError(f"{path}: there is no such file of at most {MAX_BYTES:,} bytes. Check the path.")
     weights, description = CONTAINER.read(path)
     try:
         return _rebuild(description, weights)

@@ -12,7 +12,9 @@ class WithInertia(torch.nn.Module):
 
     def __init__(self, sample: PointLaw, inertia: Property) -> None:
         super().__init__()
-        self.sample, self.inertia, self.linearity = sample, inertia, sample.linearity
+        self.sample = sample
+        self.inertia = inertia
+        self.linearity = sample.linearity
 
     def state_size(self, components: int) -> int:
         """The strain's rate and acceleration, then the sample's own state."""

@@ -61,7 +61,8 @@ class Learned(torch.nn.Module):
         super().__init__()
         if dimension is not None and dimension not in COMPONENTS:
             raise InputError(f"dimension must be 1 (a lab record), 2 (plane strain) or 3, not {dimension!r}.")
-        self.dimension, self.options = dimension, options
+        self.dimension = dimension
+        self.options = options
 
     @property
     def training_state(self) -> tuple[Reach | None, Reach | None, float | None]:
@@ -80,7 +81,7 @@ class Learned(torch.nn.Module):
                 f"This neural law is for {self.dimension}D, but is used in {used}D. Train one for {used}D."
             )
 
-    def doubts(self, reach: Reach, lengths: Sequence[float]) -> list[str]:
+    def warnings(self, reach: Reach, lengths: Sequence[float]) -> list[str]:
         """Why a run that visited `reach` in steps of these `lengths` may be beyond what the law has learned."""
         found = []
         if self.trained_on is not None:

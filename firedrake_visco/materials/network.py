@@ -11,10 +11,10 @@ from torch import Tensor
 from firedrake_visco.errors import InputError, suggest
 
 ACTIVATIONS = {"tanh": torch.tanh, "relu": torch.relu, "elu": torch.nn.functional.elu, "selu": torch.selu}
-MOST_WEIGHTS = 1_000_000
+MAX_WEIGHTS = 1_000_000
 # For each output.
 PRODUCTS_FOR_A_TABLE = 8
-MOST_TABLE_ENTRIES = 30_000_000
+MAX_TABLE_ENTRIES = 30_000_000
 
 
 class Network(torch.nn.Module):
@@ -31,8 +31,8 @@ class Network(torch.nn.Module):
         if activation not in ACTIVATIONS:
             raise InputError(f'There is no activation "{activation}". {suggest(activation, ACTIVATIONS)}')
         sizes = list(pairwise([inputs, *hidden, outputs]))
-        if not 0 < len(hidden) <= 100 or min(hidden) < 1 or sum(map(math.prod, sizes)) > MOST_WEIGHTS:
-            raise InputError(f"hidden must list 1 to 100 positive widths, for at most {MOST_WEIGHTS:,} weights.")
+        if not 0 < len(hidden) <= 100 or min(hidden) < 1 or sum(map(math.prod, sizes)) > MAX_WEIGHTS:
+            raise InputError(f"hidden must list 1 to 100 positive widths, for at most {MAX_WEIGHTS:,} weights.")
         # A generator of its own gives the same weights on every rank, whatever else has drawn numbers.
         random = np.random.default_rng(seed)
         weights = [random.normal(scale=1.5 * size[0] ** -0.5, size=size) for size in sizes]
@@ -47,7 +47,7 @@ class Network(torch.nn.Module):
         """From (points, inputs) to (points, outputs)."""
         outputs = self.bypass.shape[1]
         tabulate = self.products >= PRODUCTS_FOR_A_TABLE * outputs and torch.is_grad_enabled()
-        tabulate = tabulate and len(inputs) * outputs * sum(map(torch.numel, self.weights)) <= MOST_TABLE_ENTRIES
+        tabulate = tabulate and len(inputs) * outputs * sum(map(torch.numel, self.weights)) <= MAX_TABLE_ENTRIES
         return torch.addmm(self._tabulated(inputs) if tabulate else self._layers(inputs)[-1][1], inputs, self.bypass)
 
     def _layers(self, values: Tensor) -> list[tuple[Tensor, Tensor]]:

@@ -40,7 +40,8 @@ class Neural(Learned):
         super().__init__(dimension, {"hidden": list(hidden), "activation": activation, "dimension": dimension})
         if not isinstance(classical, Branched) or classical.linearity != "linear":
             raise InputError("A neural law starts from a Maxwell, generalized Maxwell, standard linear or Burgers law.")
-        self.classical, self.integrator = classical, classical.integrator
+        self.classical = classical
+        self.integrator = classical.integrator
         self.network = Network(
             COMPONENTS[dimension] if dimension else 2, classical.branch_count, hidden, activation, seed
         )
@@ -90,7 +91,8 @@ class NeuralStress(Learned):
         spring = Anisotropic([[stiffness]] if isinstance(stiffness, int | float) else stiffness)
         size = spring.stiffness.shape[-1]
         super().__init__({1: 1, 3: 2, 6: 3}[size], {"hidden": list(hidden), "activation": activation})
-        self.classical, self.network = spring, Network(2 * size, size, hidden, activation, seed)
+        self.classical = spring
+        self.network = Network(2 * size, size, hidden, activation, seed)
         # Plane strain neither feels nor tells the stress out of its plane.
         kept = torch.eye(4, dtype=torch.float64)[:, [0, 1, 3]] if size == 3 else torch.eye(size, dtype=torch.float64)
         self.register_buffer("kept", kept, persistent=False)
@@ -103,7 +105,8 @@ class NeuralStress(Learned):
     def step(self, strain_increment: Tensor, state: Tensor, dt: float) -> tuple[Tensor, Tensor]:
         """The network learns only the difference from an elastic step, and that less its value at rest."""
         stress, strain = state.chunk(2, dim=-1)
-        scales, kept = self.scales or _UNSCALED, self.get_buffer("kept")
+        scales = self.scales or _UNSCALED
+        kept = self.get_buffer("kept")
         inputs = torch.cat([stress @ kept * (2 / scales.stress), strain @ kept * (2 / scales.strain)], dim=1)
         outputs = self.network(torch.cat([inputs, inputs.new_zeros(1, inputs.shape[1])]))
         learned = (outputs[:-1] - outputs[-1]) @ kept.T * (scales.stress / 50)

@@ -19,15 +19,19 @@ def follow(law: PointLaw, lengths: Tensor, path: Tensor, predict: Literal["stres
 
 def _all_at_once(law: PointLaw, lengths: Tensor, path: Tensor, predict: str) -> Tensor:
     """Each step of a linear law is an affine map of the state, and those compose in a logarithmic number of passes."""
-    size, given = law.components, path[..., None]
+    size = law.components
+    given = path[..., None]
     matrices = torch.vmap(law.matrices)(lengths)[:, 0]
-    direct, memory = matrices[:, :size, :size], matrices[:, :size, size:]
-    gain, decay = matrices[:, size:, :size], matrices[:, size:, size:]
+    direct = matrices[:, :size, :size]
+    memory = matrices[:, :size, size:]
+    gain = matrices[:, size:, :size]
+    decay = matrices[:, size:, size:]
     if predict == "strain":
         direct = torch.linalg.inv_ex(direct)[0]
         memory = -direct @ memory
         gain, decay = gain @ direct, decay + gain @ memory
-    states, reach = gain @ given, 1
+    states = gain @ given
+    reach = 1
     while reach < len(path):
         states = torch.cat([states[:reach], states[reach:] + decay[reach:] @ states[:-reach]])
         decay = torch.cat([decay[:reach], decay[reach:] @ decay[:-reach]])
@@ -36,7 +40,8 @@ def _all_at_once(law: PointLaw, lengths: Tensor, path: Tensor, predict: str) -> 
 
 
 def _step_by_step(law: PointLaw, lengths: Tensor, path: Tensor, predict: str) -> Tensor:
-    state, answers = path.new_zeros(1, law.state_size), []
+    state = path.new_zeros(1, law.state_size)
+    answers = []
     for dt, given in zip(lengths.tolist(), path[:, None], strict=True):
         strain = given if predict == "stress" else _strain_for(law, given, state, dt)
         stress, state = law.step(strain, state, dt)

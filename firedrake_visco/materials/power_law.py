@@ -39,7 +39,8 @@ class PowerLaw(Isotropic):
     def step(self, strain_increment: Tensor, state: Tensor, dt: float) -> tuple[Tensor, Tensor]:
         """Find the viscosity that agrees with the stress it leads to. The state is the stress."""
         bulk, shear = self.moduli()
-        before, added = deviator(state), shear_stress(strain_increment, shear)
+        before = deviator(state)
+        added = shear_stress(strain_increment, shear)
 
         def log_span(stress_squared: Tensor) -> Tensor:
             level = stress_squared / self.reference_stress**2 + 1e-60
@@ -75,17 +76,20 @@ def _mean_over_last(fall: Tensor) -> Tensor:
 
 def _root(function: Callable[[Tensor], Tensor], high: Tensor) -> Tensor:
     """Each point's zero of `function` below `high`, by Newton's method within a bracket. NaN if none is found."""
-    low, guess = torch.full_like(high, -math.inf), high
+    low = torch.full_like(high, -math.inf)
+    guess = high
     last_step = torch.full_like(high, math.inf)
     for _ in range(100):
         with torch.enable_grad():
             value = function(guess.requires_grad_())
             (slope,) = torch.autograd.grad(value.sum(), guess)
-        value, guess = value.detach(), guess.detach()
+        value = value.detach()
+        guess = guess.detach()
         is_open = value.abs() > 1e-10 * slope.clamp(min=1)
         if guess.is_meta or not is_open.any():
             break
-        low, high = torch.where(value < 0, guess, low), torch.where(value < 0, high, guess)
+        low = torch.where(value < 0, guess, low)
+        high = torch.where(value < 0, high, guess)
         step = value / slope.clamp(min=0.5)
         # Newton's steps can swing between the bracket's ends for ever, so they must shrink.
         is_good = (guess - step >= low) & (guess - step <= high) & (step.abs() <= last_step.abs() / 2)

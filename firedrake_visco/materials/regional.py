@@ -35,7 +35,8 @@ class Regional(torch.nn.Module):
 
     def step(self, strain_increment: Tensor, state: Tensor, dt: float) -> tuple[Tensor, Tensor]:
         """Each part's own step."""
-        stresses, states = [strain_increment[:0]], [state[:0]]
+        stresses = [strain_increment[:0]]
+        states = [state[:0]]
         for _, law, points in self._parts:
             stress, after = law.step(strain_increment[points], state[points, : law.state_size], dt)
             stresses.append(stress)

@@ -36,13 +36,13 @@ class Branched(Isotropic):
         return self.branch_count * components
 
     def step(
-        self, strain_increment: Tensor, state: Tensor, dt: float, haste: Callable[[Tensor], Tensor] | None = None
+        self, strain_increment: Tensor, state: Tensor, dt: float, rate_factor: Callable[[Tensor], Tensor] | None = None
     ) -> tuple[Tensor, Tensor]:
         """Relax each branch on its own, and add them up. `haste` maps the stress to a factor on each one's rate."""
         bulk, shear = self.moduli()
         before = state.split(strain_increment.shape[-1], dim=-1) if self.branch_count > 1 else [state]
         total = _total(before)
-        times = (dt * haste(total)).split(1, dim=-1) if haste else [dt] * len(before)
+        times = (dt * rate_factor(total)).split(1, dim=-1) if rate_factor else [dt] * len(before)
         after = [
             relax(deviator(stress), shear_stress(strain_increment, modulus), time * rate, self.integrator)
             for stress, time, (modulus, rate) in zip(before, times, self.spectrum(shear, total), strict=True)
@@ -159,7 +159,8 @@ class Burgers(Branched):
 
     def spectrum(self, shear_modulus: Tensor, stress: Tensor) -> list[tuple[Tensor, Tensor]]:
         """The two branches side by side that behave exactly like the elements in series."""
-        steady, kelvin = shear_modulus / self.viscosity, self.kelvin_modulus / self.kelvin_viscosity
+        steady = shear_modulus / self.viscosity
+        kelvin = self.kelvin_modulus / self.kelvin_viscosity
         coupling = shear_modulus / self.kelvin_viscosity
         gap = torch.sqrt((steady + coupling - kelvin) ** 2 + 4 * coupling * kelvin)
         fast = (steady + coupling + kelvin + gap) / 2
@@ -186,7 +187,8 @@ class KelvinVoigt(Isotropic):
     def step(self, strain_increment: Tensor, state: Tensor, dt: float) -> tuple[Tensor, Tensor]:
         """Second order is BDF2, which unlike the trapezoidal rule does not ring after a kink in the strain."""
         spring, *memory = state.split(strain_increment.shape[-1], dim=-1)
-        spring, rate = spring + self.elastic_stress(strain_increment), strain_increment / dt
+        spring = spring + self.elastic_stress(strain_increment)
+        rate = strain_increment / dt
         if not memory:
             return spring + shear_stress(rate, self.viscosity), spring
         last_rate, last_dt = memory

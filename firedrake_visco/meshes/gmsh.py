@@ -104,7 +104,8 @@ def _parse(content: bytes) -> GmshFile:
         )
 
     order = np.argsort(node_tags)
-    node_tags, points = node_tags[order], points[order]
+    node_tags = node_tags[order]
+    points = points[order]
     if (np.diff(node_tags) == 0).any():
         raise InputError(f"the file is damaged: two nodes have the same number. {SAVE_AGAIN}")
     blocks = []
@@ -131,7 +132,8 @@ class _Numbers:
         length = count * (np.dtype(kind).itemsize if self._binary else 1)
         if not 0 <= length <= len(self._rest):
             raise ValueError("a count runs past the end of its section")
-        values, self._rest = self._rest[:length], self._rest[length:]
+        values = self._rest[:length]
+        self._rest = self._rest[length:]
         if self._binary:
             values = values.view(kind)
         if kind == _REAL:
@@ -151,7 +153,9 @@ class _Numbers:
             raise ValueError("a section is longer than its counts say")
 
 
-_INTEGER, _SIZE, _REAL = "<i4", "<i8", "<f8"
+_INTEGER = "<i4"
+_SIZE = "<i8"
+_REAL = "<f8"
 
 
 class _Sections:
@@ -159,17 +163,21 @@ class _Sections:
 
     def __init__(self, content: bytes) -> None:
         self.bodies: dict[str, bytes] = {}
-        heading, position = re.compile(rb"\s*\$(\w+)[ \t\r]*\n"), 0
+        heading = re.compile(rb"\s*\$(\w+)[ \t\r]*\n")
+        position = 0
         while match := heading.match(content, position):
-            name, ending = match[1].decode(), b"$End" + match[1]
+            name = match[1].decode()
+            ending = b"$End" + match[1]
             end = content.find(ending, match.end())
             if end < 0:
                 raise InputError(f"the file is cut short in its ${name[:40]} section. {SAVE_AGAIN}")
-            self.bodies[name], position = content[match.end() : end], end + len(ending)
+            self.bodies[name] = content[match.end() : end]
+            position = end + len(ending)
 
         header, _, one = self["MeshFormat"].partition(b"\n")
         version, file_type, word_size = header.decode().split()
-        self.version, self.binary = version, file_type == "1"
+        self.version = version
+        self.binary = file_type == "1"
         if version not in ("2", "2.0", "2.1", "2.2", "4.1"):
             raise InputError(f"format {version[:10]} is not supported, only 2.2 and 4.1. {SAVE_AGAIN}")
         if self.binary and (word_size != "8" or not one.startswith(b"\1\0\0\0")):
@@ -221,10 +229,12 @@ def _elements_version_2(sections: _Sections) -> Iterator[_RawBlock]:
     while position < len(values):
         if sections.binary:
             number, run, tag_count = values[position : position + 3]
-            position, skipped = position + 3, 1
+            position = position + 3
+            skipped = 1
         else:
             number, tag_count = values[position + 1 : position + 3]
-            run, skipped = 1, 3
+            run = 1
+            skipped = 3
         kind = _element_type(number)
         width = skipped + tag_count + kind.nodes
         if tag_count < 0 or position + run * width > len(values):
@@ -241,10 +251,12 @@ def _elements_version_2(sections: _Sections) -> Iterator[_RawBlock]:
 
 def _nodes_version_4(sections: _Sections) -> tuple[NDArray, NDArray]:
     numbers = sections.numbers("Nodes")
-    tags, points = [np.empty(0, dtype=int)], [np.empty((0, 3))]
+    tags = [np.empty(0, dtype=int)]
+    points = [np.empty((0, 3))]
     for _ in range(numbers.take(4, _SIZE)[0]):
         dimension, _entity, parametric = numbers.take(3, _INTEGER).tolist()
-        count, width = numbers.one(_SIZE), 3 + (abs(dimension) if parametric else 0)
+        count = numbers.one(_SIZE)
+        width = 3 + (abs(dimension) if parametric else 0)
         tags.append(numbers.take(count, _SIZE))
         points.append(numbers.take(count * width, _REAL).reshape(count, width)[:, :3])
     numbers.finish()
@@ -256,7 +268,8 @@ def _elements_version_4(sections: _Sections) -> Iterator[_RawBlock]:
     numbers = sections.numbers("Elements")
     for _ in range(numbers.take(4, _SIZE)[0]):
         dimension, entity, number = numbers.take(3, _INTEGER).tolist()
-        kind, count = _element_type(number), numbers.one(_SIZE)
+        kind = _element_type(number)
+        count = numbers.one(_SIZE)
         rows = numbers.take(count * (1 + kind.nodes), _SIZE).reshape(count, 1 + kind.nodes)
         yield kind, groups.get((dimension, entity), []), rows[:, 1:]
     numbers.finish()

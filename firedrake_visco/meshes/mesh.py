@@ -226,7 +226,8 @@ class Mesh:
 
 def _exterior_markers(domain: MeshGeometry) -> list[int]:
     """Firedrake's own list, `unique_markers`, also has the markers of interior facets."""
-    plex, exterior = domain.topology_dm, domain.exterior_facets
+    plex = domain.topology_dm
+    exterior = domain.exterior_facets
     owned = exterior.facets[: exterior.set.size]
     local = {
         int(marker)

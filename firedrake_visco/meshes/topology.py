@@ -120,7 +120,8 @@ def _facets(
             raise _detached(block.groups[0])
     listed = np.concatenate([sides, *(renumbered[block.corners] for block in named)])
     first, facet_of_listed = _distinct(listed)
-    facets, facet_of_side = listed[first], facet_of_listed[: len(sides)]
+    facets = listed[first]
+    facet_of_side = facet_of_listed[: len(sides)]
     _check_overlap(points, cells, facets, facet_of_side)
 
     neighbors = np.bincount(facet_of_side, minlength=len(facets))

@@ -18,8 +18,10 @@ class ParameterField(Block):
 
     def __init__(self, law: PointLaw, points: GaussPoints) -> None:
         super().__init__()
-        self.vector, self._comm = Vector(flatten(law.parameters())), points.mesh.comm
-        columns, start = [], 0
+        self.vector = Vector(flatten(law.parameters()))
+        self._comm = points.mesh.comm
+        columns = []
+        start = 0
         for name, parameter in law.material.named_parameters():
             numbers = np.arange(start, start := start + parameter.numel())
             if name in law.entries:
@@ -27,7 +29,8 @@ class ParameterField(Block):
             else:
                 columns.append(np.broadcast_to(numbers, (law.count, len(numbers))))
         # (points, columns): where in the vector each of the function's values comes from.
-        self._sources, self._space = (np.hstack(columns), points.space((sum(part.shape[1] for part in columns),)))
+        self._sources = np.hstack(columns)
+        self._space = points.space((sum(part.shape[1] for part in columns),))
         self.function = self._spread(self.vector)
         self.add_dependency(self.vector)
         get_working_tape().add_block(self)

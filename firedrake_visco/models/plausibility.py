@@ -8,7 +8,9 @@ from firedrake_visco.models.model import Model
 # In metres. A smaller model is a lab sample or has no dimensions, and may hold any numbers.
 FIELD_SIZE = 50.0
 LARGEST_STRAIN = 0.05
-SOFTEST_MODULUS, LARGEST_PERMEABILITY, LARGEST_CONDUCTIVITY = 1e4, 1e-6, 0.5
+SOFTEST_MODULUS = 1e4
+LARGEST_PERMEABILITY = 1e-6
+LARGEST_CONDUCTIVITY = 0.5
 
 
 def implausible_properties(model: Model) -> list[str]:

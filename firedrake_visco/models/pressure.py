@@ -34,7 +34,8 @@ def prescribed_cells(mesh: Mesh, pressures: Pressures) -> np.ndarray:
 
 def prescribed_excess(model: Model, pressures: Pressures, differentiable: bool) -> Expr:
     """The pressure above the one at rest in those regions, and zero elsewhere."""
-    mesh, total = model.mesh, 0
+    mesh = model.mesh
+    total = 0
     for name, given in pressures.items():
         key = f"pressure.{name}.{given.key.removeprefix('pressure_')}"
         size = model.inputs.load(key, given, differentiable)

@@ -114,7 +114,8 @@ class _Step(AbstractExternalOperator):
         owner = self.operator_data["owner"]
         if not any(self.derivatives):
             return owner._function(self._evaluate(owner))
-        tangent, (dual, direction) = (self.tangent(self.derivatives.index(1))._evaluate(owner), self.argument_slots())
+        tangent = self.tangent(self.derivatives.index(1))._evaluate(owner)
+        (dual, direction) = self.argument_slots()
         if not extract_arguments(direction):
             return owner._function(np.einsum("pij,pj->pi", tangent, owner._sampled(direction)))
         if not isinstance(dual, firedrake.Cofunction):
@@ -123,9 +124,12 @@ class _Step(AbstractExternalOperator):
         return owner._summed(owner._function(np.einsum("pi,pij->pj", cotangent, tangent)), direction)
 
     def _evaluate(self, owner: StressOperator) -> np.ndarray:
-        data, field, parameters = self.operator_data, owner._field, list(owner.law.parameters())
+        data = self.operator_data
+        field = owner._field
+        parameters = list(owner.law.parameters())
         strain, state, *taped = map(owner._sampled, self.ufl_operands)
-        inputs, before = ([torch.from_numpy(part).requires_grad_() for part in (strain, state)], flatten(parameters))
+        inputs = [torch.from_numpy(part).requires_grad_() for part in (strain, state)]
+        before = flatten(parameters)
         try:
             assign(parameters, field.collect(taped[0]) if field else before)
             with differentiating(parameters, parameters):
@@ -134,10 +138,10 @@ class _Step(AbstractExternalOperator):
                     return to_array(output)
                 if field and data["by"] == 2:
                     directions = unflatten(field.unit_directions(), parameters)
-                    return Linearization([output], parameters).push(directions)[0].transpose(1, 2, 0)
+                    return Linearization([output], parameters).jvp(directions)[0].transpose(1, 2, 0)
                 derivative = Linearization([output], [inputs[data["by"]]])
                 return np.stack(
-                    [derivative.pull([np.tile(unit, (len(output), 1))])[0] for unit in np.eye(output.shape[1])], 1
+                    [derivative.vjp([np.tile(unit, (len(output), 1))])[0] for unit in np.eye(output.shape[1])], 1
                 )
         finally:
             assign(parameters, before)

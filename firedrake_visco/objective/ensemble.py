@@ -22,12 +22,10 @@ class Concurrent:
     """
 
     def __init__(self, experiments: Sequence[Experiment], parameters: dict[str, Tensor], ensemble: Any) -> None:
-        self._own, self._across, self.comm, self.parameters = (
-            experiments,
-            ensemble.ensemble_comm,
-            ensemble.global_comm,
-            parameters,
-        )
+        self._own = experiments
+        self._across = ensemble.ensemble_comm
+        self.comm = ensemble.global_comm
+        self.parameters = parameters
         groups = self._across.allgather([item.observations for item in experiments])
         self.observation_sets = [part for group in groups for part in group]
         self.observations = join_observations(self.observation_sets)

@@ -52,11 +52,11 @@ class Loss:
         values, self.matrices, self.residuals = zip(*parts, strict=True)
         return sum(values)
 
-    def push(self, *changes: np.ndarray) -> np.ndarray:
+    def jvp(self, *changes: np.ndarray) -> np.ndarray:
         """The loss's change along each direction."""
-        return sum(map(np.matmul, changes, self.pull(np.ones(()))), np.zeros(1))
+        return sum(map(np.matmul, changes, self.vjp(np.ones(()))), np.zeros(1))
 
-    def pull(self, cotangent: np.ndarray) -> list[np.ndarray]:
+    def vjp(self, cotangent: np.ndarray) -> list[np.ndarray]:
         """The derivative by each vector."""
         return [
             cotangent * (matrix.T @ residual) for matrix, residual in zip(self.matrices, self.residuals, strict=True)

@@ -108,7 +108,8 @@ class Weights:
         `readings` are the model's `predicted` values with the linear terms added.
         """
         readings = predicted if readings is None else readings
-        before, corner = self.sigma, self.corner
+        before = self.sigma
+        corner = self.corner
         self.sigma = self._combined(self._stated, predicted, self.scale)
         for members in self._kinds.values():
             if (unknown := members & self.estimated).any():
@@ -127,7 +128,8 @@ class Weights:
     def sigma_of(self, others: Observations, predicted: np.ndarray) -> np.ndarray:
         """The noise of observations that were not fitted: as stated, or as estimated for their kind, or else NaN."""
         kinds = kinds_of(others)
-        scale, level = np.zeros(len(others)), np.full(len(others), np.nan)
+        scale = np.zeros(len(others))
+        level = np.full(len(others), np.nan)
         for kind, members in self._kinds.items():
             scale[kinds == kind] = self.scale[members][0]
             if (unknown := members & self.estimated).any():

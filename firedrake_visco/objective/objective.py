@@ -17,7 +17,8 @@ class Run:
     """A whole experiment as a map from the unknown parameters' values to its prediction."""
 
     def __init__(self, experiment: Experiment, scaling: Scaling) -> None:
-        self.experiment, self._parameters = experiment, scaling.parameters
+        self.experiment = experiment
+        self._parameters = scaling.parameters
 
     def __call__(self, values: np.ndarray) -> np.ndarray:
         """The prediction."""
@@ -25,12 +26,12 @@ class Run:
         assign(self._parameters, values)
         return self.experiment.predict()
 
-    def push(self, directions: np.ndarray) -> np.ndarray:
+    def jvp(self, directions: np.ndarray) -> np.ndarray:
         """The tangent sweep."""
         assign(self._parameters, self._values)
         return self.experiment.tangent(self._parameters, directions)
 
-    def pull(self, cotangent: np.ndarray) -> list[np.ndarray]:
+    def vjp(self, cotangent: np.ndarray) -> list[np.ndarray]:
         """The adjoint sweep."""
         assign(self._parameters, self._values)
         return [self.experiment.adjoint(self._parameters, cotangent)]
@@ -46,12 +47,16 @@ class Objective:
     """
 
     def __init__(self, scaling: Scaling, experiments: Sequence[Experiment], loss: Loss) -> None:
-        self.scaling, self.loss, self.evaluations = scaling, loss, 0
+        self.scaling = scaling
+        self.loss = loss
+        self.evaluations = 0
         self.failures = 0
         self.last_failure = ""
         self.point: np.ndarray | None = None
         self._jacobians: list[np.ndarray] = []
-        scaled, values, total = Vector(np.zeros(scaling.size)), Vector([]), AdjFloat(0)
+        scaled = Vector(np.zeros(scaling.size))
+        values = Vector([])
+        total = AdjFloat(0)
         self._predictions = [Vector([]) for _ in experiments]
         with set_working_tape(Tape()) as tape:
             MapBlock(tape, scaling, [scaled], values)
@@ -105,7 +110,7 @@ class Objective:
         """The whole loss, priors first, as least squares."""
         return np.concatenate(self.loss.residuals)
 
-    def push(self, basis: np.ndarray | None = None) -> np.ndarray:
+    def jvp(self, basis: np.ndarray | None = None) -> np.ndarray:
         """The Jacobian of `residual`, or its product with an (unknowns, count) `basis`, by one tangent sweep."""
         if basis is None:
             # The posterior asks for the whole one again, where the search ended.
@@ -115,10 +120,11 @@ class Objective:
             changes = self._changes(basis)
         return np.vstack([matrix @ block for matrix, block in zip(self.loss.matrices, [basis, *changes], strict=True)])
 
-    def pull(self, patterns: np.ndarray) -> np.ndarray:
+    def vjp(self, patterns: np.ndarray) -> np.ndarray:
         """That Jacobian's transpose times (residuals, count) `patterns`, by one adjoint sweep for all."""
         parts = np.split(patterns, np.cumsum([len(residual) for residual in self.loss.residuals[:-1]]))
-        control, tape = self.functional.controls[0], self.functional.tape
+        control = self.functional.controls[0]
+        tape = self.functional.tape
         tape.reset_variables()
         for vector, matrix, part in zip([control, *self._predictions], self.loss.matrices, parts, strict=True):
             vector.block_variable.adj_value = np.ascontiguousarray((matrix.T @ part).T)
@@ -132,5 +138,6 @@ class Objective:
         return [prediction.block_variable.tlm_value.T for prediction in self._predictions]
 
     def _forget(self, _: Vector) -> None:
-        self.point, self._jacobians = None, []
+        self.point = None
+        self._jacobians = []
         self.evaluations += 1

@@ -23,7 +23,8 @@ class Regularization:
         self._priors = [variable.prior for variable in scaling.variables]
         self._terms = [_terms(variable, experiments) for variable in scaling.variables]
         self.searching = any(prior and prior.spread is None for prior in self._priors)
-        self.strength, self._last = 1.0, np.inf
+        self.strength = 1.0
+        self._last = np.inf
         self.present = any(self._priors)
         self.has_given_spread = any(prior and prior.spread for prior in self._priors)
 
@@ -71,7 +72,8 @@ class Regularization:
 
     def rescale(self, factor: float) -> None:
         """Keep the balance with the data when their weights have all been multiplied by `factor`."""
-        self.strength, self._last = self.strength * factor, self._last * factor
+        self.strength = self.strength * factor
+        self._last = self._last * factor
 
 
 def _terms(variable: Variable, experiments: Sequence[Any]) -> tuple[Any, np.ndarray]:

@@ -14,7 +14,8 @@ class Training:
     """The neural laws whose weights are among the unknown `parameters`."""
 
     def __init__(self, experiments: Sequence[Experiment], parameters: Sequence[Tensor]) -> None:
-        unknown, self._experiments = set(parameters), experiments
+        unknown = set(parameters)
+        self._experiments = experiments
         found = dict.fromkeys(law for item in experiments for law in item.reaches)
         self.laws = [law for law in found if unknown & set(law.network.parameters())]
         self.weights = {weight for law in self.laws for weight in law.network.parameters()}

@@ -43,30 +43,41 @@ class Variable:
     """
 
     def __init__(self, key: str, parameter: Tensor, unknown: Unknown) -> None:
-        self.key, self.parameter, self.prior = key, parameter, unknown.prior
+        self.key = key
+        self.parameter = parameter
+        self.prior = unknown.prior
         self.unknown = replace(unknown, target=parameter)
         self.guess = parameter.detach().cpu().clone()
         self._entries = ... if unknown.only is None else _chosen_entries(key, parameter, unknown.only)
-        self._start, free = self.guess[self._entries], np.zeros(parameter.shape, dtype=bool)
+        self._start = self.guess[self._entries]
+        free = np.zeros(parameter.shape, dtype=bool)
         free[self._entries] = True
-        self.free, physical = free.ravel(), isinstance(parameter, Property)
-        allowed, guess = getattr(parameter, "allowed", FINITE), to_array(self._start).ravel()
+        self.free = free.ravel()
+        physical = isinstance(parameter, Property)
+        allowed = getattr(parameter, "allowed", FINITE)
+        guess = to_array(self._start).ravel()
         low, high = unknown.bounds or (allowed.low, allowed.high)
-        self.kind, self.size, self._unit = "linear", guess.size, 1.0
+        self.kind = "linear"
+        self.size = guess.size
+        self._unit = 1.0
         if getattr(parameter, "rank", 0) == 2:
             if unknown.bounds:
                 raise InputError(f"unknowns.{key}: a matrix is kept positive definite, and takes no bounds.")
             self._rows, self._columns = torch.tril_indices(*parameter.shape[-2:])
-            self.kind, self.size = "matrix", len(self._rows) * self._start.shape[:-2].numel()
-            self.lower, self.upper = np.full(self.size, -np.inf), np.full(self.size, np.inf)
+            self.kind = "matrix"
+            self.size = len(self._rows) * self._start.shape[:-2].numel()
+            self.lower = np.full(self.size, -np.inf)
+            self.upper = np.full(self.size, np.inf)
             return
         if not low < high or not (np.isfinite(guess) & (low <= guess) & (guess <= high)).all():
             raise InputError(f"unknowns.{key}: the guess must be finite, and between {low:g} and {high:g}.")
-        low, high = max(low, allowed.low), min(high, allowed.high)
+        low = max(low, allowed.low)
+        high = min(high, allowed.high)
         if allowed.low == 0 and allowed.high == np.inf and (guess > 0).all():
             self.kind = "logarithmic"
             with np.errstate(divide="ignore"):
-                self.lower, self.upper = np.log(low / guess), np.log(high / guess)
+                self.lower = np.log(low / guess)
+                self.upper = np.log(high / guess)
             return
         if physical:
             size = getattr(parameter, "scale", None) or np.abs(guess).max()
@@ -76,11 +87,13 @@ class Variable:
         # An end that the range leaves out, such as a Poisson's ratio of 0.5, must stay out of reach.
         self.lower = (low - guess) / self._unit + 1e-6 * (low == allowed.low and not allowed.includes_low)
         self.upper = (high - guess) / self._unit - 1e-6 * (high == allowed.high and not allowed.includes_high)
-        self.lower, self.upper = np.minimum(self.lower, 0), np.maximum(self.upper, 0)
+        self.lower = np.minimum(self.lower, 0)
+        self.upper = np.maximum(self.upper, 0)
 
     def labels(self) -> list[str]:
         """A name for each of the parameter's numbers."""
-        variation, names = getattr(self.parameter, "variation", "uniform"), []
+        variation = getattr(self.parameter, "variation", "uniform")
+        names = []
         for index in np.ndindex(self.guess.shape):
             parts = [str(number + 1) for number in index]
             if isinstance(self.parameter, Property) and variation != "uniform":
@@ -141,9 +154,11 @@ class Scaling:
         if not found:
             raise InputError(f"There are no unknowns. Free at least one of: {', '.join(named)}.")
         self.variables = [Variable(key, parameter, unknown) for parameter, (key, unknown) in found.items()]
-        self.parameters, self.keys = list(found), [variable.key for variable in self.variables]
+        self.parameters = list(found)
+        self.keys = [variable.key for variable in self.variables]
         ends = list(accumulate((variable.size for variable in self.variables), initial=0))
-        self.size, self.slices = ends[-1], [slice(start, end) for start, end in pairwise(ends)]
+        self.size = ends[-1]
+        self.slices = [slice(start, end) for start, end in pairwise(ends)]
         self.lower = np.concatenate([variable.lower for variable in self.variables])
         self.upper = np.concatenate([variable.upper for variable in self.variables])
         self.has_prior = np.concatenate([np.full(item.size, item.prior is not None) for item in self.variables])
@@ -161,14 +176,14 @@ class Scaling:
         self._derivative = Linearization([values], [leaf])
         return to_array(values)
 
-    def push(self, directions: np.ndarray) -> np.ndarray:
+    def jvp(self, directions: np.ndarray) -> np.ndarray:
         """The values' change along (count, size) `directions`."""
         with torch.enable_grad():
-            return self._derivative.push([np.ascontiguousarray(directions)])[0]
+            return self._derivative.jvp([np.ascontiguousarray(directions)])[0]
 
-    def pull(self, cotangent: np.ndarray) -> list[np.ndarray]:
+    def vjp(self, cotangent: np.ndarray) -> list[np.ndarray]:
         """The scaled variables' cotangent."""
-        return self._derivative.pull([cotangent])
+        return self._derivative.vjp([cotangent])
 
 
 def _resolve(unknown: Unknown, named: Mapping[str, Tensor]) -> Iterator[tuple[str, Tensor]]:

@@ -6,12 +6,13 @@ from firedrake_visco.objective.objective import Objective
 from firedrake_visco.objective.priors import Precision
 from firedrake_visco.optimizers.monitor import LONGEST_STEP, SETTLED, Monitor, Stop
 
-MOST_KRYLOV_ITERATIONS = 40
+MAX_KRYLOV_ITERATIONS = 40
 
 
 def matrix_free_gauss_newton(objective: Objective, monitor: Monitor) -> Stop:
     """Minimize from the monitor's point. An earlier iterate of the conjugate gradients is a more damped step."""
-    radius, scaling = 1.0, objective.scaling
+    radius = 1.0
+    scaling = objective.scaling
     while True:
         steps, decreases = _iterates(objective, monitor.point, radius)
         sizes = np.abs(steps).max(axis=1)
@@ -35,13 +36,16 @@ def matrix_free_gauss_newton(objective: Objective, monitor: Monitor) -> Stop:
 
 def _iterates(objective: Objective, point: np.ndarray, radius: float) -> tuple[list[np.ndarray], list[float]]:
     """Ever better steps, and what each should take off the loss. The prior preconditions, whatever the mesh."""
-    gradient, precision, scaling = (objective.gradient(), Precision(objective.loss.matrices[0]), objective.scaling)
+    gradient = objective.gradient()
+    precision = Precision(objective.loss.matrices[0])
+    scaling = objective.scaling
     free = ~(((point <= scaling.lower) & (gradient > 0)) | ((point >= scaling.upper) & (gradient < 0)))
     residual = -gradient * free
     direction = precision.solve(residual) * free
     product = residual @ direction
-    steps, decreases = [np.zeros_like(point)], [0.0]
-    while product > 0 and len(steps) <= MOST_KRYLOV_ITERATIONS and np.abs(steps[-1]).max() <= radius:
+    steps = [np.zeros_like(point)]
+    decreases = [0.0]
+    while product > 0 and len(steps) <= MAX_KRYLOV_ITERATIONS and np.abs(steps[-1]).max() <= radius:
         bent = objective.curvature(direction) * free
         if not 0 < (length := product / (direction @ bent)) < np.inf:
             break
@@ -51,5 +55,6 @@ def _iterates(objective: Objective, point: np.ndarray, radius: float) -> tuple[l
             break
         residual = residual - length * bent
         smoothed = precision.solve(residual) * free
-        direction, product = smoothed + (residual @ smoothed) / product * direction, residual @ smoothed
+        direction = smoothed + (residual @ smoothed) / product * direction
+        product = residual @ smoothed
     return steps, decreases

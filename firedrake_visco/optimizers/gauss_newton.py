@@ -11,14 +11,15 @@ from firedrake_visco.optimizers.secant import Secant
 from firedrake_visco.optimizers.subspace import Subspace
 
 # Up to this many unknowns, one sweep for the whole Jacobian is the cheapest.
-MOST_DENSE_UNKNOWNS = 60
+MAX_DENSE_UNKNOWNS = 60
 # Dampings are shares of the largest singular value. The least keeps round-off from moving what no sensor feels.
-FIRST_DAMPING, LEAST_DAMPING = 1e-2, 1e-8
+FIRST_DAMPING = 1e-2
+LEAST_DAMPING = 1e-8
 
 
 def is_preconditioned(scaling: Scaling) -> bool:
     """Whether Gauss-Newton has a fast way for these unknowns: few must lack a prior, or few have one or bounds."""
-    return min((~scaling.has_prior).sum(), _separate(scaling).sum()) <= MOST_DENSE_UNKNOWNS
+    return min((~scaling.has_prior).sum(), _separate(scaling).sum()) <= MAX_DENSE_UNKNOWNS
 
 
 class GaussNewton:
@@ -30,9 +31,9 @@ class GaussNewton:
 
     def __call__(self, objective: Objective, monitor: Monitor) -> Stop:
         """Minimize from the monitor's point."""
-        if (separate := _separate(objective.scaling)).sum() > MOST_DENSE_UNKNOWNS:
+        if (separate := _separate(objective.scaling)).sum() > MAX_DENSE_UNKNOWNS:
             return matrix_free_gauss_newton(objective, monitor)
-        if len(separate) > MOST_DENSE_UNKNOWNS:
+        if len(separate) > MAX_DENSE_UNKNOWNS:
             return _in_subspace(objective, monitor, Subspace(objective, separate))
         return self._along_all_axes(objective, monitor)
 
@@ -112,8 +113,11 @@ class _LocalModel:
     second_order: np.ndarray | None = None
 
     def __init__(self, objective: Objective, point: np.ndarray, basis: np.ndarray | None) -> None:
-        self._objective, self._point, scaling = objective, point, objective.scaling
-        self.jacobian, self.residual = objective.push(basis), objective.residual
+        self._objective = objective
+        self._point = point
+        scaling = objective.scaling
+        self.jacobian = objective.jvp(basis)
+        self.residual = objective.residual
         self._basis = np.eye(len(point)) if basis is None else basis
         self._range, self._matrix = np.linalg.qr(self.jacobian)
         self.size = np.linalg.norm(self._matrix, 2) or 1.0
@@ -122,10 +126,12 @@ class _LocalModel:
 
     def step(self, damping: float, residual: np.ndarray) -> np.ndarray:
         """The damped step within the bounds that best cancels `residual`."""
-        target, count = -self._range.T @ residual / self.size, self._basis.shape[1]
+        target = -self._range.T @ residual / self.size
+        count = self._basis.shape[1]
         # The bounded solver's tolerances are absolute, so it gets a problem of size one.
         unit = np.linalg.norm(target) or 1.0
-        system, bounds = np.vstack([self._matrix / self.size, damping * np.eye(count)]), tuple(self._room / unit)
+        system = np.vstack([self._matrix / self.size, damping * np.eye(count)])
+        bounds = tuple(self._room / unit)
         target = np.pad(target / unit, (0, count))
         if self.second_order is not None:
             system, target = _with_second_order(system, target, self.second_order)

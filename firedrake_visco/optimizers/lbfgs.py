@@ -8,12 +8,13 @@ from firedrake_visco.optimizers.monitor import Monitor, Stop
 
 STORED_PAIRS = 50
 # Many unknowns are slower to converge, and worth a longer memory.
-MOST_STORED_PAIRS = 200
+MAX_STORED_PAIRS = 200
 
 
 def lbfgs(objective: Objective, monitor: Monitor) -> Stop:
     """Minimize from the monitor's point."""
-    start, gradient = monitor.point, objective.gradient()
+    start = monitor.point
+    gradient = objective.gradient()
     # With bounds, the first step is the whole gradient. This makes it a change of order one.
     unit = float(np.linalg.norm(gradient))
     if unit == 0:
@@ -36,7 +37,7 @@ def lbfgs(objective: Objective, monitor: Monitor) -> Stop:
             monitor.accept(point)
 
     bounds = scipy.optimize.Bounds(objective.scaling.lower, objective.scaling.upper)
-    pairs = min(max(STORED_PAIRS, len(start) // 4), MOST_STORED_PAIRS)
+    pairs = min(max(STORED_PAIRS, len(start) // 4), MAX_STORED_PAIRS)
     options = {"maxcor": pairs, "ftol": 0, "gtol": 0, "maxiter": 10**9, "maxfun": 10**9}
     result = scipy.optimize.minimize(
         loss_and_gradient, start, jac=True, method="L-BFGS-B", bounds=bounds, callback=accept, options=options

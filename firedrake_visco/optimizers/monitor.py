@@ -15,7 +15,7 @@ FAILURES_THAT_BLOCK = 3
 ROUGH_SHARE = 0.02
 # The most that one step may move a scaled unknown.
 LONGEST_STEP = 2.0
-MOST_RIVALS = 20
+MAX_RIVALS = 20
 UNCHANGED = "the estimates stopped changing"
 INTERRUPTED = "it was interrupted"
 SETTLED = "a further step would change nothing that the data can tell"
@@ -50,8 +50,10 @@ class Monitor:
     limit: int
 
     def __init__(self, objective: Objective, weights: Weights) -> None:
-        self._objective, self._weights = objective, weights
-        self.point, self.history = np.zeros(objective.scaling.size), list[float]()
+        self._objective = objective
+        self._weights = weights
+        self.point = np.zeros(objective.scaling.size)
+        self.history = list[float]()
 
     def start(self) -> None:
         """Begin a round, with the loss as it is weighted now."""
@@ -64,8 +66,9 @@ class Monitor:
 
     def accept(self, point: np.ndarray) -> None:
         """Count an iteration. Raises `Stop` at the limit, and once nothing moves any more."""
-        earlier = [*self.rivals[:MOST_RIVALS], (self.point, self.loss)]
-        self.point, self.loss = point.copy(), self._objective.evaluate(point)
+        earlier = [*self.rivals[:MAX_RIVALS], (self.point, self.loss)]
+        self.point = point.copy()
+        self.loss = self._objective.evaluate(point)
         self.rivals = [(other, loss) for other, loss in earlier if self.is_small(loss - self.loss, 3)]
         self.history.append(self._misfit())
         self._failures.append(self._objective.failures)

@@ -67,7 +67,9 @@ class _Problem(ROL.Objective):
 
     def __init__(self, objective: Objective, monitor: Monitor, unit: float) -> None:
         super().__init__()
-        self._objective, self._monitor, self._unit = objective, monitor, unit
+        self._objective = objective
+        self._monitor = monitor
+        self._unit = unit
 
     def value(self, point: Any, tolerance: float) -> float:
         # A failed run must look bad, but finite.
@@ -86,7 +88,8 @@ class _Problem(ROL.Objective):
 
 def rol(objective: Objective, monitor: Monitor, newton_krylov: bool = False) -> Stop:
     """Minimize from the monitor's point, with L-BFGS or with the Gauss-Newton Hessian."""
-    unit, scaling = float(np.linalg.norm(objective.gradient())), objective.scaling
+    unit = float(np.linalg.norm(objective.gradient()))
+    scaling = objective.scaling
     if unit == 0:
         return Stop(True, "the gradient is zero")
     settings = (NEWTON_KRYLOV if newton_krylov else QUASI_NEWTON) | {
@@ -96,7 +99,8 @@ def rol(objective: Objective, monitor: Monitor, newton_krylov: bool = False) -> 
     point, lower, upper = (
         _Vector(np.clip(part, -1e100, 1e100)) for part in (monitor.point, scaling.lower, scaling.upper)
     )
-    function, bounds = _Problem(objective, monitor, unit), ROL.Bounds(lower, upper, 1.0)
+    function = _Problem(objective, monitor, unit)
+    bounds = ROL.Bounds(lower, upper, 1.0)
     problem = ROL.OptimizationProblem(function, point, bnd=bounds)
     parameters = ROL.ParameterList(settings, "Parameters")
     solver = ROL.OptimizationSolver(problem, parameters)

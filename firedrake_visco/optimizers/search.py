@@ -27,7 +27,7 @@ OPTIMIZERS: dict[str, Callable[[], Callable[[Objective, Monitor], Stop]]] = {
     "rol": lambda: rol,
     "rol-newton-krylov": lambda: partial(rol, newton_krylov=True),
 }
-MOST_ROUNDS = 16
+MAX_ROUNDS = 16
 
 
 class Search:
@@ -37,8 +37,10 @@ class Search:
         self.scaling = scaling
         designs = [joint_matrix(sets_of(item)) for item in experiments]
         self.weights = Weights([item.observations for item in experiments], noise, designs)
-        self.priors, self.objective = (Regularization(scaling, experiments), Objective(scaling, experiments, Loss([])))
-        self.monitor, self._round = Monitor(self.objective, self.weights), 0
+        self.priors = Regularization(scaling, experiments)
+        self.objective = Objective(scaling, experiments, Loss([]))
+        self.monitor = Monitor(self.objective, self.weights)
+        self._round = 0
         self._weigh()
 
     def optimizer_for(self, name: str) -> str:
@@ -49,7 +51,8 @@ class Search:
 
     def run(self, optimizer: str, limit: int, report: Callable[[], None]) -> Stop:
         """Search until the weights settle. `report` is called after each iteration, and may raise `Stop`."""
-        monitor, minimize = self.monitor, OPTIMIZERS[self.optimizer_for(optimizer)]()
+        monitor = self.monitor
+        minimize = OPTIMIZERS[self.optimizer_for(optimizer)]()
         monitor.limit = limit
         monitor.report = report
         monitor.weights_would_move = self._weights_would_move
@@ -67,7 +70,7 @@ class Search:
             self._round += 1
             again = self._learn()
             # The priors stay as the last round had them, since they are reported and give the posterior.
-            if stop.final or self._round >= MOST_ROUNDS or not (self._relax_priors() or again):
+            if stop.final or self._round >= MAX_ROUNDS or not (self._relax_priors() or again):
                 return stop
             self._weigh()
 
@@ -78,8 +81,11 @@ class Search:
 
     def resume(self, point: np.ndarray, progress: dict[str, Any]) -> None:
         """Take up an earlier search."""
-        self.monitor.point, self.monitor.history, self._round = point, progress["history"], progress["round"]
-        self.objective.evaluations, self.priors.state = progress["evaluations"], progress["priors"]
+        self.monitor.point = point
+        self.monitor.history = progress["history"]
+        self._round = progress["round"]
+        self.objective.evaluations = progress["evaluations"]
+        self.priors.state = progress["priors"]
         if self._round:
             self._learn_noise(self.weights)
         self._weigh()
@@ -90,14 +96,15 @@ class Search:
     def _learn_noise(self, weights: Weights) -> tuple[bool, float]:
         """Update `weights` from the fit. Gives whether that calls for another round, and the data's gain in weight."""
         self.objective.evaluate(self.monitor.point)
-        before, fitted = weights.sigma, 0 if self.priors.present else self.scaling.size
+        before = weights.sigma
+        fitted = 0 if self.priors.present else self.scaling.size
         moved = weights.update(np.concatenate(self.objective.predictions), fitted, self.objective.readings())
         factor = float(np.exp(2 * np.mean(np.log(before / weights.sigma))))
         return moved or (self.priors.has_given_spread and abs(np.log(factor)) > 0.1), factor
 
     def _weights_would_move(self) -> bool:
         # An open spread is judged by a round's best misfit, and the last rounds must be finished ones.
-        if self.priors.searching or self._round >= MOST_ROUNDS // 2:
+        if self.priors.searching or self._round >= MAX_ROUNDS // 2:
             return False
         return self._learn_noise(copy(self.weights))[0]
 

@@ -27,5 +27,6 @@ class Secant:
         # S shrinks with the residuals, which the update alone would be slow to follow.
         if (believed := abs(step @ self.matrix @ step)) > (seen := abs(step @ bend)):
             self.matrix *= seen / believed
-        miss, along = bend - self.matrix @ step, gradient_change / slope
+        miss = bend - self.matrix @ step
+        along = gradient_change / slope
         self.matrix += np.outer(miss, along) + np.outer(along, miss) - (miss @ step) * np.outer(along, along)

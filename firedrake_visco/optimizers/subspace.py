@@ -7,7 +7,7 @@ from firedrake_visco.objective.objective import Objective
 
 # Patterns beyond those that the last step used, so that the subspace can turn and grow.
 SPARE_PATTERNS = 10
-MOST_PATTERNS = 150
+MAX_PATTERNS = 150
 
 
 class Subspace:
@@ -18,22 +18,25 @@ class Subspace:
     """
 
     def __init__(self, objective: Objective, separate: np.ndarray) -> None:
-        self._objective, self._separate, self._random = objective, separate, np.random.default_rng(0)
+        self._objective = objective
+        self._separate = separate
+        self._random = np.random.default_rng(0)
         self._patterns = self._fresh_patterns()
 
     def basis(self) -> np.ndarray:
         """(unknowns, directions), orthonormal. The separate unknowns' axes come first, and the gradient is in it."""
         count = self._separate.sum()
-        felt = self._objective.pull(np.column_stack([self._objective.residual, self._patterns]))
+        felt = self._objective.vjp(np.column_stack([self._objective.residual, self._patterns]))
         directions = scipy.linalg.qr(felt[~self._separate], mode="economic")[0]
         basis = np.zeros((len(felt), count + directions.shape[1]))
-        basis[self._separate, range(count)], basis[~self._separate, count:] = 1, directions
+        basis[self._separate, range(count)] = 1
+        basis[~self._separate, count:] = directions
         return basis
 
     def follow(self, jacobian: np.ndarray, damping: float) -> None:
         """Keep the patterns of the last basis's `jacobian` that `damping` let through."""
         patterns, strengths, _ = np.linalg.svd(jacobian[:, self._separate.sum() :], full_matrices=False)
-        count = min((strengths > damping).sum() + SPARE_PATTERNS, MOST_PATTERNS)
+        count = min((strengths > damping).sum() + SPARE_PATTERNS, MAX_PATTERNS)
         self._patterns = np.column_stack([patterns, self._fresh_patterns()])[:, :count]
 
     def _fresh_patterns(self) -> np.ndarray:

@@ -18,7 +18,8 @@ CONTAINER = Container("checkpoint", 1, "Start again, without resuming.")
 SIGNATURE = "signature"
 NAME = "checkpoint.safetensors"
 # Checkpoints are at least this many seconds apart, and take at most this share of the time.
-SECONDS_BETWEEN, SHARE_OF_TIME = 1.0, 0.03
+SECONDS_BETWEEN = 1.0
+SHARE_OF_TIME = 0.03
 
 
 class Checkpoint:
@@ -28,16 +29,20 @@ class Checkpoint:
     """
 
     def __init__(self, path: FilePath, resume: bool = False, identity: str = "") -> None:
-        self.path, self.resume, self.identity = Path(path), resume, identity
+        self.path = Path(path)
+        self.resume = resume
+        self.identity = identity
 
     def open(self, comm: Any, *marks: Any, rows: Mapping[str, np.ndarray] | None = None) -> Content | None:
         """Start on the work that the `marks`, texts or arrays, describe. Gives what there is to go on from.
 
         Of each array that `rows` names, a rank gets only those rows.
         """
-        self._comm, self._due = comm, time.monotonic() + SECONDS_BETWEEN
+        self._comm = comm
+        self._due = time.monotonic() + SECONDS_BETWEEN
         parts = [mark.encode() if isinstance(mark, str) else _rounded(mark) for mark in (self.identity, *marks)]
-        self._fingerprint, large = hashlib.sha256(b"|".join(parts)).hexdigest(), {}
+        self._fingerprint = hashlib.sha256(b"|".join(parts)).hexdigest()
+        large = {}
 
         def read() -> Content | None:
             remove_drafts(self.path)

@@ -77,7 +77,8 @@ def _turn_upright(connectivity: NDArray, points: NDArray, shape: Shape, referenc
     for order, mirrors in _symmetries(shape, reference):
         start = connectivity[:, order[0]] * len(points) + connectivity[:, order[1]]
         better = (is_mirrored == mirrors) & (start < lowest)
-        best[better], lowest[better] = connectivity[better][:, order], start[better]
+        best[better] = connectivity[better][:, order]
+        lowest[better] = start[better]
     return best
 
 

@@ -36,9 +36,11 @@ class ExodusWriter:
             raise InputError(f"{path}: elements of degree {degree} cannot be written. Use degree 1 or 2.")
         self._path = Path(path)
         self._comm = mesh.comm
-        self._degree, self.count = degree, count
+        self._degree = degree
+        self.count = count
         elements = number_elements(mesh, degree)
-        self._node_numbers, self._cell_numbers = elements.node_numbers, mesh.cell_numbers
+        self._node_numbers = elements.node_numbers
+        self._cell_numbers = mesh.cell_numbers
         cells = Scattered(self._comm, mesh.cell_numbers, elements.connectivity).whole()
 
         def create() -> None:

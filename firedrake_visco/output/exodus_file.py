@@ -22,7 +22,10 @@ class ExodusFile:
     """A file on one rank. It is classic netCDF, whose count of times grows only once a time is whole."""
 
     def __init__(self, path: Path, kind: str, points: NDArray, cells: NDArray, count: int = 0) -> None:
-        self._path, self._kind, self._points, self._cells = path, kind, points, cells
+        self._path = path
+        self._kind = kind
+        self._points = points
+        self._cells = cells
         self._dataset: netCDF4.Dataset | None = None
         self._names: list[list[str]] | None = None
         self._count = count

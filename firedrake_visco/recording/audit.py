@@ -8,7 +8,7 @@ from firedrake_visco.history import History, describe_time
 from firedrake_visco.materials.contract import PointLaw
 from firedrake_visco.materials.regional import Part
 from firedrake_visco.materials.viscoelastic import KelvinVoigt
-from firedrake_visco.stepping.loop import Level, TimeLoop
+from firedrake_visco.stepping.loop import TimeLevel, TimeLoop
 
 # What is left of a balance, as a share of the most that a step had to balance.
 LARGEST_IMBALANCE = 1e-4
@@ -33,9 +33,10 @@ class Audit:
         parts = loop.model.operator.parts if loop.model.operator else []
         self._parts = [part for part in parts if _can_lag(part.law)]
 
-    def add(self, level: Level) -> None:
+    def add(self, level: TimeLevel) -> None:
         """Check the step that has just been taken."""
-        number, intervals = level.number, self._loop.intervals
+        number = level.number
+        intervals = self._loop.intervals
         if not level.steps:
             return
         if number.bit_count() == 1 or number == len(intervals) or intervals[number - 2].sudden:
@@ -51,8 +52,10 @@ class Audit:
         """One for each kind of doubt."""
         return list(self._found.values())
 
-    def _check_balances(self, level: Level) -> None:
-        step, taken, model = self._loop.step, level.steps[-1], self._loop.model
+    def _check_balances(self, level: TimeLevel) -> None:
+        step = self._loop.step
+        taken = level.steps[-1]
+        model = self._loop.model
         jacobian = step.solver.jacobian
         left = jacobian.weighed(step.residual(taken.increment, taken.start.history, level.stress))
         fields = np.divide(taken.end_fields, jacobian.scale, out=np.zeros_like(left), where=jacobian.scale > 0)
@@ -68,7 +71,7 @@ class Audit:
                     f"{remainder / (self._largest_load or 1):.1g} of the load. Tighten the solver's tolerances.",
                 )
 
-    def _check_law(self, part: Part, level: Level, strain: np.ndarray) -> None:
+    def _check_law(self, part: Part, level: TimeLevel, strain: np.ndarray) -> None:
         """At the points whose stress changed most, take the same strain in parts."""
         taken = level.steps[-1]
         assert level.stress is not None
@@ -99,7 +102,8 @@ def skipped_events(loop: TimeLoop) -> list[str]:
         if not isinstance(history, History) or key in loop.model.inputs.rates:
             continue
         inside = (loop.times[0] < history.times) & (history.times < loop.times[-1])
-        times, values = history.times[inside], history.values[inside]
+        times = history.times[inside]
+        values = history.values[inside]
         levels = np.array([history(loop.times[0]), *map(history.at_end, loop.intervals)])
         later = np.searchsorted(loop.times, times)
         # A value that begins at a step's end belongs to the next one too.
@@ -121,8 +125,10 @@ def _can_lag(law: PointLaw) -> bool:
 
 def _in_parts(law: PointLaw, chosen: np.ndarray, strain: np.ndarray, state: np.ndarray, dt: float) -> np.ndarray:
     entries = {name: entries[chosen] for name, entries in law.entries.items()}
-    few, device = PointLaw(law.material, law.components, len(chosen), entries), law.identity(1).device
-    increment, current = torch.as_tensor(strain, device=device), torch.as_tensor(state, device=device)
+    few = PointLaw(law.material, law.components, len(chosen), entries)
+    device = law.identity(1).device
+    increment = torch.as_tensor(strain, device=device)
+    current = torch.as_tensor(state, device=device)
     with torch.no_grad():
         for share in np.diff(PARTS, prepend=0).tolist():
             stress, current = few.step(share * increment, current, share * dt)

@@ -14,7 +14,7 @@ from firedrake_visco.models.model import Model
 from firedrake_visco.observables import Gauges, Observable, Sampling, Signal
 from firedrake_visco.recording.signals import Reader, reader_at_points, reader_of_parts
 from firedrake_visco.stepping.current_inputs import CurrentInputs
-from firedrake_visco.stepping.step import Taken
+from firedrake_visco.stepping.step import StepRecord
 
 
 class _Terms(NamedTuple):
@@ -68,15 +68,15 @@ class Probe:
         for reader, part in self._readers:
             into[part] = reader.read(interval, fields)
 
-    def push(self, taken: Taken, changes: np.ndarray, into: np.ndarray) -> None:
+    def jvp(self, taken: StepRecord, changes: np.ndarray, into: np.ndarray) -> None:
         """Write the readings' changes along a sweep's directions `into` an array of (directions, size)."""
         for reader, part in self._readers:
-            into[:, part] = reader.push(taken, changes)
+            into[:, part] = reader.jvp(taken, changes)
 
-    def pull(self, taken: Taken, cotangent: np.ndarray, onto: np.ndarray) -> None:
-        """The transpose of `push`, added `onto` the fields' cotangent and to the sweep's gradient."""
+    def vjp(self, taken: StepRecord, cotangent: np.ndarray, onto: np.ndarray) -> None:
+        """The transpose of `jvp`, added `onto` the fields' cotangent and to the sweep's gradient."""
         for reader, part in self._readers:
-            reader.pull(taken, cotangent[..., part], onto)
+            reader.vjp(taken, cotangent[..., part], onto)
 
     def combine(self, readings: np.ndarray) -> np.ndarray:
         """All ranks' (..., size) readings as (..., readings), on every rank."""
@@ -115,7 +115,8 @@ class Probe:
             )
         found: dict[Any, list[Any]] = defaultdict(list)
         for name in present:
-            rows, signal = np.flatnonzero(quantities == name), known[name].signal
+            rows = np.flatnonzero(quantities == name)
+            signal = known[name].signal
             try:
                 if signal.is_at_points:
                     found[signal, ""] += self._at_points(known[name], observations, rows)
@@ -147,7 +148,8 @@ class Probe:
 
     def _stations(self, quantity: str, signal: Signal, observations: Observations, rows: np.ndarray) -> np.ndarray:
         """The well or boundary of each entry: the one that its station names, or else the well at its point."""
-        model, is_boundary = self._model, signal.sampling is Sampling.BOUNDARY_TOTAL
+        model = self._model
+        is_boundary = signal.sampling is Sampling.BOUNDARY_TOTAL
         known = model.mesh.boundaries if is_boundary else model.wells
         names = (
             np.full(len(rows), "", dtype=object)

@@ -15,7 +15,7 @@ from firedrake_visco.recording.probe import Probe
 from firedrake_visco.recording.restart import Restart
 from firedrake_visco.recording.snapshot import Snapshot, cell_properties
 from firedrake_visco.recording.well_log import WellGauges, WellLog
-from firedrake_visco.stepping.loop import Level, TimeLoop
+from firedrake_visco.stepping.loop import TimeLevel, TimeLoop
 from firedrake_visco.storage import FilePath
 
 
@@ -38,23 +38,27 @@ class Recorder:
         checkpoint: Checkpoint | None,
     ) -> None:
         check_every(every)
-        self._loop, self._probe, self._every, self._checkpoint = loop, probe, every, checkpoint
+        self._loop = loop
+        self._probe = probe
+        self._every = every
+        self._checkpoint = checkpoint
         self._gauges = gauges
         self._rows = np.cumsum(loop.given) - 1
         self.wells = WellLog(wells)
         # What the sensors showed before the checkpoint that this run goes on from.
         self._earlier = np.zeros((0, len(gauges or ())))
         self._readings = np.zeros((loop.given.sum(), probe.size if probe else 0))
-        self.start: Level | None = None
+        self.start: TimeLevel | None = None
         written = self._take_up(checkpoint) if checkpoint else 0
         model = loop.model
         degree = max(1, *(field.degree for field in model.fields.values()))
         self._writer = None if fields is None else ExodusWriter(fields, model.mesh, degree, written)
         self._properties = cell_properties(model) if self._writer else {}
 
-    def add(self, level: Level, visit: Callable[[Snapshot], None] | None) -> None:
+    def add(self, level: TimeLevel, visit: Callable[[Snapshot], None] | None) -> None:
         """Record a level."""
-        self.level, self.row = level, self._rows[level.number]
+        self.level = level
+        self.row = self._rows[level.number]
         if level is self.start:
             return
         self.wells.add(level)

@@ -12,7 +12,7 @@ from firedrake_visco.history import History
 from firedrake_visco.meshes.ordering import sort_by_position, spatial_order
 from firedrake_visco.models.model import Model
 from firedrake_visco.runtime.scattered import Scattered
-from firedrake_visco.stepping.loop import Level, TimeLoop
+from firedrake_visco.stepping.loop import TimeLevel, TimeLoop
 from firedrake_visco.stepping.step import State
 
 SIGNED_STEPS = 16
@@ -26,7 +26,9 @@ class Restart:
     """
 
     def __init__(self, loop: TimeLoop) -> None:
-        self._loop, self._model, self.rows = loop, loop.model, _rows(loop.model)
+        self._loop = loop
+        self._model = loop.model
+        self.rows = _rows(loop.model)
 
     def marks(self) -> list[Any]:
         """What tells this run from others."""
@@ -53,7 +55,8 @@ class Restart:
 
     def signature(self) -> np.ndarray:
         """How the model behaves, as sums with their sizes. It covers what no mark names, such as a load's history."""
-        model, intervals = self._model, self._loop.intervals
+        model = self._model
+        intervals = self._loop.intervals
         # Weights that go by position make the sums the same on any number of ranks.
         sizes = {name: field.space.block_size for name, field in model.fields.items()}
         numbers = np.concatenate(
@@ -81,7 +84,7 @@ class Restart:
             [sums.reshape(-1, 2), *([part @ np.cos(np.arange(len(part))), np.linalg.norm(part)] for part in series)]
         )
 
-    def arrays(self, level: Level) -> dict[str, Scattered]:
+    def arrays(self, level: TimeLevel) -> dict[str, Scattered]:
         """What a checkpoint holds of a level."""
         local = {
             name: level.state.history[:, part].T.reshape(-1, self._width(name))
@@ -93,11 +96,13 @@ class Restart:
             local["stress"] = at_rest if level.stress is None else level.stress
         return {name: Scattered(self._model.mesh.comm, self.rows[name], values) for name, values in local.items()}
 
-    def level(self, local: Mapping[str, np.ndarray], number: int, last_length: float) -> Level:
+    def level(self, local: Mapping[str, np.ndarray], number: int, last_length: float) -> TimeLevel:
         """The reverse of `arrays`, from this rank's `rows` of each."""
         rest = self._loop.step.rest()
         history = np.concatenate([local[name].reshape(-1, len(rest.history)) for name in self._model.fields]).T.copy()
-        return Level(number, State(history, local.get("material", rest.material), last_length), local.get("stress"), [])
+        return TimeLevel(
+            number, State(history, local.get("material", rest.material), last_length), local.get("stress"), []
+        )
 
     def _width(self, name: str) -> int:
         return int(self._model.fields[name].space.block_size) * len(self._model.history)

@@ -14,7 +14,7 @@ from firedrake_visco.history import Interval
 from firedrake_visco.models.model import Model
 from firedrake_visco.observables import Sampling, Signal
 from firedrake_visco.stepping.current_inputs import ByParameters, CurrentInputs, derivative
-from firedrake_visco.stepping.step import Taken
+from firedrake_visco.stepping.step import StepRecord
 from tsfc_kernels import Kernel, KernelMap, Values, point_matrix
 
 
@@ -30,10 +30,10 @@ class Reader(Protocol):
     def read(self, interval: Interval | None, fields: np.ndarray) -> Any:
         """From the `fields` at the end of an `interval`, which is None at rest."""
 
-    def push(self, taken: Taken, changes: np.ndarray) -> np.ndarray:
+    def jvp(self, taken: StepRecord, changes: np.ndarray) -> np.ndarray:
         """The signal's changes, from those of the fields and of the parameters."""
 
-    def pull(self, taken: Taken, cotangent: np.ndarray, onto: np.ndarray) -> None:
+    def vjp(self, taken: StepRecord, cotangent: np.ndarray, onto: np.ndarray) -> None:
         """Add what the signal's `cotangent` gives `onto` that of the fields, and to the gradient."""
 
 
@@ -45,7 +45,8 @@ def expression_of(model: Model, signal: Signal) -> Any:
 
 def reader_at_points(model: Model, inputs: CurrentInputs, signal: Signal, points: np.ndarray, source: str) -> Reader:
     """For a signal that is sampled at (n, dimension) `points`."""
-    mesh, expression = model.mesh, expression_of(model, signal)
+    mesh = model.mesh
+    expression = expression_of(model, signal)
     is_field = expression is model.end.get(signal.variable)
     if signal.sampling is Sampling.VERTEX_MEAN:
         element = firedrake.FunctionSpace(mesh.domain, "CG", 1).ufl_element()
@@ -67,12 +68,15 @@ def reader_at_points(model: Model, inputs: CurrentInputs, signal: Signal, points
 
 def reader_of_parts(model: Model, inputs: CurrentInputs, signal: Signal, names: list[str]) -> Reader:
     """For a signal of the wells, or of the one boundary, with these `names`."""
-    mesh, test = model.mesh, firedrake.TestFunction(model.inputs.cells.space())
+    mesh = model.mesh
+    test = firedrake.TestFunction(model.inputs.cells.space())
     count = len(mesh.cell_numbers)
     if signal.sampling is Sampling.BOUNDARY_TOTAL:
-        measure, cells = model.geometry.ds(mesh.boundary(names[0]), 4), [np.arange(count)]
+        measure = model.geometry.ds(mesh.boundary(names[0]), 4)
+        cells = [np.arange(count)]
     else:
-        measure, cells = model.geometry.dx(1), [model.wells[name].cells for name in names]
+        measure = model.geometry.dx(1)
+        cells = [model.wells[name].cells for name in names]
     starts = np.cumsum([0, *map(len, cells)])
     sums = scipy.sparse.csr_array((np.ones(starts[-1]), np.concatenate(cells), starts), (len(names), count))
     weights = np.full(count, mesh.thickness)
@@ -93,10 +97,10 @@ class FieldReader:
     def read(self, interval: Interval | None, fields: np.ndarray) -> np.ndarray:
         return self._matrix(fields[self._field])
 
-    def push(self, taken: Taken, changes: np.ndarray) -> np.ndarray:
+    def jvp(self, taken: StepRecord, changes: np.ndarray) -> np.ndarray:
         return self._matrix(changes[..., self._field])
 
-    def pull(self, taken: Taken, cotangent: np.ndarray, onto: np.ndarray) -> None:
+    def vjp(self, taken: StepRecord, cotangent: np.ndarray, onto: np.ndarray) -> None:
         onto[..., self._field] += self._matrix.transposed(cotangent)
 
 
@@ -125,20 +129,20 @@ class FormReader:
         self._enter(interval, fields)
         return self._matrix(self._weights * self._kernel())
 
-    def push(self, taken: Taken, changes: np.ndarray) -> np.ndarray:
+    def jvp(self, taken: StepRecord, changes: np.ndarray) -> np.ndarray:
         self._enter(taken.interval, taken.end_fields)
         total = self._by_fields(changes) if self._by_fields else np.zeros((len(changes), len(self._weights)))
         if self._by_parameters.linearize():
-            self._by_parameters.push(total)
+            self._by_parameters.jvp(total)
         return self._matrix(self._weights * total)
 
-    def pull(self, taken: Taken, cotangent: np.ndarray, onto: np.ndarray) -> None:
+    def vjp(self, taken: StepRecord, cotangent: np.ndarray, onto: np.ndarray) -> None:
         self._enter(taken.interval, taken.end_fields)
         pulled = self._weights * self._matrix.transposed(cotangent)
         if self._by_fields:
             onto += self._by_fields.transposed(pulled)
         if self._by_parameters.linearize():
-            self._by_parameters.pull(pulled)
+            self._by_parameters.vjp(pulled)
 
     def _enter(self, interval: Interval, fields: np.ndarray) -> None:
         self._inputs.enter(interval)

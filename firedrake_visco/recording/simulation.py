@@ -26,7 +26,7 @@ from firedrake_visco.recording.well_log import WellGauges
 from firedrake_visco.runtime.interrupts import deferred_interrupts
 from firedrake_visco.runtime.progress import progress_bar
 from firedrake_visco.solvers.recipes import Solver
-from firedrake_visco.stepping.loop import Level, TimeLoop
+from firedrake_visco.stepping.loop import TimeLevel, TimeLoop
 from firedrake_visco.storage import FilePath
 
 logger = logging.getLogger("firedrake_visco")
@@ -68,8 +68,8 @@ class Simulation:
         self._loop = TimeLoop(model, times, solver or Solver())
         self._probe = None if self._gauges is None else Probe(model, self._loop.step.inputs, self._gauges)
         self.times = self._loop.times[self._loop.given]
-        self._doubts = model.warnings(self.times) + implausible_properties(model) + skipped_events(self._loop)
-        self._warn(self._doubts)
+        self._warnings = model.warnings(self.times) + implausible_properties(model) + skipped_events(self._loop)
+        self._warn(self._warnings)
 
     @property
     def parameters(self) -> dict:
@@ -89,7 +89,8 @@ class Simulation:
 
         A `SolverError` or an interrupt carries what was computed before it as its `result`.
         """
-        solver, began = self._loop.step.solver, time.perf_counter()
+        solver = self._loop.step.solver
+        began = time.perf_counter()
         solver.solves = solver.iterations = 0
         audit = Audit(self._loop)
         with (
@@ -100,7 +101,7 @@ class Simulation:
             deferred_interrupts(self.comm) as is_interrupted,
         ):
 
-            def record(level: Level) -> None:
+            def record(level: TimeLevel) -> None:
                 audit.add(level)
                 recorder.add(level, visit)
                 report(recorder.row, "")
@@ -115,12 +116,12 @@ class Simulation:
                 raise
             recorder.save()
         lengths = self._loop.lengths.tolist()
-        doubts = [doubt for law, reach in self._loop.reaches.items() for doubt in law.doubts(reach, lengths)]
-        doubts += audit.warnings() + solver.unused_options()
+        found = [warning for law, reach in self._loop.reaches.items() for warning in law.warnings(reach, lengths)]
+        found += audit.warnings() + solver.unused_options()
         if self.model.operator:
-            doubts += implausible_strain(self.model, self._loop.step.residual.strain(recorder.level.state.history[0]))
-        self._warn(doubts)
-        return self._result(recorder, began, doubts)
+            found += implausible_strain(self.model, self._loop.step.residual.strain(recorder.level.state.history[0]))
+        self._warn(found)
+        return self._result(recorder, began, found)
 
     def predict(self, observations: Observations) -> Observations:
         """What the same instruments would show at the same times, with the parameters' current values."""
@@ -135,13 +136,15 @@ class Simulation:
         return WellGauges(self._loop) if self.model.wells else None
 
     def _result(self, recorder: Recorder, began: float, warnings: list[str]) -> Result:
-        solver, final = self._loop.step.solver, Snapshot(self._loop, recorder.level)
+        solver = self._loop.step.solver
+        final = Snapshot(self._loop, recorder.level)
         figures = (self.model.space.dim(), solver.iterations / max(solver.solves, 1), time.perf_counter() - began)
-        return Result(recorder.sensors(), recorder.wells.records(), final, *figures, warnings + self._doubts)
+        return Result(recorder.sensors(), recorder.wells.records(), final, *figures, warnings + self._warnings)
 
-    def _warn(self, doubts: list[str]) -> None:
-        for doubt in doubts * (self.comm.rank == 0):
-            logger.warning(doubt)
+    def _warn(self, found: list[str]) -> None:
+        if self.comm.rank == 0:
+            for warning in found:
+                logger.warning(warning)
 
 
 class Interrupted(KeyboardInterrupt):

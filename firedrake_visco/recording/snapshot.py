@@ -12,7 +12,7 @@ from firedrake_visco.keys import is_under
 from firedrake_visco.materials.mandel import SHEAR_SCALE
 from firedrake_visco.materials.properties import Property
 from firedrake_visco.models.model import Model
-from firedrake_visco.stepping.loop import Level, TimeLoop
+from firedrake_visco.stepping.loop import TimeLevel, TimeLoop
 from tsfc_kernels import Values
 
 
@@ -23,9 +23,11 @@ class Snapshot:
     columns are the tensor components xx, yy, zz, xy, yz, xz. Tension is positive.
     """
 
-    def __init__(self, loop: TimeLoop, level: Level) -> None:
+    def __init__(self, loop: TimeLoop, level: TimeLevel) -> None:
         self.time = float(loop.times[level.number])
-        self._loop, self._model, self._level = loop, loop.model, level
+        self._loop = loop
+        self._model = loop.model
+        self._level = level
 
     def __getitem__(self, field: str) -> firedrake.Function:
         function = firedrake.Function(self._model.fields[field].space, name=field)
@@ -49,7 +51,8 @@ class Snapshot:
 
     def for_paraview(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         """The fields at the nodes, and those in the cells."""
-        model, values = self._model, self._level.state.history[0]
+        model = self._model
+        values = self._level.state.history[0]
         shown = {name: field for name, field in model.fields.items() if field.is_shown}
         cells = {name: values[model.slices[name]] for name, field in shown.items() if not field.degree}
         if model.operator is not None:

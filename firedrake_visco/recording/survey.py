@@ -12,10 +12,10 @@ from firedrake_visco.geometry.neighbours import Graph, neighbours
 from firedrake_visco.history import describe_time
 from firedrake_visco.materials.properties import Property
 from firedrake_visco.recording.probe import Probe
-from firedrake_visco.stepping.loop import Level, TimeLoop
-from firedrake_visco.stepping.step import Taken
+from firedrake_visco.stepping.loop import TimeLevel, TimeLoop
+from firedrake_visco.stepping.step import StepRecord
 
-MOST_CARRIED_BYTES = 2e9
+MAX_CARRIED_BYTES = 2e9
 
 
 class Survey:
@@ -47,7 +47,7 @@ class Survey:
         """What the sensors would report. With `keep`, the run is stored for `tangent` and `adjoint`."""
         readings = np.zeros((self._count + 1, self._probe.size))
 
-        def read(level: Level) -> None:
+        def read(level: TimeLevel) -> None:
             if self._is_read[level.number]:
                 self._probe.read(level.interval, level.state.history[0], readings[level.number])
 
@@ -68,28 +68,28 @@ class Survey:
     def _portions(self, rows: np.ndarray) -> list[np.ndarray]:
         """Each row carries a few states through a sweep, which must fit in memory too."""
         footprint = self.loop.footprint
-        most = max(int(min(footprint.budget, MOST_CARRIED_BYTES) / footprint.carried), 1)
+        most = max(int(min(footprint.budget, MAX_CARRIED_BYTES) / footprint.carried), 1)
         return [rows[first : first + most] for first in range(0, len(rows), most)]
 
     def _tangent(self, parameters: Sequence[Tensor], directions: np.ndarray) -> np.ndarray:
         readings = np.zeros((len(directions), self._count + 1, self._probe.size))
 
-        def push(number: int, taken: Taken, changes: np.ndarray) -> None:
+        def jvp(number: int, taken: StepRecord, changes: np.ndarray) -> None:
             if self._is_read[number]:
-                self._probe.push(taken, changes, readings[:, number])
+                self._probe.jvp(taken, changes, readings[:, number])
 
-        self.loop.tangent(self._trajectory, parameters, directions, push)
+        self.loop.tangent(self._trajectory, parameters, directions, jvp)
         return (self._pick @ self._probe.combine(readings).reshape(len(directions), -1).T).T
 
     def _adjoint(self, parameters: Sequence[Tensor], cotangent: np.ndarray) -> np.ndarray:
         batch = cotangent.shape[:-1]
         forces = self._probe.split((cotangent @ self._pick).reshape(*batch, self._count + 1, -1))
 
-        def pull(number: int, taken: Taken, onto: np.ndarray) -> None:
+        def vjp(number: int, taken: StepRecord, onto: np.ndarray) -> None:
             if self._is_read[number]:
-                self._probe.pull(taken, forces[..., number, :], onto)
+                self._probe.vjp(taken, forces[..., number, :], onto)
 
-        return self.loop.adjoint(self._trajectory, parameters, pull, batch)
+        return self.loop.adjoint(self._trajectory, parameters, vjp, batch)
 
 
 def _in_time(probe: Probe, observations: Observations, levels: np.ndarray) -> list[np.ndarray]:
@@ -101,7 +101,9 @@ def _in_time(probe: Probe, observations: Observations, levels: np.ndarray) -> li
         if times is None:
             continue
         kept = np.isfinite(times[terms.row])
-        rows, columns, weights = terms.row[kept], terms.col[kept], sign * terms.data[kept]
+        rows = terms.row[kept]
+        columns = terms.col[kept]
+        weights = sign * terms.data[kept]
         earlier, towards = _bracket(levels, times[rows], observations.source)
         towards = np.where(probe.holds_over_step[columns], np.ceil(towards), towards)
         for level, share in ((earlier, 1 - towards), (earlier + 1, towards)):

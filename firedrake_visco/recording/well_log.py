@@ -5,7 +5,7 @@ import numpy as np
 from firedrake_visco.observables import Sampling
 from firedrake_visco.recording.probe import Probe
 from firedrake_visco.recording.sensors import Sensors, gauges_of
-from firedrake_visco.stepping.loop import Level, TimeLoop
+from firedrake_visco.stepping.loop import TimeLevel, TimeLoop
 
 
 class WellGauges:
@@ -35,11 +35,12 @@ class WellLog:
         self.rows: list[np.ndarray] = []
         self.last_volumes = np.zeros(1)
 
-    def add(self, level: Level) -> None:
+    def add(self, level: TimeLevel) -> None:
         """Take the readings at the run's newest level. The parts of a step that was cut each add their volume."""
         if self._gauges is None or not level.steps:
             return
-        probe, count = self._gauges.probe, len(self._gauges.names)
+        probe = self._gauges.probe
+        count = len(self._gauges.names)
         volumes = self.rows[-1][:, 1 + count :] if self.rows else 0.0
         own = np.zeros((1, probe.size))
         for taken in level.steps:

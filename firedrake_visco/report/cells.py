@@ -34,7 +34,8 @@ def gather_cells(outcome: Outcome) -> dict[int, Cells]:
     """For each simulation, by its index. All ranks must call this; only the first gets anything."""
     gathered = {}
     for index, simulation in outcome.simulations.items():
-        model, mesh = simulation.model, simulation.model.mesh
+        model = simulation.model
+        mesh = simulation.model.mesh
         corners = _gather(mesh, _in_cells(mesh, mesh.domain.coordinates))
         fields = {name: _gather(mesh, part) for name, part in _fields(mesh, outcome.runs[index].final).items()}
         unknowns = {key: _gather(mesh, part) for key, part in _unknowns(model, outcome).items()}
@@ -50,7 +51,8 @@ def _fields(mesh: Any, final: Any) -> dict[str, np.ndarray]:
     if nodal:
         motion = _in_cells(mesh, nodal["displacement"]).mean(axis=1)
         if not fields:
-            normal, shear = cells["stress"][:, :3], cells["stress"][:, 3:]
+            normal = cells["stress"][:, :3]
+            shear = cells["stress"][:, 3:]
             fields["von_mises"] = np.sqrt(4.5 * normal.var(axis=1) + 3 * (shear**2).sum(axis=1))
             fields |= {"ux": motion[:, 0]} if mesh.dimension > 1 else {}
         fields["uplift"] = motion[:, -1]
@@ -58,7 +60,8 @@ def _fields(mesh: Any, final: Any) -> dict[str, np.ndarray]:
 
 
 def _unknowns(model: Any, outcome: Outcome) -> dict[str, np.ndarray]:
-    found, own = {}, set(model.inputs.parameters.values())
+    found = {}
+    own = set(model.inputs.parameters.values())
     for finding in outcome.findings:
         parameter = finding.variable.parameter
         if parameter in own and (variation := variation_of(finding)) in ("cells", "points"):

@@ -13,7 +13,8 @@ from firedrake_visco.errors import InputError, suggest
 from firedrake_visco.report.numbers import Scale, quantity_named, scale_for, si_unit
 
 # Calendars cover the years 1 to 9999.
-_FIRST_DATE, _LAST_DATE = np.datetime64("0001-01-02", "us"), np.datetime64("9999-12-31", "us")
+_FIRST_DATE = np.datetime64("0001-01-02", "us")
+_LAST_DATE = np.datetime64("9999-12-31", "us")
 
 
 @dataclass(frozen=True)

@@ -21,7 +21,7 @@ from firedrake_visco.report.maps import Layer, draw_layers, extreme_cell
 from firedrake_visco.report.numbers import Scale, scale_for
 from firedrake_visco.report.outcome import Outcome
 
-MOST_CORRELATED = 24
+MAX_CORRELATED = 24
 
 
 def profiles(outcome: Outcome) -> Iterator[Picture]:
@@ -43,7 +43,8 @@ def profiles(outcome: Outcome) -> Iterator[Picture]:
 def field_maps(outcome: Outcome, cells: dict[int, Cells]) -> Iterator[Picture]:
     """Each unknown that varies from cell to cell, beside its standard deviation."""
     for finding in outcome.findings:
-        key, unit = finding.variable.key, unit_of(finding)
+        key = finding.variable.key
+        unit = unit_of(finding)
         if (mesh := next((item for item in cells.values() if key in item.unknowns), None)) is None:
             continue
         values, deviations, truth = mesh.unknowns[key][..., 0].T
@@ -78,13 +79,14 @@ def correlations(outcome: Outcome) -> Iterator[Picture]:
     """Between the numbers that the data determine, if they are few."""
     if outcome.estimate is None or (spread := outcome.estimate._spread) is None:
         return
-    if not 1 < sum(len(distinct_entries(finding)) for finding in outcome.findings) <= MOST_CORRELATED:
+    if not 1 < sum(len(distinct_entries(finding)) for finding in outcome.findings) <= MAX_CORRELATED:
         return
     columns: dict[str, int] = {}
     start = 0
     for finding in outcome.estimate._findings:
         if not is_weight(finding.variable.key):
-            labels, entries = finding.variable.labels(), distinct_entries(finding)
+            labels = finding.variable.labels()
+            entries = distinct_entries(finding)
             columns |= {labels[entry]: start + entry for entry in entries if finding.deviations[entry] > 0}
         start += len(finding.values)
     if (count := len(columns)) < 2:
@@ -104,7 +106,8 @@ def correlations(outcome: Outcome) -> Iterator[Picture]:
 def _profile(plot: Any, finding: Finding, scale: Scale, truth: np.ndarray, thickness: float) -> None:
     length = scale_for(thickness, "position")
     edges = np.linspace(0, thickness / length.size, len(finding.values) + 1)
-    depths, undetermined = np.repeat(edges, 2)[1:-1], np.repeat(np.isnan(finding.deviations), 2)
+    depths = np.repeat(edges, 2)[1:-1]
+    undetermined = np.repeat(np.isnan(finding.deviations), 2)
     values, low, high, truth = (
         np.repeat(part / scale.size, 2) for part in (finding.values, finding.low, finding.high, truth)
     )

@@ -10,7 +10,7 @@ from firedrake_visco.report.display import Display
 from firedrake_visco.report.numbers import Scale, scale_for, significant, supported
 from firedrake_visco.report.outcome import Outcome
 
-MOST_ROWS = 40
+MAX_ROWS = 40
 _UNDETERMINED = "not determined"
 
 
@@ -31,8 +31,9 @@ def estimate_rows(outcome: Outcome) -> Iterator[Row]:
     """One for each unknown number, but only one for a field."""
     missing = _UNDETERMINED if has_uncertainty(outcome) else "uncertainty not computed"
     for finding in outcome.findings:
-        truth, distinct = true_values(finding, outcome.truth), distinct_entries(finding)
-        if len(distinct) > MOST_ROWS or variation_of(finding) in ("cells", "points"):
+        truth = true_values(finding, outcome.truth)
+        distinct = distinct_entries(finding)
+        if len(distinct) > MAX_ROWS or variation_of(finding) in ("cells", "points"):
             yield _field_row(finding, truth, missing, wanted_unit(finding, outcome.display))
             continue
         names = finding.variable.labels()
@@ -74,7 +75,8 @@ def distinct_entries(finding: Finding) -> np.ndarray:
 
 def true_values(finding: Finding, truth: Mapping[str, Any]) -> np.ndarray:
     """Flat like the finding's values; NaN where the truth is not given, or varies in another way."""
-    given, parameter = truth.get(finding.variable.key), finding.variable.parameter
+    given = truth.get(finding.variable.key)
+    parameter = finding.variable.parameter
     if isinstance(given, Mapping):
         regions = getattr(parameter, "regions", ())
         given = [given.get(name, given.get("default")) for name in regions] or given.get(variation_of(finding))
@@ -104,12 +106,14 @@ def _row(name: str, scale: Scale, numbers: np.ndarray, missing: str) -> Row:
 
 
 def _field_row(finding: Finding, truth: np.ndarray, missing: str, wanted: str | None) -> Row:
-    scale, known = scale_for(finding.values, unit_of(finding), wanted), np.isfinite(finding.deviations)
+    scale = scale_for(finding.values, unit_of(finding), wanted)
+    known = np.isfinite(finding.deviations)
 
     def span(values: np.ndarray) -> str:
         return " to ".join(significant(end / scale.size, 2) for end in (values.min(), values.max()))
 
-    remarks, error = [], "–"
+    remarks = []
+    error = "–"
     if known.any():
         remarks.append(f"median standard deviation {significant(np.median(finding.deviations[known]) / scale.size, 2)}")
     if not known.all():
@@ -117,5 +121,6 @@ def _field_row(finding: Finding, truth: np.ndarray, missing: str, wanted: str | 
     if (compared := (finding.deviations > 0) & np.isfinite(truth)).any():
         errors = (finding.values - truth)[compared] / finding.deviations[compared]
         error = f"{np.sqrt(np.mean(errors**2)):.1f} rms"
-    name, true = (f"{finding.variable.key} ({len(known):,} values)", span(truth) if np.isfinite(truth).all() else "–")
+    name = f"{finding.variable.key} ({len(known):,} values)"
+    true = span(truth) if np.isfinite(truth).all() else "–"
     return Row(name, scale.unit, span(finding.values), remark="; ".join(remarks), truth=true, error=error)

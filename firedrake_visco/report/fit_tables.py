@@ -12,8 +12,8 @@ from firedrake_visco.report.gauges import offset_name
 from firedrake_visco.report.numbers import percent, quantity_named, significant, supported, written
 from firedrake_visco.report.outcome import Outcome, relative_error, rows_by_quantity
 
-MOST_STATIONS = 20
-MOST_OFFSETS = 20
+MAX_STATIONS = 20
+MAX_OFFSETS = 20
 
 
 class Score(NamedTuple):
@@ -51,7 +51,7 @@ def validation_rows(estimate: Estimate, display: Display) -> Iterator[Score]:
 
 def offset_rows(estimate: Estimate, display: Display) -> Iterator[tuple[str, ...]]:
     """For the first few gauges: the name, the quantity, the offset, its deviation and their unit."""
-    for offset in estimate.offsets[:MOST_OFFSETS]:
+    for offset in estimate.offsets[:MAX_OFFSETS]:
         deviation = offset["standard_deviation"]
         scale = display.scale(offset["quantity"], [offset["value"], deviation or 0])
         value = offset["value"] / scale.size
@@ -74,6 +74,6 @@ def source_of(fit: Fit) -> str:
 def _by_station(fit: Fit, rows: np.ndarray) -> dict[str, np.ndarray]:
     """Those `rows` by their stations' names; by the file's, where they have none or too many."""
     stations = fit.observed.stations
-    if stations is None or len(names := dict.fromkeys(stations[rows].tolist())) > MOST_STATIONS:
+    if stations is None or len(names := dict.fromkeys(stations[rows].tolist())) > MAX_STATIONS:
         return {source_of(fit): rows}
     return {name or source_of(fit): rows[stations[rows] == name] for name in names}

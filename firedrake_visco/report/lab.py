@@ -17,7 +17,8 @@ def is_lab(fit: Fit) -> bool:
 
 def continues(fit: Fit, later: Fit) -> bool:
     """Whether `later` holds the later rows of the same lab record."""
-    first, second = fit.observed, later.observed
+    first = fit.observed
+    second = later.observed
     if not (is_lab(fit) and is_lab(later) and len(second)):
         return False
     alike = (first.source, first.quantities[0]) == (second.source, second.quantities[0])
@@ -31,8 +32,11 @@ def record_plots(parts: Sequence[tuple[str, Fit]], caption: str, display: Displa
     predicted = np.concatenate([fit.predicted for _, fit in parts])
     quantity = str(parts[0][1].observed.quantities[0])
     name = QUANTITIES[quantity].label
-    time, scale = scale_for(times, "s"), display.scale(quantity, measured)
-    times, measured, predicted = times / time.size, measured / scale.size, predicted / scale.size
+    time = scale_for(times, "s")
+    scale = display.scale(quantity, measured)
+    times = times / time.size
+    measured = measured / scale.size
+    predicted = predicted / scale.size
     owners = np.repeat(np.arange(len(parts)), [len(fit.observed) for _, fit in parts])
 
     figure, (whole, residuals, close) = panels(3, columns=1, height=2.2, height_ratios=[3, 1.5, 2.5])

@@ -74,7 +74,8 @@ def _viscosities(classical: Any) -> np.ndarray | None:
 
 
 def _cycle(law: NeuralStress, reach: Reach) -> Picture:
-    components, step = COMPONENTS[law.dimension or 1], law.training_step or 1.0
+    components = COMPONENTS[law.dimension or 1]
+    step = law.training_step or 1.0
     # Mandel shear strain is the engineering one over the root of two, and Mandel stress that much larger.
     mandel = 1 if components == 1 else np.sqrt(2)
     steps = np.arange(2 * CYCLE_STEPS + 1)
@@ -82,10 +83,13 @@ def _cycle(law: NeuralStress, reach: Reach) -> Picture:
     direction = _shear(components, 1 / mandel)
     entries = {name: torch.zeros(1, dtype=torch.long) for name, value in law.named_parameters() if value.ndim == 3}
     with torch.no_grad():
-        lengths, path = torch.full((len(steps),), step), torch.from_numpy(np.outer(strain, direction))
+        lengths = torch.full((len(steps),), step)
+        path = torch.from_numpy(np.outer(strain, direction))
         stress = to_array(follow(PointLaw(law, components, 1, entries), lengths, path, "stress")) @ direction
     figure, (loop, curve) = panels(2, height=3)
-    time, across, up = scale_for(steps * step, "s"), scale_for(strain, "strain"), scale_for(stress, "Pa")
+    time = scale_for(steps * step, "s")
+    across = scale_for(strain, "strain")
+    up = scale_for(stress, "Pa")
     loop.plot(strain / across.size, stress / up.size)
     loop.set(xlabel=across.label("Shear strain"), ylabel=up.label("Shear stress"))
     curve.plot(steps * step / time.size, stress / up.size)

@@ -16,8 +16,8 @@ from firedrake_visco.report.figures import INK, Picture, label_decades, logarith
 from firedrake_visco.report.numbers import Scale, quantity_named, scale_for, with_unit
 from firedrake_visco.report.outcome import Outcome
 
-MOST_POLYGONS = 20_000
-MOST_WELL_NAMES = 8
+MAX_POLYGONS = 20_000
+MAX_WELL_NAMES = 8
 LEAST_LOGARITHMIC_SPAN = 100
 _COLOR_MAPS = {"saturation": "YlGnBu", "von_mises": "magma_r"}
 
@@ -42,7 +42,8 @@ class Layer(NamedTuple):
 
 def final_fields(outcome: Outcome, index: int, cells: Cells) -> Iterator[Picture]:
     """Each field at the last time, in 3D on cuts through its extreme."""
-    display, last = outcome.display, outcome.runs[index].final.time
+    display = outcome.display
+    last = outcome.runs[index].final.time
     layers = [
         Layer(*quantity_named(name), values, _COLOR_MAPS.get(name), wanted_unit=display.units.get(name))
         for name, values in cells.fields.items()
@@ -59,7 +60,8 @@ def extreme_cell(cells: Cells, values: np.ndarray, at_top: bool = False) -> int:
     cell = int(np.nan_to_num(np.abs(values)).argmax())
     if not at_top:
         return cell
-    plan, spot = cells.corners[..., :-1], cells.corners[cell, :, :-1].mean(axis=0)
+    plan = cells.corners[..., :-1]
+    spot = cells.corners[cell, :, :-1].mean(axis=0)
     above = np.flatnonzero(((plan.min(axis=1) <= spot) & (spot <= plan.max(axis=1))).all(axis=1))
     return int(above[cells.corners[above, :, -1].mean(axis=1).argmax()])
 
@@ -69,7 +71,8 @@ def draw_layers(cells: Cells, layers: Sequence[Layer], focus: Sequence[int], cap
     if cells.corners.shape[2] == 1:
         return _draw_profiles(cells, layers, caption)
     bounds = np.array([cells.corners.min(axis=(0, 1)), cells.corners.max(axis=(0, 1))])
-    extent, least_radius = bounds[1] - bounds[0], _least_radius(cells)
+    extent = bounds[1] - bounds[0]
+    least_radius = _least_radius(cells)
     # A logarithmic radius has no one size, so the height sets the unit, and the shape is free.
     length = scale_for(extent[1] if least_radius else extent, "position")
     if least_radius:
@@ -88,10 +91,13 @@ def draw_layers(cells: Cells, layers: Sequence[Layer], focus: Sequence[int], cap
     for number, (layer, cell) in enumerate(zip(layers, focus, strict=True)):
         scale, span = layer.scale()
         own = axes[number * len(views) :][: len(views)]
-        values, through = layer.values / scale.size, cells.corners[cell].mean(axis=0)
+        values = layer.values / scale.size
+        through = cells.corners[cell].mean(axis=0)
         coloring = _coloring(layer, span)
         for plot, view in zip(own, views, strict=True):
-            kept, polygons, title = np.arange(len(values)), cells.corners, scale.label(layer.name)
+            kept = np.arange(len(values))
+            polygons = cells.corners
+            title = scale.label(layer.name)
             if len(extent) == 3:
                 normal = 3 - sum(view)
                 kept, polygons = cut(cells.corners, normal, through[normal])
@@ -122,7 +128,9 @@ def cut(corners: np.ndarray, normal: int, level: float) -> tuple[np.ndarray, np.
     # The numbers of a hexahedron's corners differ in one bit along an edge.
     pairs = combinations(range(count := corners.shape[1]), 2)
     first, second = np.transpose([pair for pair in pairs if count == 4 or pair[0] ^ pair[1] in (1, 2, 4)])
-    corners, near, far = corners[kept], heights[kept][:, first], heights[kept][:, second]
+    corners = corners[kept]
+    near = heights[kept][:, first]
+    far = heights[kept][:, second]
     crosses = (near > 0) != (far > 0)
     share = near / np.where(crosses, near - far, 1)
     points = corners[:, first] + share[..., None] * (corners[:, second] - corners[:, first])
@@ -133,7 +141,8 @@ def cut(corners: np.ndarray, normal: int, level: float) -> tuple[np.ndarray, np.
 def _least_radius(cells: Cells) -> float | None:
     """Where a logarithmic radius begins, if the cells' radii and widths both span decades."""
     radii = cells.corners[..., 0]
-    widths, outer = np.ptp(radii, axis=1), radii.max(axis=1)
+    widths = np.ptp(radii, axis=1)
+    outer = radii.max(axis=1)
     if not cells.is_radial or min(widths.max() / widths.min(), outer.max() / outer.min()) < LEAST_LOGARITHMIC_SPAN:
         return None
     # The axis itself has no logarithm.
@@ -166,23 +175,27 @@ def _draw_profiles(cells: Cells, layers: Sequence[Layer], caption: str) -> Pictu
 def _coloring(layer: Layer, values: np.ndarray) -> dict[str, Any]:
     known = values[np.isfinite(values)]
     low, high = (known.min(), known.max()) if len(known) else (0, 1)
-    norm, colors = Normalize(low, high), layer.colors or "viridis"
+    norm = Normalize(low, high)
+    colors = layer.colors or "viridis"
     if layer.may_be_logarithmic and 0 < 10 * low < high:
         norm = LogNorm(low, high)
     elif layer.colors is None and min(-low, high) > 0.05 * max(-low, high):
-        norm, colors = Normalize(-max(-low, high), max(-low, high)), "RdBu_r"
+        norm = Normalize(-max(-low, high), max(-low, high))
+        colors = "RdBu_r"
     return {"norm": norm, "cmap": matplotlib.colormaps[colors].with_extremes(bad="#d5d9dd")}
 
 
 def _fill(plot: Any, polygons: np.ndarray, values: np.ndarray, coloring: dict[str, Any]) -> Any:
     centers = polygons.mean(axis=1)
-    if len(polygons) <= MOST_POLYGONS:
+    if len(polygons) <= MAX_POLYGONS:
         offsets = polygons - centers[:, None]
         order = np.arctan2(offsets[..., 1], offsets[..., 0]).argsort(axis=1)
         rings: Any = np.take_along_axis(polygons, order[..., None], axis=1)
         return plot.add_collection(PolyCollection(rings, array=values, lw=0, antialiased=False, **coloring))
     # Where cells are as small as pixels, each pixel takes the nearest one, unless it lies off the mesh.
-    low, high, sizes = polygons.min(axis=(0, 1)), polygons.max(axis=(0, 1)), np.ptp(polygons, axis=1)
+    low = polygons.min(axis=(0, 1))
+    high = polygons.max(axis=(0, 1))
+    sizes = np.ptp(polygons, axis=1)
     pixels = np.stack(np.meshgrid(*map(np.linspace, low, high, (450, 300))), axis=-1)
     typical = np.median(sizes, axis=0)
     nearest = nearest_of(centers / typical, pixels / typical)
@@ -195,7 +208,7 @@ def _mark_wells(plot: Any, wells: dict[str, np.ndarray], alignment: str) -> None
     backing = {"boxstyle": "round,pad=0.15", "facecolor": "white", "linewidth": 0, "alpha": 0.8}
     for name, ends in wells.items():
         plot.plot(*ends.T, "o-", color=INK, markerfacecolor="white", markersize=4, linewidth=1)
-        if len(wells) <= MOST_WELL_NAMES:
+        if len(wells) <= MAX_WELL_NAMES:
             label = plot.annotate(
                 shortened(name, 16), ends[0], (5 if alignment == "left" else 0, 6), textcoords="offset points"
             )

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from firedrake_visco.data.units import conversion_factor
 from firedrake_visco.observables import OBSERVABLES
 
-MOST_DIGITS = 10
+MAX_DIGITS = 10
 
 
 class Quantity(NamedTuple):
@@ -104,10 +104,10 @@ def supported(number: float, deviation: float) -> str:
     if not math.isfinite(number) or number == 0:
         return significant(number)
     if not 0 < deviation < math.inf:
-        return significant(number, 1 if deviation else MOST_DIGITS)
+        return significant(number, 1 if deviation else MAX_DIGITS)
     decimals = 1 - _exponent(float(f"{deviation:.1e}"))
     digits = _exponent(round(number, decimals) or number) + 1 + decimals
-    return significant(number, min(max(digits, 1), MOST_DIGITS))
+    return significant(number, min(max(digits, 1), MAX_DIGITS))
 
 
 def percent(share: float) -> str:

@@ -83,7 +83,8 @@ def relative_error(fit: "Fit", rows: np.ndarray) -> float:
 
 def rows_by_quantity(observations: "Observations") -> dict[str, np.ndarray]:
     """The entries of each quantity, in the order of first appearance, without sorting millions of names."""
-    rows, left = {}, np.ones(len(observations), dtype=bool)
+    rows = {}
+    left = np.ones(len(observations), dtype=bool)
     while left.any():
         name = str(observations.quantities[left.argmax()])
         rows[name] = np.flatnonzero(observations.quantities == name)

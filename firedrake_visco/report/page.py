@@ -22,7 +22,7 @@ from firedrake_visco.report.outcome import Outcome, relative_errors
 from firedrake_visco.report.summary import versions
 from firedrake_visco.report.validation_plots import validation_plots
 
-MOST_INPUT_CHARACTERS = 100_000
+MAX_INPUT_CHARACTERS = 100_000
 logger = logging.getLogger("firedrake_visco")
 
 Plots = Iterable[Picture]
@@ -55,12 +55,14 @@ def page(outcome: Outcome, cells: dict[int, Cells]) -> str:
         command=shlex.join([Path(sys.argv[0]).name, *sys.argv[1:]]),
         ranks=outcome.comm.size if outcome.comm is not None else 1,
         versions=versions(),
-        most_characters=MOST_INPUT_CHARACTERS,
+        most_characters=MAX_INPUT_CHARACTERS,
     )
 
 
 def _sections(outcome: Outcome, cells: dict[int, Cells]) -> dict[str, list[Plots]]:
-    runs, caption, display = outcome.runs.items(), outcome.caption, outcome.display
+    runs = outcome.runs.items()
+    caption = outcome.caption
+    display = outcome.display
     sections: dict[str, list[Plots]] = {}
     if outcome.estimate is None:
         sections["Sensors"] = [series.sensor_curves(run.sensors, "Readings in time", display) for _, run in runs]
@@ -102,7 +104,8 @@ def _validation_plots(outcome: Outcome, estimate: Estimate) -> list[Plots]:
 
 def _fit_plots(outcome: Outcome, estimate: Estimate) -> tuple[list[Plots], list[Plots]]:
     """Of the training data, and of the rest that no validation shows. The later rows of a lab record join its first."""
-    display, validated = outcome.display, [id(fit) for fit in estimate.held_out if not lab.is_lab(fit)]
+    display = outcome.display
+    validated = [id(fit) for fit in estimate.held_out if not lab.is_lab(fit)]
     unseen = [fit for fit in outcome.held_out if len(fit.observed) and id(fit) not in validated]
 
     def plots(fit: Fit, caption: str, name: str, *rest: tuple[str, Fit]) -> Plots:
@@ -133,7 +136,8 @@ def _drawn(section: str, plots: list[Plots]) -> list[Picture]:
 
 
 def _facts(outcome: Outcome) -> dict[str, str]:
-    estimate, runs = outcome.estimate, list(outcome.runs.values())
+    estimate = outcome.estimate
+    runs = list(outcome.runs.values())
     facts = {}
     if estimate:
         facts["Misfit"] = percent(estimate.history[-1])

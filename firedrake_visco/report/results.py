@@ -68,7 +68,8 @@ def write_results(
         start: The date of time zero, so that the report and validation.csv show dates.
         units: The units for the report, by quantity or by a parameter's key: {"head": "ft"}. Files stay in SI.
     """
-    estimate, path = outcome if isinstance(outcome, Estimate) else None, Path(folder)
+    estimate = outcome if isinstance(outcome, Estimate) else None
+    path = Path(folder)
     experiments: Sequence[Any] = estimate._simulations if estimate else [outcome]
     if estimate is not None and not held_out:
         held_out = estimate.held_out
@@ -81,8 +82,10 @@ def write_results(
 
 
 def _write(whole: Outcome, path: Path, every: int, progress: bool, checkpoint: Checkpoint | None) -> None:
-    estimate, experiments = whole.estimate, whole.experiments
-    resume, failure = bool(checkpoint and checkpoint.resume), None
+    estimate = whole.estimate
+    experiments = whole.experiments
+    resume = bool(checkpoint and checkpoint.resume)
+    failure = None
     if estimate is None:
         name = on_first_rank(whole.comm, partial(_fields_name, path, resume))
         try:
@@ -90,7 +93,8 @@ def _write(whole: Outcome, path: Path, every: int, progress: bool, checkpoint: C
         except (SolverError, KeyboardInterrupt) as error:
             if name == NEW_FIELDS or not hasattr(error, "result"):
                 raise
-            whole.runs[0], failure = error.result, error
+            whole.runs[0] = error.result
+            failure = error
         on_first_rank(whole.comm, partial(_adopt_fields, path / name, resume))
     on_first_rank(whole.comm, partial(_write_essentials, whole, path))
     for index, simulation in whole.simulations.items():

@@ -17,10 +17,10 @@ from firedrake_visco.report.numbers import Scale, quantity_named, scale_for
 from firedrake_visco.report.outcome import rows_by_quantity
 from firedrake_visco.report.time_axis import TimeAxis
 
-MOST_CURVES = 4
-MOST_DOTS = 5000
-MOST_TIMES = 200
-MOST_MAPPED_NAMES = 12
+MAX_CURVES = 4
+MAX_DOTS = 5000
+MAX_TIMES = 200
+MAX_MAPPED_NAMES = 12
 
 
 class Readings:
@@ -52,7 +52,7 @@ class Readings:
     def strongest(self, among: np.ndarray) -> np.ndarray:
         """A few of those sensors, from the strongest signal to the weaker ones."""
         ranked = among[np.argsort(-self.rms(self.values)[among], kind="stable")]
-        return ranked[np.arange(MOST_CURVES) * len(ranked) // MOST_CURVES] if len(ranked) > MOST_CURVES else ranked
+        return ranked[np.arange(MAX_CURVES) * len(ranked) // MAX_CURVES] if len(ranked) > MAX_CURVES else ranked
 
     def in_time(self, sensor: int) -> np.ndarray:
         """That sensor's entries, in the order of time."""
@@ -61,15 +61,17 @@ class Readings:
 
     def curves(self, plot: Any, model: np.ndarray, data: bool = False, band: np.ndarray | None = None) -> None:
         """Against time, at a few sensors."""
-        lines, chosen = [], self.strongest(np.arange(len(self.points)))
+        lines = []
+        chosen = self.strongest(np.arange(len(self.points)))
         for color, sensor in zip(COLORS, chosen, strict=False):
             own = self.in_time(sensor)
             if data:
-                dots = own[spread_out(len(own), MOST_TIMES)]
+                dots = own[spread_out(len(own), MAX_TIMES)]
                 measured = self.values[dots] / self.scale.size
                 plot.plot(self.time(self.times[dots]), measured, "o", color=color, alpha=0.45, mew=0)
             own = own[outline(model[own])]
-            times, values = self.time(self.times[own]), model[own] / self.scale.size
+            times = self.time(self.times[own])
+            values = model[own] / self.scale.size
             lines += plot.plot(times, values, "-" if len(own) > 1 else "_", color=color)
             if band is not None:
                 half = band[own] / self.scale.size
@@ -102,7 +104,8 @@ def fit_plots(fit: Fit, caption: str, display: Display) -> Iterator[Picture]:
     figure, axes = panels(2 * len(groups), height=2.9, width_ratios=[2, 1])
     for readings, curves, cloud in zip(groups, axes[::2], axes[1::2], strict=True):
         readings.curves(curves, predicted := fit.predicted[readings.rows], data=True)
-        dots, scale = _sample(len(predicted)), readings.scale
+        dots = _sample(len(predicted))
+        scale = readings.scale
         cloud.plot(readings.values[dots] / scale.size, predicted[dots] / scale.size, "o", alpha=0.35, mew=0)
         middle = readings.values.mean() / scale.size
         cloud.axline((middle, middle), slope=1, color=GREY, linewidth=0.8)
@@ -129,7 +132,8 @@ def well_curves(wells: Mapping[str, Mapping[str, np.ndarray]], caption: str, dis
     if not wells:
         return
     first = next(iter(wells.values()))
-    columns, time = [name for name in first if name != "time"], TimeAxis(first["time"], display)
+    columns = [name for name in first if name != "time"]
+    time = TimeAxis(first["time"], display)
     moved = {name: sum(abs(record[key]).max() for key in columns if "volume" in key) for name, record in wells.items()}
     names = sorted(wells, key=lambda name: -moved[name])[: len(COLORS)]
     figure, axes = panels(len(columns), columns=3, height=2.5)
@@ -148,12 +152,12 @@ def well_curves(wells: Mapping[str, Mapping[str, np.ndarray]], caption: str, dis
 
 def _choice(groups: list[Readings]) -> str:
     count = max(len(readings.points) for readings in groups)
-    return f", at {MOST_CURVES} of {count:,} sensors, the strongest signal first" * (count > MOST_CURVES)
+    return f", at {MAX_CURVES} of {count:,} sensors, the strongest signal first" * (count > MAX_CURVES)
 
 
 def _sample(count: int) -> np.ndarray:
     """At random, because an even stride could keep meeting the same sensor."""
-    return np.random.default_rng(0).choice(count, min(count, MOST_DOTS), replace=False)
+    return np.random.default_rng(0).choice(count, min(count, MAX_DOTS), replace=False)
 
 
 def _legend_above(plot: Any, lines: list[Any], names: list[str]) -> None:
@@ -165,9 +169,11 @@ def _residual_map(plot: Any, readings: Readings, sizes: np.ndarray, scale: Scale
     """Sensors along one line give a profile; otherwise a map, in plan if they spread that way."""
     dots = _sample(len(sizes))
     dots = dots[np.argsort(sizes[dots])]
-    points, extent = readings.points[dots] / readings.length.size, np.ptp(readings.points, axis=0)
+    points = readings.points[dots] / readings.length.size
+    extent = np.ptp(readings.points, axis=0)
     spread = np.flatnonzero(extent > 0.02 * extent.max()).tolist() or [0]
-    label, axes = scale.label("RMS residual"), axes_of(len(extent))
+    label = scale.label("RMS residual")
+    axes = axes_of(len(extent))
     if len(spread) == 1:
         marks = np.column_stack([points[:, spread[0]], sizes[dots]])
         plot.plot(*marks.T, "o", markersize=4)
@@ -178,7 +184,7 @@ def _residual_map(plot: Any, readings: Readings, sizes: np.ndarray, scale: Scale
         drawn = plot.scatter(*marks.T, area, sizes[dots], cmap="viridis", vmin=0, linewidths=0)
         plot.figure.colorbar(drawn, label=label)
         plot.set_ylabel(readings.length.label(axes[spread[1]]))
-    if readings.stations is not None and len(dots) <= MOST_MAPPED_NAMES:
+    if readings.stations is not None and len(dots) <= MAX_MAPPED_NAMES:
         for name, mark in zip(readings.stations[dots].tolist(), marks, strict=True):
             plot.annotate(shortened(name, 16), mark, (0, 5), textcoords="offset points", ha="center", fontsize=7.5)
         plot.margins(0.12)
@@ -187,10 +193,11 @@ def _residual_map(plot: Any, readings: Readings, sizes: np.ndarray, scale: Scale
 
 
 def _residuals_in_time(plot: Any, readings: Readings, residuals: np.ndarray, scale: Scale) -> None:
-    times, dots = readings.time(readings.times), _sample(len(residuals))
+    times = readings.time(readings.times)
+    dots = _sample(len(residuals))
     plot.plot(times[dots], residuals[dots], "o", color=GREY, alpha=0.4, mew=0)
     along = np.log(times) if readings.time.is_logarithmic else times
-    bins = ((along - along.min()) / (np.ptp(along) or 1) * MOST_TIMES).astype(int)
+    bins = ((along - along.min()) / (np.ptp(along) or 1) * MAX_TIMES).astype(int)
     filled = (counts := np.bincount(bins)) > 0
     plot.plot(*(np.bincount(bins, part)[filled] / counts[filled] for part in (times, residuals)), color=BLUE)
     plot.axhline(0, color=GREY, linewidth=0.8, zorder=1)

@@ -19,7 +19,8 @@ _PACKAGES = ("firedrake-visco", "firedrake", "petsc4py", "pyadjoint-ad", "torch"
 
 def summary(outcome: Outcome) -> str:
     """Strict JSON. What only a run can tell is null until the first one has finished."""
-    estimate, run = outcome.estimate, next(iter(outcome.runs.values()), None)
+    estimate = outcome.estimate
+    run = next(iter(outcome.runs.values()), None)
     content: dict[str, Any] = {"converged": estimate.converged, "reason": estimate.reason} if estimate else {}
     content |= {"format": FORMAT, "warnings": outcome.warnings}
     if estimate:

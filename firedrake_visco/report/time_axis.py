@@ -17,7 +17,8 @@ class TimeAxis:
         self._display = display
         self._scale = scale_for(times, "s")
         # Readings that crowd towards the start, as in a pumping test, are meant for a logarithmic axis.
-        first, last = times.min(), times.max()
+        first = times.min()
+        last = times.max()
         self.is_logarithmic = 0 < 300 * first < last and np.median(times) < 0.15 * last
         self._has_dates = not self.is_logarithmic and display.dates(times) is not None
 

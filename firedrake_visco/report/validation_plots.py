@@ -13,7 +13,7 @@ from firedrake_visco.report.figures import BLUE, GREY, INK, ORANGE, Picture, out
 from firedrake_visco.report.numbers import written
 from firedrake_visco.report.series import Readings, grouped
 
-MOST_DOTS = 3000
+MAX_DOTS = 3000
 
 
 def validation_plots(fit: Fit, later: Fit, display: Display, caption: str) -> Iterator[Picture]:
@@ -25,7 +25,8 @@ def validation_plots(fit: Fit, later: Fit, display: Display, caption: str) -> It
     )
     is_later = np.arange(len(whole.observed)) >= len(fit.observed)
     line = straight_line(fit.observed, whole.observed)
-    shown, count = [], 0
+    shown = []
+    count = 0
     for readings in grouped(whole.observed, display):
         tested = np.unique(readings.sensors[is_later[readings.rows]])
         shown += [(readings, sensor) for sensor in readings.strongest(tested)]
@@ -47,7 +48,8 @@ def _draw_gauge(
     plot: Any, readings: Readings, whole: Fit, line: np.ndarray, fitted: np.ndarray, later: np.ndarray
 ) -> None:
     """`fitted` and `later` are the gauge's rows of the `whole`, in the order of time."""
-    rows, size = np.concatenate([fitted, later]), readings.scale.size
+    rows = np.concatenate([fitted, later])
+    size = readings.scale.size
 
     def times(chosen: np.ndarray) -> np.ndarray:
         return readings.time(whole.observed.times[chosen])
@@ -56,7 +58,7 @@ def _draw_gauge(
         error = root_mean_square(whole.observed.values[chosen] - predicted[chosen])
         return name if error is None else f"{name}, error {written(error, readings.scale)}"
 
-    dots = rows[spread_out(len(rows), MOST_DOTS)]
+    dots = rows[spread_out(len(rows), MAX_DOTS)]
     style = {"color": GREY, "markersize": 4 if len(dots) < 300 else 2, "mew": 0}
     plot.plot(times(dots), whole.observed.values[dots] / size, "o", label="Data", **style)
     for name, own, color in (("Fit", fitted, BLUE), ("Forecast", later, ORANGE)):

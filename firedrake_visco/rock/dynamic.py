@@ -55,7 +55,8 @@ class DynamicSolid(DryModel):
         self.density = Property(density, "density", "kg/m^3")
         self.mass_damping = Property(mass_damping, "mass_damping", "1/s", NON_NEGATIVE)
 
-        velocity, acceleration = self._rate(1), self._rate(2)
+        velocity = self._rate(1)
+        acceleration = self._rate(2)
         drag = self.inputs.cellwise("model.damping.mass", self.mass_damping) * velocity
         inertia = self.inputs.cellwise("material.density", self.density) * (acceleration + drag)
         exact = self.geometry.dx(2 * self.skeleton.degree)
@@ -72,8 +73,10 @@ class DynamicSolid(DryModel):
 
         This is the form of Arnold and Brüls, which balances the forces at the step's end alone.
         """
-        dt, radius = interval.dt, 1.0 if interval.sudden else self.spectral_radius
-        mass_lag, force_lag = (2 * radius - 1) / (radius + 1), radius / (radius + 1)
+        dt = interval.dt
+        radius = 1.0 if interval.sudden else self.spectral_radius
+        mass_lag = (2 * radius - 1) / (radius + 1)
+        force_lag = radius / (radius + 1)
         gamma = 0.5 + force_lag - mass_lag
         beta = (gamma + 0.5) ** 2 / 4
         units = np.eye(len(self.history) + 1)
@@ -93,7 +96,8 @@ class DynamicSolid(DryModel):
         return sum(weights[index] * field for index, field in enumerate([*self.history[1:], self.increment]))
 
     def _viscous_stress(self, velocity: Expr) -> Expr:
-        law, points = self.skeleton.operator.law, self.skeleton.operator.points
+        law = self.skeleton.operator.law
+        points = self.skeleton.operator.points
         stiffness = self.inputs.function(points.space((law.components,) * 2), lambda _: law.elastic_stiffness())
         time = self.inputs.cellwise("model.damping.stiffness", self.stiffness_damping)
         return time * stiffness * self.skeleton.strain(velocity)

@@ -18,7 +18,8 @@ SMALLEST_SINE = 0.05
 
 def add_inclined_rollers(model: Model, field: str, markers: tuple[int, ...]) -> None:
     """Hold the motion across these boundaries, besides what the model's constraints hold already."""
-    dimension, space = model.mesh.dimension, model.fields[field].space
+    dimension = model.mesh.dimension
+    space = model.fields[field].space
     nodes = firedrake.DirichletBC(space, 0, markers).nodes
     nodes = nodes[nodes < space.dof_dset.size]
     numbers = dimension * nodes[:, None] + np.arange(dimension)
@@ -53,10 +54,13 @@ def _normals(model: Model, degree: int, markers: tuple[int, ...]) -> tuple[np.nd
 
     Weighted by area, a uniform pressure pushes no node along the side. Unweighted, a small facet still makes an edge.
     """
-    domain, dimension, normal = model.mesh.domain, model.mesh.dimension, model.geometry.normal
+    domain = model.mesh.domain
+    dimension = model.mesh.dimension
+    normal = model.geometry.normal
     space = firedrake.TensorFunctionSpace(domain, "CG", degree, shape=(dimension + 1, dimension))
     rows: Any = [normal, *(part * normal / firedrake.FacetArea(domain) for part in normal)]
-    trial, test = firedrake.TrialFunction(space), firedrake.TestFunction(space)
+    trial = firedrake.TrialFunction(space)
+    test = firedrake.TestFunction(space)
     integrand = ufl.inner(ufl.elem_mult(ufl.as_tensor(rows), trial), test)
     sums = firedrake.assemble(integrand * firedrake.ds(markers, degree=2 * degree), diagonal=True).dat.data_ro
     return sums[:, 0], sums[:, 1:]

@@ -97,7 +97,8 @@ class Skeleton:
 
     def locking(self, duration: float) -> list[str]:
         """A warning if the rock ends up nearly incompressible, on elements that cannot follow it there."""
-        law, mesh = self.operator.law, self._model.mesh
+        law = self.operator.law
+        mesh = self._model.mesh
         if self.degree == 2 or self.mean_dilatation or mesh.dimension == 1:
             return []
         rest = law.identity(1).new_zeros(law.count, law.state_size)

@@ -19,7 +19,8 @@ FIELD = "displacement"
 
 def add_supports(model: Model, boundaries: Boundaries) -> None:
     """Constrain the displacement. Where two boundaries meet, the later one wins."""
-    mesh, space = model.mesh, model.fields[FIELD].space
+    mesh = model.mesh
+    space = model.fields[FIELD].space
     prescribed = model.constraints.prescribed
     inclined: list[int] = []
     for key, name, condition in conditions(mesh, boundaries, Support):
@@ -42,7 +43,8 @@ def add_supports(model: Model, boundaries: Boundaries) -> None:
 
 def check_held(model: Model) -> None:
     """Refuse a body, or a piece of one, that can move as a whole without disturbing its supports."""
-    mesh, space = model.mesh, model.fields[FIELD].space
+    mesh = model.mesh
+    space = model.fields[FIELD].space
     motions = model.geometry.rigid_motions(node_positions(space))
     held = model.constraints.numbers(FIELD)
     felt = np.array([model.constraints.rotated(FIELD, motion)[held] for motion in motions.values()])
@@ -74,7 +76,8 @@ def _check_piece(model: Model, subject: str, motions: list[str], felt: np.ndarra
 
 
 def _motion(model: Model, key: str, nodes: np.ndarray, axis: str, condition: Displacement) -> Prescribed:
-    mesh, value = model.mesh, condition.components[axis]
+    mesh = model.mesh
+    value = condition.components[axis]
     numbers = mesh.dimension * nodes + mesh.axis_number(axis, f"{key} has a {axis} component")
     if not callable(value) and value == 0:
         return Prescribed(FIELD, numbers)
@@ -94,7 +97,8 @@ def _across(space: Any, markers: tuple[int, ...], nodes: np.ndarray) -> np.ndarr
     """The degrees of freedom that move along the normal of a boundary whose facets are all normal to an axis."""
     normal = firedrake.FacetNormal(space.mesh())
     ds = firedrake.ds(markers, domain=space.mesh(), degree=4)
-    trial, test = firedrake.TrialFunction(space), firedrake.TestFunction(space)
+    trial = firedrake.TrialFunction(space)
+    test = firedrake.TestFunction(space)
     across, anywhere = (
         firedrake.assemble(integrand * ds, diagonal=True).dat.data_ro.reshape(-1, len(normal))
         for integrand in (ufl.dot(trial, normal) * ufl.dot(test, normal), ufl.dot(trial, test))

@@ -15,7 +15,8 @@ _LIMITS = ("/sys/fs/cgroup{}/memory.max", "/sys/fs/cgroup/memory.max", "/sys/fs/
 
 def memory_of(comm: Any) -> float:
     """The bytes that the ranks of `comm` have between them."""
-    sizes, group = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")], ""
+    sizes = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
+    group = ""
     with suppress(OSError):
         group = Path("/proc/self/cgroup").read_text().strip().rpartition(":")[2]
     for limit in _LIMITS:

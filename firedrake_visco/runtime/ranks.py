@@ -47,7 +47,8 @@ def together(comm: "Comm | None", action: Callable[[], Result]) -> Result:
     if comm is None or comm.size == 1:
         return action()
     try:
-        result, failure = action(), None
+        result = action()
+        failure = None
     except Exception as error:
         failure = _sendable(error)
     for shared in comm.allgather(failure):

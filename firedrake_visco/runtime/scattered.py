@@ -16,7 +16,9 @@ class Scattered:
     """This rank's `values` are those `rows` of the whole array. All ranks must use it together."""
 
     def __init__(self, comm: Any, rows: np.ndarray, values: np.ndarray) -> None:
-        self._comm, self._rows, self._values = comm, rows, values
+        self._comm = comm
+        self._rows = rows
+        self._values = values
         self.shape = (comm.allreduce(len(rows)), *values.shape[1:])
 
     def __iter__(self) -> Iterator[np.ndarray]:

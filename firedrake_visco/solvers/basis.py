@@ -12,7 +12,8 @@ def basis_of(model: Model, whole: PETSc.Mat) -> PETSc.Mat | None:
 
     The last rank holds the unknowns of the groups.
     """
-    comm, frames = model.mesh.comm, model.constraints.frames
+    comm = model.mesh.comm
+    frames = model.constraints.frames
     last_name, last = list(model.fields.items())[-1]
     if frames is None and last.groups is None:
         return None

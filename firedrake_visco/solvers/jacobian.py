@@ -37,10 +37,12 @@ class Jacobian:
         self._turned = model.slices[frames.field] if (frames := model.constraints.frames) else slice(0)
         self.matrix = self._kernel.matrix.ptap(self._basis) if self._basis else self._kernel.matrix
         self.matrix.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
-        self._whole, self._reduced = self._kernel.matrix.createVecLeft(), self.matrix.createVecLeft()
+        self._whole = self._kernel.matrix.createVecLeft()
+        self._reduced = self.matrix.createVecLeft()
         self._fixed = model.constraints.numbers()
         self._fixed_rows = (self._fixed + self.matrix.getOwnershipRange()[0]).astype(PETSc.IntType)
-        self._has_fixed, self._symmetric = model.mesh.comm.allreduce(len(self._fixed)) > 0, None
+        self._has_fixed = model.mesh.comm.allreduce(len(self._fixed)) > 0
+        self._symmetric = None
 
     def refresh(self) -> bool:
         """Assemble again if anything that the Jacobian reads has changed, and say whether it had."""
@@ -59,13 +61,17 @@ class Jacobian:
         columns = 1 / np.sqrt(np.where(total == 0, 1.0, np.abs(total)))
         self._signs = np.where((total < 0) & self._positive, -1.0, 1.0)
         self._signs[self._fixed] = 1
-        rows, self.scale = self._signs * columns, self._expand(columns)
+        rows = self._signs * columns
+        self.scale = self._expand(columns)
         self.scale[self._turned] = columns[self._turned]
         self.matrix.diagonalScale(self._vector(rows), self._vector(columns))
         if self._has_fixed:
             self.matrix.zeroRowsColumns(self._fixed_rows)
-        self.unit, rows[self._fixed] = columns, 0
-        self._rows, self._columns, self.shift = rows, np.abs(rows), rows * shift * columns
+        self.unit = columns
+        rows[self._fixed] = 0
+        self._rows = rows
+        self._columns = np.abs(rows)
+        self.shift = rows * shift * columns
         self._symmetric = None
         self._watch.changed()
         return True

@@ -48,7 +48,9 @@ class LinearSolver:
         # Testing a small matrix for symmetry costs more than one Cholesky factorization saves.
         is_brief = steps_vary and recipes.is_small(model) and settings.method_for(model) == "direct"
         self._tests_symmetry = not is_brief
-        self._model, self._overrides, self.method = model, settings.overrides(), settings.method_for(model)
+        self._model = model
+        self._overrides = settings.overrides()
+        self.method = settings.method_for(model)
         self.jacobian = Jacobian(model, form, tangent, positive=self.method != "direct")
         self._blocks = recipes.blocks_of(model, self.method)
         self._splitting = Splitting(model, self.jacobian, self._blocks)
@@ -103,7 +105,8 @@ class LinearSolver:
 
     def _check_solution(self, ready: _Ready, transposed: bool) -> None:
         """A user's options may stop before the equations are solved, and PETSc still reports success."""
-        matrix, left = ready.solver.getOperators()[0], self._right.duplicate()
+        matrix = ready.solver.getOperators()[0]
+        left = self._right.duplicate()
         (matrix.multTranspose if transposed and self.method == "direct" else matrix.mult)(self._solution, left)
         left.axpy(-1, self._right)
         if left.norm() > max(1e-3, 10 * ready.solver.getTolerances()[0]) * self._right.norm():
@@ -127,7 +130,8 @@ class LinearSolver:
         return Kind(False, symmetric, self.jacobian.has_weak_diagonal())
 
     def _set_up(self, kind: Kind) -> _Ready:
-        matrix, first = self.jacobian.matrix, kind not in self._solvers
+        matrix = self.jacobian.matrix
+        first = kind not in self._solvers
         if first:
             self._solvers[kind] = PETSc.KSP().create(self._model.mesh.comm)
             self._solvers[kind].setOptionsPrefix(_PREFIX)
@@ -151,7 +155,8 @@ class LinearSolver:
 
     def _apply(self, ready: _Ready, transposed: bool, once: bool) -> None:
         self.solves += 1
-        (solver, preconditioner), transposed = ready, transposed and self.method == "direct"
+        (solver, preconditioner) = ready
+        transposed = transposed and self.method == "direct"
         if once:
             (preconditioner.applyTranspose if transposed else preconditioner.apply)(self._right, self._solution)
             self.iterations += 1
@@ -166,7 +171,8 @@ class LinearSolver:
     @contextmanager
     def _options(self, kind: Kind) -> Iterator[None]:
         first = kind not in self._solvers
-        options, database = self._recipe(kind) if first else {}, PETSc.Options(_PREFIX)
+        options = self._recipe(kind) if first else {}
+        database = PETSc.Options(_PREFIX)
         for key, value in options.items():
             database[key] = value
         try:

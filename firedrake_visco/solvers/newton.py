@@ -8,8 +8,8 @@ from firedrake_visco.errors import SolverError
 from firedrake_visco.models.model import Model
 from firedrake_visco.solvers.linear_solver import LinearSolver
 
-MOST_ITERATIONS = 40
-MOST_SEQUENTIAL_ITERATIONS = 2000
+MAX_ITERATIONS = 40
+MAX_SEQUENTIAL_ITERATIONS = 2000
 # A factorization is kept for as long as it shrinks the correction by this much in each iteration.
 CHORD_CONTRACTION = 0.05
 
@@ -18,7 +18,9 @@ class Newton:
     """With the method "sequential", each iteration is one fixed-stress pass in place of a whole solve."""
 
     def __init__(self, model: Model, solver: LinearSolver, tolerance: float) -> None:
-        self._solver, self._tolerance, self._comm = solver, tolerance, model.mesh.comm
+        self._solver = solver
+        self._tolerance = tolerance
+        self._comm = model.mesh.comm
         self._model = model
         self._limited = [(model.slices[name], item.limiter) for name, item in model.fields.items() if item.limiter]
         self._sequential = solver.method == "sequential"
@@ -35,7 +37,7 @@ class Newton:
     ) -> np.ndarray:
         """The increment of `fields` at which `residual` vanishes, from a first `increment` and its `imbalance`."""
         last = 0.0
-        for _ in range(MOST_SEQUENTIAL_ITERATIONS if self._sequential else MOST_ITERATIONS):
+        for _ in range(MAX_SEQUENTIAL_ITERATIONS if self._sequential else MAX_ITERATIONS):
             for stale in (True, False) if last and self._chords else (False,):
                 correction = self._solver.solve(imbalance, stale=stale, once=self._sequential)
                 size = self._size(correction, fields, increment)
@@ -58,7 +60,8 @@ class Newton:
     def _size(self, correction: np.ndarray, fields: np.ndarray, increment: np.ndarray) -> float:
         """As a share of the fields, in the Jacobian's own measure; or of a limited field's range, if that is more."""
         scale = self._solver.jacobian.scale
-        weights, change = np.divide(1, scale, out=np.zeros_like(scale), where=scale > 0), 0.0
+        weights = np.divide(1, scale, out=np.zeros_like(scale), where=scale > 0)
+        change = 0.0
         for part, limiter in self._limited:
             weights[part] = 0
             change = max(np.abs(correction[part]).max(initial=0) / (limiter.high - limiter.low), change)
@@ -79,10 +82,8 @@ class Newton:
         imbalance: np.ndarray,
     ) -> tuple[np.ndarray, np.ndarray]:
         """The correction's work on the imbalance falls to zero at the best length. Back off if far beyond it."""
-        slope, length = (
-            self._comm.allreduce(correction @ imbalance) if self._searches and not self._limited else 0,
-            1.0,
-        )
+        slope = self._comm.allreduce(correction @ imbalance) if self._searches and not self._limited else 0
+        length = 1.0
         imbalance = residual(increment - correction)
         while slope > 0 and length > 1e-3 and not self._comm.allreduce(correction @ imbalance) > -slope / 2:
             length /= 2

@@ -15,9 +15,9 @@ from firedrake_visco.models.model import Model
 Method = Literal["auto", "direct", "field-split", "sequential"]
 
 # By dimension: where the fill of a factorization makes it dearer than multigrid.
-MOST_DIRECT_UNKNOWNS = {1: math.inf, 2: 300_000, 3: 20_000}
+MAX_DIRECT_UNKNOWNS = {1: math.inf, 2: 300_000, 3: 20_000}
 # By dimension: where MUMPS's dense blocks overtake PETSc's own LU, even with that repeated on every rank.
-MOST_PLAIN_UNKNOWNS = {1: math.inf, 2: 20_000, 3: 3_000}
+MAX_PLAIN_UNKNOWNS = {1: math.inf, 2: 20_000, 3: 3_000}
 
 SOLVER_PREFIXES = ("ksp_", "pc_", "mat_", "fieldsplit_", "mg_", "sub_", "redundant_")
 KRYLOV = {"ksp_type": "fgmres", "ksp_rtol": 1e-8, "ksp_atol": 0, "ksp_gmres_restart": 60, "ksp_max_it": 600}
@@ -91,7 +91,7 @@ class Solver:
             return "direct" if chosen in ("lu", "cholesky", "redundant") else "field-split"
         if self.method != "auto":
             return self.method
-        return "direct" if model.space.dim() <= MOST_DIRECT_UNKNOWNS[model.mesh.dimension] else "field-split"
+        return "direct" if model.space.dim() <= MAX_DIRECT_UNKNOWNS[model.mesh.dimension] else "field-split"
 
 
 def blocks_of(model: Model, method: Method) -> dict[Block, list[str]]:
@@ -105,12 +105,13 @@ def blocks_of(model: Model, method: Method) -> dict[Block, list[str]]:
 
 def is_small(model: Model) -> bool:
     """Whether PETSc's own factorizations are the fastest."""
-    return bool(model.space.dim() <= MOST_PLAIN_UNKNOWNS[model.mesh.dimension])
+    return bool(model.space.dim() <= MAX_PLAIN_UNKNOWNS[model.mesh.dimension])
 
 
 def direct(model: Model, symmetric: bool = False, needs_pivoting: bool = False) -> dict[str, Any]:
     """PETSc's own factorizations have the fastest triangular solves, but do not pivot."""
-    kind, ranks = "cholesky" if symmetric and not needs_pivoting else "lu", model.mesh.comm.size
+    kind = "cholesky" if symmetric and not needs_pivoting else "lu"
+    ranks = model.mesh.comm.size
     options = {"ksp_type": "preonly"} | MUMPS | {"pc_type": kind}
     if not is_small(model):
         return options

@@ -39,7 +39,8 @@ class CurrentInputs:
 
     def enter(self, interval: Interval) -> None:
         """Bring the inputs to `interval`."""
-        last, self._interval = self._interval, interval
+        last = self._interval
+        self._interval = interval
         if last is not None and last.rule != interval.rule:
             self._due = [(item, values) for item, values in self._inputs if item.follows != "parameters"]
         if not self._due or last == interval:
@@ -76,13 +77,13 @@ class ByParameters:
         ]
         return bool(self._active)
 
-    def push(self, onto: np.ndarray) -> None:
+    def jvp(self, onto: np.ndarray) -> None:
         """Add the form's change along each of the sweep's directions."""
         for part, dependent in self._active:
             if len(rows := dependent.moving(self._inputs.comm)):
                 onto[rows] += part(dependent.changes.reshape(len(onto), -1)[rows])
 
-    def pull(self, cotangent: np.ndarray) -> None:
+    def vjp(self, cotangent: np.ndarray) -> None:
         """Add what the form's `cotangent` gives to the sweep's gradient."""
         for part, dependent in self._active:
             dependent.cotangent += part.transposed(cotangent).reshape(dependent.cotangent.shape)

@@ -18,23 +18,23 @@ from firedrake_visco.materials.learned import Learned, Reach
 from firedrake_visco.models.model import Model
 from firedrake_visco.solvers.recipes import Solver
 from firedrake_visco.stepping.memory import footprint
-from firedrake_visco.stepping.step import State, Step, Taken
+from firedrake_visco.stepping.step import State, Step, StepRecord
 from firedrake_visco.stepping.sweep import Sweep
 from firedrake_visco.stepping.trajectory import Recomputed, Spilled, Stored, Stretch
 
 SUDDEN_SHARE = 1e-8
-MOST_CUTS = 10
+MAX_CUTS = 10
 # Up to this many lengths of step are cheap in any case, and share their kernels with runs of equal steps.
 FEW_LENGTHS = 30
 
 
-class Level(NamedTuple):
+class TimeLevel(NamedTuple):
     """The run at one of its times. `steps` led there from the time before: several, if the step was cut."""
 
     number: int
     state: State
     stress: np.ndarray | None
-    steps: list[Taken]
+    steps: list[StepRecord]
 
     @property
     def interval(self) -> Interval | None:
@@ -55,11 +55,14 @@ class TimeLoop:
         given = np.array(times, dtype=float)
         if given.ndim != 1 or len(given) < 2 or not np.isfinite(given).all() or (np.diff(given) <= 0).any():
             raise InputError("times must be two or more increasing numbers. The first is the start, at rest.")
-        self.model, self._solver, self.footprint = model, solver, footprint(model, solver)
+        self.model = model
+        self._solver = solver
+        self.footprint = footprint(model, solver)
         self.intervals = _intervals(given, model.jumps(given[0]))
         model.check(self.intervals)
         self.times = np.array([given[0], *(interval.end for interval in self.intervals)])
-        self.given, self.lengths = (np.isin(self.times, given), np.array([interval.dt for interval in self.intervals]))
+        self.given = np.isin(self.times, given)
+        self.lengths = np.array([interval.dt for interval in self.intervals])
         changes = int(np.count_nonzero(np.diff(self.lengths)))
         self.step = Step(model, solver, steps_vary=changes > max(len(self.lengths) / 4, FEW_LENGTHS))
         parts = model.operator.parts if model.operator else []
@@ -77,16 +80,16 @@ class TimeLoop:
 
     def forward(
         self,
-        visit: Callable[[Level], None],
+        visit: Callable[[TimeLevel], None],
         trajectory: Stored | None = None,
-        start: Level | None = None,
+        start: TimeLevel | None = None,
         count: int | None = None,
     ) -> None:
         """Run from rest into a `trajectory`, or from `start` to the end or to step `count`. Shows `visit` each time."""
-        level = start or Level(0, self.step.rest(), None, [])
+        level = start or TimeLevel(0, self.step.rest(), None, [])
         reaches = dict.fromkeys(self.reaches, Reach())
 
-        def watch(level: Level) -> None:
+        def watch(level: TimeLevel) -> None:
             if self._learned and level.stress is not None:
                 strain = self.step.residual.strain(level.state.history[0])
                 for _, law, points in self._learned:
@@ -108,45 +111,47 @@ class TimeLoop:
         trajectory: Stored,
         parameters: Sequence[Tensor],
         directions: np.ndarray,
-        visit: Callable[[int, Taken, np.ndarray], None],
+        visit: Callable[[int, StepRecord, np.ndarray], None],
     ) -> None:
         """Show `visit` each time's number, its last step, and the fields' change along (count, size) `directions`."""
         rest = self.step.rest()
         change = rest.zeros(directions.shape[:1])
 
-        def push(stretch: Stretch) -> None:
+        def jvp(stretch: Stretch) -> None:
             nonlocal change
             for taken in stretch[1]:
                 change = self.step.tangent(taken, change)
             visit(stretch[0], stretch[1][-1], change.history[0])
 
         with self._sweeping(Sweep(parameters, directions), "Tangent"):
-            trajectory.forwards(self._run, rest, push)
+            trajectory.forwards(self._run, rest, jvp)
 
     def adjoint(
         self,
         trajectory: Stored,
         parameters: Sequence[Tensor],
-        force: Callable[[int, Taken, np.ndarray], None],
+        force: Callable[[int, StepRecord, np.ndarray], None],
         batch: tuple[int, ...] = (),
     ) -> np.ndarray:
         """The gradient of a loss, or of `batch`. `force` adds its derivative by the fields at a time to an array."""
-        rest, sweep = self.step.rest(), Sweep(parameters, batch=batch)
+        rest = self.step.rest()
+        sweep = Sweep(parameters, batch=batch)
         cotangent = rest.zeros(batch)
 
-        def pull(stretch: Stretch) -> None:
+        def vjp(stretch: Stretch) -> None:
             nonlocal cotangent
             force(stretch[0], stretch[1][-1], cotangent.history[0])
             for taken in reversed(stretch[1]):
                 cotangent = self.step.adjoint(taken, cotangent)
 
         with self._sweeping(sweep, "Adjoint"):
-            trajectory.backwards(self._run, rest, pull)
+            trajectory.backwards(self._run, rest, vjp)
         return self.model.mesh.comm.allreduce(sweep.gradient)
 
     def trials(self, intervals: Sequence[Interval], increment: np.ndarray) -> list[np.ndarray]:
         """From rest, each interval's loads and prescribed values; then what `increment` adds to the last residual."""
-        rest, found = self.step.rest(), []
+        rest = self.step.rest()
+        found = []
         with self._sweeping(Sweep(), "Forward"):
             for interval in intervals:
                 loads = self.step.residual_at(rest, interval, 0 * increment)
@@ -159,16 +164,18 @@ class TimeLoop:
         first: int,
         last: int,
         keep: Callable[[Stretch], None],
-        visit: Callable[[Level], None] | None = None,
+        visit: Callable[[TimeLevel], None] | None = None,
     ) -> State:
         for number in range(first + 1, last + 1):
-            state, stress, steps = self._advance(state, self.intervals[number - 1], MOST_CUTS)
+            state, stress, steps = self._advance(state, self.intervals[number - 1], MAX_CUTS)
             keep((number, steps))
             if visit:
-                visit(Level(number, state, stress, steps))
+                visit(TimeLevel(number, state, stress, steps))
         return state
 
-    def _advance(self, state: State, interval: Interval, cuts: int) -> tuple[State, np.ndarray | None, list[Taken]]:
+    def _advance(
+        self, state: State, interval: Interval, cuts: int
+    ) -> tuple[State, np.ndarray | None, list[StepRecord]]:
         """A step that fails is taken as two halves. The sweeps follow the steps that were taken."""
         try:
             taken, end, stress = self.step.forward(state, self.model.following(interval, state.last_length))
@@ -179,7 +186,8 @@ class TimeLoop:
                 ) from None
         else:
             return end, stress, [taken]
-        middle, half = (interval.start + interval.end) / 2, interval.dt / 2
+        middle = (interval.start + interval.end) / 2
+        half = interval.dt / 2
         # A rule that looks back may be what failed, so the first half starts afresh.
         state, _, first = self._advance(
             state._replace(last_length=0.0), interval._replace(end=middle, dt=half), cuts - 1

@@ -30,7 +30,8 @@ class Footprint(NamedTuple):
 
 def footprint(model: Model, solver: Solver) -> Footprint:
     """The estimate. Refuses a model whose forward run alone would not fit."""
-    mesh, unknowns = model.mesh, model.space.dim()
+    mesh = model.mesh
+    unknowns = model.space.dim()
     law = model.operator and model.operator.law
     points, components, state = (mesh.comm.allreduce(law.count), law.components, law.state_size) if law else (0, 0, 0)
     in_a_cell = sum(item.space.cell_node_map().arity * int(item.space.block_size) for item in model.fields.values())

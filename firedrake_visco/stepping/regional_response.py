@@ -18,7 +18,8 @@ from firedrake_visco.stepping.sweep import Sweep
 
 def respond(operator: StressOperator) -> tuple[Response, Tangent]:
     """The cheapest response that is exact for each of the operator's laws, and the tangent that they keep current."""
-    points, comm = operator.points, operator.points.mesh.comm
+    points = operator.points
+    comm = operator.points.mesh.comm
     # A tangent at every point would take as much memory as the Jacobian, so one for each cell is tried first.
     is_by_cell = all(_is_tabulated(part) and _is_uniform_in_cells(part, points.cells) for part in operator.parts)
     is_by_cell = not comm.allreduce(int(not is_by_cell))
@@ -76,18 +77,18 @@ class RegionalResponse:
         for response, points, _ in self._parts:
             response.linearize(_take(strain, points))
 
-    def push(self, state: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return self._pairs(lambda response, points, size: response.push(_take(state, points, size)), state)
+    def jvp(self, state: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return self._pairs(lambda response, points, size: response.jvp(_take(state, points, size)), state)
 
-    def push_strain(self, strain: np.ndarray) -> np.ndarray:
-        return self._states(lambda response, points, _: response.push_strain(_take(strain, points)), strain)
+    def jvp_by_strain(self, strain: np.ndarray) -> np.ndarray:
+        return self._states(lambda response, points, _: response.jvp_by_strain(_take(strain, points)), strain)
 
-    def pull_strain(self, state: np.ndarray) -> np.ndarray:
-        return self._tensors(lambda response, points, size: response.pull_strain(_take(state, points, size)), state)
+    def vjp_to_strain(self, state: np.ndarray) -> np.ndarray:
+        return self._tensors(lambda response, points, size: response.vjp_to_strain(_take(state, points, size)), state)
 
-    def pull(self, stress: np.ndarray, state: np.ndarray) -> np.ndarray:
+    def vjp(self, stress: np.ndarray, state: np.ndarray) -> np.ndarray:
         return self._states(
-            lambda response, points, size: response.pull(_take(stress, points), _take(state, points, size)), state
+            lambda response, points, size: response.vjp(_take(stress, points), _take(state, points, size)), state
         )
 
     def _tensors(self, answer: Callable[..., Any], like: np.ndarray | None) -> np.ndarray:

@@ -13,7 +13,7 @@ from firedrake_visco.stepping.current_inputs import ByParameters, CurrentInputs,
 from tsfc_kernels import Kernel, KernelMap, LinearMap, SparseMap, Values, Watch
 
 # Beyond this many unknowns on a rank, matrices cost more in memory than they save beside the solver.
-MOST_STORED_UNKNOWNS = 50_000
+MAX_STORED_UNKNOWNS = 50_000
 
 
 class Residual:
@@ -27,12 +27,13 @@ class Residual:
 
     def __init__(self, model: Model, inputs: CurrentInputs, tangent: Tangent | None, steps_vary: bool) -> None:
         form = model.residual
-        self.small = model.space.dim() <= MOST_STORED_UNKNOWNS * model.mesh.comm.size
+        self.small = model.space.dim() <= MAX_STORED_UNKNOWNS * model.mesh.comm.size
         self._unknowns = [model.increment, *model.history]
         self._values = [Values(function) for function in self._unknowns]
         whole = form
         if model.operator and tangent:
-            points, components = model.operator.points, model.operator.law.components
+            points = model.operator.points
+            components = model.operator.law.components
             stress = firedrake.Function(points.space((components,)))
             form = ufl.replace(form, {model.stress: stress})
             whole = ufl.replace(form, {stress: tangent.function * model.strain_increment})
@@ -74,31 +75,31 @@ class Residual:
 
     def strain(self, increment: np.ndarray) -> np.ndarray:
         """The strain at the Gauss points: by virtual work, the transpose of the map from stress to force."""
-        return self.pull_stress(increment) * self._inverse_weights
+        return self.vjp_to_stress(increment) * self._inverse_weights
 
-    def pull_strain(self, cotangent: np.ndarray) -> np.ndarray:
+    def vjp_to_strain(self, cotangent: np.ndarray) -> np.ndarray:
         """The increment's cotangent, from the strain's."""
         return self._force((cotangent * self._inverse_weights).reshape(*cotangent.shape[:-2], -1))
 
     def linearize(self, increment: np.ndarray, history: np.ndarray) -> None:
-        """Fix the point at which `push`, `pull` and the Jacobian are taken."""
+        """Fix the point at which `jvp`, `vjp` and the Jacobian are taken."""
         if self._by_parameters.linearize() or not self.linear:
             self.place(increment, history)
 
-    def push(self, history: np.ndarray, stress: np.ndarray | None) -> np.ndarray:
+    def jvp(self, history: np.ndarray, stress: np.ndarray | None) -> np.ndarray:
         """The residual's changes, from those of the history, the stress and the parameters."""
         total = self._add_force(self._add_history(np.zeros(history.shape[1:]), history), stress)
-        self._by_parameters.push(total)
+        self._by_parameters.jvp(total)
         return total
 
-    def pull(self, cotangent: np.ndarray, history: np.ndarray) -> None:
+    def vjp(self, cotangent: np.ndarray, history: np.ndarray) -> None:
         """Add what the residual's `cotangent` gives to that of the `history`, and to the gradient."""
         for level, part in zip(history, self._by_history, strict=True):
             if part:
                 level += part.transposed(cotangent)
-        self._by_parameters.pull(cotangent)
+        self._by_parameters.vjp(cotangent)
 
-    def pull_stress(self, cotangent: np.ndarray) -> np.ndarray:
+    def vjp_to_stress(self, cotangent: np.ndarray) -> np.ndarray:
         """The stress's cotangent, from the residual's."""
         return self._force.transposed(cotangent).reshape(cotangent.shape[:-1] + self._at_points)
 

@@ -36,16 +36,16 @@ class Response(Protocol):
     def linearize(self, strain: np.ndarray) -> None:
         """Fix the strain increment at which the following derivatives are taken."""
 
-    def push(self, state: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def jvp(self, state: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The changes of the stress and the next state, from those of the state and the parameters."""
 
-    def push_strain(self, strain: np.ndarray) -> np.ndarray:
+    def jvp_by_strain(self, strain: np.ndarray) -> np.ndarray:
         """The change of the next state, from that of the strain increment."""
 
-    def pull_strain(self, state: np.ndarray) -> np.ndarray:
+    def vjp_to_strain(self, state: np.ndarray) -> np.ndarray:
         """The strain increment's cotangent, from the next state's."""
 
-    def pull(self, stress: np.ndarray, state: np.ndarray) -> np.ndarray:
+    def vjp(self, stress: np.ndarray, state: np.ndarray) -> np.ndarray:
         """The state's cotangent, from those of the stress and the next state. Adds to the gradient too."""
 
 
@@ -75,15 +75,19 @@ class MatrixResponse:
     def restart(self, sweep: Sweep) -> None:
         if self._table is not None:
             self._table.close()
-        self._sweep, self._dt, self._table = sweep, None, None
+        self._sweep = sweep
+        self._dt = None
+        self._table = None
 
     def begin(self, state: np.ndarray, dt: float) -> None:
         self._state = state
         if dt == self._dt:
             return
         self.restart(self._sweep)
-        self._dt, self._table = dt, Dependent(self._law.matrices(dt).mT, self._sweep)
-        self._forward, self._backward = self._table.values, self._table.values.swapaxes(1, 2).copy()
+        self._dt = dt
+        self._table = Dependent(self._law.matrices(dt).mT, self._sweep)
+        self._forward = self._table.values
+        self._backward = self._table.values.swapaxes(1, 2).copy()
         stiffness = self._backward[:, : self._law.components, : self._law.components]
         if not np.array_equal(stiffness, self._stiffness):
             self._stiffness = stiffness
@@ -98,19 +102,19 @@ class MatrixResponse:
     def linearize(self, strain: np.ndarray) -> None:
         self._inputs = (strain, self._state)
 
-    def push(self, state: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def jvp(self, state: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         pushed = self._points.multiply(self._forward, (None, state))
         if self._table.active:
             self._points.add_products(self._table.changes, self._inputs, pushed)
         return pushed
 
-    def push_strain(self, strain: np.ndarray) -> np.ndarray:
+    def jvp_by_strain(self, strain: np.ndarray) -> np.ndarray:
         return self._points.multiply(self._forward, (strain, None), (False, True))[1]
 
-    def pull_strain(self, state: np.ndarray) -> np.ndarray:
+    def vjp_to_strain(self, state: np.ndarray) -> np.ndarray:
         return self._points.multiply(self._backward, (None, state), (True, False))[0]
 
-    def pull(self, stress: np.ndarray, state: np.ndarray) -> np.ndarray:
+    def vjp(self, stress: np.ndarray, state: np.ndarray) -> np.ndarray:
         if self._table.active:
             self._points.add_outer(self._table.cotangent, self._inputs, (stress, state))
         return self._points.multiply(self._backward, (stress, state), (False, True))[1]
@@ -126,12 +130,14 @@ class TorchResponse:
         self._units = law.identity(law.components)[:, None].expand(-1, law.count, -1)
 
     def restart(self, sweep: Sweep) -> None:
-        self._sweep, self._derivative = sweep, Linearization([], [])
+        self._sweep = sweep
+        self._derivative = Linearization([], [])
         if isinstance(self._law.material, Learned):
             self._law.material.network.products = math.prod(sweep.batch)
 
     def begin(self, state: np.ndarray, dt: float) -> None:
-        self._state, self._dt = self._tensor(state), dt
+        self._state = self._tensor(state)
+        self._dt = dt
 
     def predict(self, strain: np.ndarray | None) -> np.ndarray:
         if self._law.linearity != "nonlinear":
@@ -158,19 +164,19 @@ class TorchResponse:
         )
         self._set_stiffness(rows.transpose(0, 2))
 
-    def push(self, state: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        stress, state = self._derivative.push([None, state, *self._sweep.directions])
+    def jvp(self, state: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        stress, state = self._derivative.jvp([None, state, *self._sweep.directions])
         return stress, state
 
-    def push_strain(self, strain: np.ndarray) -> np.ndarray:
-        return self._derivative.push([strain])[1]
+    def jvp_by_strain(self, strain: np.ndarray) -> np.ndarray:
+        return self._derivative.jvp([strain])[1]
 
-    def pull_strain(self, state: np.ndarray) -> np.ndarray:
-        return self._derivative.pull([None, state], first=1)[0]
+    def vjp_to_strain(self, state: np.ndarray) -> np.ndarray:
+        return self._derivative.vjp([None, state], first=1)[0]
 
-    def pull(self, stress: np.ndarray, state: np.ndarray) -> np.ndarray:
+    def vjp(self, stress: np.ndarray, state: np.ndarray) -> np.ndarray:
         # Autograd may hand its seed on unchanged, and this one lies in a matrix's own memory.
-        _, state, *parameters = self._derivative.pull([stress.copy(), state])
+        _, state, *parameters = self._derivative.vjp([stress.copy(), state])
         self._sweep.add(parameters)
         return state
 
@@ -179,7 +185,8 @@ class TorchResponse:
         strains = torch.cat([torch.zeros_like(self._units[:1]), self._units])
         with torch.no_grad():
             probes = torch.vmap(lambda strain: self._law.step(strain, self._state, self._dt))(strains)
-        self._outputs, self._slopes = ([probe[0] for probe in probes], [probe[1:] - probe[0] for probe in probes])
+        self._outputs = [probe[0] for probe in probes]
+        self._slopes = [probe[1:] - probe[0] for probe in probes]
         self._set_stiffness(self._slopes[0])
 
     def _set_stiffness(self, by_strain: torch.Tensor) -> None:

@@ -33,7 +33,7 @@ class State(NamedTuple):
         return State(np.zeros((levels, *batch, unknowns)), np.zeros((*batch, *self.material.shape)))
 
 
-class Taken(NamedTuple):
+class StepRecord(NamedTuple):
     """What it takes to differentiate a step. In a large model the strain increment is None, to save memory."""
 
     interval: Interval
@@ -88,7 +88,7 @@ class Step:
         if self.response:
             self.response.restart(sweep)
 
-    def forward(self, start: State, interval: Interval) -> tuple[Taken, State, np.ndarray | None]:
+    def forward(self, start: State, interval: Interval) -> tuple[StepRecord, State, np.ndarray | None]:
         """The step, the state after it, and the stress."""
         self._enter(start, interval)
         increment = self.model.constraints.increment(start.history[0]) if self._moving else None
@@ -110,7 +110,7 @@ class Step:
             self.model.check_state()
         strain, stress, material = self._respond(increment, start)
         end = State(self._advance(start.history, increment), material, interval.dt)
-        return Taken(interval, start, increment, strain if self.residual.small else None), end, stress
+        return StepRecord(interval, start, increment, strain if self.residual.small else None), end, stress
 
     def residual_at(self, start: State, interval: Interval, increment: np.ndarray) -> np.ndarray:
         """The residual of a trial `increment`, with the stress linearized about no strain."""
@@ -118,26 +118,28 @@ class Step:
         stress = self.response.predict(self.residual.strain(increment)) if self.response else None
         return self.residual(increment, start.history, stress)
 
-    def tangent(self, taken: Taken, change: State) -> State:
+    def tangent(self, taken: StepRecord, change: State) -> State:
         """The change of the state after a step, from that before it and that of the parameters."""
         self._linearize(taken)
-        stress, material = self.response.push(change.material) if self.response else (None, change.material)
-        increment = -self.solver.solve(self.residual.push(change.history, stress), stale=self._settled)
+        stress, material = self.response.jvp(change.material) if self.response else (None, change.material)
+        increment = -self.solver.solve(self.residual.jvp(change.history, stress), stale=self._settled)
         if self.response:
-            material = material + self.response.push_strain(self.residual.strain(increment))
+            material = material + self.response.jvp_by_strain(self.residual.strain(increment))
         return State(self._advance(change.history, increment), material)
 
-    def adjoint(self, taken: Taken, cotangent: State) -> State:
+    def adjoint(self, taken: StepRecord, cotangent: State) -> State:
         """The cotangent of the state before a step, from that after it. Adds to the sweep's gradient."""
         self._linearize(taken)
-        pulled, material = _mix(self._weights.T, cotangent.history), cotangent.material
-        history, increment = pulled[:-1], pulled[-1]
+        pulled = _mix(self._weights.T, cotangent.history)
+        material = cotangent.material
+        history = pulled[:-1]
+        increment = pulled[-1]
         if self.response:
-            increment += self.residual.pull_strain(self.response.pull_strain(material))
+            increment += self.residual.vjp_to_strain(self.response.vjp_to_strain(material))
         multiplier = -self.solver.solve(increment, transposed=True, stale=self._settled)
-        self.residual.pull(multiplier, history)
+        self.residual.vjp(multiplier, history)
         if self.response:
-            material = self.response.pull(self.residual.pull_stress(multiplier), material)
+            material = self.response.vjp(self.residual.vjp_to_stress(multiplier), material)
         return State(history, material)
 
     def _enter(self, start: State, interval: Interval) -> None:
@@ -154,7 +156,7 @@ class Step:
         if self.response:
             self.response.begin(start.material, interval.dt)
 
-    def _linearize(self, taken: Taken) -> None:
+    def _linearize(self, taken: StepRecord) -> None:
         self._enter(taken.start, taken.interval)
         self.residual.linearize(taken.increment, taken.start.history)
         if self.response:

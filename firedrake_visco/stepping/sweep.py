@@ -19,7 +19,8 @@ class Sweep:
     def __init__(
         self, parameters: Sequence[Tensor] = (), directions: np.ndarray | None = None, batch: tuple[int, ...] = ()
     ) -> None:
-        self.parameters, self.batch = list(parameters), batch if directions is None else directions.shape[:1]
+        self.parameters = list(parameters)
+        self.batch = batch if directions is None else directions.shape[:1]
         self.directions = [] if directions is None else unflatten(directions, self.parameters)
         self.gradient = np.zeros((*batch, sum(parameter.numel() for parameter in self.parameters)))
 
@@ -35,14 +36,16 @@ class Dependent:
     """
 
     def __init__(self, tensor: Tensor, sweep: Sweep) -> None:
-        self.values, self.active = to_array(tensor), tensor.requires_grad
-        self._sweep, self._derivative = sweep, Linearization([tensor], sweep.parameters)
+        self.values = to_array(tensor)
+        self.active = tensor.requires_grad
+        self._sweep = sweep
+        self._derivative = Linearization([tensor], sweep.parameters)
         self._moving: np.ndarray | None = None
 
     @cached_property
     def changes(self) -> np.ndarray:
         """The change along each of the sweep's directions."""
-        return self._derivative.push(self._sweep.directions)[0]
+        return self._derivative.jvp(self._sweep.directions)[0]
 
     def moving(self, comm: Any) -> np.ndarray:
         """The directions along which the values change on some rank. Most unknowns leave most inputs as they are."""
@@ -58,4 +61,4 @@ class Dependent:
     def close(self) -> None:
         """Hand the cotangent on to the parameters."""
         if (cotangent := vars(self).pop("cotangent", None)) is not None:
-            self._sweep.add(self._derivative.pull([cotangent]))
+            self._sweep.add(self._derivative.vjp([cotangent]))

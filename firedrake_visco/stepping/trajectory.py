@@ -10,10 +10,10 @@ from checkpoint_schedules import Copy, EndForward, Forward, Move, MultistageChec
 
 from firedrake_visco.errors import InputError
 from firedrake_visco.runtime.ranks import together
-from firedrake_visco.stepping.step import State, Taken
+from firedrake_visco.stepping.step import State, StepRecord
 
 # The steps that lead to one of the run's times, after that time's number.
-Stretch = tuple[int, list[Taken]]
+Stretch = tuple[int, list[StepRecord]]
 # Runs from a state at one time to a later time, and shows each stretch on the way.
 Runner = Callable[[State, int, int, Callable[[Stretch], None]], State]
 
@@ -22,7 +22,8 @@ class Stored:
     """Every step stays in memory."""
 
     def __init__(self, count: int) -> None:
-        self._count, self._stretches = count, dict[int, Any]()
+        self._count = count
+        self._stretches = dict[int, Any]()
 
     def record(self, run: Runner, rest: State) -> None:
         """Make the run."""
@@ -51,7 +52,8 @@ class Spilled(Stored):
 
     def __init__(self, count: int, folder: str, comm: Any) -> None:
         super().__init__(count)
-        self._folder, self._comm = folder, comm
+        self._folder = folder
+        self._comm = comm
         self._file: IO[bytes] | None = None
 
     def _keep(self, stretch: Stretch) -> None:
@@ -88,7 +90,9 @@ class Recomputed(Stored):
 
     def record(self, run: Runner, rest: State) -> None:
         self._actions = iter(MultistageCheckpointSchedule(len(self._segments), self._states, 0))
-        self._restarts, self._segment, self._state = dict[int, State](), list[Stretch](), rest
+        self._restarts = dict[int, State]()
+        self._segment = list[Stretch]()
+        self._state = rest
         for action in self._actions:
             if isinstance(action, EndForward):
                 return
@@ -100,7 +104,8 @@ class Recomputed(Stored):
     def backwards(self, again: Runner, rest: State, visit: Callable[[Stretch], None]) -> None:
         if self._actions is None:
             self.record(again, rest)
-        actions, self._actions = self._actions or (), None
+        actions = self._actions or ()
+        self._actions = None
         for action in actions:
             if isinstance(action, Forward):
                 self._advance(again, action)

@@ -63,7 +63,8 @@ def data_errors(
 
     The data and the prediction come without their linear terms, so that a gauge's zero plays no part.
     """
-    name, size = PurePath(observed.source).name, np.linalg.norm(observed.values)
+    name = PurePath(observed.source).name
+    size = np.linalg.norm(observed.values)
     beyond_noise = not noise_is_stated or np.mean(weighted**2) > 4
     if beyond_noise and np.linalg.norm(predicted - observed.values) > 0.8 * size > 0:
         if not predicted.any():
@@ -95,7 +96,8 @@ def poor_fit(observed: Observations, weighted: np.ndarray, noise_is_stated: bool
     order = np.lexsort([observed.times, gauges])
     follows = np.diff(gauges[order]) == 0
     if follows.sum() >= 20 and size > 0:
-        later, earlier = weighted[order][1:][follows], weighted[order][:-1][follows]
+        later = weighted[order][1:][follows]
+        earlier = weighted[order][:-1][follows]
         correlation = later @ earlier / (np.linalg.norm(later) * np.linalg.norm(earlier) or 1.0)
         if correlation > 0.2 + 3 / np.sqrt(follows.sum()):
             yield (

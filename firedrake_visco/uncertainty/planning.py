@@ -12,7 +12,7 @@ from firedrake_visco.objective.noise import Noise, Weights
 from firedrake_visco.objective.priors import Precision
 from firedrake_visco.objective.regularization import Regularization
 from firedrake_visco.objective.unknowns import Scaling
-from firedrake_visco.uncertainty.posterior import MOST_EXACT_UNKNOWNS
+from firedrake_visco.uncertainty.posterior import MAX_EXACT_UNKNOWNS
 
 
 @dataclass(frozen=True)
@@ -37,14 +37,15 @@ def choose_sensors(
     candidates, owner = np.unique(expected.points, axis=0, return_inverse=True)
     if not 0 < count <= len(candidates):
         raise InputError(f"There are {len(candidates)} sensors to choose from, so {count} cannot be chosen.")
-    experiment, weights = simulation.experiment(expected), Weights([expected], noise)
+    experiment = simulation.experiment(expected)
+    weights = Weights([expected], noise)
     scaling = Scaling(unknowns, experiment.parameters)
     if not weights.all_stated:
         raise InputError("Planning needs the sensors' noise. Give an absolute or a relative level.")
     weights.update(experiment.predict(), 0)
     scaling(np.zeros(scaling.size))
     directions = _prior_directions(Precision(Regularization(scaling, [experiment]).penalty().matrix), scaling.size)
-    responses = experiment.tangent(scaling.parameters, scaling.push(directions)) / weights.sigma
+    responses = experiment.tangent(scaling.parameters, scaling.jvp(directions)) / weights.sigma
     information = np.array(
         [responses[:, owner == place] @ responses[:, owner == place].T for place in range(len(candidates))]
     )
@@ -70,7 +71,7 @@ def choose_sensors(
 
 def _prior_directions(precision: Precision, size: int) -> np.ndarray:
     """(directions, unknowns) whose independent unit weights make the prior: exactly, or for a field by samples."""
-    if size <= MOST_EXACT_UNKNOWNS:
+    if size <= MAX_EXACT_UNKNOWNS:
         return np.linalg.inv(np.linalg.cholesky(precision.matrix.toarray()))
     noise = np.random.default_rng(0).standard_normal((precision.root.shape[0], 100))
     return precision.solve(precision.root.T @ noise).T / 10

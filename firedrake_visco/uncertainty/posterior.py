@@ -10,7 +10,7 @@ from firedrake_visco.objective.linear_terms import Projection, terms_in
 from firedrake_visco.objective.objective import Objective
 from firedrake_visco.objective.priors import LOOSE_SPREAD, Precision
 
-MOST_EXACT_UNKNOWNS = 200
+MAX_EXACT_UNKNOWNS = 200
 HIGHEST_RANK = 120
 SAMPLES = 1000
 # Below this share of the strongest, a sensitivity is the solvers' round-off.
@@ -39,7 +39,7 @@ class Posterior:
 
 def posterior(objective: Objective) -> Posterior:
     """At the point where the objective was last evaluated."""
-    return (_exact if objective.scaling.size <= MOST_EXACT_UNKNOWNS else _low_rank)(objective)
+    return (_exact if objective.scaling.size <= MAX_EXACT_UNKNOWNS else _low_rank)(objective)
 
 
 def with_valley(spread: Posterior, moves: Sequence[np.ndarray]) -> Posterior:
@@ -59,8 +59,9 @@ def with_valley(spread: Posterior, moves: Sequence[np.ndarray]) -> Posterior:
 
 
 def _exact(objective: Objective) -> Posterior:
-    size, priors = objective.scaling.size, objective.loss.matrices[0].shape[0]
-    matrix = objective.push()
+    size = objective.scaling.size
+    priors = objective.loss.matrices[0].shape[0]
+    matrix = objective.jvp()
     _, strengths, directions = np.linalg.svd(np.linalg.qr(np.vstack([matrix, np.zeros((size, size))]), mode="r"))
     unfelt = strengths <= NEGLIGIBLE * strengths[0]
     deviations = np.where(unfelt, np.inf, 1 / np.maximum(strengths, 1e-300))
@@ -79,20 +80,26 @@ def _exact(objective: Objective) -> Posterior:
 
 def _low_rank(objective: Objective) -> Posterior:
     """Lanczos finds the directions in which the data outweigh the prior; samples of the prior shrink along them."""
-    priors, size, random = objective.loss.matrices[0], objective.scaling.size, np.random.default_rng(0)
+    priors = objective.loss.matrices[0]
+    size = objective.scaling.size
+    random = np.random.default_rng(0)
     precision = Precision(priors)
-    basis, images = np.zeros((size, 0)), np.zeros((size, 0))
-    vector, complete = (precision.solve(precision.root.T @ random.standard_normal(precision.root.shape[0])), False)
+    basis = np.zeros((size, 0))
+    images = np.zeros((size, 0))
+    vector = precision.solve(precision.root.T @ random.standard_normal(precision.root.shape[0]))
+    complete = False
     while not complete and basis.shape[1] < HIGHEST_RANK:
         for _ in range(2):
             vector = vector - basis @ (basis.T @ (precision.matrix @ vector))
         vector /= np.sqrt(vector @ (precision.matrix @ vector))
         image = objective.curvature(vector) - priors.T @ (priors @ vector)
-        basis, images = np.column_stack([basis, vector]), np.column_stack([images, image])
+        basis = np.column_stack([basis, vector])
+        images = np.column_stack([images, image])
         ratios, mixtures = scipy.linalg.eigh(basis.T @ images)
         vector = precision.solve(image) if image.any() else random.standard_normal(size)
         complete = (ratios < max(0.1, 1e-13 * ratios[-1])).sum() >= 4
-    directions, ratios = basis @ mixtures, np.maximum(ratios, 0)
+    directions = basis @ mixtures
+    ratios = np.maximum(ratios, 0)
     samples = precision.solve(precision.root.T @ random.standard_normal((precision.root.shape[0], SAMPLES)))
     samples -= directions * (1 - 1 / np.sqrt(1 + ratios)) @ (directions.T @ (precision.matrix @ samples))
     factor = samples / np.sqrt(SAMPLES)

@@ -211,7 +211,7 @@ def test_the_low_rank_posterior_agrees_with_the_exact_one(monkeypatch):
         fv.Noise(1e-3),
     )
     exact = problem.solve().standard_deviations["material.young_modulus"]["cells"]
-    monkeypatch.setattr(posterior, "MOST_EXACT_UNKNOWNS", 0)
+    monkeypatch.setattr(posterior, "MAX_EXACT_UNKNOWNS", 0)
     assert problem.solve().standard_deviations["material.young_modulus"]["cells"] == pytest.approx(exact, rel=0.1)
     assert min(exact) < 0.5 * 0.5e10, "the data should halve the prior's spread somewhere"
 

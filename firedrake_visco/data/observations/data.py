@@ -68,7 +68,8 @@ def with_noise(observations: Observations, noise: NoiseLevels | None) -> Observa
     """Set the standard deviation of the quantities that `noise` covers, over any from the file."""
     if noise is None:
         return observations
-    source, units = observations.source, UNITS | {"stress": "Pa", "strain": ""}
+    source = observations.source
+    units = UNITS | {"stress": "Pa", "strain": ""}
     sigma = np.full(len(observations), np.nan) if observations.sigma is None else observations.sigma.copy()
     for name, level in (noise if isinstance(noise, Mapping) else dict.fromkeys(units, noise)).items():
         if name not in units:

@@ -30,7 +30,9 @@ class Body:
 def pack_body(rows: Iterator[Row], labels: list[str], path: FilePath) -> Body:
     """Gather the rows, without comments, totals, repeats of the header and closing remarks."""
     width = len(labels)
-    blocks, lines, widths = [], [], []
+    blocks = []
+    lines = []
+    widths = []
     data = _data_rows(rows, labels, path)
     while block := list(islice(data, 1 + _CELLS_PER_BLOCK // width)):
         lines.append(np.array([row.line for row in block]))

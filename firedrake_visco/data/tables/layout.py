@@ -36,7 +36,9 @@ def find_layout(head: list[Row], names: Collection[str], header_line: int | None
             blank = [""] * len(rows[typical].cells)
             return Layout(blank, blank, rows[:first], rows[first:])
 
-    labels, preamble, body = rows[header].cells, rows[:header], rows[header + 1 :]
+    labels = rows[header].cells
+    preamble = rows[:header]
+    body = rows[header + 1 :]
     units: list[str] = []
     if body and _is_unit_row(body[0], below_header=True):
         units = body.pop(0).cells

@@ -64,7 +64,9 @@ def _detect_separator(lines: list[str], names: Collection[str]) -> str:
     """The separator that reveals a header, or else the first that gives values in many rows."""
     if lines and (declared := re.fullmatch(r'"?sep=([^"\n])"?\n', lines[0], re.IGNORECASE)):
         return declared[1]
-    named, numeric, valued = {}, {}, {}
+    named = {}
+    numeric = {}
+    valued = {}
     for separator in _SEPARATORS:
         present = (line[:2000] for line in lines if separator in line)
         rows: list[list[str]] = [next(_split([line], separator, strict=False), [])[:HEAD_COLUMNS] for line in present]

@@ -55,16 +55,20 @@ class Table:
     """Cells stay text until their column is asked for, so a column that nobody needs cannot fail."""
 
     def __init__(self, path: FilePath, roles: Roles, columns: Columns, options: TableOptions) -> None:
-        self.path, self.options, self._roles = path, options, roles
+        self.path = path
+        self.options = options
+        self._roles = roles
         names = {*roles, *chain(*roles.values()), *(split_label(str(name))[0] for name in columns.values())}
         rows, self._separator = read_rows(path, names, options)
         head = with_listed_header(list(islice(rows, HEAD_LINES)), names, self._separator)
         layout = find_layout(head, names, options.header, path)
         self.preamble = layout.preamble
         self._body = pack_body(chain(layout.body, rows), layout.labels, path)
-        self.lines, self.labels = self._body.lines, layout.labels
+        self.lines = self._body.lines
+        self.labels = layout.labels
         named = list(map(_name_and_unit, layout.labels, layout.units))
-        self.names, self._units = [name for name, _ in named], [unit for _, unit in named]
+        self.names = [name for name, _ in named]
+        self._units = [unit for _, unit in named]
         self._proven: dict[str, bool] = {}
         self._time_zero: float | None = None
 
