@@ -7,7 +7,7 @@ import firedrake_visco as fv
 from benchmarks.measure import fastest, show
 from firedrake_visco.cases.checking import evaluations
 from firedrake_visco.history import Interval
-from firedrake_visco.stepping.sweep import Sweep
+from firedrake_visco.sweep import Sweep
 from problems import case3
 
 

@@ -20,7 +20,7 @@ class Linearization:
     def vjp(self, cotangents: Sequence[np.ndarray | None], first: int | None = None) -> list[np.ndarray]:
         """The cotangent of each input, or of the `first` few, from one for each output. None is zero.
 
-        To pull several at once, give every cotangent a leading axis.
+        For several at once, give every cotangent a leading axis.
         """
         pairs = zip(cotangents, self.outputs, strict=True)
         batch = next(seed.shape[: seed.ndim - output.ndim] for seed, output in pairs if seed is not None)
@@ -29,12 +29,12 @@ class Linearization:
     def jvp(self, directions: Sequence[np.ndarray | None]) -> list[np.ndarray]:
         """The change of each output. Every array has a leading axis over the directions. None is zero."""
         batch = next(direction.shape[:1] for direction in directions if direction is not None)
-        seeds, pulled = self._transposed
-        return _backward(pulled, seeds, directions, batch)
+        seeds, cotangents = self._transposed
+        return _backward(cotangents, seeds, directions, batch)
 
     @cached_property
     def _transposed(self) -> tuple[Sequence[Tensor], Sequence[Tensor]]:
-        # A pull is linear in its seeds, so pulling through it pushes. Unlike forward mode, that
+        # The JVP is the VJP of a VJP, since that is linear in its cotangent. Unlike forward mode, this
         # works for laws that call autograd themselves.
         seeds = [torch.zeros_like(output, requires_grad=True) for output in self.outputs]
         total: Any = sum((seed * output).sum() for seed, output in zip(seeds, self.outputs, strict=True))

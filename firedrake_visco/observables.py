@@ -4,6 +4,7 @@ A `Signal` is a UFL expression of one of a model's variables, and says how it is
 sum of a signal's components at one or two places. Nothing here imports Firedrake, so readers of files start quickly.
 """
 
+import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from enum import Enum, auto
@@ -162,3 +163,19 @@ OBSERVABLES = {
     "resident_rate": _well_rate("Rate of the resident fluid", "resident_rate"),
     "cavity_volume": Observable("Change of the cavity's volume", "m^3", _OPENING),
 }
+_BUILT_IN = frozenset(OBSERVABLES)
+# Files have columns of these names, or output has fields.
+_RESERVED = frozenset(("time", "date", "x", "y", "z", "station", "quantity", "value", "sigma", "stress", "strain"))
+
+
+def declare(name: str, unit: str, sampling: Sampling) -> Observable:
+    """Add a user's own quantity to the list, so that files and plots know it from then on."""
+    if not re.fullmatch("[a-z][a-z0-9_]*", name):
+        raise InputError(f'"{name}" cannot name a quantity. Use small letters, digits and underscores.')
+    if name in _BUILT_IN | _RESERVED:
+        raise InputError(f'"{name}" has a meaning already. Choose another name for your own quantity.')
+    if name in OBSERVABLES and OBSERVABLES[name].unit != unit:
+        raise InputError(f'Another model has "{name}" in "{OBSERVABLES[name].unit}". Keep that unit, or rename it.')
+    label = name.replace("_", " ").capitalize()
+    OBSERVABLES[name] = Observable(label, unit, Signal(name, sampling), by_default=sampling is Sampling.FIELD)
+    return OBSERVABLES[name]

@@ -37,6 +37,17 @@ class Vector(OverloadedType):
     def _ad_add(self, other: "Vector") -> "Vector":
         return Vector(self.values + other.values)
 
+    def _ad_imul(self, other: float) -> "Vector":
+        self.values *= other
+        return self
+
+    def _ad_iadd(self, other: "Vector") -> "Vector":
+        self.values += other.values
+        return self
+
+    def _ad_dim(self) -> int:
+        return len(self.values)
+
     @staticmethod
     def _ad_to_list(vector: Any) -> list[float]:
         return list(np.asarray(vector))
@@ -81,8 +92,8 @@ class MapBlock(Block):
         return type(block_variable.output)(self.function(*map(np.asarray, inputs)))
 
     def evaluate_tlm_component(self, inputs: list, changes: list, block_variable: Any, idx: int, prepared: None) -> Any:
-        pushed = self.function.jvp(*(np.atleast_2d(np.asarray(change)) for change in changes))
-        return pushed if np.ndim(changes[0]) > 1 else pushed[0]
+        change = self.function.jvp(*(np.atleast_2d(np.asarray(part)) for part in changes))
+        return change if np.ndim(changes[0]) > 1 else change[0]
 
     def prepare_evaluate_adj(self, inputs: list, cotangents: list, relevant: list) -> list[np.ndarray]:
         return self.function.vjp(np.asarray(cotangents[0]))

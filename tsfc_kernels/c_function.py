@@ -43,7 +43,7 @@ def c_function(kernel: loopy.LoopKernel, name: str) -> str:
     return "\n".join([f"static void {name}({', '.join(parameters)})", "{", *body, "}"])
 
 
-def _declaration(variable: loopy.TemporaryVariable) -> str:
+def _declaration(variable: Any) -> str:
     declared = f"{c_type(variable.dtype)} {variable.name}{''.join(f'[{size}]' for size in variable.shape)}"
     if variable.initializer is None:
         return f"{declared};"

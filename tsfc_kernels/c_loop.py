@@ -2,11 +2,15 @@
 
 import ctypes
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import partial
 from typing import Any
+from unittest import mock
 
+import gem
 import loopy
+import numpy as np
 import petsctools
 from firedrake.petsc import PETSc
 from pyop2 import op2
@@ -30,10 +34,10 @@ int MatSetValuesBlockedLocal(void *, Index, const Index *, Index, const Index *,
 
 {function}
 
-void run(long count, void **data)
+void run(long start, long end, void **data)
 {{
 {pointers}
-for (long number = 0; number < count; number++) {{
+for (long number = start; number < end; number++) {{
 const long entity = {entity};
 {gathers}
 kernel({arguments});
@@ -43,15 +47,35 @@ kernel({arguments});
 """
 
 
-def bind(loop: op2.Parloop) -> Callable[[], None]:
-    """Runs the loop on this rank's own entities. It holds bare addresses, so the loop must stay alive."""
-    function = _compiled(loop.global_kernel, loop.comm)
+@contextmanager
+def compiling() -> Iterator[None]:
+    """Within this, Firedrake's own assembly takes these loops too."""
+    with (
+        mock.patch.object(op2.GlobalKernel, "__call__", _run),
+        mock.patch.object(gem.Literal, "is_equal", _is_same_table),
+        # PyOP2 keeps the finished code, so loopy's own cache of each stage would only add to the time.
+        loopy.CacheMode(False),
+        # Loopy negates an unsigned bound, to no effect on the code, for the faces of a hexahedron.
+        np.errstate(over="ignore"),
+    ):
+        yield
+
+
+def bind(kernel: op2.GlobalKernel, comm: Any, start: int, end: int, *addresses: int) -> Callable[[], None]:
+    """Runs a loop over that range of entities. What lies at the `addresses` must stay alive."""
+    function = _compiled(kernel, comm)
     if function is None:
-        return partial(compile_global_kernel(loop.global_kernel, loop.comm), 0, loop.iterset.size, *loop.arglist)
-    addresses = list(loop.iterset._kernel_args_)
-    for argument in loop.arguments:
-        addresses += [*argument._kernel_args_, *argument.map_kernel_args]
-    return partial(function, loop.iterset.size, (ctypes.c_void_p * len(addresses))(*addresses))
+        return partial(compile_global_kernel(kernel, comm), start, end, *addresses)
+    return partial(function, start, end, (ctypes.c_void_p * len(addresses))(*addresses))
+
+
+def _run(kernel: op2.GlobalKernel, comm: Any, *arguments: int) -> None:
+    bind(kernel, comm, *arguments)()
+
+
+def _is_same_table(table: gem.Literal, other: Any) -> bool:
+    """GEM takes the integers that turn a hexahedron's face for equal floats, and then cannot index with them."""
+    return type(table) is type(other) and table.dtype == other.dtype and np.array_equal(table.array, other.array)
 
 
 @memory_cache(hashkey=lambda kernel, _: kernel.cache_key)
@@ -66,30 +90,35 @@ def _compiled(kernel: op2.GlobalKernel, comm: Any) -> Any:
             libraries += petsctools.get_petsc_dirs(prefix=flag, subdir="lib")
         libraries.append("-lpetsc")
     function = load(source, "c", ldargs=libraries, comm=comm).run
-    function.argtypes = (ctypes.c_long, ctypes.c_void_p)
+    function.argtypes = (ctypes.c_long, ctypes.c_long, ctypes.c_void_p)
     function.restype = None
     return function
 
 
 class _Loop:
-    """Collects the lines of the loop. It takes its pointers in the order in which `bind` lists them."""
+    """Collects the lines of the loop. As in PyOP2, it takes a subset, then the data, then each distinct map."""
 
     def __init__(self, kernel: op2.GlobalKernel) -> None:
         code = kernel.local_kernel.code
-        if kernel._extruded or not isinstance(code, loopy.TranslationUnit):
+        # No kernels but those of Firedrake's compilers ask for zeros.
+        is_generated = kernel.local_kernel.requires_zeroed_output_arguments and isinstance(code, loopy.TranslationUnit)
+        if kernel._extruded or not is_generated or len(code.callables_table) > 1:
             raise UnsupportedError("an extruded mesh, or a kernel that is not TSFC's")
         self._function = c_function(code[kernel.local_kernel.name], "kernel")
         self._pointers: list[str] = []
+        self._maps: dict[MapKernelArg, str] = {}
         self._gathers: list[str] = []
         self._scatters: list[str] = []
         self._entity = f"{self._pointer('const Index')}[number]" if kernel._subset else "number"
         self._arguments = [self._argument(*pair) for pair in kernel.zipped_arguments]
 
     def source(self) -> str:
+        places = enumerate(self._maps.values(), len(self._pointers))
+        maps = [f"const Index *{name} = data[{place}];" for place, name in places]
         return _SOURCE.format(
             index_type=c_type(PETSc.IntType),
             function=self._function,
-            pointers="\n".join(self._pointers),
+            pointers="\n".join(self._pointers + maps),
             entity=self._entity,
             gathers="\n".join(self._gathers),
             arguments=", ".join(self._arguments),
@@ -140,7 +169,8 @@ class _Loop:
         """The current entity's row of a map."""
         if type(nodes) is not MapKernelArg:
             raise UnsupportedError(type(nodes).__name__)
-        return f"({self._pointer('const Index')} + entity * {nodes.arity})"
+        name = self._maps.setdefault(nodes, f"map{len(self._maps)}")
+        return f"({name} + entity * {nodes.arity})"
 
     def _pointer(self, kind: str) -> str:
         number = len(self._pointers)

@@ -1,13 +1,9 @@
 """Assembly and interpolation with nothing left to do but call the compiled C."""
 
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable
 from typing import Any
-from unittest import mock
 
 import firedrake
-import gem
-import loopy
 import numpy as np
 from firedrake.assemble import get_assembler
 from firedrake.interpolation import _build_interpolation_callables
@@ -18,23 +14,10 @@ from ufl.algorithms.analysis import has_type
 from ufl.classes import CellAvg
 from ufl.core.expr import Expr
 
-from tsfc_kernels.c_loop import bind
+from tsfc_kernels.c_loop import bind, compiling
 from tsfc_kernels.values import Values
 
 _EVENT = PETSc.Log.Event("CompiledKernel")
-
-
-def _is_same_table(table: gem.Literal, other: Any) -> bool:
-    """GEM takes the integers that turn a hexahedron's face for equal floats, and then cannot index with them."""
-    return type(table) is type(other) and table.dtype == other.dtype and np.array_equal(table.array, other.array)
-
-
-@contextmanager
-def _compiling() -> Iterator[None]:
-    """PyOP2 keeps the finished code, so loopy's own cache of each stage would only add a fifth to the time."""
-    # Loopy negates an unsigned bound, to no effect on the code, for the faces of a hexahedron.
-    with loopy.CacheMode(False), np.errstate(over="ignore"), mock.patch.object(gem.Literal, "is_equal", _is_same_table):
-        yield
 
 
 class _BoundLoops:
@@ -43,8 +26,10 @@ class _BoundLoops:
     def __init__(self, loops: Iterable[op2.Parloop]) -> None:
         # The arguments are bare addresses, so the loops that own the memory must stay alive.
         self._loops = list(loops)
-        with _compiling():
-            self._calls = [bind(loop) for loop in self._loops]
+        with compiling():
+            self._calls = [
+                bind(loop.global_kernel, loop.comm, 0, loop.iterset.size, *loop.arglist) for loop in self._loops
+            ]
         read = [
             dat
             for loop in self._loops
@@ -71,7 +56,7 @@ class Kernel:
     def __init__(self, form: Form) -> None:
         (test,) = form.arguments()
         result = firedrake.Cofunction(test.function_space().dual())
-        with _compiling():
+        with compiling():
             self._loops = _BoundLoops(loop for part in _pieces(form) for loop in get_assembler(part).parloops(result))
         self._result = Values(result)
         self._dats = list(result.dat)
@@ -97,7 +82,7 @@ class MatrixKernel:
         whole = get_assembler(form, mat_type="aij")
         # The matrix takes its sparsity from these, so the whole form is never compiled.
         whole._all_assemblers = assemblers
-        with _compiling():
+        with compiling():
             self._tensor = whole.allocate()
             self._loops = _BoundLoops(loop for assembler in assemblers for loop in assembler.parloops(self._tensor))
         self.matrix: PETSc.Mat = self._tensor.petscmat

@@ -27,7 +27,7 @@ def check_case(case: Case) -> dict[str, Any]:
     with case._source.at(""):
         problem = fv.InverseProblem(simulations, data, free)
     loops = [simulation._loop for simulation in simulations]
-    iterative = loops[0].step.solver.method != "direct"
+    iterative = loops[0].step.tally.method != "direct"
     rate = problem.taylor_rate(1e-2 if iterative else 1e-3)
     forward, gradient = (_seconds(job, simulations[0].comm) for job in evaluations(problem))
     return {

@@ -281,6 +281,7 @@ class Sensors(Table):
 
 class Solver(Table):
     method: str = "auto"
+    compiled: bool = True
     tolerance: Number = 1e-10
     memory: Annotated[float, measured_in("byte")] | None = None
     scratch: str | None = None

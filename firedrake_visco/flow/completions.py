@@ -16,6 +16,7 @@ from firedrake_visco.geometry.sites import check_inside
 from firedrake_visco.history import Interval
 from firedrake_visco.meshes.ordering import round_off
 from firedrake_visco.models.hydrostatics import Hydrostatics
+from firedrake_visco.models.inputs import Follows
 from firedrake_visco.models.model import Model, WellCells
 
 
@@ -104,7 +105,8 @@ class Completions:
 
         scheduled = np.array([well.schedule is not None for well in wells]) & (True if differs is None else differs)
         inputs = self._model.inputs
-        return inputs.function(inputs.cells.space(), compute, "time" if scheduled.any() else "parameters")
+        follows = Follows.TIME if scheduled.any() else Follows.PARAMETERS
+        return inputs.function(inputs.cells.space(), compute, follows)
 
     def injects(self, well: Well, interval: Interval) -> bool:
         """Whether fluid may only enter the rock, as opposed to only leave it."""

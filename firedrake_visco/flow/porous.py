@@ -1,20 +1,20 @@
 """What the models with one and with two pore fluids share."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import firedrake
 import numpy as np
-import torch
 import ufl
-from torch import Tensor
 from ufl.core.expr import Expr
 
 from firedrake_visco.conditions import Boundaries, PorePressure, conditions
 from firedrake_visco.constants import WATER_WEIGHT
 from firedrake_visco.errors import InputError
 from firedrake_visco.flow.completions import Completions
+from firedrake_visco.flow.pore_inputs import PoreInputs
 from firedrake_visco.flow.pores import Fluid, PoreSpace
+from firedrake_visco.flow.sealing import can_swell, check_supplies
 from firedrake_visco.flow.stabilization import exchange_coefficient
 from firedrake_visco.flow.time_rule import TimeRule
 from firedrake_visco.flow.wells import Well
@@ -26,11 +26,12 @@ from firedrake_visco.meshes.mesh import Mesh
 from firedrake_visco.models.constraints import Prescribed
 from firedrake_visco.models.fields import Block, Field, Variable
 from firedrake_visco.models.hydrostatics import Hydrostatics
-from firedrake_visco.models.laws import Material
 from firedrake_visco.models.model import Model
 from firedrake_visco.models.pressure import Pressures, indicator, prescribed_cells, prescribed_excess
+from firedrake_visco.models.scalar_field import ScalarField
 from firedrake_visco.rock.skeleton import Dilatation, Skeleton, displacement_field
 from firedrake_visco.rock.supports import check_held
+from firedrake_visco.stress.placement import Material
 from tsfc_kernels import Kernel, Values
 
 PRESSURE_BLOCK = Block(1, "pressure", "diffusive")
@@ -81,6 +82,7 @@ class PorousModel(Model):
         pores: PoreSpace,
         fluids: Mapping[str, Fluid],
         more_fields: Mapping[str, Field],
+        own_fields: Mapping[str, ScalarField] | None,
         *,
         boundaries: Boundaries,
         wells: Mapping[str, Well],
@@ -100,27 +102,26 @@ class PorousModel(Model):
             fields |= {f"{name}_gradient": gradient for name in fluids}
         if any(well.shares_a_rate for well in wells.values()):
             fields["wells"] = Field(cells.space(), "Pa", PRESSURE_BLOCK, groups=self._well_groups, is_shown=False)
-        super().__init__(mesh, fields, TimeRule.levels(integrator))
+        super().__init__(mesh, fields, own_fields, TimeRule.levels(integrator))
         self.refuse_foreign(boundaries)
         self.pores = pores
         self.hydrostatics = hydrostatics
         self.rule = TimeRule(self, [well.schedule.times for well in wells.values() if well.schedule])
         self._boundaries = boundaries
-        self._fluid = list(fluids.values())[-1]
         self._supplies: list[ufl.Form] = []
         self._is_drained = False
+        self._is_sealed = False
 
         inputs = self.inputs
-        self._permeability = self._permeability_in_cells()
-        permeability = inputs.function(cells.space((mesh.dimension,) * 2), lambda _: self._permeability())
+        self._pore_inputs = PoreInputs(inputs, pores, list(fluids.values())[-1], hydrostatics.fluid_weight)
+        permeability = inputs.function(cells.space((mesh.dimension,) * 2), lambda _: self._pore_inputs.permeability())
         held = prescribed_cells(mesh, pressure) if pressure else None
         self.prescribed = None if held is None else indicator(self, held)
         self.faces = Faces(self.geometry, permeability, has_gradients, self.prescribed)
         self.height = self.geometry.up(self.faces.centroid)
         self.pressure = self.end["pressure"] - hydrostatics.pressure(self.height)
         self.variables["head"] = Variable(self.pressure / hydrostatics.fluid_weight, hydrostatics.head)
-        self._storage = self._storage_in_cells()
-        self.storage = inputs.function(cells.space(), lambda _: self._storage())
+        self.storage = inputs.function(cells.space(), lambda _: self._pore_inputs.storage())
         self.porosity = None if pores.porosity is None else inputs.cellwise("flow.porosity", pores.porosity)
         if material is not None:
             self.skeleton = Skeleton(self, material, boundaries, dilatation)
@@ -130,7 +131,7 @@ class PorousModel(Model):
         self.note_if_rigid("model.dilatation", dilatation)
         self.note_if_rigid("flow.biot_coefficient", (pores.biot_coefficient != 1).any())
         if wells:
-            self.completions = Completions(self, wells, self.faces, self._permeability, hydrostatics)
+            self.completions = Completions(self, wells, self.faces, self._pore_inputs.permeability, hydrostatics)
             self._supplies.append(
                 (self.completions.direct + self.completions.target) * self.test["pressure"] * self.faces.dx
             )
@@ -197,7 +198,7 @@ class PorousModel(Model):
             getattr(item, "variation", "uniform") == "uniform" for item in variations
         )
         coefficient = exchange_coefficient(
-            self, self.faces, self.biot_coefficient, None if is_uniform else self._character()
+            self, self.faces, self.biot_coefficient, None if is_uniform else self._pore_inputs.character()
         )
         if self.prescribed is not None:
             coefficient *= (1 - self.prescribed("+")) * (1 - self.prescribed("-"))
@@ -241,18 +242,8 @@ class PorousModel(Model):
     def check(self, intervals: list[Interval]) -> None:
         """A sealed body that cannot store fluid must lose as much as it gains."""
         super().check(intervals)
-        if self._net_supply is None:
-            return
-        for interval in intervals:
-            self.inputs.apply(interval)
-            parts = self._net_supply()
-            net, gross = self.mesh.comm.allreduce(np.array([parts.sum(), np.abs(parts).sum()]))
-            if abs(net) > 1e-9 * gross:
-                raise InputError(
-                    f"At t = {interval.end:.6g} s the net injection is {net * self.mesh.thickness:.6g} m³/s, but "
-                    "the body is sealed, cannot change its volume, and holds only incompressible matter. Balance "
-                    "the rates, or give a boundary a pressure, or give flow.biot_modulus."
-                )
+        if self._is_sealed and self._supplies:
+            check_supplies(self, self._supplies, intervals)
 
     def warnings(self, times: np.ndarray) -> list[str]:
         """With those of locking, of storage that is counted twice, and of a side that is not hydrostatic."""
@@ -281,49 +272,6 @@ class PorousModel(Model):
         assert self.completions is not None
         return self.completions.groups
 
-    def _permeability_in_cells(self) -> Callable[[], Tensor]:
-        quantity = self.pores.transport
-        dimension = self.mesh.dimension
-        key = "flow.conductivity" if self.pores.permeability is None else "flow.permeability"
-        given = self.inputs.in_cells(key, quantity)
-        if quantity.rank and quantity.shape[-1] != dimension:
-            raise InputError(f"{key} has {quantity.shape[-1]} components, but {self.mesh.name} is {dimension}D.")
-        viscosity = self.inputs.in_cells(None, self._fluid.viscosity)
-
-        def matrices() -> Tensor:
-            values = given()
-            if quantity.rank == 2:
-                values = (values + values.mT) / 2
-            else:
-                values = torch.diag_embed(values if quantity.rank else values[:, None].expand(-1, dimension))
-            if self.pores.permeability is None:
-                return values * (viscosity() / self.hydrostatics.fluid_weight)[:, None, None]
-            return values
-
-        return matrices
-
-    def _storage_in_cells(self) -> Callable[[], Tensor]:
-        if self.pores.biot_modulus is None:
-            storage = self.inputs.in_cells("flow.specific_storage", self.pores.capacity)
-            return lambda: storage() / self.hydrostatics.fluid_weight
-        modulus = self.inputs.in_cells("flow.biot_modulus", self.pores.capacity)
-        return lambda: 1 / modulus()
-
-    def _character(self) -> Callable[[Tensor], Tensor]:
-        """From each cell's constrained modulus to the properties that decide how its pressure answers a load."""
-        coefficient = self.inputs.in_cells(None, self.pores.biot_coefficient)
-        compressibility = self.inputs.in_cells(None, self._fluid.compressibility)
-        porosity = None if self.pores.porosity is None else self.inputs.in_cells(None, self.pores.porosity)
-
-        def character(modulus: Tensor) -> Tensor:
-            # The floor keeps the logarithms finite where the Biot coefficient is zero.
-            coupling = coefficient() + 1e-30
-            storage = self._storage() + (porosity() * compressibility() if porosity else 0) + coupling**2 / modulus
-            permeability = self._permeability().diagonal(dim1=1, dim2=2)[:, -1]
-            return torch.stack([permeability, modulus / coupling, storage], dim=1)
-
-        return character
-
     def _prescribe(self, pressures: Pressures, held: np.ndarray) -> None:
         """Hold the fluids of these cells: the pressure at its given value, and all else as it is at rest."""
         for name, well in self.wells.items():
@@ -337,29 +285,17 @@ class PorousModel(Model):
         volumes = self.faces.volumes[cells]
         self.constraints.prescribed.append(Prescribed("pressure", cells, lambda: at_rest + totals()[cells] / volumes))
         for name, field in self.fields.items():
-            if name not in ("displacement", "pressure", "wells"):
+            if name not in ("displacement", "pressure", "wells", *self.own_fields):
                 size = field.space.block_size
                 self.constraints.prescribed.append(Prescribed(name, (size * cells[:, None] + np.arange(size)).ravel()))
 
     def _seal(self, is_compressible: bool) -> None:
         """If nothing fixes the level of the pressure, hold it in one cell, and have `check` watch the supply."""
-        self._net_supply = None
         wells: Sequence[Well] = list(self.completions.wells.values()) if self.completions else []
         is_open = self._is_drained or not all(well.by_rate for well in wells)
-        if is_open or is_compressible or self.pores.stores or self._can_swell():
+        if is_open or is_compressible or self.pores.stores:
+            return
+        if self.operator is not None and can_swell(self, self.biot_coefficient):
             return
         self.constraints.prescribed.append(Prescribed("pressure", np.flatnonzero(self.mesh.cell_numbers == 0)))
-        if self._supplies:
-            self._net_supply = Kernel(sum(self._supplies))
-
-    def _can_swell(self) -> bool:
-        """Whether a uniform pressure pushes on any displacement that is free."""
-        if self.operator is None:
-            return False
-        self.inputs.apply(Interval(0.0, 1.0, 1.0))
-        swelling = self.geometry.divergence(firedrake.TestFunction(self.fields["displacement"].space))
-        pushes = Kernel(self.biot_coefficient * swelling * self.operator.dx)()
-        forces = np.abs(self.constraints.rotated("displacement", pushes))
-        total = self.mesh.comm.allreduce(forces.sum())
-        forces[self.constraints.numbers("displacement")] = 0
-        return self.mesh.comm.allreduce(forces.sum()) > 1e-8 * total
+        self._is_sealed = True

@@ -15,9 +15,10 @@ from firedrake_visco.flow.wells import Well
 from firedrake_visco.materials.relaxation import Integrator
 from firedrake_visco.meshes.mesh import Mesh
 from firedrake_visco.models.fields import Variable
-from firedrake_visco.models.laws import Material
 from firedrake_visco.models.pressure import Pressures
+from firedrake_visco.models.scalar_field import ScalarField
 from firedrake_visco.rock.skeleton import Dilatation
+from firedrake_visco.stress.placement import Material
 
 
 class SinglePhase(PorousModel):
@@ -26,20 +27,30 @@ class SinglePhase(PorousModel):
     Args:
         mesh: The body.
         material: A law, `Regions` of laws, or None for rigid rock.
-        pores: How the rock passes and stores the fluid.
-        fluid: What fills the pores.
+        pores: A `PoreSpace`: how the rock passes and stores fluid.
+        fluid: The `Fluid` that fills the pores.
+        source: A function `source(x, t)` that returns q as UFL, in 1/s.
         boundaries: For each boundary's name, a condition or a list of them.
         wells: Each `Well` by its name.
         gravity: In m/s².
         initial_pressure: In Pa at the mesh's top. Without it or `initial_head`, pressures and heads are changes.
         stabilization: Damps a checkerboard in the pressure.
-        source: A function `source(x, t)` that returns q as UFL, in 1/s.
         body_force: A vector in N/m³, or a `BodyForce`.
-        degree: Of the displacement, 1 or 2.
-        dilatation: "mean" or "pointwise".
+        degree: Of the displacement, 1 or 2. By default 2 on triangles and tetrahedra, and otherwise 1.
+        dilatation: "mean" gives each cell one change of volume, which prevents locking; "pointwise" does not.
         pressure: For each region's name, the `PressureChange` or the `Head` that holds throughout it.
         initial_head: In m, in place of `initial_pressure`.
         integrator: The flow's rule in time, "backward-euler" or "second-order".
+        fields: Each `ScalarField` of your own, by its name.
+
+    Example:
+        A sealed cubic metre of rigid rock gains a pressure of M times the volume that enters.
+
+        >>> pores = fv.PoreSpace(permeability=1e-12, biot_modulus=1e9)
+        >>> column = fv.grid([1.0], [4], geometry="column")
+        >>> model = fv.SinglePhase(column, None, pores, fv.Fluid(viscosity=1e-3), boundaries={"top": fv.Inflow(1e-9)})
+        >>> round(fv.Simulation(model, [0, 1e6], [[0.4]]).run().sensors.values[-1])
+        1000000
     """
 
     def __init__(
@@ -61,6 +72,7 @@ class SinglePhase(PorousModel):
         pressure: Pressures | None = None,
         initial_head: float | None = None,
         integrator: Integrator = "backward-euler",
+        fields: Mapping[str, ScalarField] | None = None,
     ) -> None:
         if fluid.viscosity.variation != "uniform" or fluid.formation_volume_factor.variation != "uniform":
             raise InputError(
@@ -72,6 +84,7 @@ class SinglePhase(PorousModel):
             pores,
             {"fluid": fluid},
             {},
+            fields,
             boundaries=boundaries or {},
             wells=wells or {},
             pressure=pressure or {},
@@ -137,9 +150,16 @@ class SinglePhase(PorousModel):
         """q = WI λ (p_well − p). A well that was given a direction flows only that way."""
         drop = self.driving_pressure(wells) - self.pressure
         if any(well.has_direction for well in wells.wells.values()):
-            direction = wells.by_well(lambda well, _: (1 if well.injects else -1) * well.has_direction, [False])
+            direction = wells.by_well(lambda well, _: _direction(well), [False])
             drop = ufl.conditional(abs(direction) > 0, self.one_way(drop, direction > 0), drop)
         driven = wells.connection * self._mobility * drop
         self.variables["rate"] = Variable(wells.direct + driven)
         self.add_term("wells", self.rule.dt * (wells.direct + driven) * self.test["pressure"] * self.faces.dx)
         self.add_well_control(wells, driven, self._mobility)
+
+
+def _direction(well: Well) -> int:
+    """One for a well that may only inject, minus one for one that may only produce, and otherwise zero."""
+    if not well.has_direction:
+        return 0
+    return 1 if well.injects else -1

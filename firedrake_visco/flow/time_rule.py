@@ -8,6 +8,7 @@ from ufl.core.expr import Expr
 
 from firedrake_visco.history import SAME_TIME, Interval
 from firedrake_visco.materials.relaxation import Integrator, checked
+from firedrake_visco.models.inputs import Follows
 from firedrake_visco.models.model import Model
 
 # BDF2 is stable while each step is less than 1 + √2 times the one before.
@@ -36,8 +37,8 @@ class TimeRule:
         self.weights = np.ones((1, 2))
         if len(model.history) > 1:
             self.before = model.parts(model.history[1])
-            self.dt = model.inputs.constant(lambda interval: interval.rate_weight, "length")
-            self.memory = model.inputs.constant(lambda interval: interval.memory, "length")
+            self.dt = model.inputs.constant(lambda interval: interval.rate_weight, Follows.LENGTH)
+            self.memory = model.inputs.constant(lambda interval: interval.memory, Follows.LENGTH)
             self.weights = np.array([[1.0, 0, 1], [0, 0, 1]])
 
     @staticmethod

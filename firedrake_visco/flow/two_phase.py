@@ -22,9 +22,10 @@ from firedrake_visco.materials.properties import FRACTION, Property, Value
 from firedrake_visco.materials.relaxation import Integrator
 from firedrake_visco.meshes.mesh import Mesh
 from firedrake_visco.models.fields import Block, Field, Limiter, Variable
-from firedrake_visco.models.laws import Material
 from firedrake_visco.models.pressure import Pressures
+from firedrake_visco.models.scalar_field import ScalarField
 from firedrake_visco.rock.skeleton import Dilatation
+from firedrake_visco.stress.placement import Material
 from tsfc_kernels import Kernel, Values
 
 # A larger Newton correction could leap across the bend of the fractional flow.
@@ -56,11 +57,34 @@ class TwoPhase(PorousModel):
     state of rest are the resident fluid's.
 
     Args:
-        injected, resident: The two fluids.
+        mesh: The body.
+        material: A law, `Regions` of laws, or None for rigid rock.
+        pores: A `PoreSpace`: how the rock passes and stores fluid.
+        injected, resident: A `Fluid` each.
         initial_saturation: That of the injected fluid.
         capillary_pressure: A `Curve` of the injected fluid's pressure less the resident one's, in Pa.
-        mesh, material, pores, boundaries, wells, gravity, initial_pressure, stabilization: As for `SinglePhase`.
-        body_force, degree, dilatation, pressure, initial_head, integrator: Likewise.
+        boundaries: For each boundary's name, a condition or a list of them.
+        wells: Each `Well` by its name.
+        gravity: In m/s².
+        initial_pressure: In Pa at the mesh's top. Without it or `initial_head`, pressures and heads are changes.
+        stabilization: Damps a checkerboard in the pressure.
+        body_force: A vector in N/m³, or a `BodyForce`.
+        degree: Of the displacement, 1 or 2. By default 2 on triangles and tetrahedra, and otherwise 1.
+        dilatation: "mean" gives each cell one change of volume, which prevents locking; "pointwise" does not.
+        pressure: For each region's name, the `PressureChange` or the `Head` that holds throughout it.
+        initial_head: In m, in place of `initial_pressure`.
+        integrator: The flow's rule in time, "backward-euler" or "second-order".
+        fields: Each `ScalarField` of your own, by its name.
+
+    Example:
+        A litre enters a cubic metre of rock with a porosity of 0.2, and so fills 0.005 of its pores.
+
+        >>> pores = fv.PoreSpace(permeability=1e-12, porosity=0.2)
+        >>> gas, brine = fv.Fluid(viscosity=5e-5), fv.Fluid(viscosity=1e-3)
+        >>> sides = {"bottom": fv.Inflow(1e-9), "top": fv.PressureChange(0.0)}
+        >>> model = fv.TwoPhase(fv.grid([1.0], [4], geometry="column"), None, pores, gas, brine, boundaries=sides)
+        >>> float(fv.Simulation(model, [0, 1e6]).run().final["saturation"].dat.data_ro.mean().round(6))
+        0.005
     """
 
     can_be_symmetric = False
@@ -86,6 +110,7 @@ class TwoPhase(PorousModel):
         pressure: Pressures | None = None,
         initial_head: float | None = None,
         integrator: Integrator = "backward-euler",
+        fields: Mapping[str, ScalarField] | None = None,
     ) -> None:
         if pores.porosity is None:
             raise InputError("Two fluids need flow.porosity.")
@@ -103,6 +128,7 @@ class TwoPhase(PorousModel):
             pores,
             fluids,
             {"saturation": saturation},
+            fields,
             boundaries=boundaries or {},
             wells=wells or {},
             pressure=pressure or {},

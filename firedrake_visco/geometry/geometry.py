@@ -22,6 +22,12 @@ def mandel_strain(displacement: Expr, mean_dilatation: bool = False) -> Expr:
     Args:
         displacement: A UFL vector in m. For axisymmetry, use `StressOperator.strain`.
         mean_dilatation: Gives each cell one change of volume (B-bar), which prevents locking.
+
+    Example:
+        >>> import firedrake
+        >>> x, y = firedrake.SpatialCoordinate(firedrake.UnitSquareMesh(1, 1))
+        >>> fv.mandel_strain(firedrake.as_vector([y, x])).ufl_shape
+        (4,)
     """
     strain = ufl.sym(ufl.grad(displacement))
     if len(displacement) == 1:

@@ -13,7 +13,7 @@ from firedrake_visco.geometry.geometry import geometry_of
 from firedrake_visco.materials.properties import Property
 from firedrake_visco.meshes.mesh import Mesh
 from firedrake_visco.meshes.ordering import spatial_order
-from tsfc_kernels import Interpolation, Kernel, point_matrix
+from tsfc_kernels import Interpolation, Kernel, cell_nodes, point_matrix
 
 # A line's length in each cell is counted in this many pieces, a number with many divisors.
 PIECES = 5040
@@ -96,9 +96,9 @@ class GaussPoints(Sites):
         super().__init__(mesh)
         self.degree = degree
         self.dx = geometry_of(mesh).weighted(firedrake.dx(domain=mesh.domain, degree=degree, scheme="default"))
-        points = self.space().cell_node_map().values
+        points = cell_nodes(self.space())
         self.cells = np.empty(points.size, dtype=int)
-        self.cells[points] = Sites(mesh).space().cell_node_map().values
+        self.cells[points] = cell_nodes(Sites(mesh).space())
         self.weights = Kernel(firedrake.TestFunction(self.space()) * self.dx)()
 
     @cached_property

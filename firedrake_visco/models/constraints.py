@@ -14,10 +14,17 @@ class Prescribed:
     numbers: np.ndarray
     values: Callable[[], np.ndarray] | None = None
 
+    @staticmethod
+    def sampling(
+        field: str, numbers: np.ndarray, everywhere: Callable[[], np.ndarray], nodes: np.ndarray
+    ) -> "Prescribed":
+        """With the values that a scalar function has at these `nodes`."""
+        return Prescribed(field, numbers, lambda: everywhere()[nodes])
+
 
 @dataclass(frozen=True)
 class Frames:
-    """Nodes of a vector field whose unknowns are taken along directions of their own, so that some can be held.
+    """Nodes of a vector field whose degrees of freedom have directions of their own, so that some can be held.
 
     Attributes:
         field: The field's name.

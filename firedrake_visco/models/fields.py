@@ -8,11 +8,15 @@ import numpy as np
 
 
 class Block(NamedTuple):
-    """A block of a PETSc field split. Blocks are solved by rising `order`, and their `kind` picks the recipe."""
+    """A block of a PETSc field split. Blocks are solved by rising `order`, and their `kind` picks the recipe.
+
+    `balance` names what its equations conserve, for messages.
+    """
 
     order: int
     name: str
     kind: Literal["elastic", "diffusive", "local"]
+    balance: str = "fluid"
 
 
 class Limiter(NamedTuple):
@@ -29,7 +33,7 @@ class Limiter(NamedTuple):
 
 @dataclass(frozen=True)
 class Field:
-    """One unknown of a model.
+    """One field that a model solves for.
 
     Attributes:
         space: Its function space.

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from enum import Enum, auto
 from functools import cached_property
 from typing import Any
 
@@ -23,17 +24,24 @@ from firedrake_visco.materials.properties import Property
 from tsfc_kernels import Values
 
 
+class Follows(Enum):
+    """What an input's values change with, and so how often they must be computed."""
+
+    PARAMETERS = auto()
+    LENGTH = auto()
+    TIME = auto()
+
+
 @dataclass(frozen=True)
 class Input:
     """A constant or a function in the residual, and how its values follow from a step.
 
     A function's values are computed in PyTorch, so gradients reach the parameters behind them.
-    `follows` is "parameters", "length" (of the step) or "time", and says how often they may change.
     """
 
     holder: Any
     compute: Callable[[Interval], Any]
-    follows: str
+    follows: Follows
 
 
 class Inputs:
@@ -42,6 +50,7 @@ class Inputs:
     Attributes:
         histories: By key, what each load follows in time; None for one that is on throughout.
         rates: The keys of the loads that take their mean over each step.
+        is_frozen: Whether a simulation has taken the residual up, and would not see it change.
     """
 
     def __init__(self, geometry: Geometry) -> None:
@@ -53,12 +62,13 @@ class Inputs:
         self._series: dict[str, History] = {}
         self.items: list[Input] = []
         self.parameters: dict[str, torch.nn.Parameter] = {}
-        self.dt = self.constant(lambda interval: interval.dt, "length")
+        self.is_frozen = False
+        self.dt = self.constant(lambda interval: interval.dt, Follows.LENGTH)
 
     @cached_property
     def time(self) -> firedrake.Constant:
         """The time at the step's end."""
-        return self.constant(lambda interval: interval.end, "time")
+        return self.constant(lambda interval: interval.end, Follows.TIME)
 
     def apply(self, interval: Interval) -> None:
         """Give every input its values in `interval`, outside of any run."""
@@ -66,15 +76,15 @@ class Inputs:
             values = item.compute(interval)
             Values(item.holder).set(to_array(values) if isinstance(values, Tensor) else np.asarray(values))
 
-    def constant(self, compute: Callable[[Interval], ArrayLike], follows: str) -> firedrake.Constant:
+    def constant(self, compute: Callable[[Interval], ArrayLike], follows: Follows) -> firedrake.Constant:
         """A constant that follows the step."""
-        self.items.append(Input(firedrake.Constant(compute(Interval(0.0, 1.0, 1.0))), compute, follows))
-        return self.items[-1].holder
+        return self._add(Input(firedrake.Constant(compute(Interval(0.0, 1.0, 1.0))), compute, follows))
 
-    def function(self, space: Any, compute: Callable[[Interval], Tensor], follows: str = "parameters") -> Expr:
+    def function(
+        self, space: Any, compute: Callable[[Interval], Tensor], follows: Follows = Follows.PARAMETERS
+    ) -> Expr:
         """A function whose owned values are computed from parameters."""
-        self.items.append(Input(firedrake.Function(space), compute, follows))
-        return self.items[-1].holder
+        return self._add(Input(firedrake.Function(space), compute, follows))
 
     def in_cells(self, key: str | None, quantity: Property) -> Callable[[], Tensor]:
         """Take `quantity` as a parameter, unless its key is None. The result gives its value in each owned cell."""
@@ -97,8 +107,7 @@ class Inputs:
         if isinstance(load.value, Property):
             size = self.cellwise(key if differentiable else None, load.value)
         elif isinstance(load.value, History):
-            self._series[key] = load.value
-            size = self._follow(key, load.value, load.is_rate)
+            size = self.series(key, load.value, load.is_rate)
         else:
             size = self.formula(key, load.value, shape)
         self._check_shape(key, size, shape)
@@ -110,6 +119,11 @@ class Inputs:
         if load.history is None and key in self._series and load.gradient is None:
             return size
         return self.scaled(key, size, load.history, load.is_rate)
+
+    def series(self, key: str, values: History, is_rate: bool = False) -> Expr:
+        """Measured values, which must cover the run."""
+        self._series[key] = values
+        return self._follow(key, values, is_rate)
 
     def formula(self, key: str, function: Callable[[Any, Any], Any], shape: tuple[int, ...] = ()) -> Expr:
         """What a user's `function(x, t)` returns, as UFL of that `shape`."""
@@ -141,13 +155,23 @@ class Inputs:
             if isinstance(history, History) and history.source and (gap := _gap(history, start, end))
         ]
 
+    def check_not_frozen(self) -> None:
+        """Refuse a change that a simulation would miss."""
+        if self.is_frozen:
+            raise InputError("This model is in a Simulation already. Add its terms and parameters before that.")
+
+    def _add(self, item: Input) -> Any:
+        self.check_not_frozen()
+        self.items.append(item)
+        return item.holder
+
     def _follow(self, key: str, history: Factor, is_rate: bool) -> firedrake.Constant:
         self.histories.append((key, history))
         if is_rate:
             self.rates.add(key)
         if isinstance(history, History):
-            return self.constant(history.as_rate if is_rate else history.at_end, "time")
-        return self.constant(lambda interval: float(history(interval.end)), "time")
+            return self.constant(history.as_rate if is_rate else history.at_end, Follows.TIME)
+        return self.constant(lambda interval: float(history(interval.end)), Follows.TIME)
 
     def _check_shape(self, key: str, expression: Expr, shape: tuple[int, ...]) -> None:
         if expression.ufl_shape != shape:

@@ -8,20 +8,27 @@ import firedrake
 import numpy as np
 import torch
 import ufl
+from ufl.algorithms import extract_arguments
 from ufl.core.expr import Expr
+from ufl.corealg.traversal import unique_pre_traversal
 
 from firedrake_visco.conditions import Boundaries, Load, conditions
 from firedrake_visco.errors import InputError
 from firedrake_visco.geometry.geometry import geometry_of
 from firedrake_visco.geometry.sites import GaussPoints
 from firedrake_visco.history import Interval
+from firedrake_visco.materials.properties import Property, Value
 from firedrake_visco.meshes.mesh import Mesh
 from firedrake_visco.models.constraints import Constraints
 from firedrake_visco.models.fields import Field, Variable
 from firedrake_visco.models.inputs import Inputs
-from firedrake_visco.models.stress import StressOperator
-from firedrake_visco.observables import OBSERVABLES, Observable
+from firedrake_visco.models.scalar_field import ScalarField
+from firedrake_visco.observables import OBSERVABLES, Observable, Sampling, declare
+from firedrake_visco.stress.operator import StressOperator
 from tsfc_kernels import Values
+
+# Users' terms are integrated exactly up to this degree: a product of two quadratic fields.
+OWN_TERM_DEGREE = 4
 
 
 class WellCells(NamedTuple):
@@ -32,29 +39,34 @@ class WellCells(NamedTuple):
 
 
 class Model:
-    """The unknown of a step is the `increment` of the fields since the step's start.
+    """A step finds the increment of the fields at which the sum of the model's terms vanishes.
 
-    Args:
-        mesh: The mesh, which names the geometry.
-        fields: The unknowns by name, in the order of the mixed space.
-        levels: How many vectors `history` has: the fields at a step's start, then whatever the rule in time keeps.
+    Every model takes terms, parameters and observables of your own, at the speed of the built-in ones and with their
+    gradients. Add them before the model goes into a `Simulation`.
 
     Attributes:
-        slices: Where each field lies in a flat vector of the owned degrees of freedom.
-        start, change, end, test: Each field in UFL, by name.
-        terms: The named parts of the residual.
-        variables: What sensors can read besides the fields.
-        operator, stress, strain_increment: The laws at the Gauss points, and their output and input in the terms.
-        wells: Where each well is.
+        mesh: As given.
+        gauss_points: (points, dimension), where a property given by `Points` has its values, in that order.
+        start, change, end: Each field in UFL, by name: at a step's start, its gain in the step, and their sum. The
+            names are "displacement", "pressure", "saturation", and those of your own `fields`.
+        test: Each field's test function.
+        dt, time: The step's length, and the time at its end, in s and in UFL.
+        dx: The measure of volume in the mesh's geometry.
     """
 
+    # The laws at the Gauss points, and their output and input in the terms.
     operator: StressOperator | None = None
     stress: Expr
     strain_increment: Expr
     # False where the Jacobian is symmetric only by chance, as at rest, and is then no fit for Cholesky.
     can_be_symmetric = True
 
-    def __init__(self, mesh: Mesh, fields: Mapping[str, Field], levels: int = 1) -> None:
+    def __init__(
+        self, mesh: Mesh, fields: Mapping[str, Field], own_fields: Mapping[str, ScalarField] | None, levels: int = 1
+    ) -> None:
+        self.own_fields = dict(own_fields or {})
+        self._own_observables: dict[str, Observable] = {}
+        fields = self._with_own(mesh, fields)
         self.mesh = mesh
         self.geometry = geometry_of(mesh)
         self.fields = dict(fields)
@@ -62,7 +74,9 @@ class Model:
         spaces = [field.space for field in fields.values()]
         self.space = firedrake.MixedFunctionSpace(spaces) if len(spaces) > 1 else spaces[0]
         self.increment = firedrake.Function(self.space, name="increment")
+        # The fields at a step's start, then whatever the rule in time keeps.
         self.history = [firedrake.Function(self.space, name=f"history_{level}") for level in range(levels)]
+        # Where each field lies in a flat vector of the owned degrees of freedom.
         self.slices = dict(zip(fields, Values(self.increment).fields, strict=True))
         self.start = self.parts(self.history[0])
         self.change = self.parts(self.increment)
@@ -70,9 +84,19 @@ class Model:
         self.test = self.parts(firedrake.TestFunction(self.space))
         self.constraints = Constraints(self.slices)
         self.terms: dict[str, ufl.Form] = {}
+        # What sensors can read besides the fields.
         self.variables: dict[str, Variable] = {}
         self.wells: dict[str, WellCells] = {}
         self._idle: list[str] = []
+        self.dt = self.inputs.dt
+        self.dx = self.geometry.dx(OWN_TERM_DEGREE)
+        for name, field in self.own_fields.items():
+            field.constrain(self, name)
+
+    @property
+    def time(self) -> Expr:
+        """At the step's end."""
+        return self.inputs.time
 
     @property
     def residual(self) -> ufl.Form:
@@ -84,7 +108,7 @@ class Model:
         """The quantities that can be measured on this model."""
         return {
             name: observable
-            for name, observable in OBSERVABLES.items()
+            for name, observable in (OBSERVABLES | self._own_observables).items()
             if observable.signal.variable in self.fields.keys() | self.variables.keys()
             and self.mesh.dimension in observable.dimensions
         }
@@ -115,9 +139,77 @@ class Model:
         """Each field's share of a function or an argument on the model's space."""
         return dict(zip(self.fields, ufl.split(whole) if len(self.fields) > 1 else [whole], strict=True))
 
+    def ds(self, boundary: str) -> Any:
+        """The measure of area on a boundary, in the mesh's geometry.
+
+        Args:
+            boundary: Its name.
+        """
+        return self.geometry.ds(self.mesh.boundary(boundary), OWN_TERM_DEGREE)
+
+    def divergence(self, vector: Expr) -> Expr:
+        """The divergence in the mesh's geometry; of a displacement, the change of volume.
+
+        Args:
+            vector: In UFL.
+        """
+        return self.geometry.divergence(vector)
+
+    def parameter(self, key: str, value: Value, unit: str = "", allowed: tuple[float, float] = (0, np.inf)) -> Expr:
+        """A property for your own terms, which can be an unknown.
+
+        Args:
+            key: Its name among the simulation's `parameters`, such as "heat.conductivity".
+            value: A number in SI, one that varies by layer, region or cell, or a `Property`, such as a law's.
+            unit: Its SI unit.
+            allowed: The two ends of its range.
+
+        Returns:
+            It in UFL, with one value in each cell.
+        """
+        self.inputs.check_not_frozen()
+        if key in self.inputs.parameters:
+            raise InputError(f'This model has a parameter "{key}" already. Choose another key.')
+        return self.inputs.cellwise(key, value if isinstance(value, Property) else Property(value, key, unit, allowed))
+
     def add_term(self, name: str, form: ufl.Form) -> None:
-        """Add `form` to the residual."""
+        """Add to the residual of a step.
+
+        The displacement's equation is the virtual work of the stress less that of the loads. The pressure's is the
+        volume of fluid that enters in the step, less the volume that is stored. With two fluids that is their sum,
+        and the saturation's equation is the same for the injected one.
+
+        Args:
+            name: What the term stands for. Terms of one name add up.
+            form: A UFL form that is linear in the model's `test` functions, and any function of its fields.
+        """
+        self.inputs.check_not_frozen()
+        if not isinstance(form, ufl.Form) or set(form.arguments()) - {firedrake.TestFunction(self.space)}:
+            raise InputError(f'The term "{name}" must be an integral with the model\'s test functions and no others.')
+        if not form.empty() and not form.arguments():
+            raise InputError(f'The term "{name}" has no test function. Multiply it by one from model.test.')
         self.terms[name] = self.terms.get(name, 0) + form
+
+    def add_observable(self, name: str, expression: Expr, unit: str = "") -> None:
+        """Let sensors report a quantity of your own: its change since rest, at the centre of the cell that holds each.
+
+        Args:
+            name: The quantity's name for `Sensors` and `Observations`, and its column in files.
+            expression: A scalar in UFL, made of the fields at the step's `end` and of parameters.
+            unit: Its SI unit.
+        """
+        if name in self.fields or name in self.variables:
+            raise InputError(f'This model has a quantity "{name}" already. Choose another name.')
+        if not isinstance(expression, Expr) or expression.ufl_shape or extract_arguments(expression):
+            raise InputError(f'The observable "{name}" must be a scalar in UFL, with no test function.')
+        # Only the sum of the two is the same with their places changed.
+        if ufl.replace(expression, {self.increment: self.history[0], self.history[0]: self.increment}) != expression:
+            raise InputError(f'The observable "{name}" may read the fields in model.end alone.')
+        self._own_observables[name] = declare(name, unit, Sampling.CELL_MEAN)
+        rest = firedrake.Function(self.space)
+        Values(rest).set(self.initial_fields())
+        at_rest = ufl.replace(expression, {self.history[0]: rest, self.increment: ufl.zero(*rest.ufl_shape)})
+        self.variables[name] = Variable(expression - at_rest)
 
     def add_loads(self, boundaries: Boundaries, acts_on: str, kind: Any = Load) -> None:
         """Add the term of each load of that `kind` on the field that it `acts_on`."""
@@ -160,6 +252,10 @@ class Model:
     def check(self, intervals: list[Interval]) -> None:
         """Refuse steps for which the equations have no solution."""
         self.inputs.check_series(intervals[0].start, intervals[-1].end)
+        for name in self.own_fields:
+            integrands = [integral.integrand() for integral in self.residual.integrals()]
+            if not any(self.test[name] in set(unique_pre_traversal(integrand)) for integrand in integrands):
+                raise InputError(f'The field "{name}" has no equation. Add a term with model.test["{name}"].')
 
     def check_state(self) -> None:
         """Raise a `SolverError` if the solution in the model's functions makes no physical sense."""
@@ -180,3 +276,15 @@ class Model:
         own = [(values[cell], self.mesh.cell_numbers[cell]) for cell in np.argsort(values)[-1:]]
         value, number = max(pair for pairs in self.mesh.comm.allgather(own) for pair in pairs)
         return value, f"({', '.join(f'{coordinate:.6g}' for coordinate in self.mesh.cell_centers[number])})"
+
+    def _with_own(self, mesh: Mesh, fields: Mapping[str, Field]) -> dict[str, Field]:
+        """The built-in fields and the user's, with a field of groups last."""
+        joined = dict(fields)
+        for name, field in self.own_fields.items():
+            if not isinstance(field, ScalarField):
+                raise InputError(f"fields.{name} is {field!r}. Give a ScalarField.")
+            if name in joined:
+                raise InputError(f'This model has a field "{name}" already. Choose another name.')
+            self._own_observables[name] = declare(name, field.unit, Sampling.FIELD)
+            joined[name] = field.on(mesh, name)
+        return dict(sorted(joined.items(), key=lambda item: item[1].groups is not None))

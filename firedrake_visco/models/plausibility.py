@@ -15,20 +15,22 @@ LARGEST_CONDUCTIVITY = 0.5
 
 def implausible_properties(model: Model) -> list[str]:
     """A warning for each property that no rock has."""
+    if not _is_of_the_field(model):
+        return []
     found = []
-    for key, parameter in model.inputs.parameters.items() if _is_of_the_field(model) else ():
+    for key, parameter in model.inputs.parameters.items():
+        name = key.rpartition(".")[2]
         values = to_array(parameter)
-        if (
-            key.endswith(("modulus", "lame"))
-            and 0 < (value := values[values > 0].min(initial=np.inf)) < SOFTEST_MODULUS
-        ):
+        least = values[values > 0].min(initial=np.inf)
+        most = values.max()
+        if name.endswith(("modulus", "lame")) and least < SOFTEST_MODULUS:
             found.append(
-                f'{key} is {value:g} Pa, far softer than any rock. A bare number is SI: was "{value:g} GPa" meant?'
+                f'{key} is {least:g} Pa, far softer than any rock. A bare number is SI: was "{least:g} GPa" meant?'
             )
-        if key.endswith("permeability") and (value := values.max()) > LARGEST_PERMEABILITY:
-            found.append(f'{key} is {value:g} m², far above any rock. A bare number is SI: was "{value:g} mD" meant?')
-        if key.endswith("conductivity") and (value := values.max()) > LARGEST_CONDUCTIVITY:
-            found.append(f'{key} is {value:g} m/s, above any gravel. A bare number is SI: was "{value:g} m/day" meant?')
+        if key == "flow.permeability" and most > LARGEST_PERMEABILITY:
+            found.append(f'{key} is {most:g} m², far above any rock. A bare number is SI: was "{most:g} mD" meant?')
+        if key == "flow.conductivity" and most > LARGEST_CONDUCTIVITY:
+            found.append(f'{key} is {most:g} m/s, above any gravel. A bare number is SI: was "{most:g} m/day" meant?')
     return found
 
 
@@ -38,7 +40,7 @@ def implausible_strain(model: Model, strain: np.ndarray) -> list[str]:
     if not _is_of_the_field(model) or largest <= LARGEST_STRAIN:
         return []
     thin = bool(model.wells) and model.mesh.dimension == 2 and model.mesh.geometry is None
-    hint = f" The wells' rates are spread over a thickness of {model.mesh.thickness:g} m." * thin
+    hint = f" The wells' rates are spread over a thickness of {model.mesh.thickness:g} m." if thin else ""
     return [f"The strain reaches {100 * largest:.3g} %, but the equations hold for small ones. Check the units.{hint}"]
 
 

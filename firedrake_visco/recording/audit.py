@@ -11,7 +11,7 @@ from firedrake_visco.materials.viscoelastic import KelvinVoigt
 from firedrake_visco.stepping.loop import TimeLevel, TimeLoop
 
 # What is left of a balance, as a share of the most that a step had to balance.
-LARGEST_IMBALANCE = 1e-4
+LARGEST_RESIDUAL = 1e-4
 # A load that leaves the range between a step's two ends by this share of its whole range is an event.
 LARGEST_EXCURSION = 0.25
 # How far a law's stress may move, as a share of the largest, when a step is taken in parts.
@@ -42,54 +42,54 @@ class Audit:
         if number.bit_count() == 1 or number == len(intervals) or intervals[number - 2].sudden:
             self._check_balances(level)
             if self._parts and not level.steps[-1].interval.sudden:
-                strain = self._loop.step.residual.strain(level.steps[-1].increment)
+                strain = self._loop.step.strain(level.steps[-1].increment)
                 for part in self._parts:
                     self._check_law(part, level, strain)
             if level.stress is not None:
                 self._largest_stress = max(self._largest_stress, np.abs(level.stress).max(initial=0))
 
     def warnings(self) -> list[str]:
-        """One for each kind of doubt."""
+        """One for each kind of fault."""
         return list(self._found.values())
 
     def _check_balances(self, level: TimeLevel) -> None:
         step = self._loop.step
-        taken = level.steps[-1]
+        record = level.steps[-1]
         model = self._loop.model
         jacobian = step.solver.jacobian
-        left = jacobian.weighed(step.residual(taken.increment, taken.start.history, level.stress))
-        fields = np.divide(taken.end_fields, jacobian.scale, out=np.zeros_like(left), where=jacobian.scale > 0)
+        left = jacobian.weighed(step.last_residual(record, level.stress))
+        fields = np.divide(record.end_fields, jacobian.scale, out=np.zeros_like(left), where=jacobian.scale > 0)
         vectors = [jacobian.weighed(step.first_residual), fields, *(left[part] for part in model.slices.values())]
         load, size, *lefts = np.sqrt(self._comm.allreduce(np.array([vector @ vector for vector in vectors])))
         self._largest_load = max(self._largest_load, load)
         for field, remainder in zip(model.fields.values(), lefts, strict=True):
-            if not remainder <= LARGEST_IMBALANCE * self._largest_load + 1e-9 * size:
-                balance = "forces" if field.block.kind == "elastic" else "fluid"
+            if not remainder <= LARGEST_RESIDUAL * self._largest_load + 1e-9 * size:
+                balance = field.block.balance
                 self._found.setdefault(
                     balance,
-                    f"At t = {describe_time(taken.interval.end)} the balance of {balance} is off by "
+                    f"At t = {describe_time(record.interval.end)} the balance of {balance} is off by "
                     f"{remainder / (self._largest_load or 1):.1g} of the load. Tighten the solver's tolerances.",
                 )
 
     def _check_law(self, part: Part, level: TimeLevel, strain: np.ndarray) -> None:
         """At the points whose stress changed most, take the same strain in parts."""
-        taken = level.steps[-1]
+        record = level.steps[-1]
         assert level.stress is not None
         error = 0.0
         size = max(np.abs(level.stress).max(initial=0), 1e-4 * self._largest_stress)
         if len(part.points):
-            before = on_host(taken.start.material)[part.points, : part.law.state_size]
+            before = on_host(record.start.material)[part.points, : part.law.state_size]
             after = on_host(level.state.material)[part.points, : part.law.state_size]
             chosen = np.argsort(np.abs(after - before).max(axis=1))[-SAMPLED_POINTS:]
             points = part.points[chosen]
-            stress = _in_parts(part.law, chosen, strain[points], before[chosen], taken.interval.dt)
+            stress = _in_parts(part.law, chosen, strain[points], before[chosen], record.interval.dt)
             error = np.abs(stress - level.stress[points]).max()
             size = max(size, np.abs(stress).max())
         error, size = np.max(self._comm.allgather([error, size]), axis=0)
         if error > LARGEST_STEP_ERROR * size:
             self._found.setdefault(
                 part.key,
-                f"The step to t = {describe_time(taken.interval.end)} is too long for the law under {part.key}: in "
+                f"The step to t = {describe_time(record.interval.end)} is too long for the law under {part.key}: in "
                 f"shorter ones its stress differs by {100 * error / size:.0f} %. Shorten the steps after each change "
                 "of load, as with time.growth.",
             )

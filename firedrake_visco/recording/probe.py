@@ -68,15 +68,15 @@ class Probe:
         for reader, part in self._readers:
             into[part] = reader.read(interval, fields)
 
-    def jvp(self, taken: StepRecord, changes: np.ndarray, into: np.ndarray) -> None:
+    def jvp(self, record: StepRecord, changes: np.ndarray, into: np.ndarray) -> None:
         """Write the readings' changes along a sweep's directions `into` an array of (directions, size)."""
         for reader, part in self._readers:
-            into[:, part] = reader.jvp(taken, changes)
+            into[:, part] = reader.jvp(record, changes)
 
-    def vjp(self, taken: StepRecord, cotangent: np.ndarray, onto: np.ndarray) -> None:
+    def vjp(self, record: StepRecord, cotangent: np.ndarray, onto: np.ndarray) -> None:
         """The transpose of `jvp`, added `onto` the fields' cotangent and to the sweep's gradient."""
         for reader, part in self._readers:
-            reader.vjp(taken, cotangent[..., part], onto)
+            reader.vjp(record, cotangent[..., part], onto)
 
     def combine(self, readings: np.ndarray) -> np.ndarray:
         """All ranks' (..., size) readings as (..., readings), on every rank."""

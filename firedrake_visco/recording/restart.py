@@ -121,6 +121,7 @@ def _rows(model: Model) -> dict[str, np.ndarray]:
         order = sort_by_position(points.positions)
         order = order[np.argsort(points.cells[order], kind="stable")]
         each = len(order) // max(len(mesh.cell_numbers), 1)
-        rows["material"] = rows["stress"] = each * mesh.cell_numbers[points.cells]
+        rows["material"] = each * mesh.cell_numbers[points.cells]
         rows["material"][order] += np.tile(np.arange(each), len(mesh.cell_numbers))
+        rows["stress"] = rows["material"]
     return rows

@@ -22,6 +22,16 @@ class Sensors:
         quantities: Names such as "head" or "tilt_x". By default the model's displacements, pressure and saturation.
             "cavity_volume" is that behind the boundary `at`.
         to: For "shortening" and "fibre_strain", each sensor's other end.
+
+    Example:
+        An extensometer from the ground to a depth of 60 m:
+
+        >>> extensometer = fv.Sensors({"E1": [100.0]}, ["shortening"], to=[40.0])
+        >>> rock = fv.Maxwell(young_modulus=10e9, poisson_ratio=0.25, viscosity=1e18)
+        >>> boundaries = {"bottom": fv.Fixed(), "top": fv.NormalPressure(1e6)}
+        >>> model = fv.Solid(fv.grid([100.0], [4], geometry="column"), rock, boundaries=boundaries)
+        >>> fv.Simulation(model, [0, 1], extensometer).run().sensors.values.round(6)
+        array([0.   , 0.005])
     """
 
     def __init__(

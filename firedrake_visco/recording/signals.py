@@ -2,8 +2,6 @@
 
 from typing import Any, Protocol
 
-import FIAT
-import finat
 import firedrake
 import numpy as np
 import scipy.sparse
@@ -15,7 +13,7 @@ from firedrake_visco.models.model import Model
 from firedrake_visco.observables import Sampling, Signal
 from firedrake_visco.stepping.current_inputs import ByParameters, CurrentInputs, derivative
 from firedrake_visco.stepping.step import StepRecord
-from tsfc_kernels import Kernel, KernelMap, Values, point_matrix
+from tsfc_kernels import Kernel, KernelMap, Values, point_matrix, vertex_rule
 
 
 class Reader(Protocol):
@@ -30,10 +28,10 @@ class Reader(Protocol):
     def read(self, interval: Interval | None, fields: np.ndarray) -> Any:
         """From the `fields` at the end of an `interval`, which is None at rest."""
 
-    def jvp(self, taken: StepRecord, changes: np.ndarray) -> np.ndarray:
+    def jvp(self, record: StepRecord, changes: np.ndarray) -> np.ndarray:
         """The signal's changes, from those of the fields and of the parameters."""
 
-    def vjp(self, taken: StepRecord, cotangent: np.ndarray, onto: np.ndarray) -> None:
+    def vjp(self, record: StepRecord, cotangent: np.ndarray, onto: np.ndarray) -> None:
         """Add what the signal's `cotangent` gives `onto` that of the fields, and to the gradient."""
 
 
@@ -51,12 +49,13 @@ def reader_at_points(model: Model, inputs: CurrentInputs, signal: Signal, points
     if signal.sampling is Sampling.VERTEX_MEAN:
         element = firedrake.FunctionSpace(mesh.domain, "CG", 1).ufl_element()
         space = firedrake.FunctionSpace(mesh.domain, firedrake.TensorElement(element, shape=expression.ufl_shape))
-        measure = firedrake.dx(scheme=_vertex_rule(mesh.domain.ufl_cell()))
+        measure = firedrake.dx(scheme=vertex_rule(mesh.domain.ufl_cell()))
     else:
         space = model.fields[signal.variable].space if is_field else model.inputs.cells.space(expression.ufl_shape)
         measure = model.geometry.dx(1)
     # A point between two cells must go to the same one on any number of ranks.
-    matrix, found = point_matrix(space, points + nudge(mesh) * (signal.sampling is Sampling.CELL_MEAN))
+    shift = nudge(mesh) if signal.sampling is Sampling.CELL_MEAN else 0
+    matrix, found = point_matrix(space, points + shift)
     check_inside(mesh, points, found, f"{source}: the sensor")
     rows = (found[:, None] * space.block_size + np.arange(space.block_size)).ravel()
     if is_field:
@@ -97,10 +96,10 @@ class FieldReader:
     def read(self, interval: Interval | None, fields: np.ndarray) -> np.ndarray:
         return self._matrix(fields[self._field])
 
-    def jvp(self, taken: StepRecord, changes: np.ndarray) -> np.ndarray:
+    def jvp(self, record: StepRecord, changes: np.ndarray) -> np.ndarray:
         return self._matrix(changes[..., self._field])
 
-    def vjp(self, taken: StepRecord, cotangent: np.ndarray, onto: np.ndarray) -> None:
+    def vjp(self, record: StepRecord, cotangent: np.ndarray, onto: np.ndarray) -> None:
         onto[..., self._field] += self._matrix.transposed(cotangent)
 
 
@@ -117,7 +116,7 @@ class FormReader:
         self._inputs = inputs
         self._kernel = Kernel(form)
         by_fields = derivative(form, fields)
-        self._by_fields = by_fields and KernelMap(by_fields)
+        self._by_fields = None if by_fields is None else KernelMap(by_fields)
         self._by_parameters = ByParameters(form, inputs)
         self._weights = weights
         self._matrix = matrix
@@ -129,20 +128,20 @@ class FormReader:
         self._enter(interval, fields)
         return self._matrix(self._weights * self._kernel())
 
-    def jvp(self, taken: StepRecord, changes: np.ndarray) -> np.ndarray:
-        self._enter(taken.interval, taken.end_fields)
+    def jvp(self, record: StepRecord, changes: np.ndarray) -> np.ndarray:
+        self._enter(record.interval, record.end_fields)
         total = self._by_fields(changes) if self._by_fields else np.zeros((len(changes), len(self._weights)))
         if self._by_parameters.linearize():
             self._by_parameters.jvp(total)
         return self._matrix(self._weights * total)
 
-    def vjp(self, taken: StepRecord, cotangent: np.ndarray, onto: np.ndarray) -> None:
-        self._enter(taken.interval, taken.end_fields)
-        pulled = self._weights * self._matrix.transposed(cotangent)
+    def vjp(self, record: StepRecord, cotangent: np.ndarray, onto: np.ndarray) -> None:
+        self._enter(record.interval, record.end_fields)
+        of_form = self._weights * self._matrix.transposed(cotangent)
         if self._by_fields:
-            onto += self._by_fields.transposed(pulled)
+            onto += self._by_fields.transposed(of_form)
         if self._by_parameters.linearize():
-            self._by_parameters.vjp(pulled)
+            self._by_parameters.vjp(of_form)
 
     def _enter(self, interval: Interval, fields: np.ndarray) -> None:
         self._inputs.enter(interval)
@@ -161,9 +160,3 @@ class _Sums:
 
     def transposed(self, vectors: np.ndarray) -> np.ndarray:
         return (self._transpose @ vectors.T).T
-
-
-def _vertex_rule(cell: Any) -> Any:
-    """Quadrature at a cell's corners, where a gradient along the ground is that of the ground itself."""
-    corners = np.array(FIAT.ufc_cell(cell).get_vertices())
-    return finat.quadrature.QuadratureRule(finat.point_set.PointSet(corners), np.ones(len(corners)))

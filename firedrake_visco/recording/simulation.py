@@ -2,7 +2,7 @@
 
 import logging
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import closing
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -10,9 +10,11 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from pyadjoint import Control
 
 from firedrake_visco.data.observations import Observations
-from firedrake_visco.errors import SolverError
+from firedrake_visco.errors import InputError, SolverError, suggest
+from firedrake_visco.keys import is_under
 from firedrake_visco.models.model import Model
 from firedrake_visco.models.plausibility import implausible_properties, implausible_strain
 from firedrake_visco.output.checkpoints import Checkpoint
@@ -27,17 +29,24 @@ from firedrake_visco.runtime.interrupts import deferred_interrupts
 from firedrake_visco.runtime.progress import progress_bar
 from firedrake_visco.solvers.recipes import Solver
 from firedrake_visco.stepping.loop import TimeLevel, TimeLoop
+from firedrake_visco.stepping.taped_loop import TapedLoop
 from firedrake_visco.storage import FilePath
+from firedrake_visco.stress.parameters import TapedParameters
 
 logger = logging.getLogger("firedrake_visco")
 
 
 @dataclass(frozen=True)
 class Result:
-    """What a run leaves: every quantity at every sensor and time, the wells' records, and the last state.
+    """What a run leaves.
 
-    A well's record has "time", "bottom_hole_pressure", and for each fluid its "rate" at that time and
-    its "volume" so far, positive into the rock. With two fluids these begin with "injected_" or "resident_".
+    Attributes:
+        sensors: `Observations` of every quantity at every sensor and time.
+        wells: For each well, the [columns of `wells.csv`](results.md) as arrays: "time", "bottom_hole_pressure", and
+            each fluid's "rate" at that time and "volume" so far, positive into the rock. With two fluids these begin
+            with "injected_" or "resident_".
+        final: The last snapshot.
+        degrees_of_freedom, linear_iterations, seconds, warnings: As in [`result.json`](results.md#resultjson).
     """
 
     sensors: Observations
@@ -53,10 +62,23 @@ class Simulation:
     """Steps a model through time. It is compiled once, and each run reads the parameters' current values.
 
     Args:
-        model: Such as a `Solid` or a `SinglePhase`.
+        model: A `Solid`, `DynamicSolid`, `SinglePhase` or `TwoPhase`.
         times: In s, rising, at any spacing. The model is at rest at the first.
         sensors: A boundary's name, points, `Sensors`, or a list of those.
-        solver: How each step is solved.
+        solver: A `Solver`, which says how each step is solved.
+
+    Attributes:
+        model, times: As given.
+        parameters: Everything that can be an unknown, by its key in a case file.
+
+    Example:
+        A column under 1 MPa sinks by its height times the load over the constrained modulus, and then creeps.
+
+        >>> rock = fv.Maxwell(young_modulus=10e9, poisson_ratio=0.25, viscosity=1e18)
+        >>> boundaries = {"bottom": fv.Fixed(), "top": fv.NormalPressure(1e6)}
+        >>> model = fv.Solid(fv.grid([100.0], [4], geometry="column"), rock, boundaries=boundaries)
+        >>> fv.Simulation(model, [0, 1, 1e11], sensors="top").run().sensors.values.round(4)
+        array([ 0.    , -0.0083, -0.015 ])
     """
 
     def __init__(self, model: Model, times: ArrayLike, sensors: Any = None, solver: Solver | None = None) -> None:
@@ -64,8 +86,10 @@ class Simulation:
         self.comm = model.mesh.comm
         # The parameters that a case sets for this simulation alone, which no unknown of that key replaces.
         self._own_keys: set[str] = set()
+        self._control: TapedParameters | None = None
         self._gauges = None if sensors is None else gauges_of(model, sensors)
-        self._loop = TimeLoop(model, times, solver or Solver())
+        solver = solver or Solver()
+        self._loop = (TimeLoop if solver.compiled else TapedLoop)(model, times, solver)
         self._probe = None if self._gauges is None else Probe(model, self._loop.step.inputs, self._gauges)
         self.times = self._loop.times[self._loop.given]
         self._warnings = model.warnings(self.times) + implausible_properties(model) + skipped_events(self._loop)
@@ -85,13 +109,24 @@ class Simulation:
         checkpoint: Checkpoint | None = None,
         progress: bool = False,
     ) -> Result:
-        """Run from rest. Write `every` so many times to the Exodus file `fields`, and show each time to `visit`.
+        """Run from rest, with the parameters' current values.
 
-        A `SolverError` or an interrupt carries what was computed before it as its `result`.
+        Args:
+            fields: An Exodus file to write.
+            every: Write the fields at every so many times, and at the last.
+            visit: A function that is called with each time's snapshot.
+            checkpoint: A `Checkpoint` to keep, or to go on from.
+            progress: Show a progress bar.
+
+        Returns:
+            The run's result. A `SolverError` or an interrupt carries the part that was done as `result`.
         """
-        solver = self._loop.step.solver
+        if checkpoint and self._control:
+            raise InputError("A run on your own tape cannot have a checkpoint, as the tape must hold all its steps.")
+        tally = self._loop.step.tally
         began = time.perf_counter()
-        solver.solves = solver.iterations = 0
+        tally.solves = 0
+        tally.iterations = 0
         audit = Audit(self._loop)
         with (
             closing(
@@ -112,20 +147,47 @@ class Simulation:
                 self._loop.forward(record, start=recorder.start)
             except (SolverError, Interrupted) as error:
                 recorder.save()
-                vars(error)["result"] = self._result(recorder, began, [f"The run did not finish. {error}"])
+                vars(error).update(result=self._result(recorder, began, [f"The run did not finish. {error}"]))
                 raise
             recorder.save()
         lengths = self._loop.lengths.tolist()
         found = [warning for law, reach in self._loop.reaches.items() for warning in law.warnings(reach, lengths)]
-        found += audit.warnings() + solver.unused_options()
+        found += audit.warnings() + tally.warnings()
         if self.model.operator:
-            found += implausible_strain(self.model, self._loop.step.residual.strain(recorder.level.state.history[0]))
+            found += implausible_strain(self.model, self._loop.step.strain(recorder.level.state.history[0]))
         self._warn(found)
         return self._result(recorder, began, found)
 
     def predict(self, observations: Observations) -> Observations:
-        """What the same instruments would show at the same times, with the parameters' current values."""
+        """What the same instruments would show at the same times, with the parameters' current values.
+
+        Args:
+            observations: `Observations`, whose values are not used.
+        """
         return replace(observations, values=self.experiment(observations).predict(keep=False))
+
+    def control(self, keys: Sequence[str]) -> Control:
+        """Put parameters on pyadjoint's working tape, for a loss of your own. It needs `Solver(compiled=False)`.
+
+        From then on `run` records its steps while annotation is on, and its snapshots' fields are on the tape.
+
+        Args:
+            keys: Those of the `parameters` to follow, such as "material.viscosity" or "material.network".
+
+        Returns:
+            A `Control` of one flat vector of their values. `numpy.asarray` reads a value or a derivative.
+        """
+        if not isinstance(self._loop, TapedLoop):
+            raise InputError("A compiled run leaves no steps on a tape. Give the simulation Solver(compiled=False).")
+        chosen = []
+        for key in [keys] if isinstance(keys, str) else keys:
+            found = [value for name, value in self.parameters.items() if is_under(name, key)]
+            if not found:
+                raise InputError(f'This simulation has no parameter "{key}". {suggest(key, self.parameters)}')
+            chosen += found
+        self._control = TapedParameters(dict.fromkeys(chosen), self.parameters.values())
+        self._loop.step.control = self._control
+        return Control(self._control.vector)
 
     def experiment(self, observations: Observations, share: float = 1.0) -> Survey:
         """This simulation's prediction of `observations`, which may use that `share` of the memory budget."""
@@ -136,10 +198,16 @@ class Simulation:
         return WellGauges(self._loop) if self.model.wells else None
 
     def _result(self, recorder: Recorder, began: float, warnings: list[str]) -> Result:
-        solver = self._loop.step.solver
-        final = Snapshot(self._loop, recorder.level)
-        figures = (self.model.space.dim(), solver.iterations / max(solver.solves, 1), time.perf_counter() - began)
-        return Result(recorder.sensors(), recorder.wells.records(), final, *figures, warnings + self._warnings)
+        tally = self._loop.step.tally
+        return Result(
+            sensors=recorder.sensors(),
+            wells=recorder.wells.records(),
+            final=Snapshot(self._loop, recorder.level),
+            degrees_of_freedom=self.model.space.dim(),
+            linear_iterations=tally.iterations / max(tally.solves, 1),
+            seconds=time.perf_counter() - began,
+            warnings=warnings + self._warnings,
+        )
 
     def _warn(self, found: list[str]) -> None:
         if self.comm.rank == 0:

@@ -17,10 +17,13 @@ from tsfc_kernels import Values
 
 
 class Snapshot:
-    """The state at `time`. `snapshot["displacement"]` is a Firedrake function, and so is any other field.
+    """The state at one time. `snapshot["displacement"]` is a Firedrake function, and so is any other field.
 
-    `stress` and `strain` are (points, 6) at this rank's Gauss points, which lie at `points`. Their
-    columns are the tensor components xx, yy, zz, xy, yz, xz. Tension is positive.
+    Attributes:
+        time: In s.
+        stress, strain: (points, 6) at this rank's Gauss points, as the tensor components xx, yy, zz, xy, yz, xz.
+            Tension is positive. The stress, in Pa, is the law's: with a pore fluid, the effective one.
+        points: (points, dimension), where those lie.
     """
 
     def __init__(self, loop: TimeLoop, level: TimeLevel) -> None:
@@ -31,6 +34,8 @@ class Snapshot:
 
     def __getitem__(self, field: str) -> firedrake.Function:
         function = firedrake.Function(self._model.fields[field].space, name=field)
+        if taped := self._level.state.taped:
+            return function.assign(taped.history[0].subfunctions[list(self._model.fields).index(field)])
         Values(function).set(self._level.state.history[0][self._model.slices[field]])
         return function
 
@@ -42,7 +47,7 @@ class Snapshot:
     @cached_property
     def strain(self) -> np.ndarray:
         """The total strain."""
-        return _tensor(self._loop.step.residual.strain(self._level.state.history[0]))
+        return _tensor(self._loop.step.strain(self._level.state.history[0]))
 
     @cached_property
     def stress(self) -> np.ndarray:

@@ -74,22 +74,22 @@ class Survey:
     def _tangent(self, parameters: Sequence[Tensor], directions: np.ndarray) -> np.ndarray:
         readings = np.zeros((len(directions), self._count + 1, self._probe.size))
 
-        def jvp(number: int, taken: StepRecord, changes: np.ndarray) -> None:
+        def read_changes(number: int, record: StepRecord, changes: np.ndarray) -> None:
             if self._is_read[number]:
-                self._probe.jvp(taken, changes, readings[:, number])
+                self._probe.jvp(record, changes, readings[:, number])
 
-        self.loop.tangent(self._trajectory, parameters, directions, jvp)
+        self.loop.tangent(self._trajectory, parameters, directions, read_changes)
         return (self._pick @ self._probe.combine(readings).reshape(len(directions), -1).T).T
 
     def _adjoint(self, parameters: Sequence[Tensor], cotangent: np.ndarray) -> np.ndarray:
         batch = cotangent.shape[:-1]
         forces = self._probe.split((cotangent @ self._pick).reshape(*batch, self._count + 1, -1))
 
-        def vjp(number: int, taken: StepRecord, onto: np.ndarray) -> None:
+        def add_forces(number: int, record: StepRecord, onto: np.ndarray) -> None:
             if self._is_read[number]:
-                self._probe.vjp(taken, forces[..., number, :], onto)
+                self._probe.vjp(record, forces[..., number, :], onto)
 
-        return self.loop.adjoint(self._trajectory, parameters, vjp, batch)
+        return self.loop.adjoint(self._trajectory, parameters, add_forces, batch)
 
 
 def _in_time(probe: Probe, observations: Observations, levels: np.ndarray) -> list[np.ndarray]:

@@ -43,13 +43,14 @@ class WellLog:
         count = len(self._gauges.names)
         volumes = self.rows[-1][:, 1 + count :] if self.rows else 0.0
         own = np.zeros((1, probe.size))
-        for taken in level.steps:
-            probe.read(taken.interval, taken.end_fields, own[0])
+        for record in level.steps:
+            probe.read(record.interval, record.end_fields, own[0])
             readings = probe.values(own).reshape(count, -1).T
             # The rule that steps the fluids also adds up their volumes, so that the two agree.
-            self.last_volumes = taken.interval.rate_weight * readings[:, 1:] + taken.interval.memory * self.last_volumes
+            rule = record.interval
+            self.last_volumes = rule.rate_weight * readings[:, 1:] + rule.memory * self.last_volumes
             volumes = volumes + self.last_volumes
-        self.rows.append(np.column_stack([np.full(len(readings), taken.interval.end), readings, volumes]))
+        self.rows.append(np.column_stack([np.full(len(readings), record.interval.end), readings, volumes]))
 
     def records(self) -> dict[str, dict[str, np.ndarray]]:
         """Each well's columns by name."""

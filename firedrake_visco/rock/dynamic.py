@@ -1,5 +1,6 @@
 """Rock with inertia."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -12,22 +13,42 @@ from firedrake_visco.errors import InputError
 from firedrake_visco.history import Interval
 from firedrake_visco.materials.properties import NON_NEGATIVE, Property, Value
 from firedrake_visco.meshes.mesh import Mesh
-from firedrake_visco.models.laws import Material
+from firedrake_visco.models.inputs import Follows
 from firedrake_visco.models.pressure import Pressures
+from firedrake_visco.models.scalar_field import ScalarField
 from firedrake_visco.rock.skeleton import Dilatation
 from firedrake_visco.rock.solid import DryModel
+from firedrake_visco.stress.placement import Material
 
 
 class DynamicSolid(DryModel):
     """ρ u″ + a ρ u′ = div(σ + c C ε′ − b p I) + f, with C the elastic stiffness, by the generalized-α method.
 
     Args:
+        mesh: The body.
+        material: A law, or `Regions` of laws.
         density: ρ in kg/m³.
+        boundaries: For each boundary's name, a condition or a list of them.
         mass_damping: a in 1/s.
         stiffness_damping: c in s.
         spectral_radius: By how much motion too fast for the step shrinks in each; 1 is Newmark's trapezoidal rule.
-        mesh, material, boundaries, body_force, degree, dilatation: As for `Solid`.
-        pressure, biot_coefficient, fluid_weight, initial_head: Likewise.
+        body_force: A vector in N/m³, or a `BodyForce`.
+        degree: Of the displacement, 1 or 2. By default 2 on triangles and tetrahedra, and otherwise 1.
+        dilatation: "mean" gives each cell one change of volume, which prevents locking; "pointwise" does not.
+        pressure: For each region's name, a `PressureChange` or a `Head`. Elsewhere the pressure stays as it is.
+        biot_coefficient: b, for those pressures.
+        fluid_weight: ρ g in N/m³, which turns a head into a pressure.
+        initial_head: In m. Without it, heads are changes.
+        fields: Each `ScalarField` of your own, by its name.
+
+    Example:
+        A column with no support falls freely: by g t² / 2.
+
+        >>> column = fv.grid([100.0], [4], geometry="column")
+        >>> rock = fv.Maxwell(young_modulus=10e9, poisson_ratio=0.25, viscosity=1e18)
+        >>> model = fv.DynamicSolid(column, rock, density=2000.0, boundaries={}, body_force=[-20000.0])
+        >>> fv.Simulation(model, [0, 1, 2], "top").run().sensors.values.round(3)
+        array([  0.,  -5., -20.])
     """
 
     def __init__(
@@ -47,11 +68,12 @@ class DynamicSolid(DryModel):
         biot_coefficient: Value = 1.0,
         fluid_weight: float = WATER_WEIGHT,
         initial_head: float | None = None,
+        fields: Mapping[str, ScalarField] | None = None,
     ) -> None:
         if not 0 <= spectral_radius <= 1:
             raise InputError(f"spectral_radius must lie between 0 and 1, but is {spectral_radius:g}.")
         self.spectral_radius = spectral_radius
-        super().__init__(mesh, material, boundaries, degree, dilatation, levels=3 + (spectral_radius < 1))
+        super().__init__(mesh, material, boundaries, degree, dilatation, fields, levels=4 if spectral_radius < 1 else 3)
         self.density = Property(density, "density", "kg/m^3")
         self.mass_damping = Property(mass_damping, "mass_damping", "1/s", NON_NEGATIVE)
 
@@ -71,7 +93,7 @@ class DynamicSolid(DryModel):
     def advance(self, interval: Interval) -> np.ndarray:
         """Displacement, velocity and acceleration; with numerical damping, also the method's own acceleration.
 
-        This is the form of Arnold and Brüls, which balances the forces at the step's end alone.
+        This is the form of Arnold and Brüls (2007), which balances the forces at the step's end alone.
         """
         dt = interval.dt
         radius = 1.0 if interval.sudden else self.spectral_radius
@@ -92,8 +114,10 @@ class DynamicSolid(DryModel):
         return [] if self.constraints.moves else super().jumps(start)
 
     def _rate(self, level: int) -> Expr:
-        weights = self.inputs.constant(lambda interval: self.advance(interval)[level, 1:], "length")
-        return sum(weights[index] * field for index, field in enumerate([*self.history[1:], self.increment]))
+        """The velocity (1) or the acceleration (2) at the step's end."""
+        weights = self.inputs.constant(lambda interval: self.advance(interval)[level, 1:], Follows.LENGTH)
+        motions = [self.parts(function)["displacement"] for function in [*self.history[1:], self.increment]]
+        return sum(weights[index] * motion for index, motion in enumerate(motions))
 
     def _viscous_stress(self, velocity: Expr) -> Expr:
         law = self.skeleton.operator.law

@@ -9,6 +9,7 @@ import ufl
 
 from firedrake_visco.models.constraints import Frames, Prescribed
 from firedrake_visco.models.model import Model
+from tsfc_kernels import boundary_nodes
 
 # Facets that meet at more than this angle make an edge, along which alone a node may slide.
 CREASE = np.radians(25)
@@ -20,8 +21,7 @@ def add_inclined_rollers(model: Model, field: str, markers: tuple[int, ...]) -> 
     """Hold the motion across these boundaries, besides what the model's constraints hold already."""
     dimension = model.mesh.dimension
     space = model.fields[field].space
-    nodes = firedrake.DirichletBC(space, 0, markers).nodes
-    nodes = nodes[nodes < space.dof_dset.size]
+    nodes = boundary_nodes(space, markers)
     numbers = dimension * nodes[:, None] + np.arange(dimension)
     is_prescribed = np.isin(numbers, model.constraints.numbers(field))
     means, scatters = (part[nodes] for part in _normals(model, model.fields[field].degree, markers))

@@ -14,10 +14,10 @@ from firedrake_visco.geometry.sites import node_positions
 from firedrake_visco.materials.mandel import deviator, spherical
 from firedrake_visco.meshes.mesh import Mesh
 from firedrake_visco.models.fields import Block, Field
-from firedrake_visco.models.laws import Material
 from firedrake_visco.models.model import Model
-from firedrake_visco.models.stress import StressOperator
 from firedrake_visco.rock.supports import add_supports
+from firedrake_visco.stress.operator import StressOperator
+from firedrake_visco.stress.placement import Material
 
 Dilatation = Literal["mean", "pointwise"]
 
@@ -30,14 +30,14 @@ def displacement_field(mesh: Mesh, degree: int | None) -> Field:
     return Field(
         space,
         "m",
-        Block(0, "displacement", "elastic"),
+        Block(0, "displacement", "elastic", "forces"),
         smooth_modes=lambda: geometry_of(mesh).smooth_motions(node_positions(space)).values(),
     )
 
 
 def gauss_degree(mesh: Mesh, degree: int) -> int:
     """The degree of quadrature for a displacement of that degree."""
-    return 2 * degree - 2 * _is_simplex(mesh)
+    return 2 * (degree - 1) if _is_simplex(mesh) else 2 * degree
 
 
 def _is_simplex(mesh: Mesh) -> bool:

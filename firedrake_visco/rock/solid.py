@@ -1,5 +1,6 @@
 """Rock in which no flow is solved."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -11,11 +12,12 @@ from firedrake_visco.materials.properties import FRACTION, Property, Value
 from firedrake_visco.meshes.mesh import Mesh
 from firedrake_visco.models.fields import Variable
 from firedrake_visco.models.hydrostatics import Hydrostatics
-from firedrake_visco.models.laws import Material
 from firedrake_visco.models.model import Model
 from firedrake_visco.models.pressure import Pressures, prescribed_cells, prescribed_excess
+from firedrake_visco.models.scalar_field import ScalarField
 from firedrake_visco.rock.skeleton import Dilatation, Skeleton, displacement_field
 from firedrake_visco.rock.supports import check_held
+from firedrake_visco.stress.placement import Material
 
 
 class DryModel(Model):
@@ -28,9 +30,10 @@ class DryModel(Model):
         boundaries: Boundaries,
         degree: int | None,
         dilatation: Dilatation | None,
+        fields: Mapping[str, ScalarField] | None,
         levels: int = 1,
     ) -> None:
-        super().__init__(mesh, {"displacement": displacement_field(mesh, degree)}, levels)
+        super().__init__(mesh, {"displacement": displacement_field(mesh, degree)}, fields, levels)
         self.refuse_foreign(boundaries)
         self.skeleton = Skeleton(self, material, boundaries, dilatation)
 
@@ -69,12 +72,23 @@ class Solid(DryModel):
         material: A law, or `Regions` of laws.
         boundaries: For each boundary's name, a condition or a list of them.
         body_force: A vector in N/m³, or a `BodyForce`.
-        degree: Of the displacement, 1 or 2.
-        dilatation: "mean" or "pointwise".
+        degree: Of the displacement, 1 or 2. By default 2 on triangles and tetrahedra, and otherwise 1.
+        dilatation: "mean" gives each cell one change of volume, which prevents locking; "pointwise" does not.
         pressure: For each region's name, a `PressureChange` or a `Head`. Elsewhere the pressure stays as it is.
         biot_coefficient: b, for those pressures.
         fluid_weight: ρ g in N/m³, which turns a head into a pressure.
         initial_head: In m. Without it, heads are changes.
+        fields: Each `ScalarField` of your own, by its name.
+
+    Example:
+        A head that falls by 10 m compacts a column by its height times ρ g Δh over the constrained modulus.
+
+        >>> column = fv.grid([100.0], [4], geometry="column")
+        >>> rock = fv.Maxwell(young_modulus=10e9, poisson_ratio=0.25, viscosity=1e18)
+        >>> column.add_region("aquifer", z=[0, 100])
+        >>> model = fv.Solid(column, rock, boundaries={"bottom": fv.Fixed()}, pressure={"aquifer": fv.Head(-10.0)})
+        >>> float(fv.Simulation(model, [0, 1], "top").run().sensors.values[-1].round(7))
+        -0.0008175
     """
 
     def __init__(
@@ -90,8 +104,9 @@ class Solid(DryModel):
         biot_coefficient: Value = 1.0,
         fluid_weight: float = WATER_WEIGHT,
         initial_head: float | None = None,
+        fields: Mapping[str, ScalarField] | None = None,
     ) -> None:
-        super().__init__(mesh, material, boundaries, degree, dilatation)
+        super().__init__(mesh, material, boundaries, degree, dilatation, fields)
         check_held(self)
         self.skeleton.add_forces(body_force)
         if pressure:

@@ -12,7 +12,7 @@ from firedrake_visco.geometry.sites import node_positions
 from firedrake_visco.models.constraints import Prescribed
 from firedrake_visco.models.model import Model
 from firedrake_visco.rock.inclined import add_inclined_rollers
-from tsfc_kernels import Interpolation, Values
+from tsfc_kernels import Interpolation, Values, boundary_nodes
 
 FIELD = "displacement"
 
@@ -25,8 +25,7 @@ def add_supports(model: Model, boundaries: Boundaries) -> None:
     inclined: list[int] = []
     for key, name, condition in conditions(mesh, boundaries, Support):
         markers = mesh.boundary(name)
-        nodes = firedrake.DirichletBC(space, 0, markers).nodes
-        nodes = nodes[nodes < space.dof_dset.size]
+        nodes = boundary_nodes(space, markers)
         if isinstance(condition, Fixed):
             prescribed.append(Prescribed(FIELD, (mesh.dimension * nodes[:, None] + np.arange(mesh.dimension)).ravel()))
         elif isinstance(condition, Displacement):
@@ -84,7 +83,7 @@ def _motion(model: Model, key: str, nodes: np.ndarray, axis: str, condition: Dis
     size = model.inputs.formula(key, value) if callable(value) else firedrake.Constant(value)
     scalars = firedrake.FunctionSpace(mesh.domain, "CG", model.fields[FIELD].degree)
     everywhere = Interpolation(model.inputs.scaled(key, size, condition.history), scalars)
-    return Prescribed(FIELD, numbers, lambda: everywhere()[nodes])
+    return Prescribed.sampling(FIELD, numbers, everywhere, nodes)
 
 
 def _is_normal_to_axes(space: Any, markers: tuple[int, ...]) -> bool:

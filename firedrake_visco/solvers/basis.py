@@ -1,4 +1,4 @@
-"""The solvers' unknowns, where they differ from the model's: turned at inclined supports, and one for each group."""
+"""The solvers' degrees of freedom where they are not the model's: turned at inclined supports, or one a group."""
 
 import numpy as np
 import scipy.sparse
@@ -8,9 +8,9 @@ from firedrake_visco.models.model import Model
 
 
 def basis_of(model: Model, whole: PETSc.Mat) -> PETSc.Mat | None:
-    """The matrix from the solvers' unknowns to the model's, or None if they are the same.
+    """The matrix from the solvers' degrees of freedom to the model's, or None if they are the same.
 
-    The last rank holds the unknowns of the groups.
+    The last rank holds those of the groups.
     """
     comm = model.mesh.comm
     frames = model.constraints.frames

@@ -1,43 +1,34 @@
 """A step's Jacobian as the solvers want it: constrained, and free of units."""
 
 import numpy as np
-import ufl
 from firedrake.petsc import PETSc
 
 from firedrake_visco.models.model import Model
+from firedrake_visco.solvers.assembly import Assembly
 from firedrake_visco.solvers.basis import basis_of
-from firedrake_visco.solvers.tangent import Tangent
-from tsfc_kernels import Kernel, MatrixKernel, Watch
 
 
 class Jacobian:
-    """The matrix is scaled to a diagonal of size one. A prescribed unknown has a row of the identity.
+    """The matrix is scaled to a diagonal of size one. A prescribed degree of freedom has a row of the identity.
 
     With `positive`, rows change sign to make that diagonal positive, as multigrid needs it.
-    Its unknowns are those of `basis_of`.
+    Its degrees of freedom are those of `basis_of`.
 
     Attributes:
-        scale: The size of each of the model's unknowns that the matrix feels as one.
-        rock_version: Goes up whenever the elastic block may have changed.
+        scale: The size of each degree of freedom that the matrix feels as one.
         shift: What the fixed-stress term adds to the scaled diagonal.
     """
 
-    def __init__(self, model: Model, form: ufl.Form, tangent: Tangent | None, positive: bool) -> None:
+    def __init__(self, model: Model, assembly: Assembly, positive: bool) -> None:
         self._positive = positive
         self._comm = model.mesh.comm
-        self._tangent = tangent
-        self._kernel = MatrixKernel(form)
-        self._watch = Watch(form)
-        fixed_stress = tangent and model.fixed_stress(tangent.function)
-        # With a pore fluid there is no inertia, so the elastic block is the material's tangent alone.
-        self._rock = Watch(tangent.function) if tangent and fixed_stress else None
-        self.rock_version = 0
-        self._fixed_stress = fixed_stress and Kernel(fixed_stress)
-        self._basis = basis_of(model, self._kernel.matrix)
-        self._turned = model.slices[frames.field] if (frames := model.constraints.frames) else slice(0)
-        self.matrix = self._kernel.matrix.ptap(self._basis) if self._basis else self._kernel.matrix
+        self.assembly = assembly
+        self._basis = basis_of(model, assembly.matrix)
+        frames = model.constraints.frames
+        self._turned = model.slices[frames.field] if frames else slice(0)
+        self.matrix = assembly.matrix.ptap(self._basis) if self._basis else assembly.matrix
         self.matrix.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
-        self._whole = self._kernel.matrix.createVecLeft()
+        self._whole = assembly.matrix.createVecLeft()
         self._reduced = self.matrix.createVecLeft()
         self._fixed = model.constraints.numbers()
         self._fixed_rows = (self._fixed + self.matrix.getOwnershipRange()[0]).astype(PETSc.IntType)
@@ -46,17 +37,14 @@ class Jacobian:
 
     def refresh(self) -> bool:
         """Assemble again if anything that the Jacobian reads has changed, and say whether it had."""
-        if self._tangent:
-            self._tangent.share()
-        if not self._watch.changed():
+        if not self.assembly.refresh():
             return False
-        self._kernel()
-        self.rock_version += self._rock is None or self._rock.changed()
         if self._basis:
-            self._kernel.matrix.ptap(self._basis, result=self.matrix)
+            self.assembly.matrix.ptap(self._basis, result=self.matrix)
         self.matrix.getDiagonal(self._reduced)
         diagonal = self._reduced.array.copy()
-        shift = self._reduce(self._fixed_stress()) if self._fixed_stress else np.zeros(1)
+        fixed_stress = self.assembly.fixed_stress
+        shift = self._reduce(fixed_stress()) if fixed_stress else np.zeros(1)
         total = diagonal + shift
         columns = 1 / np.sqrt(np.where(total == 0, 1.0, np.abs(total)))
         self._signs = np.where((total < 0) & self._positive, -1.0, 1.0)
@@ -73,12 +61,11 @@ class Jacobian:
         self._columns = np.abs(rows)
         self.shift = rows * shift * columns
         self._symmetric = None
-        self._watch.changed()
         return True
 
     def has_weak_diagonal(self) -> bool:
         """Whether the fixed-stress term stands in for most of some diagonal entry, so that LU must pivot."""
-        if not self._fixed_stress:
+        if not self.assembly.fixed_stress:
             return False
         return bool(self._comm.allreduce(int((np.abs(self.shift) > 1 - 1e-4).any())))
 
@@ -102,7 +89,7 @@ class Jacobian:
         return self._expand(self.right_side(residual, transposed=False))
 
     def solution(self, vector: np.ndarray, transposed: bool) -> np.ndarray:
-        """The model's unknowns, from a solution with `matrix` or with its transpose."""
+        """The model's degrees of freedom, from a solution with `matrix` or with its transpose."""
         return self._expand(vector * (self._rows if transposed else self._columns))
 
     def _vector(self, values: np.ndarray) -> PETSc.Vec:

@@ -2,18 +2,18 @@
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
-import ufl
 from firedrake.petsc import PETSc
 
 from firedrake_visco.errors import InputError, SolverError
 from firedrake_visco.models.model import Model
 from firedrake_visco.solvers import recipes
+from firedrake_visco.solvers.assembly import Assembly
 from firedrake_visco.solvers.jacobian import Jacobian
 from firedrake_visco.solvers.splitting import Splitting
-from firedrake_visco.solvers.tangent import Tangent
 
 _PREFIX = "visco_"
 _VIEWERS = ("monitor", "view", "converged_reason", "converged_rate", "true_residual", "singular_value", "monitor_short")
@@ -32,18 +32,38 @@ class _Ready(NamedTuple):
     preconditioner: PETSc.PC
 
 
+@dataclass
+class Tally:
+    """What a run's linear solvers have done, with the user's `overrides` of the `method`'s recipe."""
+
+    method: recipes.Method
+    overrides: Mapping[str, Any]
+    solves: int = 0
+    iterations: int = 0
+    setups: int = 0
+    used_options: set[str] = field(default_factory=set)
+
+    def warnings(self) -> list[str]:
+        """One if PETSc has never asked for some of the user's options."""
+        unused = [key for key in self.overrides if key not in self.used_options]
+        if not unused or not self.setups:
+            return []
+        return [f'PETSc made no use of {", ".join(unused)} with the method "{self.method}". Check the spelling.']
+
+
 class LinearSolver:
-    """Factorizes, or builds its multigrid, only when the Jacobian has changed. Prescribed unknowns come out zero."""
+    """Factorizes, or builds its multigrid, only when the Jacobian has changed. What is prescribed comes out zero."""
 
     def __init__(
         self,
         model: Model,
-        form: ufl.Form,
-        tangent: Tangent | None,
+        assembly: Assembly,
         settings: recipes.Solver,
-        constant: bool,
-        steps_vary: bool,
+        tally: Tally,
+        constant: bool = False,
+        steps_vary: bool = False,
     ) -> None:
+        self._tally = tally
         self._constant = constant
         # Testing a small matrix for symmetry costs more than one Cholesky factorization saves.
         is_brief = steps_vary and recipes.is_small(model) and settings.method_for(model) == "direct"
@@ -51,21 +71,20 @@ class LinearSolver:
         self._model = model
         self._overrides = settings.overrides()
         self.method = settings.method_for(model)
-        self.jacobian = Jacobian(model, form, tangent, positive=self.method != "direct")
+        self.jacobian = Jacobian(model, assembly, positive=self.method != "direct")
         self._blocks = recipes.blocks_of(model, self.method)
         self._splitting = Splitting(model, self.jacobian, self._blocks)
         on_gpu = settings.device == "cuda" and self.method == "field-split" and PETSc.Sys.hasExternalPackage("cuda")
-        self._format = "aijcusparse" if on_gpu else "baij" if self._takes_blocks() else None
+        self._format = "baij" if self._takes_blocks() else None
         self._solution, self._right = self.jacobian.matrix.createVecs()
         if on_gpu:
+            self._format = "aijcusparse"
             self._solution.setType("cuda")
             self._right.setType("cuda")
         self._solvers: dict[Kind, PETSc.KSP] = {}
         # The solver that is set up for the Jacobian, under False, and for its transpose, under True.
         self._ready: dict[bool, _Ready] = {}
-        self.solves = self.iterations = self.setups = 0
         self._factorized = False
-        self._used: set[str] = set()
         self._transposes: dict[Kind, PETSc.Mat] = {}
 
     def solve(
@@ -89,19 +108,13 @@ class LinearSolver:
             kind = self._kind(separate)
             # Parts of a preconditioner read their options as late as their first use.
             with self._options(kind):
-                self._apply(ready := self._set_up(kind), transposed, once)
+                ready = self._set_up(kind)
+                self._apply(ready, transposed, once)
             if self._overrides and not once:
                 self._check_solution(ready, transposed)
             # Once a factorization has proved sound, going through its KSP would double a small solve's time.
             self._factorized = self.method == "direct" and ready.solver.getType() == "preonly"
         return self.jacobian.solution(self._solution.getArray(readonly=True), transposed)
-
-    def unused_options(self) -> list[str]:
-        """A warning if PETSc has never asked for some of the user's options."""
-        unused = [key for key in self._overrides if key not in self._used]
-        if not unused or not self._solvers:
-            return []
-        return [f'PETSc made no use of {", ".join(unused)} with the method "{self.method}". Check the spelling.']
 
     def _check_solution(self, ready: _Ready, transposed: bool) -> None:
         """A user's options may stop before the equations are solved, and PETSc still reports success."""
@@ -149,20 +162,20 @@ class LinearSolver:
             self._splitting.declare(solver.getPC())
         if self.method != "direct":
             self._splitting.adjust(solver.getPC())
-        self.setups += 1
+        self._tally.setups += 1
         self._ready[kind.transposed] = _Ready(solver, solver.getPC())
         return self._ready[kind.transposed]
 
     def _apply(self, ready: _Ready, transposed: bool, once: bool) -> None:
-        self.solves += 1
+        self._tally.solves += 1
         (solver, preconditioner) = ready
         transposed = transposed and self.method == "direct"
         if once:
             (preconditioner.applyTranspose if transposed else preconditioner.apply)(self._right, self._solution)
-            self.iterations += 1
+            self._tally.iterations += 1
             return
         (solver.solveTranspose if transposed else solver.solve)(self._right, self._solution)
-        self.iterations += solver.getIterationNumber()
+        self._tally.iterations += solver.getIterationNumber()
         if (reason := solver.getConvergedReason()) < 0:
             self._ready.clear()
             name = next(name for name, value in vars(PETSc.KSP.ConvergedReason).items() if value == reason)
@@ -183,7 +196,7 @@ class LinearSolver:
                 raise InputError(f"PETSc refused the solver's options: {cause}") from None
             raise SolverError(f"PETSc could not set up the solver: {cause}") from None
         finally:
-            self._used |= {key for key in options if database.used(key)}
+            self._tally.used_options |= {key for key in options if database.used(key)}
             for key in options:
                 del database[key]
 
@@ -197,5 +210,5 @@ class LinearSolver:
         dropped = {key for key, value in options.items() if (key, value) == ("ksp_guess_type", "none")}
         viewers = {key for key in options if key.endswith(_VIEWERS) and isinstance(options[key], bool)}
         dropped |= {key for key in viewers if not options[key]}
-        self._used |= dropped
+        self._tally.used_options |= dropped
         return {key: None if key in viewers else value for key, value in options.items() if key not in dropped}

@@ -12,6 +12,8 @@ MAX_ITERATIONS = 40
 MAX_SEQUENTIAL_ITERATIONS = 2000
 # A factorization is kept for as long as it shrinks the correction by this much in each iteration.
 CHORD_CONTRACTION = 0.05
+# Near its end, the sequential method converges no faster with a new one.
+SEQUENTIAL_CONTRACTION = 0.9
 
 
 class Newton:
@@ -30,19 +32,15 @@ class Newton:
 
     def __call__(
         self,
-        residual: Callable[[np.ndarray], np.ndarray],
+        residual_of: Callable[[np.ndarray], np.ndarray],
         fields: np.ndarray,
         increment: np.ndarray,
-        imbalance: np.ndarray,
+        residual: np.ndarray,
     ) -> np.ndarray:
-        """The increment of `fields` at which `residual` vanishes, from a first `increment` and its `imbalance`."""
+        """The increment of `fields` at which `residual_of` it vanishes, from a first `increment` and its `residual`."""
         last = 0.0
         for _ in range(MAX_SEQUENTIAL_ITERATIONS if self._sequential else MAX_ITERATIONS):
-            for stale in (True, False) if last and self._chords else (False,):
-                correction = self._solver.solve(imbalance, stale=stale, once=self._sequential)
-                size = self._size(correction, fields, increment)
-                if size < (0.9 if self._sequential and last < 1e-3 else CHORD_CONTRACTION) * last:
-                    break
+            correction, size = self._correction(residual, fields, increment, last)
             if not np.isfinite(size):
                 raise SolverError("the residual is no longer finite")
             self._limit(correction, fields, increment)
@@ -50,12 +48,26 @@ class Newton:
             left = size**2 / (last - size) if size < 0.99 * last else size
             if left <= self._tolerance:
                 return increment - correction
-            increment, imbalance = self._search(residual, increment, correction, imbalance)
+            increment, residual = self._search(residual_of, increment, correction, residual)
             last = size
         place = ""
-        for part, _ in self._limited[:1]:
+        if self._limited:
+            part, _ = self._limited[0]
             place = f", most of all at {self._model.place_of_largest(np.abs(correction[part]))[1]}"
         raise SolverError(f"Newton's method did not converge, but still changed the fields by {size:.1g}{place}")
+
+    def _correction(
+        self, residual: np.ndarray, fields: np.ndarray, increment: np.ndarray, last: float
+    ) -> tuple[np.ndarray, float]:
+        """The next correction and its size: with the old Jacobian, if that still shrinks the `last` size enough."""
+        if last and self._chords:
+            correction = self._solver.solve(residual, stale=True, once=self._sequential)
+            size = self._size(correction, fields, increment)
+            contraction = SEQUENTIAL_CONTRACTION if self._sequential and last < 1e-3 else CHORD_CONTRACTION
+            if size < contraction * last:
+                return correction, size
+        correction = self._solver.solve(residual, once=self._sequential)
+        return correction, self._size(correction, fields, increment)
 
     def _size(self, correction: np.ndarray, fields: np.ndarray, increment: np.ndarray) -> float:
         """As a share of the fields, in the Jacobian's own measure; or of a limited field's range, if that is more."""
@@ -68,7 +80,8 @@ class Newton:
         squares = np.square(np.array([correction, fields, fields + increment - correction]) * weights).sum(axis=1)
         *squares, changes = np.array(self._comm.allgather([*squares, change])).T
         size, before, after = np.sqrt(np.sum(squares, axis=1))
-        return float(np.max([size and size / max(before, after, size), *changes]))
+        share = size / max(before, after, size) if size else 0.0
+        return float(np.max([share, *changes]))
 
     def _limit(self, correction: np.ndarray, fields: np.ndarray, increment: np.ndarray) -> None:
         for part, limiter in self._limited:
@@ -76,16 +89,16 @@ class Newton:
 
     def _search(
         self,
-        residual: Callable[[np.ndarray], np.ndarray],
+        residual_of: Callable[[np.ndarray], np.ndarray],
         increment: np.ndarray,
         correction: np.ndarray,
-        imbalance: np.ndarray,
+        residual: np.ndarray,
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The correction's work on the imbalance falls to zero at the best length. Back off if far beyond it."""
-        slope = self._comm.allreduce(correction @ imbalance) if self._searches and not self._limited else 0
+        """The correction's work on the residual falls to zero at the best length. Back off if far beyond it."""
+        slope = self._comm.allreduce(correction @ residual) if self._searches and not self._limited else 0
         length = 1.0
-        imbalance = residual(increment - correction)
-        while slope > 0 and length > 1e-3 and not self._comm.allreduce(correction @ imbalance) > -slope / 2:
+        residual = residual_of(increment - correction)
+        while slope > 0 and length > 1e-3 and not self._comm.allreduce(correction @ residual) > -slope / 2:
             length /= 2
-            imbalance = residual(increment - length * correction)
-        return increment - length * correction, imbalance
+            residual = residual_of(increment - length * correction)
+        return increment - length * correction, residual

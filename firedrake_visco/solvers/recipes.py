@@ -14,10 +14,10 @@ from firedrake_visco.models.model import Model
 
 Method = Literal["auto", "direct", "field-split", "sequential"]
 
-# By dimension: where the fill of a factorization makes it dearer than multigrid.
-MAX_DIRECT_UNKNOWNS = {1: math.inf, 2: 300_000, 3: 20_000}
-# By dimension: where MUMPS's dense blocks overtake PETSc's own LU, even with that repeated on every rank.
-MAX_PLAIN_UNKNOWNS = {1: math.inf, 2: 20_000, 3: 3_000}
+# Degrees of freedom, by dimension: where the fill of a factorization makes it dearer than multigrid.
+MAX_DIRECT_SIZE = {1: math.inf, 2: 300_000, 3: 20_000}
+# Likewise: where MUMPS's dense blocks overtake PETSc's own LU, even with that repeated on every rank.
+MAX_PLAIN_SIZE = {1: math.inf, 2: 20_000, 3: 3_000}
 
 SOLVER_PREFIXES = ("ksp_", "pc_", "mat_", "fieldsplit_", "mg_", "sub_", "redundant_")
 KRYLOV = {"ksp_type": "fgmres", "ksp_rtol": 1e-8, "ksp_atol": 0, "ksp_gmres_restart": 60, "ksp_max_it": 600}
@@ -32,18 +32,27 @@ BY_KIND: dict[str, dict[str, Any]] = {
     "local": LOCAL,
 }
 # The sequential method solves for all that is not elastic first.
-FLOW = Block(-1, "flow", "diffusive")
+FLOW = Block(-1, "flow", "diffusive", "fluid")
 
 
 @dataclass(frozen=True)
 class Solver:
-    """How a step's equations are solved. `petsc` options, then those of the command line, override the recipe.
+    """How each step's equations are solved. See [Large runs](large-runs.md).
 
-    "sequential" solves for the flow under fixed stress and then for the rock, over and over. Newton's
-    method stops when its error, as a share of the fields, is estimated to be below `tolerance`.
+    Args:
+        method: "direct", "field-split", or "auto", which chooses between those by size. "sequential" solves for the
+            flow under fixed stress and then for the rock, over and over.
+        petsc: PETSc options, which override the method's recipe. Those of the command line override them in turn.
+        tolerance: Newton's method stops when its error, as a share of the fields, is estimated to be below this.
+        memory: The bytes of a run that an adjoint may keep; by default half of what the machine has left.
+        scratch: A folder for a run that needs more. Without one, parts of the run are computed again.
+        device: "cpu" or "cuda".
+        compiled: With False, each step is Firedrake's `solve` on the model's own residual, and derivatives come
+            from pyadjoint's own tape. That is far slower, and lets you [tape a run](#simulation) yourself.
 
-    An adjoint may keep `memory` bytes of the run; by default, half of what the machine has left. A longer run
-    goes to the folder `scratch` if one is given, and is otherwise computed again. `device` is "cpu" or "cuda".
+    Example:
+        >>> fv.Solver("field-split", {"ksp_rtol": 1e-10}).petsc
+        {'ksp_rtol': 1e-10}
     """
 
     method: Method = "auto"
@@ -53,6 +62,7 @@ class Solver:
     memory: float | None = None
     scratch: str | None = None
     device: str = "cpu"
+    compiled: bool = True
 
     def __post_init__(self) -> None:
         if self.method not in get_args(Method):
@@ -61,6 +71,11 @@ class Solver:
             raise InputError(f"solver.tolerance must lie between 0 and 1, but is {self.tolerance:g}.")
         if self.memory is not None and not 0 < self.memory < float("inf"):
             raise InputError(f"solver.memory must be a positive number of bytes, but is {self.memory:g}.")
+        if not isinstance(self.compiled, bool):
+            raise InputError(f"solver.compiled must be true or false, not {self.compiled!r}.")
+        for key in ("memory", "scratch"):
+            if not self.compiled and getattr(self, key) is not None:
+                raise InputError(f"solver.{key} needs the compiled route, as pyadjoint's tape keeps the whole run.")
         if self.device not in ("cpu", "cuda"):
             raise InputError(f'solver.device must be "cpu" or "cuda", not "{self.device}".')
         if self.device == "cuda" and not torch.cuda.is_available():
@@ -91,7 +106,7 @@ class Solver:
             return "direct" if chosen in ("lu", "cholesky", "redundant") else "field-split"
         if self.method != "auto":
             return self.method
-        return "direct" if model.space.dim() <= MAX_DIRECT_UNKNOWNS[model.mesh.dimension] else "field-split"
+        return "direct" if model.space.dim() <= MAX_DIRECT_SIZE[model.mesh.dimension] else "field-split"
 
 
 def blocks_of(model: Model, method: Method) -> dict[Block, list[str]]:
@@ -105,7 +120,7 @@ def blocks_of(model: Model, method: Method) -> dict[Block, list[str]]:
 
 def is_small(model: Model) -> bool:
     """Whether PETSc's own factorizations are the fastest."""
-    return bool(model.space.dim() <= MAX_PLAIN_UNKNOWNS[model.mesh.dimension])
+    return bool(model.space.dim() <= MAX_PLAIN_SIZE[model.mesh.dimension])
 
 
 def direct(model: Model, symmetric: bool = False, needs_pivoting: bool = False) -> dict[str, Any]:

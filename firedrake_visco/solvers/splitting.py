@@ -48,8 +48,9 @@ class Splitting:
             self._set_smooth_modes(matrix, block)
             if block.kind == "elastic":
                 # While only the fluids change, the rock's multigrid or factorization stays as it is.
-                solver.getPC().setReusePreconditioner(self._built.get(solver.handle) == self._jacobian.rock_version)
-                self._built[solver.handle] = self._jacobian.rock_version
+                version = self._jacobian.assembly.rock_version
+                solver.getPC().setReusePreconditioner(self._built.get(solver.handle) == version)
+                self._built[solver.handle] = version
 
     def _set_smooth_modes(self, matrix: PETSc.Mat, block: Block) -> None:
         """Multigrid must keep the rigid motions of the rock, and a uniform pressure."""

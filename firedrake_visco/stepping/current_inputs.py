@@ -8,8 +8,8 @@ import ufl
 from ufl.algorithms import expand_derivatives
 
 from firedrake_visco.history import Interval
-from firedrake_visco.models.inputs import Input, Inputs
-from firedrake_visco.stepping.sweep import Dependent, Sweep
+from firedrake_visco.models.inputs import Follows, Input, Inputs
+from firedrake_visco.sweep import Dependent, Sweep
 from tsfc_kernels import KernelMap, LinearMap, Values
 
 
@@ -42,12 +42,12 @@ class CurrentInputs:
         last = self._interval
         self._interval = interval
         if last is not None and last.rule != interval.rule:
-            self._due = [(item, values) for item, values in self._inputs if item.follows != "parameters"]
+            self._due = [(item, values) for item, values in self._inputs if item.follows is not Follows.PARAMETERS]
         if not self._due or last == interval:
             return
         for item, values in self._due:
             values.update(self._compute(item, interval))
-        self._due = [(item, values) for item, values in self._due if item.follows == "time"]
+        self._due = [(item, values) for item, values in self._due if item.follows is Follows.TIME]
         self.version += 1
 
     def _compute(self, item: Input, interval: Interval) -> np.ndarray:
@@ -55,8 +55,8 @@ class CurrentInputs:
             return np.asarray(item.compute(interval), dtype=float)
         if item.holder in self.dependents:
             self.dependents[item.holder].close()
-        self.dependents[item.holder] = dependent = Dependent(item.compute(interval), self._sweep)
-        return dependent.values
+        self.dependents[item.holder] = Dependent(item.compute(interval), self._sweep)
+        return self.dependents[item.holder].values
 
 
 class ByParameters:
@@ -80,7 +80,8 @@ class ByParameters:
     def jvp(self, onto: np.ndarray) -> None:
         """Add the form's change along each of the sweep's directions."""
         for part, dependent in self._active:
-            if len(rows := dependent.moving(self._inputs.comm)):
+            rows = dependent.moving(self._inputs.comm)
+            if len(rows):
                 onto[rows] += part(dependent.changes.reshape(len(onto), -1)[rows])
 
     def vjp(self, cotangent: np.ndarray) -> None:
@@ -91,7 +92,7 @@ class ByParameters:
     def _map(self, holder: firedrake.Function) -> LinearMap | None:
         if holder not in self._maps:
             part = derivative(self._form, holder)
-            self._maps[holder] = part and KernelMap(part)
+            self._maps[holder] = None if part is None else KernelMap(part)
         return self._maps[holder]
 
 

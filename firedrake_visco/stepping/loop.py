@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from firedrake.petsc import PETSc
@@ -17,10 +17,11 @@ from firedrake_visco.history import Interval
 from firedrake_visco.materials.learned import Learned, Reach
 from firedrake_visco.models.model import Model
 from firedrake_visco.solvers.recipes import Solver
+from firedrake_visco.stepping.compiled_step import CompiledStep
 from firedrake_visco.stepping.memory import footprint
 from firedrake_visco.stepping.step import State, Step, StepRecord
-from firedrake_visco.stepping.sweep import Sweep
 from firedrake_visco.stepping.trajectory import Recomputed, Spilled, Stored, Stretch
+from firedrake_visco.sweep import Sweep
 
 SUDDEN_SHARE = 1e-8
 MAX_CUTS = 10
@@ -63,8 +64,8 @@ class TimeLoop:
         self.times = np.array([given[0], *(interval.end for interval in self.intervals)])
         self.given = np.isin(self.times, given)
         self.lengths = np.array([interval.dt for interval in self.intervals])
-        changes = int(np.count_nonzero(np.diff(self.lengths)))
-        self.step = Step(model, solver, steps_vary=changes > max(len(self.lengths) / 4, FEW_LENGTHS))
+        model.inputs.is_frozen = True
+        self.step: Any = self._new_step(solver)
         parts = model.operator.parts if model.operator else []
         self._learned = [part for part in parts if isinstance(part.law.material, Learned)]
         self.reaches = {part.law.material: Reach() for part in self._learned}
@@ -91,7 +92,7 @@ class TimeLoop:
 
         def watch(level: TimeLevel) -> None:
             if self._learned and level.stress is not None:
-                strain = self.step.residual.strain(level.state.history[0])
+                strain = self.step.strain(level.state.history[0])
                 for _, law, points in self._learned:
                     own = points if len(points) < len(strain) else slice(None)
                     reaches[law.material] = reaches[law.material].joined(Reach.of(level.stress[own], strain[own]))
@@ -117,14 +118,14 @@ class TimeLoop:
         rest = self.step.rest()
         change = rest.zeros(directions.shape[:1])
 
-        def jvp(stretch: Stretch) -> None:
+        def carry(stretch: Stretch) -> None:
             nonlocal change
-            for taken in stretch[1]:
-                change = self.step.tangent(taken, change)
+            for record in stretch[1]:
+                change = self.step.tangent(record, change)
             visit(stretch[0], stretch[1][-1], change.history[0])
 
         with self._sweeping(Sweep(parameters, directions), "Tangent"):
-            trajectory.forwards(self._run, rest, jvp)
+            trajectory.forwards(self._run, rest, carry)
 
     def adjoint(
         self,
@@ -138,14 +139,14 @@ class TimeLoop:
         sweep = Sweep(parameters, batch=batch)
         cotangent = rest.zeros(batch)
 
-        def vjp(stretch: Stretch) -> None:
+        def carry_back(stretch: Stretch) -> None:
             nonlocal cotangent
             force(stretch[0], stretch[1][-1], cotangent.history[0])
-            for taken in reversed(stretch[1]):
-                cotangent = self.step.adjoint(taken, cotangent)
+            for record in reversed(stretch[1]):
+                cotangent = self.step.adjoint(record, cotangent)
 
         with self._sweeping(sweep, "Adjoint"):
-            trajectory.backwards(self._run, rest, vjp)
+            trajectory.backwards(self._run, rest, carry_back)
         return self.model.mesh.comm.allreduce(sweep.gradient)
 
     def trials(self, intervals: Sequence[Interval], increment: np.ndarray) -> list[np.ndarray]:
@@ -154,9 +155,13 @@ class TimeLoop:
         found = []
         with self._sweeping(Sweep(), "Forward"):
             for interval in intervals:
-                loads = self.step.residual_at(rest, interval, 0 * increment)
+                loads = self.step.trial_residual(rest, interval, 0 * increment)
                 found += [loads, self.model.constraints.increment(rest.history[0])]
-            return [*found, self.step.residual_at(rest, intervals[-1], increment) - loads]
+            return [*found, self.step.trial_residual(rest, intervals[-1], increment) - loads]
+
+    def _new_step(self, solver: Solver) -> Step:
+        changes = int(np.count_nonzero(np.diff(self.lengths)))
+        return CompiledStep(self.model, solver, steps_vary=changes > max(len(self.lengths) / 4, FEW_LENGTHS))
 
     def _run(
         self,
@@ -178,14 +183,14 @@ class TimeLoop:
     ) -> tuple[State, np.ndarray | None, list[StepRecord]]:
         """A step that fails is taken as two halves. The sweeps follow the steps that were taken."""
         try:
-            taken, end, stress = self.step.forward(state, self.model.following(interval, state.last_length))
+            record, end, stress = self.step.forward(state, self.model.following(interval, state.last_length))
         except SolverError as error:
-            if not cuts or self.step.linear:
+            if not cuts or self.step.is_linear:
                 raise SolverError(
                     f"The step of {interval.dt:.6g} s from t = {interval.start:.6g} s failed: {error}."
                 ) from None
         else:
-            return end, stress, [taken]
+            return end, stress, [record]
         middle = (interval.start + interval.end) / 2
         half = interval.dt / 2
         # A rule that looks back may be what failed, so the first half starts afresh.

@@ -8,12 +8,12 @@ import ufl
 from ufl.algorithms import expand_derivatives
 
 from firedrake_visco.models.model import Model
-from firedrake_visco.solvers.tangent import Tangent
 from firedrake_visco.stepping.current_inputs import ByParameters, CurrentInputs, derivative
+from firedrake_visco.stress.tangent import Tangent
 from tsfc_kernels import Kernel, KernelMap, LinearMap, SparseMap, Values, Watch
 
-# Beyond this many unknowns on a rank, matrices cost more in memory than they save beside the solver.
-MAX_STORED_UNKNOWNS = 50_000
+# Beyond this many degrees of freedom on a rank, matrices cost more in memory than they save beside the solver.
+MAX_STORED_SIZE = 50_000
 
 
 class Residual:
@@ -27,9 +27,9 @@ class Residual:
 
     def __init__(self, model: Model, inputs: CurrentInputs, tangent: Tangent | None, steps_vary: bool) -> None:
         form = model.residual
-        self.small = model.space.dim() <= MAX_STORED_UNKNOWNS * model.mesh.comm.size
-        self._unknowns = [model.increment, *model.history]
-        self._values = [Values(function) for function in self._unknowns]
+        self.is_small = model.space.dim() <= MAX_STORED_SIZE * model.mesh.comm.size
+        self._variables = [model.increment, *model.history]
+        self._values = [Values(function) for function in self._variables]
         whole = form
         if model.operator and tangent:
             points = model.operator.points
@@ -40,34 +40,36 @@ class Residual:
             self._force = self._map(derivative(form, stress), True)
             self._at_points = (len(points.weights), components)
             # NumPy is slow to broadcast along a short axis.
-            self._inverse_weights = np.repeat(1 / points.weights[:, None], components if self.small else 1, axis=1)
+            self._inverse_weights = np.repeat(1 / points.weights[:, None], components if self.is_small else 1, axis=1)
             form = ufl.replace(form, {stress: ufl.zero(components)})
         self.jacobian = derivative(whole, model.increment)
 
-        derivatives = [derivative(form, function) for function in self._unknowns]
-        self.linear = not any(set(part.coefficients()) & set(self._unknowns) for part in derivatives if part)
-        self._by_increment, *self._by_history = (
-            part and self._map(part, self.linear and not steps_vary) for part in derivatives
-        )
+        derivatives = [derivative(form, function) for function in self._variables]
+        self.is_linear = not any(set(part.coefficients()) & set(self._variables) for part in derivatives if part)
+        is_constant = self.is_linear and not steps_vary
+        maps = [None if part is None else self._map(part, is_constant) for part in derivatives]
+        self._by_increment, *self._by_history = maps
         self._maps = [part for part in (self._by_increment, *self._by_history) if part]
         self._by_parameters = ByParameters(form, inputs)
-        if self.linear:
-            form = expand_derivatives(ufl.replace(form, {item: ufl.zero(*item.ufl_shape) for item in self._unknowns}))
-        self._rest = None if form.empty() else (Kernel(form), Watch(form))
+        if self.is_linear:
+            form = expand_derivatives(ufl.replace(form, {item: ufl.zero(*item.ufl_shape) for item in self._variables}))
+        # What the maps leave: the loads of a linear residual, or all of another but the stress.
+        self._kernel = None if form.empty() else Kernel(form)
+        self._watch = Watch(form)
         self._remainder = np.zeros(self._values[0].size)
 
     def refresh(self) -> None:
         """Catch up with inputs that have changed."""
         for part in self._maps:
             part.refresh()
-        if self.linear and self._rest and self._rest[1].changed():
-            self._remainder = self._rest[0]()
+        if self.is_linear and self._kernel and self._watch.changed():
+            self._remainder = self._kernel()
 
     def __call__(self, increment: np.ndarray | None, history: np.ndarray, stress: np.ndarray | None) -> np.ndarray:
         """The residual. An increment of None is zero."""
-        if not self.linear and self._rest:
-            self.place(increment, history)
-            return self._add_force(self._rest[0](), stress)
+        if not self.is_linear and self._kernel:
+            self._place(increment, history)
+            return self._add_force(self._kernel(), stress)
         total = self._add_force(self._add_history(self._remainder.copy(), history), stress)
         if increment is not None and self._by_increment:
             total += self._by_increment(increment)
@@ -77,14 +79,14 @@ class Residual:
         """The strain at the Gauss points: by virtual work, the transpose of the map from stress to force."""
         return self.vjp_to_stress(increment) * self._inverse_weights
 
-    def vjp_to_strain(self, cotangent: np.ndarray) -> np.ndarray:
+    def strain_transposed(self, cotangent: np.ndarray) -> np.ndarray:
         """The increment's cotangent, from the strain's."""
         return self._force((cotangent * self._inverse_weights).reshape(*cotangent.shape[:-2], -1))
 
     def linearize(self, increment: np.ndarray, history: np.ndarray) -> None:
         """Fix the point at which `jvp`, `vjp` and the Jacobian are taken."""
-        if self._by_parameters.linearize() or not self.linear:
-            self.place(increment, history)
+        if self._by_parameters.linearize() or not self.is_linear:
+            self._place(increment, history)
 
     def jvp(self, history: np.ndarray, stress: np.ndarray | None) -> np.ndarray:
         """The residual's changes, from those of the history, the stress and the parameters."""
@@ -104,9 +106,9 @@ class Residual:
         return self._force.transposed(cotangent).reshape(cotangent.shape[:-1] + self._at_points)
 
     def _map(self, form: Any, constant: bool) -> LinearMap:
-        return SparseMap(form) if constant and self.small else KernelMap(form)
+        return SparseMap(form) if constant and self.is_small else KernelMap(form)
 
-    def place(self, increment: np.ndarray | None, history: np.ndarray) -> None:
+    def _place(self, increment: np.ndarray | None, history: np.ndarray) -> None:
         """Put these values into the model's functions."""
         for values, vector in zip(self._values, (increment, *history), strict=True):
             values.set(vector)

@@ -1,6 +1,6 @@
 """Chooses how each law answers within a step, and joins the answers of several."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -8,32 +8,37 @@ import numpy as np
 import torch
 
 from firedrake_visco.autograd import on_host
-from firedrake_visco.geometry.sites import Sites
+from firedrake_visco.geometry.sites import GaussPoints, Sites
+from firedrake_visco.materials.contract import PointLaw
 from firedrake_visco.materials.regional import Part
-from firedrake_visco.models.stress import StressOperator
-from firedrake_visco.solvers.tangent import Tangent
-from firedrake_visco.stepping.response import MatrixResponse, Response, TorchResponse, distinct_points
-from firedrake_visco.stepping.sweep import Sweep
+from firedrake_visco.stress.response import AffineResponse, Response
+from firedrake_visco.stress.tabulated import TabulatedResponse, distinct_points
+from firedrake_visco.stress.tangent import Tangent
+from firedrake_visco.sweep import Sweep
 
 
-def respond(operator: StressOperator) -> tuple[Response, Tangent]:
-    """The cheapest response that is exact for each of the operator's laws, and the tangent that they keep current."""
-    points = operator.points
-    comm = operator.points.mesh.comm
+def cheapest_response(
+    parts: Sequence[Part], whole: PointLaw, points: GaussPoints
+) -> tuple["Response | RegionalResponse", Tangent]:
+    """The cheapest response that is exact for each law, and the tangent that they keep current."""
+    comm = points.mesh.comm
     # A tangent at every point would take as much memory as the Jacobian, so one for each cell is tried first.
-    is_by_cell = all(_is_tabulated(part) and _is_uniform_in_cells(part, points.cells) for part in operator.parts)
+    is_by_cell = all(_is_tabulated(part) and _is_uniform_in_cells(part, points.cells) for part in parts)
     is_by_cell = not comm.allreduce(int(not is_by_cell))
-    tangent = Tangent(Sites(points.mesh) if is_by_cell else points, operator.law.components)
+    tangent = Tangent(Sites(points.mesh) if is_by_cell else points, whole.components)
     responses: list[Response] = []
-    for part in operator.parts:
+    for part in parts:
         sites, chosen = np.unique(points.cells[part.points] if is_by_cell else part.points, return_index=True)
-        write = partial(tangent.write, sites if len(operator.parts) > 1 else slice(None))
-        responses.append(
-            MatrixResponse(part.law, chosen, write, comm) if _is_tabulated(part) else TorchResponse(part.law, write)
-        )
+        write = partial(tangent.write, sites if len(parts) > 1 else slice(None))
+        if _is_tabulated(part):
+            responses.append(TabulatedResponse(part.law, chosen, write, comm))
+        elif part.law.linearity == "nonlinear":
+            responses.append(Response(part.law, write))
+        else:
+            responses.append(AffineResponse(part.law, write))
     if len(responses) == 1:
         return responses[0], tangent
-    return RegionalResponse(operator, responses), tangent
+    return RegionalResponse(parts, whole, responses), tangent
 
 
 def _is_tabulated(part: Part) -> bool:
@@ -49,13 +54,13 @@ def _is_uniform_in_cells(part: Part, cells: np.ndarray) -> bool:
 class RegionalResponse:
     """Each law answers at its own points, so a linear one runs no PyTorch beside one that does."""
 
-    def __init__(self, operator: StressOperator, responses: list[Response]) -> None:
-        self._count = operator.law.count
-        self._components = operator.law.components
-        self._state_size = operator.law.state_size
+    def __init__(self, parts: Sequence[Part], whole: PointLaw, responses: Sequence[Response]) -> None:
+        self._count = whole.count
+        self._components = whole.components
+        self._state_size = whole.state_size
         self._parts = [
             (response, part.points, part.law.state_size)
-            for response, part in zip(responses, operator.parts, strict=True)
+            for response, part in zip(responses, parts, strict=True)
             if len(part.points)
         ]
 

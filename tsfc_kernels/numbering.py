@@ -1,0 +1,35 @@
+"""How Firedrake numbers and places the nodes of a function space."""
+
+from typing import Any
+
+import FIAT
+import finat
+import firedrake
+import numpy as np
+
+
+def boundary_nodes(space: Any, markers: tuple[int, ...]) -> np.ndarray:
+    """The nodes that this rank owns on the boundaries with these markers."""
+    nodes = firedrake.DirichletBC(space, 0, markers).nodes
+    return nodes[nodes < space.dof_dset.size]
+
+
+def cell_nodes(space: Any) -> np.ndarray:
+    """(owned cells, nodes in each), as indices into a function's values with their halos."""
+    return space.cell_node_map().values
+
+
+def global_nodes(space: Any) -> np.ndarray:
+    """For each node, halos included, its number over all ranks."""
+    return space.dof_dset.lgmap.indices
+
+
+def reference_nodes(space: Any) -> np.ndarray:
+    """(nodes in a cell, dimension): where they lie on the reference cell."""
+    return space.finat_element.dual_basis[1].points
+
+
+def vertex_rule(cell: Any) -> Any:
+    """A quadrature scheme with a weight of one at each of the corners of a UFL cell."""
+    corners = np.array(FIAT.ufc_cell(cell).get_vertices())
+    return finat.quadrature.QuadratureRule(finat.point_set.PointSet(corners), np.ones(len(corners)))
