@@ -1,6 +1,6 @@
 """The two ways a run can fail, and the wording they share."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from difflib import get_close_matches
 
 
@@ -20,7 +20,13 @@ def suggest(name: str, known: Iterable[str]) -> str:
     return f"{guess}It has: {', '.join(names) or 'none'}."
 
 
+def list_briefly(items: Sequence[object], limit: int) -> str:
+    """The first `limit` items for a message, and dots if there are more."""
+    shown = ", ".join(str(item) for item in items[:limit])
+    return f"{shown}, ..." if len(items) > limit else shown
+
+
 def check_every(every: int) -> None:
-    """Refuse a spacing of the written times that counts no steps."""
+    """Refuse an `every`, the number of steps between written times, that is below one."""
     if every < 1:
         raise InputError(f"every is {every}. Give a positive number of steps.")

@@ -8,14 +8,22 @@ from numpy.typing import ArrayLike
 
 from firedrake_visco.errors import InputError
 
-# Two times closer than this share of a step are the same but for round-off.
+# Two times closer than this fraction of a step differ only by round-off.
 SAME_TIME = 1e-10
+SECONDS_PER_DAY = 86400
 
 
 class Interval(NamedTuple):
-    """One time step.
+    """One time step, with the weights of BDF2 for steps of unequal length.
+
+    With ω = `ratio`, Δy this step's increment, and y' taken at the step's end, the rule is
+
+        Δy - ω² / (1 + 2ω) Δy_before = dt (1 + ω) / (1 + 2ω) y'
+
+    (Hairer, Nørsett and Wanner, 1993). At ω = 0 it is backward Euler.
 
     Attributes:
+        start, end, dt: Its two times and its length, in s.
         sudden: Whether it is very short, and carries a jump in the loads.
         ratio: Its length over that of the step before, where a two-step rule uses that; otherwise zero.
     """
@@ -33,12 +41,12 @@ class Interval(NamedTuple):
 
     @property
     def memory(self) -> float:
-        """BDF2 is Δy - memory Δy_before = rate_weight y'. At a ratio of zero that is backward Euler."""
+        """The weight of the previous step's increment: ω² / (1 + 2ω)."""
         return self.ratio**2 / (1 + 2 * self.ratio)
 
     @property
     def rate_weight(self) -> float:
-        """In s; see `memory`."""
+        """The weight of the rate at the step's end, in s: dt (1 + ω) / (1 + 2ω)."""
         return self.dt * (1 + self.ratio) / (1 + 2 * self.ratio)
 
 
@@ -50,7 +58,7 @@ class History:
         values: One for each time: a factor, or a load in SI.
     """
 
-    # The file that it was measured into, if it should last as long as a run.
+    # The file that it was read from, if any. A run then warns if the series does not cover it.
     source: str | None = None
 
     def __init__(self, times: ArrayLike, values: ArrayLike) -> None:
@@ -61,6 +69,7 @@ class History:
         if not np.isfinite([self.times, self.values]).all() or (np.diff(self.times) < 0).any():
             raise InputError("A history's times must not decrease, and its numbers must be finite.")
         self.jumps = self.times[1:][np.diff(self.times) == 0]
+        # The integral up to each time, by the trapezoidal rule, which is exact here.
         areas = np.diff(self.times) * (self.values[1:] + self.values[:-1]) / 2
         self._integrals = np.append(0, np.cumsum(areas))
 
@@ -72,22 +81,29 @@ class History:
 
     def at_end(self, interval: Interval) -> float:
         """The value at a step's end. A step that ends at a jump, give or take round-off, does not see beyond it."""
-        return self(interval.end - SAME_TIME * interval.dt * bool(self.jumps.size))
+        if self.jumps.size == 0:
+            return self(interval.end)
+        return self(interval.end - SAME_TIME * interval.dt)
 
     def as_rate(self, interval: Interval) -> float:
-        """The rate with which a step's rule adds up exactly this series' integral."""
+        """The rate with which a step's rule adds up exactly this series' integral.
+
+        With Q the integral over a step, that is (Q - memory Q_before) / rate_weight.
+        """
         total = self._integral(interval.start, interval.end)
         if interval.ratio:
-            total -= interval.memory * self._integral(interval.start - interval.dt / interval.ratio, interval.start)
+            previous_start = interval.start - interval.dt / interval.ratio
+            total -= interval.memory * self._integral(previous_start, interval.start)
         return total / interval.rate_weight
 
     def _integral(self, start: float, end: float) -> float:
-        rows = np.maximum(self.times.searchsorted([start, end]) - 1, 0)
-        first, last = (
-            (time - self.times[row]) * (self.values[row] + self(time)) / 2
-            for time, row in zip((start, end), rows, strict=True)
-        )
-        return float(self._integrals[rows[1]] - self._integrals[rows[0]] + last - first)
+        start_row, end_row = np.maximum(self.times.searchsorted([start, end]) - 1, 0)
+        between_rows = self._integrals[end_row] - self._integrals[start_row]
+        return float(between_rows + self._integral_from_row(end_row, end) - self._integral_from_row(start_row, start))
+
+    def _integral_from_row(self, row: int, time: float) -> float:
+        """The area of the trapezoid from a row's time to `time`, with no other row between them."""
+        return (time - self.times[row]) * (self.values[row] + self(time)) / 2
 
 
 class Schedule:
@@ -106,19 +122,22 @@ class Schedule:
         if not np.isfinite(self.times).all() or (np.diff(self.times) <= 0).any():
             raise InputError("A schedule's times must increase.")
         self._edges = np.append(self.times, np.inf)
-        self._last: tuple[Interval, slice, np.ndarray] | None = None
+        # A well asks about the same step several times, so the last answer is kept.
+        self._cached_interval: Interval | None = None
+        self._cached_shares = (slice(0), np.zeros(0))
 
     def shares(self, interval: Interval) -> tuple[slice, np.ndarray]:
-        """The entries that hold during a step, and the part of the step that each takes."""
-        if self._last is None or self._last[0] != interval:
+        """The entries that hold during a step, and the fraction of the step that each takes."""
+        if interval != self._cached_interval:
             first = max(int(self.times.searchsorted(interval.start, "right")) - 1, 0)
             last = int(self.times.searchsorted(interval.end))
             edges = self._edges[first : last + 1].clip(interval.start, interval.end)
             shares = (edges[1:] - edges[:-1]) / (interval.end - interval.start)
             shares[shares < SAME_TIME] = 0
             shares[shares > 1 - SAME_TIME] = 1
-            self._last = interval, slice(first, last), shares
-        return self._last[1:]
+            self._cached_interval = interval
+            self._cached_shares = (slice(first, last), shares)
+        return self._cached_shares
 
 
 Factor = Callable[[float], float]
@@ -126,4 +145,6 @@ Factor = Callable[[float], float]
 
 def describe_time(time: float) -> str:
     """A time for a message: in seconds, and beyond the first day in days too."""
-    return f"{time:.8g} s" + (f" (day {time / 86400:.6g})" if abs(time) > 86400 else "")
+    if abs(time) > SECONDS_PER_DAY:
+        return f"{time:.8g} s (day {time / SECONDS_PER_DAY:.6g})"
+    return f"{time:.8g} s"

@@ -1,4 +1,4 @@
-"""How a file gets onto the disk whole, and the versioned container of laws and checkpoints."""
+"""Atomic writing of files, and the versioned container of laws and checkpoints."""
 
 import glob
 import hashlib
@@ -19,30 +19,34 @@ from firedrake_visco.errors import InputError
 FilePath = str | os.PathLike[str]
 Content = tuple[dict[str, np.ndarray], dict[str, Any]]
 _CHECKSUM = "sha256"
+_CHECKSUM_BYTES = 32
+_LENGTH_BYTES = 8  # a safetensors file begins with the length of its header
 
 
 @contextmanager
-def writing(path: FilePath, refusals: tuple[type[Exception], ...] = (OSError,)) -> Iterator[None]:
+def writing(path: FilePath, error_types: tuple[type[Exception], ...] = (OSError,)) -> Iterator[None]:
     """Turn the system's refusal to write `path` into a message with a remedy."""
     try:
         yield
-    except refusals as error:
+    except error_types as error:
+        cause = getattr(error, "strerror", None) or error
         raise InputError(
-            f"{path}: cannot be written: {getattr(error, 'strerror', None) or error}. "
-            "Choose a folder that exists, is writable and has room."
+            f"{path}: cannot be written: {cause}. Choose a folder that exists, is writable and has room."
         ) from None
 
 
 def write_whole(path: FilePath, blocks: Iterable[bytes | memoryview | str]) -> None:
-    """An earlier file stays whole until the new one is. Several processes may write the same file at once."""
+    """Write a file atomically: an earlier one stays until the new one is complete.
+
+    Several processes may write the same file at once.
+    """
     draft = Path(path).with_name(f"{_draft_prefix(path)}{uuid4().hex}.part")
     with writing(path):
         try:
             with draft.open("xb") as file:
-                # A file's name that is not Unicode must not cost the result that mentions it.
-                file.writelines(
-                    block.encode(errors="backslashreplace") if isinstance(block, str) else block for block in blocks
-                )
+                for block in blocks:
+                    # The text may quote a file's name that is not valid Unicode.
+                    file.write(block.encode(errors="backslashreplace") if isinstance(block, str) else block)
                 file.flush()
                 os.fsync(file.fileno())
             draft.replace(path)
@@ -60,7 +64,10 @@ def remove_drafts(path: Path) -> None:
 class Container(NamedTuple):
     """A safetensors file of float64 arrays and JSON facts, with a version and a checksum. Nothing in it can run.
 
-    `remedy` is what to do about a damaged one.
+    Attributes:
+        kind: What it holds, such as "law".
+        version: The format that is written, and the latest that can be read.
+        remedy: What a message tells the user to do about a damaged file.
     """
 
     kind: str
@@ -72,20 +79,15 @@ class Container(NamedTuple):
 
         The library would need every array whole in memory, so the header is made here, and the checksum comes last.
         """
-        text = json.dumps(facts)
-        end = 0
-        header: dict[str, Any] = {"__metadata__": {f"firedrake_visco_{self.kind}": str(self.version), "facts": text}}
+        header = self._header(arrays, facts)
+        yield len(header).to_bytes(_LENGTH_BYTES, "little") + header
+        digest = hashlib.sha256(header)
         for name in sorted(arrays):
-            offsets = [end, end := end + 8 * math.prod(arrays[name].shape)]
-            header[name] = {"dtype": "F64", "shape": arrays[name].shape, "data_offsets": offsets}
-        header[_CHECKSUM] = {"dtype": "U8", "shape": [32], "data_offsets": [end, end + 32]}
-        opening = json.dumps(header).encode()
-        opening += b" " * (-len(opening) % 8)
-        yield len(opening).to_bytes(8, "little") + opening
-        digest = hashlib.sha256(opening)
-        for _, array in sorted(arrays.items()):
-            for block in [array] if isinstance(array, np.ndarray) else array:
-                digest.update(data := block.astype("<f8", copy=False).tobytes())
+            array = arrays[name]
+            blocks = [array] if isinstance(array, np.ndarray) else array
+            for block in blocks:
+                data = block.astype("<f8", copy=False).tobytes()
+                digest.update(data)
                 yield data
         yield digest.digest()
 
@@ -94,10 +96,12 @@ class Container(NamedTuple):
         try:
             with safetensors.safe_open(path, "np") as file:
                 metadata = file.metadata()
-                if (version := int(metadata[f"firedrake_visco_{self.kind}"])) <= self.version:
-                    _check_sum(Path(path))
+                version = int(metadata[f"firedrake_visco_{self.kind}"])
+                if version <= self.version:
+                    _verify_checksum(Path(path))
                     names = set(file.keys()) - {_CHECKSUM}
-                    return {name: file.get_tensor(name) for name in names}, json.loads(metadata["facts"])
+                    arrays = {name: file.get_tensor(name) for name in names}
+                    return arrays, json.loads(metadata["facts"])
         except (safetensors.SafetensorError, OSError, ValueError, LookupError, TypeError):
             raise self.damaged(path) from None
         raise InputError(f"{path} has format {version}, and this release reads up to {self.version}. Upgrade.")
@@ -106,13 +110,28 @@ class Container(NamedTuple):
         """The error for a file that makes no sense."""
         return InputError(f"{path} is damaged, or is no {self.kind} file. {self.remedy}")
 
+    def _header(self, arrays: Mapping[str, Any], facts: Mapping[str, Any]) -> bytes:
+        """The JSON that says where each array lies, padded so that the arrays are aligned to 8 bytes."""
+        metadata = {f"firedrake_visco_{self.kind}": str(self.version), "facts": json.dumps(facts)}
+        entries: dict[str, Any] = {"__metadata__": metadata}
+        start = 0
+        for name in sorted(arrays):
+            end = start + 8 * math.prod(arrays[name].shape)
+            entries[name] = {"dtype": "F64", "shape": arrays[name].shape, "data_offsets": [start, end]}
+            start = end
+        end = start + _CHECKSUM_BYTES
+        entries[_CHECKSUM] = {"dtype": "U8", "shape": [_CHECKSUM_BYTES], "data_offsets": [start, end]}
+        header = json.dumps(entries).encode()
+        padding = -len(header) % 8
+        return header + b" " * padding
+
 
 def _draft_prefix(path: FilePath) -> str:
     """Cut short, so that a name near the system's limit still has room for a draft's ending."""
     return f".{Path(path).name[:60]}."
 
 
-def _check_sum(path: Path) -> None:
+def _verify_checksum(path: Path) -> None:
     content = np.memmap(path, mode="r").data
-    if hashlib.sha256(content[8:-32]).digest() != content[-32:]:
+    if hashlib.sha256(content[_LENGTH_BYTES:-_CHECKSUM_BYTES]).digest() != content[-_CHECKSUM_BYTES:]:
         raise ValueError("the checksum does not match")

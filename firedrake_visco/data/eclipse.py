@@ -17,6 +17,7 @@ _PRESSURE_UNITS = {"FIELD": "psi", "METRIC": "bar", "LAB": "atm", "PVT-M": "atm"
 # Whether each column rises or falls down the table.
 _TRENDS = {"SGOF": (1, 1, -1, 1), "SWOF": (1, 1, -1, -1)}
 _COLUMNS = ("saturation", "relative permeability", "relative permeability of oil", "capillary pressure")
+_PRESSURE_COLUMN = 3
 
 
 class SaturationTable(NamedTuple):
@@ -39,7 +40,9 @@ def read_cell_property(path: FilePath, keyword: str, cells: Sequence[int]) -> np
     if "DIMENS" in deck:
         grid = deck.numbers("DIMENS")
         nx, ny, nz = grid.values if len(grid.values) == 3 else (0, 0, 0)
-        if tuple(cells) != (nx, ny, nz) and (tuple(cells) != (nx * ny, nz) or 1 not in (nx, ny)):
+        is_same_box = tuple(cells) == (nx, ny, nz)
+        is_same_section = tuple(cells) == (nx * ny, nz) and 1 in (nx, ny)
+        if not is_same_box and not is_same_section:
             raise grid.error(0, f"the grid has {nx:g} × {ny:g} × {nz:g} cells, the mesh {shape}. Make them agree")
     numbers = deck.numbers(keyword)
     values = numbers.values
@@ -50,7 +53,8 @@ def read_cell_property(path: FilePath, keyword: str, cells: Sequence[int]) -> np
     numbers.refuse(np.isnan(values), "a cell has no default. Write n*value")
     numbers.refuse(values < 0, "a value is negative. Correct it")
     numbers.refuse(values > largest, "a value is above 1. Give a fraction")
-    return values.reshape(cells[-1], -1)[::-1].ravel() * conversion_factor(unit, si_unit)
+    layers_from_top = values.reshape(cells[-1], -1)
+    return layers_from_top[::-1].ravel() * conversion_factor(unit, si_unit)
 
 
 def read_saturation_table(path: FilePath, keyword: str, units: str | None = None) -> SaturationTable:
@@ -60,21 +64,24 @@ def read_saturation_table(path: FilePath, keyword: str, units: str | None = None
     numbers = deck.numbers(keyword)
     if len(numbers.values) % 4 or len(numbers.values) < 8:
         _, first, counts = np.unique(numbers.lines, return_index=True, return_counts=True)
-        odd = first[counts % 4 > 0]
+        incomplete_rows = first[counts % 4 > 0]
         problem = f"the table has {len(numbers.values)} values. Give two or more rows of four"
-        raise numbers.error(odd[0] if len(odd) else -1, problem)
+        raise numbers.error(incomplete_rows[0] if len(incomplete_rows) else -1, problem)
     columns = [numbers.column(index, 4) for index in range(4)]
     saturation = columns[0].values
-    columns[0].refuse(~(np.diff(saturation, prepend=-np.inf) > 0), "the saturation must rise. Correct the row")
+    rises = np.diff(saturation, prepend=-np.inf) > 0
+    columns[0].refuse(~rises, "the saturation must rise. Correct the row")
     table = [_fill_defaults(column, saturation) for column in columns]
     for name, column, values, trend in zip(_COLUMNS, columns, table, _TRENDS[keyword], strict=True):
-        if name != "capillary pressure":
+        if column is not columns[_PRESSURE_COLUMN]:
             column.refuse((values < 0) | (values > 1), f"the {name} is not between 0 and 1. Correct it")
         turn = "falls" if trend > 0 else "rises"
         wrong = trend * np.diff(values, prepend=values[0]) < 0
         column.refuse(wrong, f"the {name} {turn} here, so the table is not monotone. Correct the row")
-    if table[3].any() or units:
-        table[3] *= conversion_factor(_PRESSURE_UNITS[_unit_system(deck, units, path)], "Pa")
+    # A pressure of zero needs no unit.
+    if table[_PRESSURE_COLUMN].any() or units:
+        pressure_unit = _PRESSURE_UNITS[_unit_system(deck, units, path)]
+        table[_PRESSURE_COLUMN] *= conversion_factor(pressure_unit, "Pa")
     return SaturationTable(*table)
 
 

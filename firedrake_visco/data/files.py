@@ -66,7 +66,7 @@ def _detect_encoding(content: bytes) -> str:
     for mark, encoding in _BYTE_ORDER_MARKS.items():
         if content.startswith(mark):
             return encoding
-    if content[:4].count(0) == 2:
+    if content[:4].count(0) == 2:  # two ASCII letters in UTF-16
         return "utf-16-le" if content[0] else "utf-16-be"
     try:
         content.decode("utf-8")

@@ -14,7 +14,7 @@ from firedrake_visco.data.projection import mesh_points, project
 from firedrake_visco.data.series import rows_in_time_order
 from firedrake_visco.data.tables import Table, read_table
 from firedrake_visco.data.tables.dates import time_zero
-from firedrake_visco.errors import InputError
+from firedrake_visco.errors import InputError, list_briefly
 from firedrake_visco.storage import FilePath
 
 _EGMS_ROLES = {
@@ -27,7 +27,8 @@ _TENV3_NAMES = (
     *("antenna", "sig_e", "sig_n", "sig_u", "corr_en", "corr_eu", "corr_nu"),
     *("latitude", "longitude", "height"),
 )
-_MJD_OF_1970 = 40587
+_MJD_OF_1970 = 40587  # the modified Julian date of 1 January 1970
+_MICROSECONDS_PER_DAY = 86400e6
 _COMPONENTS = ("ux", "uy", "uz")
 
 logger = logging.getLogger("firedrake_visco")
@@ -53,25 +54,30 @@ def read_egms(
     the least noisy is kept. The series of the point nearest to `reference_point` is subtracted from all.
     """
     table = read_table(path, _EGMS_ROLES, start=start, **options)
-    longitude, latitude, east, north, up, height, scatter = (table.numbers(table.require(role)) for role in _EGMS_ROLES)
+    longitude = table.numbers(table.require("longitude"))
+    latitude = table.numbers(table.require("latitude"))
+    line_of_sight = np.column_stack(
+        [table.numbers(table.require(role)) for role in ("los_east", "los_north", "los_up")]
+    )
+    height = table.numbers(table.require("height"))
+    rmse = table.numbers(table.require("rmse"))
     times, series = _egms_series(table)
-    sight = np.column_stack([east, north, up])
-    lengths = np.hypot.reduce(sight, axis=1)
+    lengths = np.hypot.reduce(line_of_sight, axis=1)
     table.refuse(
-        (abs(lengths - 1) > 0.02) | (up <= 0),
+        (abs(lengths - 1) > 0.02) | (line_of_sight[:, 2] <= 0),
         table.require("los_up"),
         "is not part of a unit vector towards the satellite. Correct it",
     )
-    table.refuse(scatter < 0, table.require("rmse"), "is negative. Correct it")
-    needed = longitude, latitude, sight, height, scatter, series[:, 0]
+    table.refuse(rmse < 0, table.require("rmse"), "is negative. Correct it")
+    needed = (longitude, latitude, line_of_sight, height, rmse, series[:, 0])
     rows = np.flatnonzero(table.complete_rows(*needed, reason="a gap in its position or its first date"))
 
     positions, rotations = project(longitude[rows], latitude[rows], crs, path)
     points = mesh_points(positions, height[rows], origin, surface, path)
-    directions = np.einsum("pij,pj->pi", rotations, sight[rows] / lengths[rows, None])
-    motion = 1e-3 * (series[rows, 1:] - series[rows, :1])
-    # The scatter is rounded to 0.1 mm, so it may read zero. A difference has the variance of both dates.
-    variance = 2 * (1e-3 * np.maximum(scatter[rows], 0.05)) ** 2
+    directions = np.einsum("pij,pj->pi", rotations, line_of_sight[rows] / lengths[rows, None])
+    motion = 1e-3 * (series[rows, 1:] - series[rows, :1])  # (points, dates after the first), in m
+    # A difference has the variance of both dates: σ² = 2 rmse². The rmse is rounded to 0.1 mm, so it may read zero.
+    variance = 2 * (1e-3 * np.maximum(rmse[rows], 0.05)) ** 2
 
     kept = _within(points, bounds, path)
     reference = None
@@ -118,7 +124,7 @@ def read_tenv3(
     files = [paths] if isinstance(paths, str | PathLike) else list(paths)
     if not files:
         raise InputError("no tenv3 file is given. Name at least one.")
-    source = ", ".join(map(str, files[:3])) + (", ..." if len(files) > 3 else "")
+    source = list_briefly(files, 3)
     stations = [_read_station(path) for path in files]
     zero = time_zero(np.array([station["instant"][0] for station in stations]), start, source)
 
@@ -129,8 +135,11 @@ def read_tenv3(
             raise InputError(f'{path}: fewer than two days are left. Move "start" back, or leave the file out.')
         position, rotation = project(days["longitude"][:1], days["latitude"][:1], crs, path)
         point = mesh_points(position, days["height"][:1], origin, surface, path)
-        parts.append(_station_motion(days, (days["instant"] - zero) / 1e6, point, rotation[0]))
-    arrays: dict[str, Any] = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+        times = (days["instant"] - zero) / 1e6
+        parts.append(_station_motion(days, times, point, rotation[0]))
+    arrays: dict[str, Any] = {}
+    for name in parts[0]:
+        arrays[name] = np.concatenate([part[name] for part in parts])
     wanted = np.isin(arrays["quantities"], chosen_quantities(use, _COMPONENTS, source))
     return with_noise(Observations(**arrays, source=source).select(wanted), noise)
 
@@ -152,8 +161,8 @@ def _within(points: np.ndarray, bounds: Sequence[Sequence[float]] | None, path: 
     low, high = np.transpose(bounds)
     inside = ((low <= points[:, :2]) & (points[:, :2] <= high)).all(axis=1)
     if not inside.any():
-        (x0, y0, _) = points.min(axis=0)
-        (x1, y1, _) = points.max(axis=0)
+        x0, y0, _ = points.min(axis=0)
+        x1, y1, _ = points.max(axis=0)
         raise InputError(
             f'{path}: no point is within "bounds". They span x from {x0:.0f} to {x1:.0f} and y from '
             f'{y0:.0f} to {y1:.0f}. Check "crs" and "origin".'
@@ -172,7 +181,7 @@ def _nearest(points: np.ndarray, target: Sequence[float], path: FilePath) -> int
 
 
 def _best_in_each_square(points: np.ndarray, variance: np.ndarray, spacing: float, path: FilePath) -> np.ndarray:
-    """A choice rather than a mean, so that each value still belongs to one place."""
+    """The index of the least noisy point in each square. Unlike a mean, its values still belong to one place."""
     if not spacing > 0:
         raise InputError(f'{path}: "spacing" is {spacing}. It must be positive.')
     order = np.argsort(variance, kind="stable")
@@ -196,7 +205,7 @@ def _read_station(path: FilePath) -> dict[str, np.ndarray]:
     for name in ("sig_e", "sig_n", "sig_u"):
         table.refuse(columns[name] <= 0, index(name), "is not a standard deviation. Remove the line")
     table.refuse(abs(columns["corr_en"]) > 1, index("corr_en"), "is not a correlation. Remove the line")
-    columns["instant"] = (columns["mjd"] - _MJD_OF_1970 + 0.5) * 86400e6
+    columns["instant"] = (columns["mjd"] - _MJD_OF_1970 + 0.5) * _MICROSECONDS_PER_DAY
     rows = rows_in_time_order(table, columns["mjd"], *columns.values(), keep_last=False)
     columns["site"] = station_names(table, index("site"))
     return {name: column[rows] for name, column in columns.items()}
@@ -205,13 +214,23 @@ def _read_station(path: FilePath) -> dict[str, np.ndarray]:
 def _station_motion(
     days: dict[str, np.ndarray], times: np.ndarray, point: np.ndarray, rotation: np.ndarray
 ) -> dict[str, np.ndarray]:
-    """The arrays of `Observations` for each day after the first."""
+    """The arrays of `Observations` for each day after the first.
+
+    Args:
+        days: The file's columns, each (days,).
+        times: (days,) in s.
+        point: (1, 3), the station's position in the mesh.
+        rotation: (3, 3), R from east, north and up to the mesh's axes.
+    """
 
     def stack(*names: str) -> np.ndarray:
         return np.column_stack([days[name] for name in names])
 
     # Whole metres and their fractions are differenced apart, which keeps every digit.
-    motion = sum(part[1:] - part[0] for part in (stack("e0", "n0", "u0"), stack("east", "north", "up")))
+    metres = stack("e0", "n0", "u0")
+    fractions = stack("east", "north", "up")
+    motion = (metres[1:] - metres[0]) + (fractions[1:] - fractions[0])
+    # The diagonal of R C Rᵀ: σᵢ² = Σⱼ Rᵢⱼ² σⱼ² + 2 Rᵢₑ Rᵢₙ Cₑₙ. R turns about the vertical, so no other term is left.
     covariance = days["corr_en"] * days["sig_e"] * days["sig_n"]
     variance = stack("sig_e", "sig_n", "sig_u") ** 2 @ rotation.T**2
     variance += 2 * np.outer(covariance, rotation[:, 0] * rotation[:, 1])

@@ -65,7 +65,8 @@ def read_log(path: FilePath, *, columns: Columns | None = None, gaps: str | None
     """
     if gaps not in (None, *_GAP_RULES):
         raise InputError(f'{path}: the option "gaps" is {gaps!r}. Set it to "split" or "unlogged".')
-    if isinstance(unit := options.get("units"), str):
+    unit = options.get("units")
+    if isinstance(unit, str):
         options["units"] = dict.fromkeys(_LENGTHS, unit)
     table = read_table(path, _ROLES, columns, **options)
     table.accept_rare_units(dict.fromkeys(_LENGTHS, "m"))
@@ -79,20 +80,24 @@ def read_log(path: FilePath, *, columns: Columns | None = None, gaps: str | None
 def _check_one_unit(table: Table, unit: str) -> None:
     """A unit for all lengths must not overrule the file, as it may have been copied from another log's."""
     for role in _LENGTHS:
-        if (column := table.find(role)) is not None and (own := _BELOW_GROUND.sub("", table.own_unit(column))):
-            title = table.title(column)
-            if table.factor(own, "m", title) != table.factor(unit, "m", title):
-                raise InputError(f'{table.path}: {title} is in {own}, but "units" is "{unit}". Leave "units" out.')
+        column = table.find(role)
+        if column is None:
+            continue
+        own = _BELOW_GROUND.sub("", table.own_unit(column))
+        title = table.title(column)
+        if own and table.factor(own, "m", title) != table.factor(unit, "m", title):
+            raise InputError(f'{table.path}: {title} is in {own}, but "units" is "{unit}". Leave "units" out.')
 
 
 def _read_beds(table: Table) -> list[_Bed]:
     """The beds that have a thickness, from the top down. Identical rows count once."""
     column = table.require("lithology")
     # Without its number, a first bed looks like a row of units, and all depths below it would shift.
-    if (word := table.own_unit(column)) and word.lower() not in f"{table.labels[column].lower()} text":
+    # A part of the column's own label, or the word "text", is no such bed.
+    word = table.own_unit(column)
+    if word and word.lower() not in f"{table.labels[column].lower()} text":
         raise InputError(f'{table.path}: the first bed, "{word:.40}", has no number for its depth. Correct it.')
-    cells = [table.cells(index) for role in _ROLES for index in table.candidates(role)]
-    table.leave_out(np.array([all(cell.lower() in GAPS for cell in row) for row in zip(*cells, strict=True)]), "no bed")
+    table.leave_out(_empty_rows(table), "no bed")
 
     tops, bottoms = _edges(table)
     is_thick = bottoms - tops > _TOLERANCE
@@ -104,9 +109,20 @@ def _read_beds(table: Table) -> list[_Bed]:
     table.refuse(is_thick & (np.array(lithologies) == ""), column, "is no lithology. Name the bed")
     label_column = table.find("label")
     labels = [""] * len(tops) if label_column is None else _names(table, label_column)
-    rows = zip(tops.tolist(), bottoms.tolist(), lithologies, labels, strict=True)
-    lines = {row: line for row, line, keep in zip(rows, table.lines.tolist(), is_thick, strict=True) if keep}
-    return sorted(_Bed(*row, line) for row, line in lines.items())
+    beds = {}
+    for row in np.flatnonzero(is_thick).tolist():
+        content = (float(tops[row]), float(bottoms[row]), lithologies[row], labels[row])
+        beds[content] = _Bed(*content, line=int(table.lines[row]))
+    return sorted(beds.values())
+
+
+def _empty_rows(table: Table) -> np.ndarray:
+    """A mask of the rows that have a gap in every column of a log."""
+    is_empty = np.ones(len(table.lines), dtype=bool)
+    for role in _ROLES:
+        for column in table.candidates(role):
+            is_empty &= [cell.lower() in GAPS for cell in table.cells(column)]
+    return is_empty
 
 
 def _names(table: Table, column: int) -> list[str]:
@@ -117,8 +133,12 @@ def _names(table: Table, column: int) -> list[str]:
 
 def _edges(table: Table) -> tuple[np.ndarray, np.ndarray]:
     """Each row's top and bottom, in m."""
-    columns = {role: column for role in _LENGTHS if (column := table.find(role)) is not None}
-    if columns.keys() <= {"top"}:
+    columns = {}
+    for role in _LENGTHS:
+        column = table.find(role)
+        if column is not None:
+            columns[role] = column
+    if "bottom" not in columns and "thickness" not in columns:
         table.require("bottom")
     lengths = _lengths(table, columns)
     if "top" in lengths:
@@ -126,7 +146,7 @@ def _edges(table: Table) -> tuple[np.ndarray, np.ndarray]:
         bottoms = lengths["bottom"] if "bottom" in lengths else tops + lengths["thickness"]
     else:
         bottoms = lengths["bottom"] if "bottom" in lengths else np.cumsum(lengths["thickness"])
-        has_both = len(lengths) == 2
+        has_both = "bottom" in lengths and "thickness" in lengths
         tops = bottoms - lengths["thickness"] if has_both else np.append(0.0, bottoms[:-1])
     problem = "is above the bed's top. Swap the two, or give depths below the ground in place of elevations"
     table.refuse(bottoms < tops - _TOLERANCE, columns.get("bottom", 0), problem)
@@ -137,26 +157,28 @@ def _lengths(table: Table, columns: dict[str, int]) -> dict[str, np.ndarray]:
     """The columns that place the beds, in m. A thickness beside both depths only checks them."""
     written = {role: table.numbers(column) for role, column in columns.items()}
     stated = {role: _BELOW_GROUND.sub("", table.unit(column)) for role, column in columns.items()}
-    needed = ["top", "bottom"] if len(columns) == 3 else list(columns)
+    has_all_three = len(columns) == len(_LENGTHS)
+    needed = ["top", "bottom"] if has_all_three else list(columns)
     for role in needed:
         table.refuse(np.isnan(written[role]), columns[role], "is not a length. Fill it in, or remove the line")
         table.refuse(written[role] < 0, columns[role], "is negative. Give depths below the ground, not elevations")
 
     # Logs are as often in feet as in metres. One column's unit holds for another only where their numbers agree.
     shared = stated.get("top") or stated.get("bottom")
-    if not shared and len(columns) == 3:
+    if not shared and has_all_three:
         agree = _agree(written["bottom"] - written["top"], written["thickness"])
         shared = stated["thickness"] if agree.mean() > 0.5 else ""
     lengths = {}
     for role in needed:
-        if not (unit := stated[role] or shared):
+        unit = stated[role] or shared
+        if not unit:
             raise InputError(
                 f"{table.path}: {table.title(columns[role])} has no unit, and logs are as often in feet as in metres. "
                 'Put it in the header, as in "top [ft]", or set the option "units" to "ft" or "m".'
             )
         lengths[role] = written[role] * table.factor(unit, "m", table.title(columns[role]))
 
-    if len(columns) == 3:
+    if has_all_three:
         factor = table.factor(stated["thickness"] or shared or "", "m", table.title(columns["thickness"]))
         thickness = written["thickness"] * factor
         differs = ~_agree(lengths["bottom"] - lengths["top"], thickness) & ~np.isnan(thickness)
@@ -218,8 +240,12 @@ def _regions(beds: list[_Bed], path: FilePath) -> dict[str, np.ndarray]:
     }
     regions: dict[str, np.ndarray] = {}
     for kind, names in kinds.items():
-        for name in filter(None, dict.fromkeys(names)):
+        for name in dict.fromkeys(names):
+            if not name:
+                continue
             members = np.array(names) == name
-            if not np.array_equal(regions.setdefault(name, members), members):
+            if name not in regions:
+                regions[name] = members
+            elif not np.array_equal(regions[name], members):
                 logger.warning('%s: the %s "%s" is no region: that name already has other beds.', path, kind, name)
     return regions

@@ -8,7 +8,7 @@ import numpy as np
 
 from firedrake_visco.data.tables import Table, read_table
 from firedrake_visco.data.tables.table import TIME_NAMES, Columns
-from firedrake_visco.errors import InputError
+from firedrake_visco.errors import InputError, list_briefly
 from firedrake_visco.storage import FilePath
 
 logger = logging.getLogger("firedrake_visco")
@@ -38,17 +38,17 @@ def read_series(
             raise InputError(f'{path}: "column" and "columns" both pick the values. Give one of them.')
         chosen = {**(chosen or {}), "value": column}
     table = read_table(path, roles, chosen, **options)
-    filled = table.numeric_columns()
+    numeric = table.numeric_columns()
     # A column that was picked may have no number near the top.
-    if len(filled) == 2 and all(table.find(role) in filled for role in chosen or ()):
-        if table.find("time") == filled[1] or table.find("value") == filled[0]:
-            filled.reverse()
-        table.choose(dict(zip(roles, filled, strict=True)))
+    if len(numeric) == 2 and all(table.find(role) in numeric for role in chosen or ()):
+        if table.find("time") == numeric[1] or table.find("value") == numeric[0]:
+            numeric.reverse()
+        table.choose(dict(zip(roles, numeric, strict=True)))
     table.accept_rare_units({"value": unit})
     time_column = table.require("time")
-    if table.find("value") is None and len(filled) > 2:
-        labels = [table.labels[index][:40] or str(index + 1) for index in filled if index != time_column]
-        listed = ", ".join(labels[:40]) + (", ..." if len(labels) > 40 else "")
+    if table.find("value") is None and len(numeric) > 2:
+        labels = [table.labels[index][:40] or str(index + 1) for index in numeric if index != time_column]
+        listed = list_briefly(labels, 40)
         raise InputError(f'{path}: several columns could hold the values. Set the option "column" to one of: {listed}.')
     times = table.times(time_column)
     values = table.numbers(table.require("value"), unit)
@@ -76,9 +76,12 @@ def rows_in_time_order(table: Table, times: np.ndarray, *values: np.ndarray, kee
     in_order = bool((np.diff(times[rows]) >= 0).all())
     rows = rows[np.argsort(times[rows], kind="stable")]
     repeated = np.diff(times[rows]) == 0
-    conflicts = repeated & np.diff(np.column_stack(values)[rows], axis=0).any(axis=1)
+    differs = np.diff(np.column_stack(values)[rows], axis=0).any(axis=1)
+    conflicts = repeated & differs
     if conflicts.any() and not (keep_last and in_order):
-        first, second = table.lines[rows[conflicts.argmax() :][:2]]
+        conflict = conflicts.argmax()
+        first = table.lines[rows[conflict]]
+        second = table.lines[rows[conflict + 1]]
         raise InputError(
             f"{table.path}: lines {first} and {second} have the same time but different values. "
             "Remove one, or make one a little later."

@@ -84,14 +84,21 @@ def trade_meaning(name: str, power: str) -> str | None:
     """A name with its power, such as "sm" and "^3", in pint's words; or None to leave it to pint."""
     if name in _REFUSED:
         raise InputError(f'"{name}" {_REFUSED[name]}.')
-    if power in ("^3", "^-3") and (volume := _cubic_meaning(name)):
-        return f"({volume})^{power[1:-1]}1"
+    if power in ("^3", "^-3"):
+        volume = _cubic_meaning(name)
+        if volume:
+            return f"({volume})^1" if power == "^3" else f"({volume})^-1"
     meaning = _EXACT.get(name) or _ANY_CASE.get(name.lower())
     for pattern, volume in ((_BARRELS, "oil_barrel"), (_CUBIC_FEET, "foot^3")):
-        if match := pattern.fullmatch(name):
-            if match[1] == "m":
-                raise InputError(f'"{name}" {_THOUSAND_OR_MILLION}, or write M for a thousand and MM for a million.')
-            meaning = f"{_MULTIPLES[match[1].lower()]}*{volume}" + ("/day" if match[2] else "")
+        match = pattern.fullmatch(name)
+        if not match:
+            continue
+        prefix, per_day = match.groups()
+        if prefix == "m":
+            raise InputError(f'"{name}" {_THOUSAND_OR_MILLION}, or write M for a thousand and MM for a million.')
+        meaning = f"{_MULTIPLES[prefix.lower()]}*{volume}"
+        if per_day:
+            meaning += "/day"
     return f"({meaning}){power}" if meaning else None
 
 
@@ -110,7 +117,8 @@ def _cubic_meaning(name: str) -> str | None:
             f'"{name}3" is ambiguous: its prefix may apply to the length or to the volume, '
             f"and M may mean a thousand or a million. Write the number out in {name[1:]}3."
         )
-    if not (match := _CUBIC_METRES.fullmatch(name)):
+    match = _CUBIC_METRES.fullmatch(name)
+    if not match:
         return None
     prefix = match[1] or match[2] or ""
     if prefix in ("M", "m"):

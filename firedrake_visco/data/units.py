@@ -47,8 +47,8 @@ def conversion_factor(given: str, unit: str) -> float:
         return 1.0
     if not given:
         raise InputError("the unit is missing.")
-    (given_size, given_base) = _in_base_units(given)
-    (size, base) = _in_base_units(unit)
+    given_size, given_base = _in_base_units(given)
+    size, base = _in_base_units(unit)
     if unit == "rad" and re.fullmatch(r"\w?m\s*/\s*k?m", given):  # a small slope, such as mm/m, is its angle
         base = given_base
     # Base units keep the radian, which dimensions drop; so hertz is never taken for rad/s.
@@ -69,7 +69,8 @@ def _in_base_units(unit: str) -> tuple[Decimal, Any]:
     expression = _NAME_AND_POWER.sub(lambda factor: _in_pint_words(factor[1], factor[2], unknown), expression)
     try:
         units = registry.parse_units(expression)
-        zero, one = (registry.Quantity(Decimal(number), units).to_root_units() for number in (0, 1))
+        zero = registry.Quantity(Decimal(0), units).to_root_units()
+        one = registry.Quantity(Decimal(1), units).to_root_units()
     except Exception:  # pint's parser lets through errors of many types
         raise unknown from None
     if zero.magnitude != 0:
@@ -78,12 +79,16 @@ def _in_base_units(unit: str) -> tuple[Decimal, Any]:
 
 
 def _in_pint_words(name: str, power: str, unknown: InputError) -> str:
-    if meaning := trade_meaning(name, power):
+    meaning = trade_meaning(name, power)
+    if meaning:
         return meaning
     registry = _registry()
     readings = registry.parse_unit_name(name)
+    if not readings:
+        raise unknown
     # Pint takes a whole name before it looks for a prefix: "min" is no milli-inch.
-    prefix, unit, _ = min(readings, key=lambda reading: bool(reading[0]), default=("", "", ""))
+    unprefixed = [(prefix, unit, suffix) for prefix, unit, suffix in readings if not prefix]
+    prefix, unit, _ = unprefixed[0] if unprefixed else readings[0]
     if not unit or not is_meant(name, prefix, unit):
         raise unknown
     return prefix + unit + power
@@ -93,11 +98,13 @@ def _standard_spelling(unit: str) -> str:
     """Rewrite forms such as "Pa.s", "m3/day" and "kg m⁻³" with *, / and ^ alone."""
     text = unicodedata.normalize("NFKC", unit).replace("−", "-").replace("**", "^")
     text = text.replace("%", "percent").replace("‰", "permille").replace("°", "degree")
-    text = re.sub(r"\s*([*/^])\s*", r"\1", text.strip())
-    text = re.sub(r"\s*[·⋅]\s*|\s+|[.-](?=[^\W\d])", "*", text)
-    text = re.sub(r"(?<=[^\W\d])(?=-?\d)", "^", text)
+    text = re.sub(r"\s*([*/^])\s*", r"\1", text.strip())  # "m / s" to "m/s"
+    text = re.sub(r"\s*[·⋅]\s*|\s+|[.-](?=[^\W\d])", "*", text)  # "Pa.s", "Pa s" and "acre-ft" to products
+    text = re.sub(r"(?<=[^\W\d])(?=-?\d)", "^", text)  # "m3" to "m^3"
     text = re.sub(r"/D\b", "/day", text)  # as in STB/D
-    return "1" + text if text[:1] in ("", "/") else text
+    if not text or text.startswith("/"):
+        return "1" + text
+    return text
 
 
 @cache

@@ -43,6 +43,11 @@ _TYPES = {
     for number, nodes in numbers.items()
 }
 
+# The NumPy types in which a binary file stores its numbers.
+_INTEGER = "<i4"
+_SIZE = "<i8"
+_REAL = "<f8"
+
 
 @dataclass(frozen=True)
 class Block:
@@ -129,7 +134,7 @@ class _Numbers:
 
     def take(self, count: int, kind: str) -> NDArray:
         """The next `count` numbers, which a binary file stores with the NumPy type `kind`."""
-        length = count * (np.dtype(kind).itemsize if self._binary else 1)
+        length = count * self._width(kind)
         if not 0 <= length <= len(self._rest):
             raise ValueError("a count runs past the end of its section")
         values = self._rest[:length]
@@ -138,24 +143,26 @@ class _Numbers:
             values = values.view(kind)
         if kind == _REAL:
             return values
-        if not self._binary and not ((np.abs(values) < 2**53) & (values == np.round(values))).all():
-            raise ValueError("a whole number was expected")
+        if not self._binary:
+            # Text is read as floats, which hold whole numbers exactly up to 2⁵³.
+            is_whole = (np.abs(values) < 2**53) & (values == np.round(values))
+            if not is_whole.all():
+                raise ValueError("a whole number was expected")
         return values.astype(np.int64)
 
     def one(self, kind: str) -> int:
         return int(self.take(1, kind)[0])
 
     def remaining(self, kind: str) -> int:
-        return len(self._rest) // (np.dtype(kind).itemsize if self._binary else 1)
+        return len(self._rest) // self._width(kind)
 
     def finish(self) -> None:
         if self.remaining(_INTEGER):
             raise ValueError("a section is longer than its counts say")
 
-
-_INTEGER = "<i4"
-_SIZE = "<i8"
-_REAL = "<f8"
+    def _width(self, kind: str) -> int:
+        """How many entries of `_rest` one number takes."""
+        return np.dtype(kind).itemsize if self._binary else 1
 
 
 class _Sections:
@@ -174,6 +181,7 @@ class _Sections:
             self.bodies[name] = content[match.end() : end]
             position = end + len(ending)
 
+        # A binary file has the integer 1 after this header, to show its byte order.
         header, _, one = self["MeshFormat"].partition(b"\n")
         version, file_type, word_size = header.decode().split()
         self.version = version
@@ -229,12 +237,12 @@ def _elements_version_2(sections: _Sections) -> Iterator[_RawBlock]:
     while position < len(values):
         if sections.binary:
             number, run, tag_count = values[position : position + 3]
-            position = position + 3
-            skipped = 1
+            position += 3
+            skipped = 1  # the element's own number
         else:
             number, tag_count = values[position + 1 : position + 3]
             run = 1
-            skipped = 3
+            skipped = 3  # the element's own number, its type and its count of tags
         kind = _element_type(number)
         width = skipped + tag_count + kind.nodes
         if tag_count < 0 or position + run * width > len(values):
@@ -253,7 +261,8 @@ def _nodes_version_4(sections: _Sections) -> tuple[NDArray, NDArray]:
     numbers = sections.numbers("Nodes")
     tags = [np.empty(0, dtype=int)]
     points = [np.empty((0, 3))]
-    for _ in range(numbers.take(4, _SIZE)[0]):
+    block_count = numbers.take(4, _SIZE)[0]
+    for _ in range(block_count):
         dimension, _entity, parametric = numbers.take(3, _INTEGER).tolist()
         count = numbers.one(_SIZE)
         width = 3 + (abs(dimension) if parametric else 0)
@@ -266,7 +275,8 @@ def _nodes_version_4(sections: _Sections) -> tuple[NDArray, NDArray]:
 def _elements_version_4(sections: _Sections) -> Iterator[_RawBlock]:
     groups = _groups_of_entities(sections.numbers("Entities")) if "Entities" in sections.bodies else {}
     numbers = sections.numbers("Elements")
-    for _ in range(numbers.take(4, _SIZE)[0]):
+    block_count = numbers.take(4, _SIZE)[0]
+    for _ in range(block_count):
         dimension, entity, number = numbers.take(3, _INTEGER).tolist()
         kind = _element_type(number)
         count = numbers.one(_SIZE)
@@ -281,9 +291,11 @@ def _groups_of_entities(numbers: _Numbers) -> dict[tuple[int, int], list[int]]:
     for dimension, count in enumerate(numbers.take(4, _SIZE)):
         for _ in range(count):
             entity = numbers.one(_INTEGER)
-            numbers.take(6 if dimension else 3, _REAL)  # where it is
-            groups[dimension, entity] = np.abs(numbers.take(numbers.one(_SIZE), _INTEGER)).tolist()
+            numbers.take(6 if dimension else 3, _REAL)  # skip its bounding box, or a point's position
+            tag_count = numbers.one(_SIZE)
+            groups[dimension, entity] = np.abs(numbers.take(tag_count, _INTEGER)).tolist()
             if dimension:
-                numbers.take(numbers.one(_SIZE), _INTEGER)  # what bounds it
+                bounding_count = numbers.one(_SIZE)
+                numbers.take(bounding_count, _INTEGER)  # skip the entities that bound it
     numbers.finish()
     return groups

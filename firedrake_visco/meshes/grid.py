@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from firedrake_visco.axes import axes_of
 from firedrake_visco.errors import InputError
-from firedrake_visco.meshes.mesh import Mesh, as_tuple, is_positive
+from firedrake_visco.meshes.mesh import GEOMETRIES, Mesh, as_tuple, is_positive
 from firedrake_visco.meshes.spacing import Axis
 from firedrake_visco.runtime.machine import check_fits
 
@@ -57,8 +57,10 @@ def grid(
     if simplices and len(axes) == 1:
         raise InputError("a column has no triangles. Remove simplices.")
     _check_count(counts)
-    built = math.prod(counts) * (math.factorial(len(counts)) if simplices else 1)
-    check_fits(BYTES_TO_BUILD_A_CELL * built, comm, f"A grid of {built:,} cells", "Use fewer cells.")
+    cell_count = math.prod(counts)
+    if simplices:
+        cell_count *= math.factorial(len(axes))  # a box in d dimensions is cut into d! simplices
+    check_fits(BYTES_TO_BUILD_A_CELL * cell_count, comm, f"A grid of {cell_count:,} cells", "Use fewer cells.")
 
     domain = _unit_cells(counts, simplices, comm)
     positions = domain.coordinates.dat.data_with_halos.reshape(-1, len(axes))
@@ -68,15 +70,16 @@ def grid(
     mesh = Mesh(domain, sides, thickness=thickness, name="the grid", geometry=geometry, is_grid=not simplices)
     for centers, axis in zip(mesh.cell_centers.T, axes, strict=True):
         for name, inside in axis.regions.items():
-            mesh.regions[name] = inside[np.searchsorted(axis.nodes, centers) - 1]
+            cell_along_axis = np.searchsorted(axis.nodes, centers) - 1
+            mesh.regions[name] = inside[cell_along_axis]
     mesh.edges = [axis.nodes for axis in axes]
     return mesh
 
 
 def _given_axes(given: Mapping[str, Any], geometry: str | None) -> list[Axis]:
     names = "".join(given)
-    wanted = {"column": "z", "axisymmetric": "xy"}.get(geometry or "", axes_of(len(given)))
-    if names != wanted:
+    dimension = GEOMETRIES.get(geometry or "", len(given))
+    if names != axes_of(dimension):
         raise InputError(
             f"the grid has the axes {', '.join(names)}. A column has z alone; plane strain and axisymmetry have "
             "x and y, where y points up; and 3D has x, y and z."
@@ -95,11 +98,14 @@ def _given_axes(given: Mapping[str, Any], geometry: str | None) -> list[Axis]:
 def _equal_axes(size: Any, cells: Any, geometry: str | None) -> list[Axis]:
     lengths = as_tuple(size)
     counts = as_tuple(cells)
-    dimensions, words = (
-        ((1,), "one positive length") if geometry == "column" else ((2, 3), "two or three positive lengths")
-    )
+    if geometry == "column":
+        dimensions = [1]
+        expected = "one positive length"
+    else:
+        dimensions = [2, 3]
+        expected = "two or three positive lengths"
     if len(lengths) not in dimensions or not all(map(is_positive, lengths)):
-        raise InputError(f"the grid's size is {size!r}. Give {words}.")
+        raise InputError(f"the grid's size is {size!r}. Give {expected}.")
     whole = all(isinstance(count, Integral) and is_positive(count) for count in counts)
     if len(counts) != len(lengths) or not whole:
         raise InputError(f"the grid's cells are {cells!r}. Give {len(lengths)} positive whole numbers.")

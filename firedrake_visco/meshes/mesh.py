@@ -24,7 +24,7 @@ FACET_LABEL = "Face Sets"
 # The dimension that each geometry needs. Without one, 2D is plane strain.
 GEOMETRIES = {"axisymmetric": 2, "column": 1}
 
-Interval = tuple[float, float]
+Limits = tuple[float, float]
 
 
 class Mesh:
@@ -69,11 +69,16 @@ class Mesh:
         self.axes = axes_of(self.dimension)
         self.geometry = geometry or ("column" if self.dimension == 1 else None)
         self.thickness = float(thickness) if self.dimension == 2 else 1.0
+        # Whether this is a built-in grid whose cells were not cut into simplices.
         self.is_grid = is_grid
+        # For a built-in grid, the ends of its cells along each axis.
         self.edges: list[NDArray] = []
+        # For a refined mesh, the coarser mesh's cell in which each of its own lies.
         self.parents: NDArray | slice = slice(None)
+        # The names of groups of facets that lie inside, and so are no boundaries.
         self._interior = frozenset(interior)
 
+        # `cell_numbers` has the row in `cell_centers` of each DG0 degree of freedom that this rank owns.
         self.cell_centers, self.cell_numbers = spatial_order(centers(self._measure()), self.comm)
         self._check_geometry(thickness)
         self.boundaries = self._checked_boundaries(boundaries)
@@ -82,12 +87,13 @@ class Mesh:
     @property
     def extent(self) -> str:
         """The bounds in words."""
-        spans = zip(self.axes, *self.bounds, strict=True)
-        return ", ".join(f"{axis} from {low:.8g} to {high:.8g}" for axis, low, high in spans)
+        ranges = zip(self.axes, *self.bounds, strict=True)
+        return ", ".join(f"{axis} from {low:.8g} to {high:.8g}" for axis, low, high in ranges)
 
     def update(self) -> None:
         """Catch up with coordinates that were moved, as for topography. Cells keep their order and their regions."""
-        if not self.comm.allreduce(int(not np.array_equal(self._positions, self.domain.coordinates.dat.data_ro))):
+        has_moved = not np.array_equal(self._positions, self.domain.coordinates.dat.data_ro)
+        if not self._on_any_rank(has_moved):
             return
         corners = self._measure()
         for numbers, own in self.comm.allgather((self.cell_numbers, centers(corners))):
@@ -95,11 +101,13 @@ class Mesh:
         self._check_geometry(self.thickness)
         # Two-point fluxes need cells that are boxes along the axes.
         gaps = np.minimum(corners - corners.min(axis=1, keepdims=True), corners.max(axis=1, keepdims=True) - corners)
-        self.is_grid &= not self.comm.allreduce(int(gaps.max(initial=0) > round_off(self.bounds)))
-        self.edges = [
-            np.unique(np.concatenate(self.comm.allgather(np.unique(values))))
-            for values in (corners.reshape(-1, self.dimension).T if self.is_grid else ())
-        ]
+        if self._on_any_rank(gaps.max(initial=0) > round_off(self.bounds)):
+            self.is_grid = False
+        self.edges = []
+        if self.is_grid:
+            for coordinates in corners.reshape(-1, self.dimension).T:
+                edges_of_ranks = self.comm.allgather(np.unique(coordinates))
+                self.edges.append(np.unique(np.concatenate(edges_of_ranks)))
 
     @cached_property
     def pieces(self) -> NDArray:
@@ -119,8 +127,9 @@ class Mesh:
         if name in self.boundaries:
             return self.boundaries[name]
         if name in self._interior:
+            kind = "line" if self.dimension == 2 else "surface"
             raise InputError(
-                f'"{name}" is a {"line" if self.dimension == 2 else "surface"} inside {self.name}, '
+                f'"{name}" is a {kind} inside {self.name}, '
                 f"not a boundary. Name a part of its outside. {suggest('', self.boundaries)}"
             )
         raise InputError(f'{self.name} has no boundary "{name}". {suggest(str(name), self.boundaries)}')
@@ -134,11 +143,11 @@ class Mesh:
             positions = firedrake.Function(space).interpolate(positions)
         owned = positions.dat.data_ro.reshape(-1, self.dimension)
         nodes = firedrake.DirichletBC(space, 0, markers).nodes
-        return spatial_order(owned[nodes[nodes < len(owned)]], self.comm)[0]
+        owned_nodes = nodes[nodes < len(owned)]
+        vertices, _ = spatial_order(owned[owned_nodes], self.comm)
+        return vertices
 
-    def add_region(
-        self, name: str, x: Interval | None = None, y: Interval | None = None, z: Interval | None = None
-    ) -> None:
+    def add_region(self, name: str, x: Limits | None = None, y: Limits | None = None, z: Limits | None = None) -> None:
         """Name the cells whose centres lie in a box, edges included. An axis left out has no limits."""
         self.update()
         if name in self.regions:
@@ -147,13 +156,13 @@ class Mesh:
         for axis in box:
             self.axis_number(axis, f'region "{name}" has limits in {axis}')
         inside = np.ones(len(self.cell_centers), dtype=bool)
-        slack = round_off(self.bounds)
+        tolerance = round_off(self.bounds)
         for axis, limits in box.items():
             values = self.cell_centers[:, self.axes.index(axis)]
             pair = as_tuple(limits)
             if len(pair) != 2 or not all(isinstance(limit, Real) for limit in pair) or pair[0] > pair[1]:
                 raise InputError(f'region "{name}" has {axis} = {limits!r}. Give two numbers, lowest first.')
-            inside &= (pair[0] - slack <= values) & (values <= pair[1] + slack)
+            inside &= (pair[0] - tolerance <= values) & (values <= pair[1] + tolerance)
         if not inside.any():
             raise InputError(f'region "{name}" holds no cell centre. Widen it: {self.name} spans {self.extent}.')
         self.regions[name] = inside
@@ -170,16 +179,20 @@ class Mesh:
         return space.cell_node_map().values[np.argsort(cells)]
 
     def _measure(self) -> NDArray:
-        """Take the sizes of the cells and of the whole, and give each owned cell's corners."""
+        """Set `cell_extents` and `bounds`. Returns the corners, as (owned cells, corners, dimension)."""
         coordinates = self.domain.coordinates
         self._positions = coordinates.dat.data_ro.copy()
         positions = coordinates.dat.data_ro_with_halos.reshape(-1, self.dimension)
         corners = positions[self.nodes_of_cells(coordinates.function_space())]
+        # (owned cells, dimension), the size of the box around each.
         self.cell_extents = np.ptp(corners, axis=1)
         lowest = self.comm.allgather(corners.min(axis=(0, 1), initial=np.inf))
         highest = self.comm.allgather(corners.max(axis=(0, 1), initial=-np.inf))
         self.bounds = np.array([np.min(lowest, axis=0), np.max(highest, axis=0)])
         return corners
+
+    def _on_any_rank(self, condition: bool) -> bool:
+        return bool(self.comm.allreduce(int(condition)))
 
     def _check_geometry(self, thickness: float) -> None:
         if self.geometry is None:
@@ -188,7 +201,8 @@ class Mesh:
             return
         if self.geometry not in GEOMETRIES:
             raise InputError(f'there is no geometry "{self.geometry}". {suggest(str(self.geometry), GEOMETRIES)}')
-        if (needed := GEOMETRIES[self.geometry]) != self.dimension:
+        needed = GEOMETRIES[self.geometry]
+        if needed != self.dimension:
             raise InputError(
                 f'the geometry "{self.geometry}" needs a {needed}D mesh, but {self.name} is {self.dimension}D.'
             )

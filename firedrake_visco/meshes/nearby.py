@@ -13,13 +13,14 @@ def pairs_within(points: NDArray, distance: float) -> NDArray:
 def nearest_of(points: NDArray, targets: NDArray) -> NDArray:
     """For each target, the number of the nearest point."""
     origin = _origin(points)
-    return KDTree(points - origin).query(targets - origin)[1]
+    _, nearest = KDTree(points - origin).query(targets - origin)
+    return nearest
 
 
 def _origin(points: NDArray) -> NDArray:
-    """Well outside the points.
+    """An origin well outside the points, so that no coordinate is zero.
 
-    SciPy parts equal coordinates at the next number after them. After zero that is a subnormal one, which compiled
-    kernels make the processor flush to zero, and then the tree never ends.
+    SciPy splits equal coordinates at the next floating-point number. After zero that is a subnormal one, which compiled
+    kernels make the processor flush to zero, and then building the tree never ends.
     """
     return points.min(axis=0) - (np.ptp(points, axis=0).max() or 1.0)

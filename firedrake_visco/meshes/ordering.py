@@ -23,8 +23,10 @@ def sort_by_position(points: NDArray) -> NDArray:
     """The indices that sort (points, dimension), with x fastest and round-off ignored."""
     if len(points) == 0:
         return np.empty(0, dtype=int)
-    # The exact values come first, so they only break ties.
-    return np.lexsort([*points.T, *(_levels(values, round_off(points)) for values in points.T)])
+    tolerance = round_off(points)
+    levels = [_levels(values, tolerance) for values in points.T]
+    # The last key counts most, so the exact values only break ties.
+    return np.lexsort([*points.T, *levels])
 
 
 def round_off(points: NDArray) -> float:

@@ -12,9 +12,11 @@ from firedrake_visco.meshes.ordering import round_off
 def pieces_of(cells: NDArray, dimension: int) -> NDArray:
     """The number of each cell's piece, from the (cells, corners) numbers of their nodes."""
     starts = np.arange(len(cells) + 1) * cells.shape[1]
-    corners = scipy.sparse.csr_array((np.ones(cells.size, dtype=np.int8), cells.ravel(), starts))
-    # Cells that share fewer corners than that meet at a hinge.
-    return connected_components(corners @ corners.T >= dimension, directed=False)[1]
+    incidence = scipy.sparse.csr_array((np.ones(cells.size, dtype=np.int8), cells.ravel(), starts))  # (cells, nodes)
+    # Cells that share fewer corners than the dimension meet only at a hinge.
+    share_a_face = incidence @ incidence.T >= dimension
+    _, pieces = connected_components(share_a_face, directed=False)
+    return pieces
 
 
 def doubled_nodes(points: NDArray) -> NDArray:

@@ -14,8 +14,8 @@ def refined(mesh: Mesh) -> Mesh:
     options: dict[str, Any] = {"geometry": mesh.geometry, "thickness": mesh.thickness}
     if not mesh.edges:
         return Mesh(firedrake.MeshHierarchy(mesh.domain, 1)[-1], mesh.boundaries, name=mesh.name, **options)
-    axes = {
-        name: np.interp(np.arange(2 * len(edges) - 1) / 2, np.arange(len(edges)), edges)
-        for name, edges in zip(mesh.axes, mesh.edges, strict=True)
-    }
+    axes: dict[str, Any] = {}
+    for name, edges in zip(mesh.axes, mesh.edges, strict=True):
+        half_numbers = np.arange(2 * len(edges) - 1) / 2  # 0, 0.5, 1, ...
+        axes[name] = np.interp(half_numbers, np.arange(len(edges)), edges)
     return grid(**axes, simplices=not mesh.is_grid, comm=mesh.comm, **options)

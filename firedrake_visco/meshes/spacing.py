@@ -10,8 +10,8 @@ from numpy.typing import ArrayLike
 from firedrake_visco.errors import InputError
 
 MAX_CELLS_ALONG_AN_AXIS = 50_000_000
-# A cell thinner than this share of its coordinates would be lost in their round-off.
-THINNEST_SHARE = 1e-11
+# A cell thinner than this fraction of its coordinates would be lost in their round-off.
+MIN_RELATIVE_WIDTH = 1e-11
 
 
 class Axis:
@@ -35,8 +35,10 @@ class Axis:
         factors = _for_each_stretch(growth, "growth", len(ends) - 1)
         if (counts != counts.round()).any() or counts.sum() > MAX_CELLS_ALONG_AN_AXIS:
             raise InputError(f"cells must be whole numbers that add up to at most {MAX_CELLS_ALONG_AN_AXIS:,}.")
-        shares = [graded(int(count), factor) for count, factor in zip(counts, factors, strict=True)]
-        self.nodes = _nodes(ends, shares)
+        fractions = [graded(int(count), factor) for count, factor in zip(counts, factors, strict=True)]
+        # The ends of all cells, in m.
+        self.nodes = _nodes(ends, fractions)
+        # Named masks over the cells, which a grid takes over.
         self.regions: dict[str, np.ndarray] = {}
 
 
@@ -58,10 +60,14 @@ class Beds(Axis):
                 raise InputError(f'cells names "{name}", which the log lacks. It has: {", ".join(log.regions)}.')
             if not isinstance(count, Integral) or not 0 < int(count) <= MAX_CELLS_ALONG_AN_AXIS / len(counts):
                 raise InputError(f"cells must be a positive whole number for each bed, not {count!r}.")
-            counts[log.regions.get(name, slice(None))] = count
+            if name in log.regions:
+                counts[log.regions[name]] = count
+            else:
+                counts[:] = count  # the default comes first, so the regions overwrite it
         factor = _for_each_stretch(growth, "growth", 1)[0]
-        shares = [graded(count, factor, from_both_ends=True) for count in counts[::-1]]
-        self.nodes = _nodes(_numbers(ground, "ground") - log.depths[::-1], shares)
+        # A log runs downwards, and an axis upwards.
+        fractions = [graded(count, factor, from_both_ends=True) for count in counts[::-1]]
+        self.nodes = _nodes(_numbers(ground, "ground") - log.depths[::-1], fractions)
         self.regions = {name: np.repeat(beds, counts)[::-1] for name, beds in log.regions.items()}
 
 
@@ -70,18 +76,21 @@ def graded(count: int, growth: float, from_both_ends: bool = False) -> np.ndarra
     powers = np.arange(count)
     if from_both_ends:
         powers = np.minimum(powers, powers[::-1])
+    # The widths are growth^power. Logarithms keep them from overflowing.
     logarithms = powers * np.log(growth)
     ends = np.cumsum(np.exp(logarithms - logarithms.max()))
     return ends / ends[-1]
 
 
-def _nodes(ends: np.ndarray, shares: list[np.ndarray]) -> np.ndarray:
-    stretches = [
-        np.append(start + (end - start) * share[:-1], end)
-        for start, end, share in zip(ends[:-1], ends[1:], shares, strict=True)
-    ]
-    nodes = np.concatenate([ends[:1], *stretches])
-    if (thinnest := np.diff(nodes).min()) < THINNEST_SHARE * np.abs(nodes).max():
+def _nodes(ends: np.ndarray, fractions: list[np.ndarray]) -> np.ndarray:
+    """The ends of all cells, from those of the stretches and what `graded` gives for each."""
+    stretches = [ends[:1]]
+    for start, end, fraction in zip(ends[:-1], ends[1:], fractions, strict=True):
+        inner_nodes = start + (end - start) * fraction[:-1]
+        stretches.append(np.append(inner_nodes, end))  # the end itself, free of round-off
+    nodes = np.concatenate(stretches)
+    thinnest = np.diff(nodes).min()
+    if thinnest < MIN_RELATIVE_WIDTH * np.abs(nodes).max():
         raise InputError(
             f"the thinnest cell would be {thinnest:.3g} m wide. Bring growth nearer to 1, or use fewer cells."
         )

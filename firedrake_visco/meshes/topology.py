@@ -90,18 +90,21 @@ def _check_sizes(shape: Shape, points: NDArray, cells: NDArray) -> None:
     corners = points[cells]
     extent = np.ptp(corners, axis=1).max(axis=1)
     flat = np.abs(shape.jacobians(corners)) <= 1e-13 * extent ** points.shape[1]
-    flat |= (np.diff(np.sort(cells), axis=1) == 0).any(axis=1)
+    repeats_a_node = (np.diff(np.sort(cells), axis=1) == 0).any(axis=1)
+    flat |= repeats_a_node
     if flat.any():
         raise InputError(f"the cell at {_place(corners[flat][0])} is collapsed. Mesh that part again.")
 
 
 def _check_joined(points: NDArray, cells: NDArray) -> None:
     """Nodes that are doubled within one piece make a crack, which may be meant."""
-    if not len(pairs := doubled_nodes(points)):
+    pairs = doubled_nodes(points)
+    if len(pairs) == 0:
         return
     pieces = np.zeros(len(points), dtype=int)
     pieces[cells] = pieces_of(cells, points.shape[1])[:, None]
-    place = _place(points[pairs[:, 0].min()][None])
+    first_doubled = pairs[:, 0].min()
+    place = _place(points[[first_doubled]])
     if (pieces[pairs[:, 0]] != pieces[pairs[:, 1]]).any():
         raise InputError(
             f"its parts touch but are not joined: {len(pairs)} nodes are doubled, such as the one at {place}. "
@@ -117,7 +120,7 @@ def _facets(
     sides = cells[:, shape.facets].reshape(-1, len(shape.facets[0]))
     for block in named:
         if block.corners.shape[1] != sides.shape[1]:
-            raise _detached(block.groups[0])
+            raise _detached_group_error(block.groups[0])
     listed = np.concatenate([sides, *(renumbered[block.corners] for block in named)])
     first, facet_of_listed = _distinct(listed)
     facets = listed[first]
@@ -128,7 +131,7 @@ def _facets(
     groups = _members(named, facet_of_listed[len(sides) :], len(facets))
     for name, mask in groups.items():
         if not neighbors[mask].all():
-            raise _detached(name)
+            raise _detached_group_error(name)
     return facets, groups, neighbors == 1
 
 
@@ -139,12 +142,15 @@ def _check_overlap(points: NDArray, cells: NDArray, facets: NDArray, facet_of_si
         normals = (corners[:, 1] - corners[:, 0])[:, ::-1] * [1, -1]
     else:
         normals = np.cross(corners[:, 2] - corners[:, 0], corners[:, -1] - corners[:, 1])
-    cell_centers = points[cells].mean(axis=1).repeat(len(facet_of_side) // len(cells), axis=0)
+    sides_per_cell = len(facet_of_side) // len(cells)
+    cell_centers = points[cells].mean(axis=1).repeat(sides_per_cell, axis=0)
     offsets = cell_centers - corners.mean(axis=1)[facet_of_side]
     in_front = (offsets * normals[facet_of_side]).sum(axis=1) > 0
-    crowded = np.flatnonzero(np.bincount(2 * facet_of_side + in_front) > 1) // 2
-    if len(crowded):
-        raise InputError(f"cells overlap at {_place(corners[crowded[0]])}. Mesh that part again.")
+    cells_in_front = np.bincount(facet_of_side[in_front], minlength=len(facets))
+    cells_behind = np.bincount(facet_of_side[~in_front], minlength=len(facets))
+    overlapping = np.flatnonzero((cells_in_front > 1) | (cells_behind > 1))
+    if len(overlapping):
+        raise InputError(f"cells overlap at {_place(corners[overlapping[0]])}. Mesh that part again.")
 
 
 def _markers(facets: NDArray, groups: dict[str, NDArray]) -> tuple[dict[int, NDArray], dict[str, tuple[int, ...]]]:
@@ -186,7 +192,7 @@ def _members(blocks: list[Block], numbers: NDArray, count: int) -> dict[str, NDA
     return dict(masks)
 
 
-def _detached(name: str) -> InputError:
+def _detached_group_error(name: str) -> InputError:
     return InputError(
         f'the group "{name}" does not lie on the sides of cells. '
         "Embed it in the body, put every part of the body in a physical group, or remove the group."
@@ -194,4 +200,6 @@ def _detached(name: str) -> InputError:
 
 
 def _place(corners: NDArray) -> str:
-    return f"({', '.join(f'{value:.8g}' for value in corners.mean(axis=0))})"
+    """The centre of (corners, dimension), for a message."""
+    coordinates = ", ".join(f"{value:.8g}" for value in corners.mean(axis=0))
+    return f"({coordinates})"

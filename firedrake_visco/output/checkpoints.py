@@ -11,7 +11,7 @@ import numpy as np
 
 from firedrake_visco.errors import InputError
 from firedrake_visco.runtime.ranks import on_first_rank
-from firedrake_visco.runtime.scattered import Scattered, funnel
+from firedrake_visco.runtime.scattered import Scattered, write_on_first_rank
 from firedrake_visco.storage import Container, Content, FilePath, remove_drafts, write_whole
 
 CONTAINER = Container("checkpoint", 1, "Start again, without resuming.")
@@ -34,26 +34,37 @@ class Checkpoint:
         self.identity = identity
 
     def open(self, comm: Any, *marks: Any, rows: Mapping[str, np.ndarray] | None = None) -> Content | None:
-        """Start on the work that the `marks`, texts or arrays, describe. Gives what there is to go on from.
+        """Begin a run or an inversion. Returns the saved arrays and facts, or None if there is nothing to resume.
 
-        Of each array that `rows` names, a rank gets only those rows.
+        Args:
+            comm: The ranks that do the work.
+            *marks: Texts or arrays that identify the work. A file that was saved with others is refused.
+            rows: For each array that is distributed over ranks, the rows that this rank gets.
         """
         self._comm = comm
         self._due = time.monotonic() + SECONDS_BETWEEN
-        parts = [mark.encode() if isinstance(mark, str) else _rounded(mark) for mark in (self.identity, *marks)]
-        self._fingerprint = hashlib.sha256(b"|".join(parts)).hexdigest()
-        large = {}
+        self._fingerprint = _fingerprint([self.identity, *marks])
+        own_rows = rows or {}
+        # These stay on the first rank, and are not broadcast with the rest.
+        distributed = {}
 
         def read() -> Content | None:
             remove_drafts(self.path)
-            if saved := self._read():
-                large.update({name: saved[0].pop(name) for name in rows or ()})
-            return saved
+            content = self._read()
+            if content is not None:
+                arrays, _ = content
+                for name in own_rows:
+                    distributed[name] = arrays.pop(name)
+            return content
 
-        if saved := on_first_rank(comm, read):
-            for name, own in (rows or {}).items():
-                saved[0][name] = comm.scatter([large[name][wanted] for wanted in comm.gather(own) or ()])
-        return saved
+        saved = on_first_rank(comm, read)
+        if saved is None:
+            return None
+        arrays, facts = saved
+        for name, own in own_rows.items():
+            rows_of_ranks = comm.gather(own) or []
+            arrays[name] = comm.scatter([distributed[name][wanted] for wanted in rows_of_ranks])
+        return arrays, facts
 
     def check_same(self, saved: Mapping[str, np.ndarray], signature: np.ndarray) -> None:
         """Refuse to go on if the model no longer behaves as it did. The first checkpoints of format 1 cannot tell.
@@ -62,7 +73,7 @@ class Checkpoint:
         """
         before = saved.get(SIGNATURE, signature)
         if before.shape != signature.shape or (np.abs(before - signature) > 1e-5 * before[:, 1:]).any():
-            raise self._foreign()
+            raise self._other_case_error()
 
     def is_due(self) -> bool:
         """Whether it is time to save. All ranks get the same answer."""
@@ -72,22 +83,30 @@ class Checkpoint:
         """Write `arrays` and `facts`. What is not scattered is taken from the first rank."""
         began = time.monotonic()
         content = {"fingerprint": self._fingerprint, "progress": facts}
-        funnel(self._comm, CONTAINER.blocks(arrays, content), partial(write_whole, self.path))
-        self._due = time.monotonic() + max(SECONDS_BETWEEN, (time.monotonic() - began) / SHARE_OF_TIME)
+        write_on_first_rank(self._comm, CONTAINER.blocks(arrays, content), partial(write_whole, self.path))
+        ended = time.monotonic()
+        self._due = ended + max(SECONDS_BETWEEN, (ended - began) / SHARE_OF_TIME)
 
     def _read(self) -> Content | None:
         if not self.resume or not self.path.exists():
             return None
         arrays, facts = CONTAINER.read(self.path)
         if facts["fingerprint"] != self._fingerprint:
-            raise self._foreign()
+            raise self._other_case_error()
         return arrays, facts["progress"]
 
-    def _foreign(self) -> InputError:
+    def _other_case_error(self) -> InputError:
         return InputError(f"{self.path} is from a different case or command. Restore that, or choose another folder.")
+
+
+def _fingerprint(marks: list[Any]) -> str:
+    """A hash of texts and arrays."""
+    parts = [mark.encode() if isinstance(mark, str) else _rounded(mark) for mark in marks]
+    return hashlib.sha256(b"|".join(parts)).hexdigest()
 
 
 def _rounded(values: Any) -> bytes:
     """The leading 24 bits of each number, so that another machine's round-off does not make it another case."""
+    # The irrational factor moves round numbers off the powers of two, where round-off would change the exponent.
     fractions, exponents = np.frexp(np.asarray(values, dtype=float) * (1 + 2**-0.5 * 1e-3))
     return np.round(fractions * 2**24).tobytes() + exponents.astype(np.int32).tobytes()

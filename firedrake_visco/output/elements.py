@@ -56,17 +56,20 @@ def number_elements(mesh: Mesh, degree: int) -> Elements:
     nodes = mesh.nodes_of_cells(space)[:, distances.argmin(axis=1)]
     connectivity = numbers.dat.data_ro_with_halos.astype(np.int64)[nodes]
     kind = f"{_PREFIXES[name]}{len(reference)}"
-    upright = _turn_upright(connectivity, points, shape, reference)
-    return Elements(kind, in_space(points) if mesh.dimension == 1 else points, node_numbers, upright)
+    connectivity = _orient_cells(connectivity, points, shape, reference)
+    if mesh.dimension == 1:
+        points = as_3d(points)
+    return Elements(kind, points, node_numbers, connectivity)
 
 
-def in_space(vectors: NDArray) -> NDArray:
+def as_3d(vectors: NDArray) -> NDArray:
     """(n, dimension) as (n, 3). A plane has x and y, and a column has z."""
-    missing = 3 - vectors.shape[1]
-    return np.pad(vectors, [(0, 0), (missing, 0) if vectors.shape[1] == 1 else (0, missing)])
+    dimension = vectors.shape[1]
+    padding = (2, 0) if dimension == 1 else (0, 3 - dimension)
+    return np.pad(vectors, [(0, 0), padding])
 
 
-def _turn_upright(connectivity: NDArray, points: NDArray, shape: Shape, reference: NDArray) -> NDArray:
+def _orient_cells(connectivity: NDArray, points: NDArray, shape: Shape, reference: NDArray) -> NDArray:
     """Of each cell's numberings with positive volume, take the one that starts with the lowest nodes.
 
     Firedrake's own numbering may be mirrored, and changes with the partition.
@@ -75,10 +78,11 @@ def _turn_upright(connectivity: NDArray, points: NDArray, shape: Shape, referenc
     best = connectivity.copy()
     lowest = np.full(len(connectivity), np.iinfo(np.int64).max)
     for order, mirrors in _symmetries(shape, reference):
-        start = connectivity[:, order[0]] * len(points) + connectivity[:, order[1]]
-        better = (is_mirrored == mirrors) & (start < lowest)
+        # One integer that sorts by the first node, and then by the second.
+        key = connectivity[:, order[0]] * len(points) + connectivity[:, order[1]]
+        better = (is_mirrored == mirrors) & (key < lowest)
         best[better] = connectivity[better][:, order]
-        lowest[better] = start[better]
+        lowest[better] = key[better]
     return best
 
 
@@ -88,7 +92,9 @@ def _symmetries(shape: Shape, reference: NDArray) -> list[tuple[NDArray, bool]]:
     for images in permutations(shape.corners, reference.shape[1] + 1):
         origin = np.array(images[0])
         axes = np.array(images[1:]) - origin
-        meets = ((origin + reference @ axes)[:, None] == reference).all(axis=2)
-        if meets.any(axis=0).all():
-            symmetries.append((meets.argmax(axis=1), bool(np.linalg.det(axes) < 0)))
+        mapped = origin + reference @ axes
+        coincides = (mapped[:, None] == reference).all(axis=2)  # (mapped nodes, nodes)
+        if coincides.any(axis=0).all():
+            mirrors = bool(np.linalg.det(axes) < 0)
+            symmetries.append((coincides.argmax(axis=1), mirrors))
     return symmetries

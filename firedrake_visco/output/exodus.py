@@ -1,6 +1,6 @@
 """Writes fields over time as Exodus II, which ParaView opens."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 
 from firedrake import Function
@@ -8,10 +8,10 @@ from numpy.typing import NDArray
 
 from firedrake_visco.errors import InputError
 from firedrake_visco.meshes.mesh import Mesh
-from firedrake_visco.output.elements import in_space, number_elements
-from firedrake_visco.output.exodus_file import NAME_BYTES, ExodusFile
+from firedrake_visco.output.elements import as_3d, number_elements
+from firedrake_visco.output.exodus_file import IN_CELLS, NAME_BYTES, ON_NODES, Block, ExodusFile
 from firedrake_visco.runtime.ranks import on_first_rank, together
-from firedrake_visco.runtime.scattered import Scattered, funnel
+from firedrake_visco.runtime.scattered import Scattered, write_on_first_rank
 from firedrake_visco.storage import FilePath, writing
 
 # Readers join variables with these endings into one vector or tensor. They know xz only as zx.
@@ -21,7 +21,7 @@ _ENDINGS = {
     (6,): ("_xx", "_yy", "_zz", "_xy", "_yz", "_zx"),
 }
 # netCDF reports a failed write as either.
-_REFUSALS = (OSError, RuntimeError)
+_WRITE_ERRORS = (OSError, RuntimeError)
 
 
 class ExodusWriter:
@@ -46,7 +46,7 @@ class ExodusWriter:
         def create() -> None:
             self._file = ExodusFile(self._path, elements.kind, elements.points, cells, count)
 
-        with writing(self._path, _REFUSALS):
+        with writing(self._path, _WRITE_ERRORS):
             on_first_rank(self._comm, create)
 
     def write(self, time: float, nodal: Mapping[str, Function], cells: Mapping[str, NDArray]) -> None:
@@ -59,16 +59,24 @@ class ExodusWriter:
                 tensor's true components xx, yy, zz, xy, yz, xz.
         """
         at_nodes = {name: _nodal_values(field) for name, field in nodal.items()}
-        parts = [(at_nodes, self._node_numbers, f"node of degree {self._degree}"), (cells, self._cell_numbers, "cell")]
-        columns = together(self._comm, lambda: [self._columns(*part) for part in parts])
-        arrays = [
-            (index, name, Scattered(self._comm, numbers, values))
-            for index, (_, numbers, _) in enumerate(parts)
-            for name, values in columns[index].items()
-        ]
-        blocks = ((index, name, block) for index, name, array in arrays for block in array)
-        with writing(self._path, _REFUSALS):
-            funnel(self._comm, blocks, lambda blocks: self._file.append(time, list(map(list, columns)), blocks))
+        node = f"node of degree {self._degree}"
+        node_columns = together(self._comm, lambda: self._columns(at_nodes, self._node_numbers, node))
+        cell_columns = together(self._comm, lambda: self._columns(cells, self._cell_numbers, "cell"))
+        names = [list(node_columns), list(cell_columns)]
+
+        arrays = []
+        for name, values in node_columns.items():
+            arrays.append((ON_NODES, name, Scattered(self._comm, self._node_numbers, values)))
+        for name, values in cell_columns.items():
+            arrays.append((IN_CELLS, name, Scattered(self._comm, self._cell_numbers, values)))
+
+        def gather_blocks() -> Iterator[Block]:
+            for location, name, array in arrays:
+                for values in array:
+                    yield Block(location, name, values)
+
+        with writing(self._path, _WRITE_ERRORS):
+            write_on_first_rank(self._comm, gather_blocks(), lambda blocks: self._file.append(time, names, blocks))
         self.count += 1
 
     def close(self) -> None:
@@ -80,7 +88,8 @@ class ExodusWriter:
         """Split this rank's share of each field into its named components."""
         columns: dict[str, NDArray] = {}
         for name, values in fields.items():
-            if (shape := values.shape[1:]) not in _ENDINGS or len(values) != len(numbers):
+            shape = values.shape[1:]
+            if shape not in _ENDINGS or len(values) != len(numbers):
                 raise InputError(
                     f'{self._path}: the field "{name}" has the shape {values.shape}. '
                     f"Give one scalar, vector or six tensor components for each {place}."
@@ -88,10 +97,11 @@ class ExodusWriter:
             if len(name.encode()) + len("_xx") >= NAME_BYTES:
                 raise InputError(f'{self._path}: the name "{name}" is too long for Exodus. Shorten it.')
             components = values.T if shape else [values]
-            columns.update(zip((name + ending for ending in _ENDINGS[shape]), components, strict=True))
+            for ending, component in zip(_ENDINGS[shape], components, strict=True):
+                columns[name + ending] = component
         return columns
 
 
 def _nodal_values(field: Function) -> NDArray:
     values = field.dat.data_ro.reshape(-1, *field.ufl_shape)
-    return in_space(values) if field.ufl_shape in ((1,), (2,)) else values
+    return as_3d(values) if field.ufl_shape in ((1,), (2,)) else values

@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Collection, Iterable
 from itertools import chain
 from pathlib import Path
+from typing import NamedTuple
 
 import netCDF4
 import numpy as np
@@ -14,8 +15,19 @@ from firedrake_visco.storage import write_whole
 
 FORMAT_VERSION = 1
 NAME_BYTES = 256
-# The netCDF names of the numbered variables at nodes, and of those in cells.
+# Where a variable lives. These index every pair below.
+ON_NODES = 0
+IN_CELLS = 1
+# The netCDF names of the numbered variables.
 _VALUES = ("vals_nod_var{}", "vals_elem_var{}eb1")
+
+
+class Block(NamedTuple):
+    """The next values of one variable."""
+
+    location: int  # ON_NODES or IN_CELLS
+    name: str
+    values: NDArray
 
 
 class ExodusFile:
@@ -34,33 +46,33 @@ class ExodusFile:
         elif _times_in(path) < count:
             raise InputError(f"{path} lacks times that the checkpoint counts on. Start again, without resuming.")
 
-    def append(self, time: float, names: list[list[str]], blocks: Iterable[tuple[int, str, NDArray]]) -> None:
-        """Add a time, with the `names` of the variables at nodes and in cells.
-
-        Each block says which of those two it belongs to, and has the next values of the variable that it names.
-        """
+    def append(self, time: float, names: list[list[str]], blocks: Iterable[Block]) -> None:
+        """Add a time. `names` holds two lists: the variables on nodes, and those in cells."""
         nodal, cells = names
         if self._names is None:
             if not self._count:
                 self._start(nodal, cells)
             self._names = names
-        if list(map(set, names)) != list(map(set, self._names)):
+        if set(nodal) != set(self._names[ON_NODES]) or set(cells) != set(self._names[IN_CELLS]):
             raise InputError(
                 f"{self._path}: the fields at time {time:g} differ from the first time's. "
                 f"Write the same ones each time: {', '.join(chain(*self._names))}."
             )
         # Claiming the room first lets a full disk fail here, and not halfway through a time.
+        numbers_per_time = 1 + len(nodal) * len(self._points) + len(cells) * len(self._cells)
         with self._path.open("ab") as file:
-            file.write(bytes(8 * (1 + len(nodal) * len(self._points) + len(cells) * len(self._cells))))
+            file.write(bytes(8 * numbers_per_time))
         if self._dataset is None:
             self._dataset = netCDF4.Dataset(self._path.absolute(), "a")
             self._dataset.set_fill_off()
             self._dataset.set_auto_maskandscale(False)
         filled = Counter[str]()
-        for index, name, block in blocks:
-            variable = _VALUES[index].format(self._names[index].index(name) + 1)
-            self._dataset[variable][self._count, filled[variable] : filled[variable] + len(block)] = block
-            filled[variable] += len(block)
+        for location, name, values in blocks:
+            number = self._names[location].index(name) + 1
+            variable = _VALUES[location].format(number)
+            start = filled[variable]
+            self._dataset[variable][self._count, start : start + len(values)] = values
+            filled[variable] += len(values)
         self._dataset["time_whole"][self._count] = time
         self._dataset.sync()
         self._count += 1
@@ -78,7 +90,8 @@ class ExodusFile:
         dataset = netCDF4.Dataset("start", "w", format="NETCDF3_64BIT_OFFSET", memory=0)
         _describe(dataset)
         _add_mesh(dataset, self._kind, self._points, self._cells)
-        _add_variables(dataset, nodal, cells)
+        _add_variables(dataset, nodal, "nod", _VALUES[ON_NODES], "num_nodes")
+        _add_variables(dataset, cells, "elem", _VALUES[IN_CELLS], "num_el_in_blk1")
         write_whole(self._path, [dataset.close()])
 
 
@@ -132,14 +145,14 @@ def _add_mesh(dataset: netCDF4.Dataset, kind: str, points: NDArray, cells: NDArr
     connectivity[:] = cells + 1
 
 
-def _add_variables(dataset: netCDF4.Dataset, nodal: Collection[str], cells: Collection[str]) -> None:
-    kinds = zip((nodal, cells), ("nod", "elem"), _VALUES, ("num_nodes", "num_el_in_blk1"), strict=True)
-    for names, owner, variable, places in kinds:
-        if names:  # a dimension of size 0 would be a second unlimited one
-            dataset.createDimension(f"num_{owner}_var", len(names))
-            _add_names(dataset, f"name_{owner}_var", f"num_{owner}_var", names)
-        for number in range(1, len(names) + 1):
-            dataset.createVariable(variable.format(number), "f8", ("time_step", places))
+def _add_variables(dataset: netCDF4.Dataset, names: Collection[str], owner: str, pattern: str, dimension: str) -> None:
+    """Declare the variables of one `owner`, which is Exodus's word for nodes or for elements."""
+    if not names:  # a dimension of size 0 would be a second unlimited one
+        return
+    dataset.createDimension(f"num_{owner}_var", len(names))
+    _add_names(dataset, f"name_{owner}_var", f"num_{owner}_var", names)
+    for number in range(1, len(names) + 1):
+        dataset.createVariable(pattern.format(number), "f8", ("time_step", dimension))
 
 
 def _add_names(dataset: netCDF4.Dataset, variable: str, dimension: str, names: Collection[str]) -> None:

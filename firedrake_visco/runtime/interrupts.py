@@ -14,16 +14,23 @@ def deferred_interrupts(comm: Any) -> Iterator[Callable[[], bool]]:
     """Gives a function that says whether to stop. A second Ctrl-C stops at once."""
     received: list[int] = []
 
-    def note(number: int, _: Any) -> None:
+    def record_signal(number: int, _frame: Any) -> None:
         if number == signal.SIGINT and number in received:
             raise KeyboardInterrupt
         received.append(number)
 
+    def should_stop() -> bool:
+        if comm is None or comm.size == 1:
+            return bool(received)
+        return bool(comm.allreduce(len(received)))
+
+    previous_handlers = {}
     # Python lets only its main thread handle signals.
-    handled = _SIGNALS if threading.current_thread() is threading.main_thread() else ()
-    before = {number: signal.signal(number, note) for number in handled}
+    if threading.current_thread() is threading.main_thread():
+        for number in _SIGNALS:
+            previous_handlers[number] = signal.signal(number, record_signal)
     try:
-        yield lambda: bool(received if comm is None or comm.size == 1 else comm.allreduce(len(received)))
+        yield should_stop
     finally:
-        for number, handler in before.items():
+        for number, handler in previous_handlers.items():
             signal.signal(number, signal.SIG_DFL if handler is None else handler)

@@ -22,13 +22,15 @@ def memory_of(comm: Any) -> float:
     for limit in _LIMITS:
         with suppress(OSError, ValueError):
             sizes.append(int(Path(limit.format(group)).read_text()))
-    nodes = dict(comm.allgather((MPI.Get_processor_name(), min(sizes))))
-    return float(sum(nodes.values()))
+    # Ranks on one host share its memory, so each host counts once.
+    by_host = dict(comm.allgather((MPI.Get_processor_name(), min(sizes))))
+    return float(sum(by_host.values()))
 
 
 def check_fits(needed: float, comm: Any, what: str, remedy: str) -> None:
-    """Refuse what would only be killed later."""
-    if needed > (available := memory_of(comm)):
+    """Refuse work whose `needed` bytes exceed the memory, before the system kills it without a message."""
+    available = memory_of(comm)
+    if needed > available:
         raise InputError(
             f"{what} needs about {needed / 1e9:.3g} GB of memory, and there are {available / 1e9:.3g} GB. {remedy}"
         )

@@ -34,7 +34,7 @@ def on_first_rank(comm: "Comm | None", action: Callable[[], Result]) -> Result:
 
 
 def _sendable(error: BaseException) -> BaseException:
-    """The error itself, or its words where it would not survive the trip to another rank."""
+    """The error itself, or a `RuntimeError` with its message if it cannot be pickled."""
     try:
         pickle.loads(pickle.dumps(error))
     except Exception:

@@ -1,7 +1,6 @@
 """Arrays whose rows lie on several ranks, brought to the first rank a block at a time."""
 
 import math
-from collections import deque
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -13,7 +12,13 @@ NUMBERS_IN_A_BLOCK = 2**20
 
 
 class Scattered:
-    """This rank's `values` are those `rows` of the whole array. All ranks must use it together."""
+    """An array whose rows are distributed over ranks. All ranks must use it together.
+
+    Args:
+        comm: The ranks.
+        rows: (own rows,), where this rank's rows stand in the whole array.
+        values: (own rows, ...), their values.
+    """
 
     def __init__(self, comm: Any, rows: np.ndarray, values: np.ndarray) -> None:
         self._comm = comm
@@ -23,12 +28,15 @@ class Scattered:
 
     def __iter__(self) -> Iterator[np.ndarray]:
         """The whole array in consecutive blocks. On the other ranks, each is empty."""
-        length = max(NUMBERS_IN_A_BLOCK // max(math.prod(self.shape[1:]), 1), 1)
-        for start in range(0, self.shape[0], length):
-            inside = (start <= self._rows) & (self._rows < start + length)
-            shares = self._comm.gather((self._rows[inside] - start, self._values[inside])) or []
-            block = np.empty((sum(len(rows) for rows, _ in shares), *self.shape[1:]), self._values.dtype)
-            for rows, values in shares:
+        row_shape = self.shape[1:]
+        numbers_per_row = max(math.prod(row_shape), 1)
+        rows_per_block = max(NUMBERS_IN_A_BLOCK // numbers_per_row, 1)
+        for start in range(0, self.shape[0], rows_per_block):
+            inside = (start <= self._rows) & (self._rows < start + rows_per_block)
+            parts = self._comm.gather((self._rows[inside] - start, self._values[inside])) or []
+            row_count = sum(len(rows) for rows, _ in parts)
+            block = np.empty((row_count, *row_shape), self._values.dtype)
+            for rows, values in parts:
                 block[rows] = values
             yield block
 
@@ -37,7 +45,7 @@ class Scattered:
         return np.concatenate(list(self))
 
 
-def funnel(comm: Any, blocks: Iterator[Any], write: Callable[[Iterator[Any]], None]) -> None:
+def write_on_first_rank(comm: Any, blocks: Iterator[Any], write: Callable[[Iterator[Any]], None]) -> None:
     """The first rank writes `blocks` that all ranks make together. Its error is raised on every rank."""
 
     def work() -> None:
@@ -45,7 +53,8 @@ def funnel(comm: Any, blocks: Iterator[Any], write: Callable[[Iterator[Any]], No
             if comm is None or comm.rank == 0:
                 write(blocks)
         finally:
-            # Even after an error, as the others are still sending theirs.
-            deque(blocks, maxlen=0)
+            # Making a block is collective, so every rank goes through them all, even after an error.
+            for _ in blocks:
+                pass
 
     together(comm, work)

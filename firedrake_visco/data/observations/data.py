@@ -28,19 +28,19 @@ class Observations:
     u(point, time) - u(point, reference time) - u(reference point, time) + u(reference point, reference time).
     """
 
-    times: np.ndarray  # (n,)
-    points: np.ndarray  # (n, dim)
-    quantities: np.ndarray  # (n,) names, such as "ux" or "head"
-    values: np.ndarray  # (n,)
-    sigma: np.ndarray | None = None  # (n,) standard deviations
+    times: np.ndarray
+    points: np.ndarray
+    quantities: np.ndarray
+    values: np.ndarray
+    sigma: np.ndarray | None = None
     _: KW_ONLY
-    directions: np.ndarray | None = None  # (n, dim) unit vectors for "los" entries, zero for others
+    directions: np.ndarray | None = None
     source: str = "observations"
-    reference_times: np.ndarray | None = None  # (n,)
-    reference_points: np.ndarray | None = None  # (n, dim)
-    ends: np.ndarray | None = None  # (n, dim) the other end of an extensometer or of a fibre's gauge, NaN for others
-    stations: np.ndarray | None = None  # (n,) names, "" for none; that of a well or a boundary picks it
-    offsets: np.ndarray | None = None  # (n,) true where the instrument's zero is unknown, and is to be fitted
+    reference_times: np.ndarray | None = None
+    reference_points: np.ndarray | None = None
+    ends: np.ndarray | None = None
+    stations: np.ndarray | None = None
+    offsets: np.ndarray | None = None
 
     def __len__(self) -> int:
         return len(self.values)
@@ -57,8 +57,11 @@ def chosen_quantities(use: Sequence[str] | None, present: Sequence[str], path: F
     """Those of the quantities in a file that `use` names; without it, all."""
     if use is None:
         return list(present)
-    wanted = [str(name).lower() for name in ([use] if isinstance(use, str) else use)]
-    for name in wanted or [""]:
+    names = [use] if isinstance(use, str) else use
+    wanted = [str(name).lower() for name in names]
+    if not wanted:
+        wanted = [""]  # an empty list is refused like an unknown name
+    for name in wanted:
         if name not in present:
             raise InputError(f'{path}: "use" names "{name}", which the file lacks. {suggest(name, present)}')
     return [name for name in present if name in wanted]
@@ -71,17 +74,22 @@ def with_noise(observations: Observations, noise: NoiseLevels | None) -> Observa
     source = observations.source
     units = UNITS | {"stress": "Pa", "strain": ""}
     sigma = np.full(len(observations), np.nan) if observations.sigma is None else observations.sigma.copy()
-    for name, level in (noise if isinstance(noise, Mapping) else dict.fromkeys(units, noise)).items():
+    levels = noise if isinstance(noise, Mapping) else dict.fromkeys(units, noise)
+    for name, level in levels.items():
         if name not in units:
             raise InputError(f'{source}: "noise" has no key "{name}". {suggest(name, units)}')
-        if (entries := observations.quantities == name).any():
-            try:
-                sigma[entries] = deviation = to_si(level, units[name])
-            except InputError as error:
-                raise InputError(f"{source}: the noise of {name}: {error}") from None
-            if not 0 < deviation < np.inf:
-                raise InputError(f"{source}: the noise of {name} is {level}. It must be positive and finite.")
-    if (unknown := np.isnan(sigma)).any():
+        entries = observations.quantities == name
+        if not entries.any():
+            continue
+        try:
+            deviation = to_si(level, units[name])
+        except InputError as error:
+            raise InputError(f"{source}: the noise of {name}: {error}") from None
+        if not 0 < deviation < np.inf:
+            raise InputError(f"{source}: the noise of {name} is {level}. It must be positive and finite.")
+        sigma[entries] = deviation
+    unknown = np.isnan(sigma)
+    if unknown.any():
         name = observations.quantities[unknown.argmax()]
         raise InputError(f'{source}: some values of {name} have no standard deviation. Add {name} to "noise".')
     return replace(observations, sigma=sigma)
@@ -106,19 +114,22 @@ def windowed(
             raise InputError(f'{source}: "between" takes two times. Give the first, and then the last.')
         first, last = between
         times = observations.times
-        slack = 1e-14 * abs(times)  # one time in two units may differ in its last bit
-        inside = (first <= times + slack) & (times - slack <= last)
+        round_off = 1e-14 * abs(times)  # one time in two units may differ in its last bit
+        inside = (first <= times + round_off) & (times - round_off <= last)
         if not inside.any():
-            held = _span(times.min(), times.max(), time_zero) if len(times) else "no time"
+            held = _describe_period(times.min(), times.max(), time_zero) if len(times) else "no time"
+            kept = _describe_period(first, last, time_zero)
             raise InputError(
-                f'{source}: "between" keeps {_span(first, last, time_zero)}, where there are no observations. '
+                f'{source}: "between" keeps {kept}, where there are no observations. '
                 f'They span {held}. Check "between", "start" and the unit of time.'
             )
         observations = observations.select(inside)
-    return replace(observations, offsets=np.ones(len(observations), dtype=bool)) if offset else observations
+    if offset:
+        return replace(observations, offsets=np.ones(len(observations), dtype=bool))
+    return observations
 
 
-def _span(first: float, last: float, time_zero: float | None) -> str:
+def _describe_period(first: float, last: float, time_zero: float | None) -> str:
     seconds = f"{first:.10g} to {last:.10g} s"
     if time_zero is None:
         return seconds
@@ -136,10 +147,17 @@ def join_observations(parts: Sequence[Observations]) -> Observations:
         return parts[0]
     arrays = {}
     for name in vars(parts[0]).keys() - {"source"}:
-        found = [getattr(part, name) for part in parts]
-        if (model := next((array for array in found if array is not None), None)) is not None:
-            blanks = [np.full((len(part), *model.shape[1:]), _BLANKS.get(name, np.nan)) for part in parts]
-            arrays[name] = np.concatenate(
-                [blank if array is None else array for array, blank in zip(found, blanks, strict=True)]
-            )
-    return Observations(**arrays, source=", ".join(dict.fromkeys(part.source for part in parts)))
+        if any(getattr(part, name) is not None for part in parts):
+            arrays[name] = _concatenated(parts, name)
+    sources = dict.fromkeys(part.source for part in parts)
+    return Observations(**arrays, source=", ".join(sources))
+
+
+def _concatenated(parts: Sequence[Observations], name: str) -> np.ndarray:
+    """One attribute of all parts, with blanks for those that lack it."""
+    arrays = [getattr(part, name) for part in parts]
+    entry_shape = next(array.shape[1:] for array in arrays if array is not None)
+    for index, part in enumerate(parts):
+        if arrays[index] is None:
+            arrays[index] = np.full((len(part), *entry_shape), _BLANKS.get(name, np.nan))
+    return np.concatenate(arrays)

@@ -73,9 +73,11 @@ class Placement:
             return np.tile(self._at, (len(needed), 1)), np.ones(len(needed), dtype=bool)
         if self._points is None:
             assert self.names is not None
-            return self._looked_up(self._places | (self._at or {}), needed, "at"), self.names != ""
+            positions = self._places | (self._at or {})
+            return self._looked_up(positions, needed, "at"), self.names != ""
         placed = ~np.isnan(self._points).any(axis=1)
-        if self.names is not None and (unplaced := by_name & np.isnan(self._points).all(axis=1)).any():
+        unplaced = by_name & np.isnan(self._points).all(axis=1)
+        if self.names is not None and unplaced.any():
             for name, place in self._places.items():
                 if len(place) == len(self.axes):
                     rows = unplaced & (self.names == name)
@@ -98,8 +100,10 @@ class Placement:
                     f'Give the second as "to", or in the columns {names}.'
                 )
             return vectors(table, "end_", self.axes)
-        if columns := [column for axis in "xyz" for column in table.candidates(f"end_{axis}")]:
-            raise InputError(f'{table.path}: "to" and {table.title(columns[0])} both give the end. Leave out "to".')
+        for axis in "xyz":
+            columns = table.candidates(f"end_{axis}")
+            if columns:
+                raise InputError(f'{table.path}: "to" and {table.title(columns[0])} both give the end. Leave out "to".')
         if isinstance(self._to, np.ndarray):
             return np.tile(self._to, (len(needed), 1))
         return self._looked_up(self._to, needed, "to")
@@ -118,7 +122,10 @@ class Placement:
         return ""
 
     def _given_axes(self) -> str:
-        if known := _listed(self._at) or (self.names is not None and _listed(self._places)):
+        known = _listed(self._at)
+        if not known and self.names is not None:
+            known = _listed(self._places)
+        if known:
             return axes_of(len(known[0]))
         example = "the gauge's position" if self.names is None else "a position for each station"
         raise InputError(
@@ -131,10 +138,12 @@ class Placement:
         if station is not None and not (isinstance(station, str) and station.strip()):
             raise InputError(f'{table.path}: "station" is {station!r}. Give a name, in quotes.')
         column = station_column(table)
-        names = None if column is None else station_names(table, column)
-        if names is not None and column is not None and self._counts_rows(names, column):
-            names = None
-        distinct = [] if names is None else [name for name in dict.fromkeys(names.tolist()) if name]
+        names = None
+        distinct = []
+        if column is not None:
+            names = station_names(table, column)
+            if not self._counts_rows(names, column):
+                distinct = [name for name in dict.fromkeys(names.tolist()) if name]
         is_one_gauge = station is not None or isinstance(self._at, np.ndarray)
         if is_one_gauge and len(distinct) > 1:
             remedy = 'Leave out "station"' if station else 'Give "at" a position for each name'
@@ -157,6 +166,7 @@ class Placement:
         return len(np.unique(self._points, axis=0)) < len(names)
 
     def _looked_up(self, positions: dict[str, np.ndarray], needed: np.ndarray, option: str) -> np.ndarray:
+        """Each row's position as (rows, dimension), found by its station's name. `option` is for messages."""
         table = self._table
         if self.names is None:
             raise InputError(f'{table.path}: "{option}" goes by name, but there is no column "station". Add one.')

@@ -56,8 +56,10 @@ def read_observations(
         **options: Those of any table, such as `units` and `start`.
     """
     table = read_table(path, ROLES, columns, **options)
+    # `places` is private: the positions of a case's wells and boundaries, for stations that have no other.
     placement = Placement(table, at, to, station, places)
-    observations = _entries(table, read_measured(table, use, placement), placement, noise is not None, use is not None)
+    measured = read_measured(table, use, placement)
+    observations = _entries(table, measured, placement, has_noise=noise is not None, has_use=use is not None)
     if between is not None:
         between = _window_in_seconds(table, between)
     observations = windowed(observations, between, offset, time_zero=table.time_zero)
@@ -82,7 +84,8 @@ def _entries(
 
     rows, parts = np.nonzero(present)
     sigma = np.column_stack([part.sigma for part in measured])[present]
-    if not has_noise and 0 < (unknown := np.isnan(sigma)).sum() < len(sigma):
+    unknown = np.isnan(sigma)
+    if not has_noise and unknown.any() and not unknown.all():
         entry = unknown.argmax()
         raise InputError(
             f"{table.path}: line {table.lines[rows[entry]]}: {names[parts[entry]]} has no standard deviation, "
@@ -93,7 +96,7 @@ def _entries(
         points=points[rows],
         quantities=names[parts],
         values=values[present],
-        sigma=None if np.isnan(sigma).all() else sigma,
+        sigma=None if unknown.all() else sigma,
         directions=_directions(table, placement.axes, rows, (names == "los")[parts]),
         source=str(table.path),
         ends=_ends(table, placement, points, rows, np.isin(names, _TWO_ENDED)[parts]),
@@ -120,11 +123,16 @@ def _check_quantities(table: Table, names: np.ndarray, has_values: np.ndarray, a
 def _ends(
     table: Table, placement: Placement, points: np.ndarray, rows: np.ndarray, two_ended: np.ndarray
 ) -> np.ndarray | None:
+    """Each entry's other end as (entries, dimension), NaN where it has none; or None if no entry has one."""
     needed = np.zeros(len(points), dtype=bool)
     needed[rows[two_ended]] = True
-    if (ends := placement.ends(needed)) is None:
+    ends = placement.ends(needed)
+    if ends is None:
         return None
-    if (wrong := needed & (np.isnan(ends).any(axis=1) | (ends == points).all(axis=1))).any():
+    is_missing = np.isnan(ends).any(axis=1)
+    has_no_length = (ends == points).all(axis=1)
+    wrong = needed & (is_missing | has_no_length)
+    if wrong.any():
         raise InputError(
             f"{table.path}: line {table.lines[wrong.argmax()]}: the gauge's other end is missing, or is at its first. "
             "Give two different points."
@@ -144,32 +152,41 @@ def _in_seconds(table: Table, time: float | str | date) -> float:
             return to_si(time, "s")
         except InputError as error:
             raise InputError(f'{table.path}: "between": {error}') from None
-    if (instant := instant_of(str(time))) is None:
+    instant = instant_of(str(time))
+    if instant is None:
         raise InputError(f'{table.path}: "between" has "{time}". Write it like 2024-01-31 or 2024-01-31T12:00.')
     if table.time_zero is None:
         raise InputError(f'{table.path}: "between" has a date, but the date of time zero is unknown. Set "start".')
     return (instant - table.time_zero) / 1e6
 
 
-def _directions(table: Table, axes: str, rows: np.ndarray, along_sight: np.ndarray) -> np.ndarray | None:
-    if not along_sight.any():
+def _directions(table: Table, axes: str, rows: np.ndarray, is_line_of_sight: np.ndarray) -> np.ndarray | None:
+    """Each entry's unit vector as (entries, dimension), zero where it has none; or None if no entry has one."""
+    if not is_line_of_sight.any():
         return None
     directions = vectors(table, "direction_", axes, unit="")
     lengths = np.hypot.reduce(directions, axis=1)
-    wrong = np.isin(np.arange(len(lengths)), rows[along_sight]) & ~(abs(lengths - 1) < 0.02)
+    needed = np.zeros(len(lengths), dtype=bool)
+    needed[rows[is_line_of_sight]] = True
+    is_unit_vector = abs(lengths - 1) < 0.02
+    wrong = needed & ~is_unit_vector
     table.refuse(wrong, table.require(f"direction_{axes[0]}"), "does not begin a unit vector. Correct the direction")
     # Directions rounded to a few digits are normalized; exact ones keep their last bit.
-    lengths[~(abs(lengths - 1) > 1e-12) | (lengths == 0)] = 1
-    return np.where(along_sight[:, None], (directions / lengths[:, None])[rows], 0.0)
+    is_rounded = is_unit_vector & (abs(lengths - 1) > 1e-12)
+    directions[is_rounded] /= lengths[is_rounded, None]
+    return np.where(is_line_of_sight[:, None], directions[rows], 0.0)
 
 
 def _references(table: Table, axes: str, rows: np.ndarray) -> dict[str, Any]:
     references = {}
-    if (column := table.find("reference_time")) is not None:
+    column = table.find("reference_time")
+    if column is not None:
         references["reference_times"] = table.times(column)[rows]
     if table.find(f"reference_{axes[0]}") is not None:
         references["reference_points"] = vectors(table, "reference_", axes)[rows]
     for array in references.values():
-        if len(gaps := np.argwhere(np.isnan(array))):
-            raise InputError(f"{table.path}: line {table.lines[rows[gaps[0, 0]]]} lacks its reference. Fill it in.")
+        entries_with_gaps = np.nonzero(np.isnan(array))[0]
+        if len(entries_with_gaps):
+            line = table.lines[rows[entries_with_gaps[0]]]
+            raise InputError(f"{table.path}: line {line} lacks its reference. Fill it in.")
     return references

@@ -23,7 +23,8 @@ def read_points(path: FilePath, *, columns: Columns | None = None, **options: An
         columns: The column for any of x, y and z, by name or by number from one.
         **options: Those of any table.
     """
-    return read_stations(path, columns=columns, **options)[0]
+    points, _ = read_stations(path, columns=columns, **options)
+    return points
 
 
 def read_stations(
@@ -31,14 +32,19 @@ def read_stations(
 ) -> tuple[np.ndarray, np.ndarray | None]:
     """The positions of `read_points`, and their (n,) names if the file has any."""
     table = read_table(path, {**AXIS_ROLES, "station": ()}, columns, **options)
-    if not any(table.labels) and set(columns or ()) <= {"station"}:
+    has_header = any(table.labels)
+    picks_coordinates = any(role != "station" for role in columns or ())
+    if not has_header and not picks_coordinates:
         _choose_by_order(table)
     points = vectors(table, "", axes_in(table) or "xy")
     complete = table.complete_rows(points, reason="a gap")
-    if (column := station_column(table)) is None:
+    column = station_column(table)
+    if column is None:
         return points[complete], None
     names = station_names(table, column)[complete]
-    return points[complete], names if (names != "").any() else None
+    if (names == "").all():
+        return points[complete], None
+    return points[complete], names
 
 
 def _choose_by_order(table: Table) -> None:
@@ -57,4 +63,6 @@ def _choose_by_order(table: Table) -> None:
     if station is None and len(words) == 1:
         station = words[0]
     chosen = dict(zip(axes_of(len(filled)), filled, strict=True))
-    table.choose(chosen if station is None else chosen | {"station": station})
+    if station is not None:
+        chosen["station"] = station
+    table.choose(chosen)

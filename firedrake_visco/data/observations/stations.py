@@ -23,13 +23,18 @@ def station_column(table: Table) -> int | None:
     """The likeliest column of names. Several that could be are no error, as a file may not need any."""
     if table.is_chosen("station"):
         return table.find("station")
-    # With a unit it is a distance along a line, or a depth.
-    return next((column for name in _COLUMN_NAMES for column in table.named(name) if not table.unit(column)), None)
+    for name in _COLUMN_NAMES:
+        for column in table.named(name):
+            # With a unit it is a distance along a line, or a depth.
+            if not table.unit(column):
+                return column
+    return None
 
 
 def station_names(table: Table, column: int) -> np.ndarray:
     """Each row's name as it was written, or "" for none."""
     cells = table.cells(column).tolist()
+    # Names repeat, so each distinct one is cleaned only once.
     codes = {cell: code for code, cell in enumerate(dict.fromkeys(cells))}
     names = [cell[1:] if cell.startswith("'") and _FORMULA.match(cell) else cell for cell in codes]
     table.report_guessed_letters(names)
@@ -38,5 +43,9 @@ def station_names(table: Table, column: int) -> np.ndarray:
 
 def as_cell(name: str) -> str:
     """A name in quotes. A leading apostrophe keeps a spreadsheet from taking it for a formula."""
-    inert = f"'{name}" if _FORMULA.match(name) else name
-    return '"' + inert.replace('"', '""') + '"' if name else ""
+    if not name:
+        return ""
+    if _FORMULA.match(name):
+        name = f"'{name}"
+    escaped = name.replace('"', '""')
+    return f'"{escaped}"'

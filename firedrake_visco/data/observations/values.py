@@ -37,15 +37,17 @@ def read_measured(table: Table, use: Sequence[str] | None, placement: Placement)
     units = {name: unit for name, unit in NAME_UNITS.items() if name not in _PLAINLY_LABELLED}
     table.accept_rare_units(units | {f"sigma_{name}": unit for name, unit in units.items()})
     dimension = len(placement.axes)
-    if table.find("time") is None and (dated := table.dated_columns()):
-        return _read_labelled(table, use, dated, dimension)
+    if table.find("time") is None:
+        dated = table.dated_columns()
+        if dated:
+            return _read_labelled(table, use, dated, dimension)
     times = table.times(table.require("time"))
     if table.find("value") is not None:
         return _read_labelled(table, use, {table.require("value"): times}, dimension)
 
     present = [name for name in NAME_UNITS if table.candidates(name)]
     if use is None or not present:
-        names = _read_unasked(table, present, placement)
+        names = _default_names(table, present, placement)
         _report_unread(table, present, names)
     else:
         names = _chosen(table, use, present, dimension)
@@ -53,7 +55,7 @@ def read_measured(table: Table, use: Sequence[str] | None, placement: Placement)
     return [_measured(table, table.require(name), name, every_row, times, dimension) for name in names]
 
 
-def _read_unasked(table: Table, present: list[str], placement: Placement) -> list[str]:
+def _default_names(table: Table, present: list[str], placement: Placement) -> list[str]:
     """The columns to read without `use`. A synonym beside the data may be a mere remark, and so must be picked."""
     dimension = len(placement.axes)
     picked = [name for name in present if name in SYNONYMS and table.is_chosen(name)]
@@ -77,7 +79,8 @@ def _read_unasked(table: Table, present: list[str], placement: Placement) -> lis
 
 
 def _report_unread(table: Table, present: list[str], names: list[str]) -> None:
-    if unread := [table.title(table.candidates(name)[0]) for name in present if name not in names]:
+    unread = [table.title(table.candidates(name)[0]) for name in present if name not in names]
+    if unread:
         logger.warning('%s: left out %s: read only if "use" names it.', table.path, ", ".join(unread))
     known = {column for role in ROLES for column in table.candidates(role)}
     table.report_unused({*known, station_column(table)})
@@ -88,7 +91,8 @@ def _chosen(table: Table, use: Sequence[str] | None, present: list[str], dimensi
     if use is None:
         return present
     synonyms = {quantity_of(name, dimension): name for name in present if name in SYNONYMS}
-    wanted = [str(name).lower() for name in ([use] if isinstance(use, str) else use)]
+    names = [use] if isinstance(use, str) else use
+    wanted = [str(name).lower() for name in names]
     for index, name in enumerate(wanted):
         if name in synonyms and (name not in present or table.is_chosen(synonyms[name])):
             wanted[index] = synonyms[name]
@@ -107,7 +111,9 @@ def _read_labelled(table: Table, use: Sequence[str] | None, times: dict[int, Any
 
 
 def _row_names(table: Table, use: Sequence[str] | None) -> np.ndarray:
-    if (column := table.find("quantity")) is None:
+    """The quantity that each row holds, or "" if it is unknown."""
+    column = table.find("quantity")
+    if column is None:
         names = chosen_quantities(use, list(NAME_UNITS), table.path)
         if len(names) > 1:
             raise InputError(f'{table.path}: the values have no name. Add a column "quantity", or set "use" to one.')
@@ -126,13 +132,17 @@ def _measured(table: Table, column: int, name: str, rows: np.ndarray, times: np.
     quantity = quantity_of(name, dimension)
     scale = _row_factors(table, column, name, quantity, rows)
     values = _scaled(table, column, scale)
+    column_name = table.names[column]
     if name in OPPOSITES:
         logger.info("%s: %s is read as %s, with the opposite sign.", table.path, name, quantity)
         values = 0.0 - values  # a plain minus would give -0.0
-    elif (word := table.names[column]) in OPPOSITES and quantity_of(word, dimension) == quantity:
+    elif column_name in OPPOSITES and quantity_of(column_name, dimension) == quantity:
         logger.warning(
             '%s: %s is read as %s, which is positive upwards. If it is positive downwards, pick it as "%s".',
-            *(table.path, table.title(column), quantity, word),
+            table.path,
+            table.title(column),
+            quantity,
+            column_name,
         )
     return Measured(quantity, times, values, _sigma(table, name, quantity, values, scale))
 
@@ -160,7 +170,8 @@ def _scaled(table: Table, column: int, scale: np.ndarray) -> np.ndarray:
 
 def _sigma(table: Table, name: str, quantity: str, values: np.ndarray, scale: np.ndarray) -> np.ndarray:
     roles = (f"sigma_{name}", f"sigma_{quantity}", "sigma")
-    if (role := next((role for role in roles if table.candidates(role)), None)) is None:
+    role = next((role for role in roles if table.candidates(role)), None)
+    if role is None:
         return np.full(len(values), np.nan)
     column = table.require(role)
     if table.unit(column):

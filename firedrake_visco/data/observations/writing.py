@@ -41,26 +41,30 @@ def _wide_columns(observations: Observations) -> dict[str, np.ndarray]:
         place["reference_time"] = observations.reference_times
 
     frame = pd.DataFrame(place)
+    coordinates = list(axes_of(observations.points.shape[1]))
+    # Entries that agree in all these keys share a row, and the keys order the rows.
     keys = pd.DataFrame({"time": observations.times})
-    for name, identity in (("point", list(axes_of(observations.points.shape[1]))), ("place", list(place))):
-        keys[name] = frame.groupby(identity, sort=False, dropna=False).ngroup()
+    keys["point"] = frame.groupby(coordinates, sort=False, dropna=False).ngroup()
+    keys["place"] = frame.groupby(list(place), sort=False, dropna=False).ngroup()
     # A quantity measured twice at one time and place takes a second row.
     quantity = np.argmax(list(entries.values()), axis=0)
     keys["repeat"] = keys.groupby(["time", "place", quantity], sort=False, dropna=False).cumcount()
     rows = keys.groupby(list(keys), dropna=False).ngroup().to_numpy()
 
-    def spread(array: np.ndarray, mask: np.ndarray | slice = slice(None)) -> np.ndarray:
+    def as_column(array: np.ndarray, mask: np.ndarray | slice = slice(None)) -> np.ndarray:
+        """The entries of this mask, each in its row; NaN in the other rows."""
         column = np.full(rows.max(initial=-1) + 1, np.nan)
         column[rows[mask]] = array[mask]
         return column
 
-    columns = {name: spread(array) for name, array in {"time": observations.times, **place}.items()}
+    columns = {name: as_column(array) for name, array in {"time": observations.times, **place}.items()}
     if "station" in columns:
         cells = np.array([as_cell(name) for name in stations], dtype=object)
         columns["station"] = cells[columns["station"].astype(int)]
     for prefix, array in (("", observations.values), ("sigma_", observations.sigma)):
-        if array is not None:
-            columns |= {prefix + name: spread(array, mask) for name, mask in entries.items() if mask.any()}
+        for name, mask in entries.items():
+            if array is not None and mask.any():
+                columns[prefix + name] = as_column(array, mask)
     return columns
 
 
@@ -74,7 +78,8 @@ def _text_blocks(columns: dict[str, np.ndarray]) -> Iterator[str]:
     yield ",".join(columns) + "\n"
     for start in range(0, len(columns["time"]), _ROWS_PER_BLOCK):
         cells = [_as_text(column[start : start + _ROWS_PER_BLOCK]) for column in columns.values()]
-        yield "\n".join(map(",".join, zip(*cells, strict=True))) + "\n"
+        lines = [",".join(row) for row in zip(*cells, strict=True)]
+        yield "\n".join(lines) + "\n"
 
 
 def _as_text(column: np.ndarray) -> list[str]:

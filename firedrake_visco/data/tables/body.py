@@ -10,7 +10,7 @@ from numpy.dtypes import StringDType
 
 from firedrake_visco.data.tables.cells import is_comment, is_value
 from firedrake_visco.data.tables.rows import Row
-from firedrake_visco.errors import InputError
+from firedrake_visco.errors import InputError, list_briefly
 from firedrake_visco.storage import FilePath
 
 MAX_CELLS = 50_000_000
@@ -34,12 +34,15 @@ def pack_body(rows: Iterator[Row], labels: list[str], path: FilePath) -> Body:
     lines = []
     widths = []
     data = _data_rows(rows, labels, path)
-    while block := list(islice(data, 1 + _CELLS_PER_BLOCK // width)):
+    rows_per_block = 1 + _CELLS_PER_BLOCK // width
+    cell_count = 0
+    while block := list(islice(data, rows_per_block)):
         lines.append(np.array([row.line for row in block]))
         widths.append(np.array([len(row.cells) for row in block]))
-        cells = [row.cells if len(row.cells) == width else _fit(row, width, path) for row in block]
+        cells = [row.cells if len(row.cells) == width else _fit_to_width(row, width, path) for row in block]
         blocks.append(np.strings.strip(np.array(cells, dtype=StringDType())))
-        if (len(blocks) - 1) * blocks[0].size + blocks[-1].size > MAX_CELLS:
+        cell_count += len(block) * width
+        if cell_count > MAX_CELLS:
             raise InputError(f"{path}: the table has more than {MAX_CELLS:,} cells. Cut it to what you need.")
     if not blocks:
         raise InputError(f"{path}: found no rows of numbers. Check that the export is complete.")
@@ -48,7 +51,7 @@ def pack_body(rows: Iterator[Row], labels: list[str], path: FilePath) -> Body:
 
 def report_left_out(path: FilePath, lines: Sequence[int] | np.ndarray, reason: str) -> None:
     if len(lines):
-        shown = ", ".join(map(str, lines[:5])) + (", ..." if len(lines) > 5 else "")
+        shown = list_briefly(list(lines), 5)
         subject = f"line {shown}" if len(lines) == 1 else f"{len(lines)} lines ({shown})"
         logger.warning("%s: left out %s: %s.", path, subject, reason)
 
@@ -56,25 +59,27 @@ def report_left_out(path: FilePath, lines: Sequence[int] | np.ndarray, reason: s
 def _data_rows(rows: Iterator[Row], labels: list[str], path: FilePath) -> Iterator[Row]:
     skipped: list[int] = []
     # Rows of words are held back. At the end they are remarks; among data they may start another table.
-    wordy: list[Row] = []
+    text_rows: list[Row] = []
     for row in rows:
         first = row.cells[0]
-        if not (first[:1].isdigit() and first != labels[0]):
+        # Most rows begin with a digit, and need none of the slower checks.
+        is_plainly_data = first[:1].isdigit() and first != labels[0]
+        if not is_plainly_data:
             cells = [cell.strip() for cell in row.cells]
             if is_comment(cells[0]) or cells[0].lower().rstrip(":") in _SUMMARIES or cells == labels:
                 skipped.append(row.line)
                 continue
             if not any(map(is_value, cells)):
-                wordy.append(row)
+                text_rows.append(row)
                 continue
-        if wordy:
-            yield from wordy
-            wordy.clear()
+        if text_rows:
+            yield from text_rows
+            text_rows.clear()
         yield row
-    report_left_out(path, skipped + [row.line for row in wordy], "not data")
+    report_left_out(path, skipped + [row.line for row in text_rows], "not data")
 
 
-def _fit(row: Row, width: int, path: FilePath) -> list[str]:
+def _fit_to_width(row: Row, width: int, path: FilePath) -> list[str]:
     if "".join(row.cells[width:]).strip():
         raise InputError(
             f"{path}: line {row.line} has {len(row.cells)} cells, but the table has {width} columns. "

@@ -72,10 +72,16 @@ def plain_name(text: str) -> str:
 def split_label(label: str) -> tuple[str, str]:
     """The name and unit in a label such as "Ux [mm]", "ux (mm)" or "ux_mm". The unit may be empty."""
     label = label[:100].lstrip("# ")
-    if (match := _BRACKETED.fullmatch(label)) and match[1]:
-        return plain_name(match[1]), bare_unit(match[2] or match[3] or "")
-    if (match := _SUFFIXED.fullmatch(label)) and all(map(_is_unit_word, re.split("[/_]", match[2]))):
-        return plain_name(match[1]), bare_unit(match[2])
+    bracketed = _BRACKETED.fullmatch(label)
+    if bracketed and bracketed[1]:
+        name, in_brackets, in_parentheses = bracketed.groups()
+        return plain_name(name), bare_unit(in_brackets or in_parentheses or "")
+    suffixed = _SUFFIXED.fullmatch(label)
+    if suffixed:
+        name, suffix = suffixed.groups()
+        if all(_is_unit_word(word) for word in re.split("[/_]", suffix)):
+            return plain_name(name), bare_unit(suffix)
+    # A label such as "days" is both a name and a unit.
     if len(label) > 2 and label.lower() in _TIME_UNITS:
         return label.lower(), label.lower()
     return plain_name(label), ""
@@ -86,10 +92,14 @@ def split_rare_unit(label: str, unit: str) -> tuple[str, str] | None:
     if unit not in _RARE_UNITS:
         return None
     label = unicodedata.normalize("NFKC", label[:100]).lstrip("# ")
-    if not (match := re.fullmatch(rf"(.+?)(?: in |[ _/,]+)({_RARE_UNITS[unit]})", label, re.IGNORECASE)):
+    match = re.fullmatch(rf"(.+?)(?: in |[ _/,]+)({_RARE_UNITS[unit]})", label, re.IGNORECASE)
+    if not match:
         return None
+    name, suffix = match.groups()
     # Only in a volume does the case of an M matter.
-    return plain_name(match[1]), match[2] if unit.startswith("m^3") else match[2].lower()
+    if unit not in ("m^3", "m^3/s"):
+        suffix = suffix.lower()
+    return plain_name(name), suffix
 
 
 def _is_unit_word(word: str) -> bool:

@@ -29,15 +29,13 @@ def parse_dates(cells: np.ndarray, date_format: str | None) -> np.ndarray:
     distinct = [text for text in dict.fromkeys(texts) if text != "nan"]
     if not distinct:
         return np.full(len(texts), np.nan)
-    if date_format or _ISO.match(distinct[0]):
-        formats = [date_format]
-    else:
-        spellings = (day + clock for day in _DAYS for clock in _CLOCKS)
-        formats = [spelling for spelling in spellings if instant_of(distinct[0], spelling) is not None] or [None]
 
-    readings = {spelling: [instant_of(text, spelling) for text in distinct] for spelling in formats}
+    readings = {}
+    for spelling in _possible_formats(distinct[0], date_format):
+        readings[spelling] = [instant_of(text, spelling) for text in distinct]
     complete = {spelling: reading for spelling, reading in readings.items() if None not in reading}
     if not complete:
+        # The format that got furthest is the likeliest, so its first failure is the one to report.
         wrong = distinct[max(reading.index(None) for reading in readings.values())]
         raise CellError(texts.index(wrong), 'cannot be read as a date. Correct it, or set the option "date_format"')
     first, *others = complete.values()
@@ -48,12 +46,25 @@ def parse_dates(cells: np.ndarray, date_format: str | None) -> np.ndarray:
     return np.array([instants.get(text, np.nan) for text in texts], dtype=float)
 
 
+def _possible_formats(text: str, date_format: str | None) -> list[str | None]:
+    """The formats in which a column that begins with `text` may be written. None stands for ISO 8601."""
+    if date_format or _ISO.match(text):
+        return [date_format]
+    formats: list[str | None] = []
+    for day in _DAYS:
+        for clock in _CLOCKS:
+            if instant_of(text, day + clock) is not None:
+                formats.append(day + clock)
+    return formats or [None]
+
+
 def parse_clocks(cells: np.ndarray, *, time_of_day: bool) -> np.ndarray:
     """Seconds from hours:minutes:seconds. Only a time of day may leave out the seconds."""
     seconds = np.full(len(cells), np.nan)
     for row, cell in enumerate(cells):
         if CLOCK.fullmatch(cell) and (time_of_day or cell.count(":") == 2):
-            seconds[row] = sum(float(part) * 60 ** (2 - place) for place, part in enumerate(cell.split(":")))
+            parts = zip(cell.split(":"), (3600, 60, 1), strict=False)
+            seconds[row] = sum(float(count) * length for count, length in parts)
         elif cell != "nan":
             raise CellError(row, "is not hours:minutes:seconds. Write it so")
     return seconds
@@ -69,7 +80,8 @@ def time_zero(instants: np.ndarray, start: str | date | None, path: FilePath) ->
                 '%s: time zero is its earliest date, %s. If the run begins on another, set "start".', path, day
             )
         return earliest
-    if (zero := instant_of(str(start))) is None:
+    zero = instant_of(str(start))
+    if zero is None:
         raise InputError(f'{path}: the option "start" is "{start}". Write it like 2024-01-31 or 2024-01-31T12:00.')
     return zero
 

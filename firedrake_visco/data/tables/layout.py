@@ -23,7 +23,7 @@ class Layout:
 
 def find_layout(head: list[Row], names: Collection[str], header_line: int | None, path: FilePath) -> Layout:
     """Divide the first rows of a file. `names` are those that its header is likely to have."""
-    rows = [Row(line, [cell.strip() for cell in cells]) for line, cells in head]
+    rows = [_stripped(row) for row in head]
     if header_line:
         header = next((index for index, row in enumerate(rows) if row.line == header_line), None)
         if header is None:
@@ -60,7 +60,12 @@ def with_listed_header(head: list[Row], names: Collection[str], separator: str) 
     return rows
 
 
+def _stripped(row: Row) -> Row:
+    return Row(row.line, [cell.strip() for cell in row.cells])
+
+
 def count_values(row: Row) -> int:
+    """How many of a row's first cells are numbers or dates."""
     return 0 if is_comment(row.cells[0]) else sum(map(is_value, row.cells[:HEAD_COLUMNS]))
 
 
@@ -69,6 +74,7 @@ def _count_names(row: Row, names: Collection[str]) -> int:
 
 
 def _first_typical_row(rows: list[Row], names: Collection[str], path: FilePath) -> int:
+    """The index of the first row that has as many values as the data usually do, and is no header."""
     counts = [count_values(row) for row in rows]
     if not any(counts):
         raise InputError(f"{path}: found no rows of numbers. Check that the export is complete.")
@@ -81,25 +87,34 @@ def _first_typical_row(rows: list[Row], names: Collection[str], path: FilePath) 
 def _find_header(rows: list[Row], typical: int, names: Collection[str]) -> int | None:
     """The row above the data with most of the names, or else the nearest with words over the values."""
 
-    def merit(index: int) -> tuple[int, bool]:
+    def score(index: int) -> tuple[int, bool]:
+        """Of rows with equally many names, one that is no comment wins."""
         return _count_names(rows[index], names), not is_comment(rows[index].cells[0])
 
     width = len(rows[typical].cells)
     wide = [index for index in range(typical) if len(rows[index].cells) >= count_values(rows[typical])]
-    if wide and merit(best := max(wide, key=merit))[0] > 1:
-        return best
-    worded = [index for index in wide if _names_the_values(rows[index], rows[typical])]
-    worded = [index for index in worded if len(rows[index].cells) == width] or worded
-    if not worded:
+    if wide:
+        best = max(wide, key=score)
+        if _count_names(rows[best], names) > 1:
+            return best
+    candidates = [index for index in wide if _names_the_values(rows[index], rows[typical])]
+    if not candidates:
         return None
-    last = worded[-1]
-    return last - 1 if last - 1 in worded and _is_unit_row(rows[last]) else last
+    equally_wide = [index for index in candidates if len(rows[index].cells) == width]
+    if equally_wide:
+        candidates = equally_wide
+    last = candidates[-1]
+    if last - 1 in candidates and _is_unit_row(rows[last]):
+        return last - 1
+    return last
 
 
 def _names_the_values(row: Row, data: Row) -> bool:
+    """Whether the row has words above at least half of the data's values, and a number above none."""
     labels = [label for label, cell in zip(row.cells, data.cells, strict=False) if is_value(cell)]
     words = sum(label.lower() not in GAPS and not is_value(label) for label in labels)
-    return 2 * words >= len(labels) > 0 and not any(is_value(label) and label != "1" for label in labels)
+    has_numbers = any(is_value(label) and label != "1" for label in labels)  # "1" is the unit of a pure number
+    return len(labels) > 0 and 2 * words >= len(labels) and not has_numbers
 
 
 def _is_like(row: Row, data: Row) -> bool:
@@ -117,4 +132,6 @@ def _is_unit_row(row: Row, *, below_header: bool = False) -> bool:
         return False
     if common == 0 and "1" in row.cells:  # data such as "1,clay"
         return False
-    return 2 * common >= len(words) or (below_header and (common > 0 or not is_comment(row.cells[0])))
+    if 2 * common >= len(words):
+        return True
+    return below_header and (common > 0 or not is_comment(row.cells[0]))

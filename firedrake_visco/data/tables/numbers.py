@@ -23,8 +23,11 @@ def parse_numbers(cells: np.ndarray, decimal: str | None, is_decimal: Callable[[
     if decimal is None:
         rows = {mark: _rows_with(cells, mark) for mark in ".,"}
         for mark, marked in rows.items():
-            mixed = mark == "," and len(rows["."]) > 0
-            if len(marked) and re.fullmatch(r"[-+\d.,eE]+", cells[marked[0]]) and (mixed or not is_decimal(mark)):
+            # A cell that is no number at all gets another message below.
+            if len(marked) == 0 or not re.fullmatch(r"[-+\d.,eE]+", cells[marked[0]]):
+                continue
+            has_both_marks = mark == "," and len(rows["."]) > 0
+            if has_both_marks or not is_decimal(mark):
                 raise CellError(marked[0], 'has no clear decimal mark. Set the option "decimal" to "." or ","')
         decimal = "," if len(rows[","]) else "."
     else:
@@ -43,7 +46,11 @@ def proves_decimal(cells: np.ndarray, mark: str) -> bool:
     """Whether some cell has the mark where it cannot separate thousands."""
     escaped = re.escape(mark)
     number = re.compile(rf"(?!{_GROUPED % escaped} ?%?$)[-+]?\d*{escaped}\d+([eE][-+]?\d+)? ?%?")
-    return any(number.fullmatch(column[row]) for column in cells.T for row in _rows_with(column, mark))
+    for column in cells.T:
+        for row in _rows_with(column, mark):
+            if number.fullmatch(column[row]):
+                return True
+    return False
 
 
 def _rows_with(cells: np.ndarray, mark: str) -> np.ndarray:
@@ -51,6 +58,7 @@ def _rows_with(cells: np.ndarray, mark: str) -> np.ndarray:
 
 
 def _without_grouping(cells: np.ndarray, decimal: str) -> np.ndarray:
+    """The cells without their thousands separators."""
     cells = cells.copy()
     for mark in (_OTHER_MARK[decimal], " ", "'"):
         grouped = re.compile(rf"{_GROUPED % re.escape(mark)}({re.escape(decimal)}\d*)?")

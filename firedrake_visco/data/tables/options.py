@@ -38,6 +38,6 @@ def parse_options(given: Mapping[str, Any], path: FilePath) -> TableOptions:
         raise InputError(f'{path}: the option "decimal" must be "." or ",".')
     if options.separator is not None and (len(options.separator) != 1 or options.separator in '"\r\n'):
         raise InputError(f'{path}: the option "separator" must be one character, such as ";".')
-    if not all(isinstance(text, str) for pair in options.units.items() for text in pair):
+    if not all(isinstance(name, str) and isinstance(unit, str) for name, unit in options.units.items()):
         raise InputError(f'{path}: the option "units" takes a unit for each name, such as ux = "mm".')
     return options

@@ -23,11 +23,21 @@ HEAD_COLUMNS = 50
 
 # In order of preference: a comma can also be a decimal mark, and a space can be anything.
 _SEPARATORS = "\t;|, "
+_DECLARED_SEPARATOR = re.compile(r'"?sep=([^"\n])"?\n', re.IGNORECASE)  # a first line such as "sep=;"
 
 
 class Row(NamedTuple):
     line: int
     cells: list[str]
+
+
+class _Trial(NamedTuple):
+    """What the first lines of a file look like when they are split at one separator."""
+
+    separator: str
+    numeric_rows: int  # those with two or more numbers or dates
+    rows_with_a_value: int
+    finds_header: bool  # whether some row has two or more of the expected names
 
 
 def read_rows(path: FilePath, names: Collection[str], options: TableOptions) -> tuple[Iterator[Row], str]:
@@ -62,30 +72,45 @@ def _single_spaced(line: str) -> str:
 
 def _detect_separator(lines: list[str], names: Collection[str]) -> str:
     """The separator that reveals a header, or else the first that gives values in many rows."""
-    if lines and (declared := re.fullmatch(r'"?sep=([^"\n])"?\n', lines[0], re.IGNORECASE)):
+    declared = _DECLARED_SEPARATOR.fullmatch(lines[0]) if lines else None
+    if declared:
         return declared[1]
-    named = {}
-    numeric = {}
-    valued = {}
-    for separator in _SEPARATORS:
-        present = (line[:2000] for line in lines if separator in line)
-        rows: list[list[str]] = [next(_split([line], separator, strict=False), [])[:HEAD_COLUMNS] for line in present]
-        values = [sum(is_value(cell.strip()) for cell in row) for row in rows]
-        numeric[separator] = sum(count > 1 for count in values)
-        valued[separator] = sum(count > 0 for count in values)
-        labels = (row for row, count in zip(rows, values, strict=True) if count < len(row) - 1)
-        named[separator] = any(sum(split_label(cell.strip())[0] in names for cell in row) > 1 for row in labels)
-    if not any(numeric.values()) and not any(named.values()):
+    trials = [_try_separator(separator, lines, names) for separator in _SEPARATORS]
+    most_numeric_rows = max(trial.numeric_rows for trial in trials)
+    if most_numeric_rows == 0 and not any(trial.finds_header for trial in trials):
         # A name and one number in each row. In a single column, a separator is only in the odd title.
-        best = max(valued, key=valued.__getitem__)
-        if valued[best] > sum(is_value(line.strip()) for line in lines):
-            return best
-    likely = [separator for separator in _SEPARATORS if 2 * numeric[separator] >= max(numeric.values())]
-    best = max(likely, key=named.__getitem__)
-    if named[best]:
-        return best
+        best = max(trials, key=lambda trial: trial.rows_with_a_value)
+        if best.rows_with_a_value > sum(is_value(line.strip()) for line in lines):
+            return best.separator
+    likely = [trial for trial in trials if 2 * trial.numeric_rows >= most_numeric_rows]
+    for trial in likely:
+        if trial.finds_header:
+            return trial.separator
     # With one number in each row, those within a description must not outvote the header.
-    return next((other for other in _SEPARATORS if named[other] and valued[other] > valued[best]), best)
+    for trial in trials:
+        if trial.finds_header and trial.rows_with_a_value > likely[0].rows_with_a_value:
+            return trial.separator
+    return likely[0].separator
+
+
+def _try_separator(separator: str, lines: list[str], names: Collection[str]) -> _Trial:
+    numeric_rows = 0
+    rows_with_a_value = 0
+    finds_header = False
+    for line in lines:
+        if separator not in line:
+            continue
+        row: list[str] = next(_split([line[:2000]], separator, strict=False), [])
+        cells = [cell.strip() for cell in row[:HEAD_COLUMNS]]
+        value_count = sum(is_value(cell) for cell in cells)
+        if value_count > 0:
+            rows_with_a_value += 1
+        if value_count > 1:
+            numeric_rows += 1
+        if not finds_header and len(cells) - value_count > 1:
+            known_names = sum(split_label(cell)[0] in names for cell in cells)
+            finds_header = known_names > 1
+    return _Trial(separator, numeric_rows, rows_with_a_value, finds_header)
 
 
 def _text_rows(text: str, separator: str, path: FilePath) -> Iterator[Row]:
@@ -111,7 +136,7 @@ def _workbook_rows(content: bytes, path: FilePath, name: str | None) -> Iterator
             filled = [title for title, sheet in sheets.items() if _has_numbers(sheet, path)]
             if len(filled) > 1:
                 raise InputError(f'{path}: set the option "sheet" to one of: {", ".join(filled)}.')
-            name = (filled or list(sheets))[0]
+            name = filled[0] if filled else workbook.worksheets[0].title
         if name not in sheets:
             raise InputError(f'{path}: there is no sheet "{name}". {suggest(name, sheets)}')
         yield from _sheet_rows(sheets[name], path)
@@ -122,8 +147,11 @@ def _workbook_rows(content: bytes, path: FilePath, name: str | None) -> Iterator
 
 
 def _has_numbers(sheet: Any, path: FilePath) -> bool:
-    head = islice(_sheet_rows(sheet, path), HEAD_LINES)
-    return any(sum(is_value(cell.strip()) for cell in row.cells[:HEAD_COLUMNS]) > 1 for row in head)
+    """Whether a row near the top has two or more numbers or dates."""
+    for row in islice(_sheet_rows(sheet, path), HEAD_LINES):
+        if sum(is_value(cell.strip()) for cell in row.cells[:HEAD_COLUMNS]) > 1:
+            return True
+    return False
 
 
 def _sheet_rows(sheet: Any, path: FilePath) -> Iterator[Row]:

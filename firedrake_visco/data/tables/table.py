@@ -58,7 +58,7 @@ class Table:
         self.path = path
         self.options = options
         self._roles = roles
-        names = {*roles, *chain(*roles.values()), *(split_label(str(name))[0] for name in columns.values())}
+        names = _expected_names(roles, columns)
         rows, self._separator = read_rows(path, names, options)
         head = with_listed_header(list(islice(rows, HEAD_LINES)), names, self._separator)
         layout = find_layout(head, names, options.header, path)
@@ -69,7 +69,7 @@ class Table:
         named = list(map(_name_and_unit, layout.labels, layout.units))
         self.names = [name for name, _ in named]
         self._units = [unit for _, unit in named]
-        self._proven: dict[str, bool] = {}
+        self._proven: dict[str, bool] = {}  # for "." and ",", whether some cell shows it to be a decimal mark
         self._time_zero: float | None = None
 
         for role in columns:
@@ -79,22 +79,18 @@ class Table:
 
         numeric = [row.line for row in layout.preamble if count_values(row) > 1 or not any(self.labels)]
         self.report_left_out(numeric, "above the table")
-        remarks = (row for row in layout.preamble if _UNIT_REMARK.search(" ".join(row.cells)))
-        if not options.units and not any(self._units) and (remark := next(remarks, None)):
-            raise InputError(
-                f"{path}: line {remark.line} mentions a unit, but no column has one. "
-                'Put units in the header, as in "time [s]", or set the option "units".'
-            )
+        if not options.units and not any(self._units):
+            self._refuse_units_in_preamble()
 
     def choose(self, columns: Mapping[str, int]) -> None:
         """Fix the columns, counted from zero, that play these roles."""
         if len(set(columns.values())) < len(columns):
             raise InputError(f'{self.path}: the option "columns" has one column twice. Give each once.')
         self._chosen = columns
-        self._given_units = {
-            self.find(key) if key in self._roles else self._locate(key): unit or "1"
-            for key, unit in self.options.units.items()
-        }
+        self._given_units: dict[int | None, str] = {}
+        for key, unit in self.options.units.items():
+            column = self.find(key) if key in self._roles else self._locate(key)
+            self._given_units[column] = unit or "1"
 
     def find(self, role: str) -> int | None:
         """The column chosen for a role, or else the one with its name or one of its other names."""
@@ -122,12 +118,20 @@ class Table:
         """Let the columns of these roles, each with its SI unit, end in a unit that others may not, such as "_gpm"."""
         for role, unit in units.items():
             found = self.candidates(role)
-            for column in found or range(min(len(self.labels), HEAD_COLUMNS)):
-                split = None if self._units[column] else split_rare_unit(self.labels[column], unit)
-                if split and found:
-                    self._units[column] = split[1]
-                elif split and split[0] in (role, *self._roles[role]):
-                    self.names[column], self._units[column] = split
+            # Where the role has no column yet, such a unit may be what hides its name.
+            columns = found or range(min(len(self.labels), HEAD_COLUMNS))
+            for column in columns:
+                if self._units[column]:
+                    continue
+                split = split_rare_unit(self.labels[column], unit)
+                if split is None:
+                    continue
+                name, rare_unit = split
+                if found:
+                    self._units[column] = rare_unit
+                elif name in (role, *self._roles[role]):
+                    self.names[column] = name
+                    self._units[column] = rare_unit
         self.choose(self._chosen)
 
     @property
@@ -138,7 +142,9 @@ class Table:
         return self._time_zero
 
     def require(self, role: str) -> int:
-        if (column := self.find(role)) is None:
+        """The column that `find` gives, which must exist."""
+        column = self.find(role)
+        if column is None:
             raise InputError(
                 f'{self.path}: there is no column "{role}". {self.contents(role)} '
                 'Name it in the header, or set the option "columns".'
@@ -151,7 +157,9 @@ class Table:
         return [column for column, cells in enumerate(head.T) if any(map(is_value, cells))]
 
     def report_unused(self, used: Collection[int | None]) -> None:
-        if unused := [self.title(column) for column in self.numeric_columns() if column not in used]:
+        """Warn of the columns of numbers that are not among the `used`."""
+        unused = [self.title(column) for column in self.numeric_columns() if column not in used]
+        if unused:
             logger.warning("%s: left out %s: unknown names.", self.path, ", ".join(unused[:10]))
 
     def report_guessed_letters(self, names: Iterable[str]) -> None:
@@ -172,7 +180,10 @@ class Table:
         columns = [index for index, label in enumerate(self.labels) if is_value(re.sub(r"^D(?=\d{8})", "", label))]
         if not columns:
             return {}
-        self.report_unused({*range(columns[0]), *columns, *chain(*map(self.candidates, self._roles))})
+        used = {*range(columns[0]), *columns}
+        for role in self._roles:
+            used.update(self.candidates(role))
+        self.report_unused(used)
         labels = [re.sub(r"^D(?=\d)", "", self.labels[column]) for column in columns]
         try:
             instants = parse_dates(np.array(labels), self.options.date_format)
@@ -194,9 +205,14 @@ class Table:
 
     def text(self, column: int) -> np.ndarray:
         """The column as written. No row may end before it."""
-        # A workbook leaves out empty cells at the end of a row. Between spaces, any cell may be the lost one.
-        needed = {"": 0, " ": len(self.labels)}.get(self._separator, column + 1)
-        if len(short := np.flatnonzero(self._body.widths < needed)):
+        if self._separator == "":  # a workbook leaves out empty cells at the end of a row
+            needed = 0
+        elif self._separator == " ":  # between spaces, any cell may be the lost one
+            needed = len(self.labels)
+        else:
+            needed = column + 1
+        short = np.flatnonzero(self._body.widths < needed)
+        if len(short):
             raise InputError(
                 f"{self.path}: line {self.lines[short[0]]} ends after {self._body.widths[short[0]]} of "
                 f"{len(self.labels)} cells. Complete the line or remove it; a gap may be written as NaN."
@@ -215,6 +231,7 @@ class Table:
         return values
 
     def factor(self, given: str, unit: str, subject: str) -> float:
+        """What converts the `given` unit to `unit`; 1 if none is given. `subject` is for messages."""
         try:
             return conversion_factor(given, unit) if given else 1.0
         except InputError as error:
@@ -228,7 +245,8 @@ class Table:
             if CLOCK.fullmatch(first):
                 if "date" not in self.names:
                     return parse_clocks(cells, time_of_day=False)
-                instants = self._instants(self.names.index("date")) + 1e6 * parse_clocks(cells, time_of_day=True)
+                midnights = self._instants(self.names.index("date"))
+                instants = midnights + 1e6 * parse_clocks(cells, time_of_day=True)
             elif is_date(first) or self.options.date_format or (self.names[column] == "date" and not self.unit(column)):
                 instants = self._instants(column)
             else:
@@ -251,6 +269,15 @@ class Table:
         if wrong.any():
             raise self._cell_error(int(wrong.argmax()), column, problem)
 
+    def _refuse_units_in_preamble(self) -> None:
+        """A title such as "Heave in mm" shows that the numbers are not SI, but not which columns it means."""
+        for row in self.preamble:
+            if _UNIT_REMARK.search(" ".join(row.cells)):
+                raise InputError(
+                    f"{self.path}: line {row.line} mentions a unit, but no column has one. "
+                    'Put units in the header, as in "time [s]", or set the option "units".'
+                )
+
     def _parse(self, column: int) -> np.ndarray:
         cells = self.text(column)
         if self.options.decimal is None and not isinstance(self.options.missing, str) and self._is_decimal("."):
@@ -263,7 +290,10 @@ class Table:
             cells = np.strings.rstrip(cells, "% ")
         with self._naming_cells(column):
             values = parse_numbers(cells, self.options.decimal, self._is_decimal)
-        return values / 100 if percent.any() and self.unit(column) not in ("%", "percent") else values
+        # If the column's unit is the percent too, its conversion divides.
+        if percent.any() and self.unit(column) not in ("%", "percent"):
+            return values / 100
+        return values
 
     def _seconds(self, instants: np.ndarray) -> np.ndarray:
         """All dates in a table count from one time zero, which the first ones read decide."""
@@ -276,6 +306,7 @@ class Table:
             return parse_dates(self._without_gaps(column), self.options.date_format)
 
     def _without_gaps(self, column: int) -> np.ndarray:
+        """The column with "nan" for every spelling of a gap."""
         cells = self.text(column).copy()
         markers = [*GAPS, self.options.missing.lower()] if isinstance(self.options.missing, str) else GAPS
         short = np.flatnonzero(np.strings.str_len(cells) <= max(map(len, markers)))
@@ -288,9 +319,12 @@ class Table:
         """A point is trusted unless the file suggests a country where it separates thousands."""
         if mark not in self._proven:
             self._proven[mark] = proves_decimal(self._body.cells, mark)
-        return self._proven[mark] or (mark == "." and self._separator != ";" and not self._is_decimal(","))
+        if self._proven[mark]:
+            return True
+        return mark == "." and self._separator != ";" and not self._is_decimal(",")
 
     def _locate(self, column: int | str) -> int:
+        """The index of a column that the user gave by name, or by number from one."""
         text = str(column).strip()
         is_number = text.isdecimal() and not text.startswith("0") and int(text) <= len(self.labels)
         if text.isdecimal() and (is_number or text not in self.labels):  # a well may be named 007
@@ -298,7 +332,8 @@ class Table:
                 raise InputError(f"{self.path}: there is no column {text}. Count from 1 to {len(self.labels)}.")
             return int(text) - 1
         found = [index for index, label in enumerate(self.labels) if label == text]
-        found = found or [index for index, name in enumerate(self.names) if name == plain_name(text)]
+        if not found:
+            found = [index for index, name in enumerate(self.names) if name == plain_name(text)]
         if not found:
             raise InputError(f'{self.path}: there is no column "{text}". {self.contents(text)}')
         if len(found) > 1:
@@ -324,6 +359,17 @@ class Table:
             yield
         except CellError as error:
             raise self._cell_error(error.row, column, str(error)) from None
+
+
+def _expected_names(roles: Roles, columns: Columns) -> set[str]:
+    """The names by which a header can be recognized."""
+    names = set(roles)
+    for other_names in roles.values():
+        names.update(other_names)
+    for column in columns.values():
+        name, _ = split_label(str(column))
+        names.add(name)
+    return names
 
 
 def _name_and_unit(label: str, unit_in_row: str) -> tuple[str, str]:
