@@ -5,11 +5,27 @@ from difflib import get_close_matches
 
 
 class InputError(ValueError):
-    """The input is wrong. The message names the cause and the remedy."""
+    """A `ValueError`: the input is wrong. The message names the cause and the remedy.
+
+    Example:
+        >>> try:
+        ...     fv.History([0, 1, 2], [0, 1])
+        ... except fv.InputError as error:
+        ...     print(error)
+        A history has 3 times and 2 values. Pair them up.
+    """
 
 
 class SolverError(RuntimeError):
-    """The input is valid, but the equations could not be solved."""
+    """A `RuntimeError`: the input is valid, but the equations could not be solved.
+
+    Attributes:
+        result: Only when `Simulation.run` raises it: the result of the part of the run that was done.
+
+    Example:
+        >>> issubclass(fv.SolverError, RuntimeError), issubclass(fv.SolverError, fv.InputError)
+        (True, False)
+    """
 
 
 def suggest(name: str, known: Iterable[str]) -> str:

@@ -51,11 +51,21 @@ class Interval(NamedTuple):
 
 
 class History:
-    """A series that is linear between its times and level beyond them.
+    """A series in time that is linear between its times, and level beyond them.
+
+    As a load's `history` it multiplies the load, and as its `value` it is the load. Call it with a time in s for its
+    value there.
 
     Args:
-        times: In s, not decreasing. A time given twice is a jump.
+        times: In s, not decreasing. A time given twice is a jump; at that very time, the earlier value holds.
         values: One for each time: a factor, or a load in SI.
+
+    Example:
+        A ramp over 10 s, which is switched off at 20 s:
+
+        >>> history = fv.History([0, 10, 20, 20], [0, 1, 1, 0])
+        >>> history(5), history(20), history(25)
+        (0.5, 1.0, 0.0)
     """
 
     # The file that it was read from, if any. A run then warns if the series does not cover it.
@@ -107,11 +117,21 @@ class History:
 
 
 class Schedule:
-    """A well's control, where each value holds from its time until the next. Before the first, the well is shut.
+    """A well's control, where each value holds from its time until the next.
+
+    Before the first time the well is shut, and the last value holds for ever. A time step takes the mean of the values
+    during it, so the injected volume is exact.
 
     Args:
         times: In s, increasing.
-        values: One rate in m³/s, or one pressure in Pa, for each time.
+        values: One rate in m³/s, positive into the rock, or one bottom-hole pressure in Pa, for each time.
+
+    Example:
+        Inject for a day, and then stop:
+
+        >>> well = fv.Well(at=(50, 50), rate=fv.Schedule([0, 86400], [0.01, 0.0]))
+        >>> well.value.tolist()
+        [0.01, 0.0]
     """
 
     def __init__(self, times: ArrayLike, values: ArrayLike) -> None:

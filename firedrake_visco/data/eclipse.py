@@ -21,18 +21,39 @@ _PRESSURE_COLUMN = 3
 
 
 class SaturationTable(NamedTuple):
-    """Columns (n,) against the rising saturation of gas (SGOF) or water (SWOF)."""
+    """An SGOF or SWOF table, as `read_saturation_table` returns it. Each column is (rows,).
+
+    Attributes:
+        saturation: The rising saturation of gas (SGOF) or of water (SWOF).
+        relative_permeability: That of the gas or the water.
+        oil_relative_permeability: That of the oil.
+        capillary_pressure: In Pa: the gas's pressure less the oil's (SGOF), or the oil's less the water's (SWOF).
+    """
 
     saturation: np.ndarray
     relative_permeability: np.ndarray
     oil_relative_permeability: np.ndarray
-    capillary_pressure: np.ndarray  # in Pa: gas less oil (SGOF), or oil less water (SWOF)
+    capillary_pressure: np.ndarray
 
 
 def read_cell_property(path: FilePath, keyword: str, cells: Sequence[int]) -> np.ndarray:
-    """One value for each cell, in SI, with x fastest and the bottom layer first.
+    """Read a permeability or a porosity from an Eclipse-style keyword file, for `Cells` on a grid.
 
-    `cells` is (nx, nz) or (nx, ny, nz).
+    Comments, `n*value` and `INCLUDE` are followed. A property that `COPY`, `MULTIPLY` or a similar keyword sets or
+    edits is refused.
+
+    Args:
+        path: The file, whose values begin with the top layer.
+        keyword: "PERMX", "PERMY" or "PERMZ", which the file has in mD; or "PORO".
+        cells: The grid's numbers of cells, (nx, nz) or (nx, ny, nz).
+
+    Returns:
+        (cells,) in m², or as a fraction. The bottom layer comes first and x runs fastest, as in `Mesh.cell_centers`.
+
+    Example:
+        >>> _ = Path("rock.inc").write_text("PORO\\n2*0.1 0.2 0.3 /\\n")
+        >>> fv.read_cell_property("rock.inc", "PORO", (2, 2)).tolist()
+        [0.2, 0.3, 0.1, 0.1]
     """
     keyword = _known(keyword, list(_PROPERTIES), path)
     deck = Deck(path)
@@ -58,7 +79,25 @@ def read_cell_property(path: FilePath, keyword: str, cells: Sequence[int]) -> np
 
 
 def read_saturation_table(path: FilePath, keyword: str, units: str | None = None) -> SaturationTable:
-    """An SGOF or SWOF table in SI. `units` is "FIELD" or "METRIC", for a file that does not say."""
+    """Read relative permeabilities and the capillary pressure from an Eclipse-style keyword file.
+
+    The table is that of one region. Each column must be monotone, and a default, `1*`, is interpolated.
+
+    Args:
+        path: The file.
+        keyword: "SGOF" for gas and oil, or "SWOF" for water and oil.
+        units: For a file that does not say, "FIELD" (psi) or "METRIC" (bar).
+
+    Returns:
+        A table with the (rows,) arrays `saturation`, `relative_permeability`, `oil_relative_permeability`, and
+        `capillary_pressure` in Pa.
+
+    Example:
+        >>> _ = Path("fluids.inc").write_text("SWOF\\n0.2 0 1 2\\n1.0 1 0 0 /\\n")
+        >>> table = fv.read_saturation_table("fluids.inc", "SWOF", units="METRIC")
+        >>> table.saturation.tolist(), table.capillary_pressure.tolist()
+        ([0.2, 1.0], [200000.0, 0.0])
+    """
     keyword = _known(keyword, list(_TRENDS), path)
     deck = Deck(path)
     numbers = deck.numbers(keyword)

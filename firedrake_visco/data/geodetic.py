@@ -47,11 +47,35 @@ def read_egms(
     noise: NoiseLevels | None = None,
     **options: Any,
 ) -> Observations:
-    """Motion towards the satellite, relative to the first date from `start` on, for a 3D mesh.
+    """Read InSAR series of the European Ground Motion Service, as motion towards the satellite, for a 3D mesh.
 
-    The mesh's (0, 0) lies at `origin` in the projection `crs`, and its ground at z = `surface`, or else at
-    each point's height. `bounds` ((x0, x1), (y0, y1)) crops. Of the points in each square of side `spacing`
-    the least noisy is kept. The series of the point nearest to `reference_point` is subtracted from all.
+    Each series is relative to the first date from `start` on. Standard deviations come from the file's `rmse`, and
+    include those of the reference date and point. Directions are turned from true north to the map's north.
+
+    Args:
+        path: A line-of-sight product, as CSV or zipped. Its dated columns are in mm.
+        crs: The mesh's map projection, such as "EPSG:32633".
+        origin: The easting, the northing and optionally the height of the mesh's origin, in m.
+        surface: The z of a flat ground surface in m. By default each point keeps its own height.
+        start: The date of time zero; earlier dates are dropped. By default the file's earliest, with a warning.
+        bounds: `[[x0, x1], [y0, y1]]` in the mesh, in m. Other points are dropped.
+        spacing: Keeps only the least noisy point in each square of this side, in m.
+        reference_point: `[x, y]` in the mesh, in m. The nearest point's series is subtracted from the others.
+        noise: A standard deviation in place of the file's: in m, or a string with a unit.
+        **options: For a table that can be read in two ways: `columns`, `units`, `decimal`, `date_format`, `missing`,
+            `sheet`, `header`, `separator` and `encoding`.
+
+    Returns:
+        `Observations` of "los" in m, for each point and each date after the first.
+
+    Example:
+        One point that moves 4 mm towards the satellite in a day:
+
+        >>> header = "latitude,longitude,height,rmse,los_east,los_north,los_up,20200101,20200102"
+        >>> _ = Path("egms.csv").write_text(header + "\\n52,10,30,1,0.6,0,0.8,1,5\\n")
+        >>> observations = fv.read_egms("egms.csv", origin=(4_321_000, 3_210_000), start="2020-01-01")
+        >>> observations.times.tolist(), observations.values.round(6).tolist()
+        ([86400.0], [0.004])
     """
     table = read_table(path, _EGMS_ROLES, start=start, **options)
     longitude = table.numbers(table.require("longitude"))
@@ -117,9 +141,36 @@ def read_tenv3(
     use: Sequence[str] | None = None,
     noise: NoiseLevels | None = None,
 ) -> Observations:
-    """Displacements of GNSS stations, one to a file, each relative to its first day from `start` on.
+    """Read daily GNSS positions of the Nevada Geodetic Laboratory, as displacements for a 3D mesh.
 
-    `crs`, `origin` and `surface` place the mesh as in `read_egms`.
+    Each day is placed at noon UTC, and each station's series is relative to its first day from `start` on. Standard
+    deviations come from the file, and include that day's. Neither plate motion nor jumps from changes of equipment are
+    removed, so use a plate-fixed series.
+
+    Args:
+        paths: One or more tenv3 files with 23 columns, one for each station.
+        crs: The mesh's map projection, such as "EPSG:32633". Directions are turned to the map's north.
+        origin: The easting, the northing and optionally the height of the mesh's origin, in m.
+        surface: The z of a flat ground surface in m. By default each station keeps its own height.
+        start: The date of time zero; earlier days are dropped. By default the files' earliest, with a warning.
+        use: Some of "ux", "uy" and "uz". By default all three.
+        noise: A standard deviation in place of the file's, or a dict of one for each quantity: in m, or a string with
+            a unit.
+
+    Returns:
+        `Observations` in m, for each day after a station's first. The stations are named by their codes.
+
+    Example:
+        A station that has sunk by 5 mm at noon on the second day:
+
+        >>> rest = "0 0.001 0.001 0.003 0 0 0 45.0 15.0 100.5"
+        >>> _ = Path("SITE.tenv3").write_text(
+        ...     f"SITE 20JAN01 2020.0014 58849 2086 3 15.0 0 0.0 5000000 0.0 100 0.500 {rest}\\n"
+        ...     f"SITE 20JAN02 2020.0041 58850 2086 4 15.0 0 0.0 5000000 0.0 100 0.495 {rest}\\n"
+        ... )
+        >>> observations = fv.read_tenv3("SITE.tenv3", crs="EPSG:32633", start="2020-01-01", use=["uz"])
+        >>> (observations.times / 86400).tolist(), observations.values.round(6).tolist()
+        ([1.5], [-0.005])
     """
     files = [paths] if isinstance(paths, str | PathLike) else list(paths)
     if not files:

@@ -32,11 +32,22 @@ logger = logging.getLogger("firedrake_visco")
 
 @dataclass(frozen=True, eq=False)
 class Log:
-    """The n beds of a borehole, from the top down.
+    """The n beds of a borehole, from the top down, as `read_log` returns them and `Beds` takes them.
+
+    Args:
+        depths: (n + 1,), the increasing edges of the beds in m below the ground.
+        regions: For each name, an (n,) mask of the beds that belong to it.
 
     Attributes:
-        depths: Their n + 1 increasing edges, in m below the ground.
-        regions: For each lithology, each label and each pair `label_lithology`, which of the beds belong to it.
+        depths: (n + 1,), the edges of the beds in m below the ground.
+        regions: An (n,) mask for each name. From a file, those are each lithology, each label, and each pair
+            `label_lithology`, in lower case and with underscores between words.
+
+    Example:
+        >>> log = fv.Log(np.array([0.0, 10.0, 14.0]), {"clay": np.array([False, True])})
+        >>> thicknesses = np.diff(log.depths)
+        >>> thicknesses[log.regions["clay"]].tolist()
+        [4.0]
     """
 
     depths: np.ndarray
@@ -52,7 +63,7 @@ class _Bed(NamedTuple):
 
 
 def read_log(path: FilePath, *, columns: Columns | None = None, gaps: str | None = None, **options: Any) -> Log:
-    """Read a table with a row for each bed. Neighbours with the same lithology and label are joined.
+    """Read a borehole log, a table with a row for each bed. Neighbours with the same lithology and label are joined.
 
     Args:
         path: A table with depths below the ground (`top` and `bottom`, or `thickness`), a `lithology`, and
@@ -60,8 +71,20 @@ def read_log(path: FilePath, *, columns: Columns | None = None, gaps: str | None
         columns: The column for any of those five, by name or by number from one.
         gaps: What becomes of depths that no row covers. With "split" the beds on either side meet in the middle;
             with "unlogged" the gap is a bed of that lithology. By default a gap is refused.
-        **options: Those of any table. `units` may be one unit for all lengths, such as "ft". It is required
-            if the file states none.
+        **options: For a table that can be read in two ways: `units`, `decimal`, `missing`, `sheet`, `header`,
+            `separator` and `encoding`. `units` may be one unit for all lengths, such as "ft", and is required if the
+            file states none.
+
+    Returns:
+        A `Log`: the beds' edges in m below the ground, and a mask of the beds for each name.
+
+    Example:
+        >>> _ = Path("log.csv").write_text("top,bottom,lithology\\n0,100,Sand\\n100,150,Sandy clay\\n")
+        >>> log = fv.read_log("log.csv", units="ft")
+        >>> log.depths.round(2).tolist()
+        [0.0, 30.48, 45.72]
+        >>> log.regions["sandy_clay"].tolist()
+        [False, True]
     """
     if gaps not in (None, *_GAP_RULES):
         raise InputError(f'{path}: the option "gaps" is {gaps!r}. Set it to "split" or "unlogged".')

@@ -22,14 +22,27 @@ def read_series(
     columns: Sequence[int | str] | Columns | None = None,
     **options: Any,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Increasing times in seconds, and their values in SI. Rows with a gap in either are left out.
+    """Read times and values from a table, for a `Schedule` or a `History`.
+
+    Rows are sorted by time, and those with a gap are left out. Two different values at one time are refused.
 
     Args:
         path: A table of times and values. With only two columns of numbers, they may have any names.
         unit: The values' SI unit, such as "m^3/s".
         column: The values' column in a wider file, by name or by number from one.
-        columns: Both columns, the time's first.
-        **options: Those of any table, such as `units={"time": "day", "value": "ft"}`.
+        columns: Both columns, the time's first, by name or by number from one.
+        **options: For a table that can be read in two ways: `units`, `decimal`, `date_format`, `start` (the date
+            of time zero), `missing`, `sheet`, `header`, `separator` and `encoding`. Units are given as in
+            `units={"time": "day", "value": "ft"}`.
+
+    Returns:
+        The increasing times in s and their values in `unit`, each (n,).
+
+    Example:
+        >>> _ = Path("load.csv").write_text("time [h],load [bar]\\n0,1\\n2,3\\n")
+        >>> times, values = fv.read_series("load.csv", "Pa")
+        >>> times.tolist(), values.tolist()
+        ([0.0, 7200.0], [100000.0, 300000.0])
     """
     roles = {"time": TIME_NAMES, "value": ()}
     chosen = columns_by_role(columns, list(roles), path)

@@ -39,15 +39,29 @@ def grid(
     thickness: float = 1.0,
     comm: Comm = COMM_WORLD,
 ) -> Mesh:
-    """A grid with its last axis up. Its sides are left and right (x), front and back (y in 3D), bottom and top.
+    """A grid of a column, a rectangle or a box, with its last axis up.
+
+    Its boundaries are "left" and "right" (x), "bottom" and "top" (the last axis), and in 3D "front" and "back" (y).
 
     Args:
-        size, cells: For equal cells from the origin, the length in m and the count along each axis.
-        x, y, z: In their place, an `Axis` or a list of edges for z alone, for x and y, or for all three.
-        geometry: "axisymmetric", where x is the radius; or "column", which z alone implies.
+        size, cells: For equal cells from the origin, the length in m and the number of cells along each axis.
+        x, y, z: In their place, each an `Axis` or a list of edges in m: z alone for a column, x and y in 2D, or all
+            three.
+        geometry: "axisymmetric", where x is the radius; or "column", which z alone implies. By default plane strain
+            or 3D.
         simplices: Cuts each quadrilateral into two triangles, and each hexahedron into six tetrahedra.
         thickness: In plane strain, the extent out of the plane in m.
         comm: The ranks that share the grid.
+
+    Returns:
+        A `Mesh`.
+
+    Example:
+        >>> mesh = fv.grid([200.0, 50.0], [2, 1])
+        >>> mesh.cell_centers.tolist()
+        [[50.0, 25.0], [150.0, 25.0]]
+        >>> list(mesh.boundaries)
+        ['left', 'right', 'bottom', 'top']
     """
     given = {name: axis for name, axis in zip("xyz", (x, y, z), strict=True) if axis is not None}
     if given and (size is not None or cells is not None):

@@ -28,22 +28,42 @@ Limits = tuple[float, float]
 
 
 class Mesh:
-    """A Firedrake mesh, `domain`, with names for its parts. All ranks must use it together.
+    """A Firedrake mesh with a geometry, and with names for its boundaries and regions.
+
+    `grid` and `read_mesh` return one; make one yourself to wrap any other Firedrake mesh. The last axis points up. All
+    ranks must use it together.
+
+    Args:
+        domain: A Firedrake mesh in 1D, 2D or 3D, in m. It may be neither extruded nor a curved surface.
+        boundaries: For each name, one or more markers of exterior facets. By default each marker is named by its
+            number, such as "1".
+        regions: For each name, a boolean mask over the rows of `cell_centers`.
+        thickness: In plane strain, the extent out of the plane in m.
+        name: What messages call the mesh.
+        geometry: "axisymmetric" takes a 2D mesh's x as the radius. By default a 1D mesh is a "column", and a 2D mesh
+            is in plane strain.
 
     Attributes:
-        boundaries: Each name's markers, for `ds` and `DirichletBC`. Without names, a marker is its own.
-        regions: Each name's mask over the rows of `cell_centers`.
-        cell_centers: (cells, dimension) for the whole mesh, in an order independent of the partition.
-        cell_numbers: The row in `cell_centers` of each DG0 degree of freedom that this rank owns.
-        cell_extents: (owned cells, dimension), the size of the box around each.
-        bounds: (2, dimension), the least and the greatest coordinates.
+        domain: The Firedrake mesh.
+        comm: The ranks that share it.
+        dimension: 1, 2 or 3.
         geometry: "axisymmetric", "column", or None for plane strain and 3D.
-        axes: The names of the coordinates.
-        thickness: In plane strain, the extent out of the plane; otherwise 1.
-        is_grid: Whether this is a built-in grid whose cells were not cut into simplices.
-        edges: For a built-in grid, the ends of its cells along each axis.
-        parents: For a mesh that was refined, which of the coarser one's cells each of its own lies in.
-        name: What messages call the mesh.
+        thickness: In plane strain, the extent out of the plane in m; otherwise 1.
+        boundaries: Each name's tuple of markers, for `ds` and `DirichletBC`.
+        regions: Each name's mask over the rows of `cell_centers`.
+        cell_centers: (cells, dimension) in m, for the whole mesh. They are sorted with x fastest and the last axis
+            slowest, so the order does not depend on the ranks.
+        bounds: (2, dimension), the least and the greatest coordinates in m.
+
+    Example:
+        >>> import firedrake
+        >>> domain = firedrake.RectangleMesh(2, 1, 200.0, 50.0, quadrilateral=True)
+        >>> mesh = fv.Mesh(domain, boundaries={"sides": (1, 2), "top": 4})
+        >>> mesh.cell_centers.tolist()
+        [[50.0, 25.0], [150.0, 25.0]]
+        >>> mesh.add_region("west", x=(0, 100))
+        >>> mesh.regions["west"].tolist()
+        [True, False]
     """
 
     def __init__(
@@ -123,7 +143,14 @@ class Mesh:
         return self.comm.bcast(pieces)
 
     def boundary(self, name: str) -> tuple[int, ...]:
-        """The markers of a named boundary."""
+        """The markers of a named boundary.
+
+        Args:
+            name: One of `boundaries`.
+
+        Returns:
+            A tuple of integers, for `ds` and `DirichletBC`.
+        """
         if name in self.boundaries:
             return self.boundaries[name]
         if name in self._interior:
@@ -135,7 +162,14 @@ class Mesh:
         raise InputError(f'{self.name} has no boundary "{name}". {suggest(str(name), self.boundaries)}')
 
     def vertices_on(self, name: str) -> NDArray:
-        """All vertices of a boundary as (vertices, dimension), sorted as `cell_centers` is."""
+        """The vertices of a named boundary, from all ranks.
+
+        Args:
+            name: One of `boundaries`.
+
+        Returns:
+            (vertices, dimension) in m, sorted with x fastest and the last axis slowest.
+        """
         markers = self.boundary(name)
         space = firedrake.VectorFunctionSpace(self.domain, "CG", 1)
         positions = self.domain.coordinates
@@ -148,7 +182,12 @@ class Mesh:
         return vertices
 
     def add_region(self, name: str, x: Limits | None = None, y: Limits | None = None, z: Limits | None = None) -> None:
-        """Name the cells whose centres lie in a box, edges included. An axis left out has no limits."""
+        """Name the cells whose centres lie in a box, edges included.
+
+        Args:
+            name: The new key in `regions`.
+            x, y, z: The lowest and the highest coordinate in m. An axis that is left out has no limits.
+        """
         self.update()
         if name in self.regions:
             raise InputError(f'{self.name} already has a region "{name}". Choose another name.')

@@ -24,10 +24,28 @@ def read_mesh(path: FilePath, *, geometry: str | None = None, thickness: float =
     Elements of higher order keep only their corners. A boundary keeps only its facets on the outside.
 
     Args:
-        path: A file of format 2.2 or 4.1, in m.
-        geometry: "axisymmetric" takes a 2D mesh's x as the radius.
+        path: A file of format 2.2 or 4.1, ASCII or binary, in m. Its cells are of one kind: triangles,
+            quadrilaterals, tetrahedra or hexahedra.
+        geometry: "axisymmetric" takes a 2D mesh's x as the radius. By default plane strain or 3D.
         thickness: In plane strain, the extent out of the plane in m.
         comm: The ranks that share the mesh.
+
+    Returns:
+        A `Mesh`.
+
+    Example:
+        One triangle, with a named side:
+
+        >>> lines = [
+        ...     "$MeshFormat", "2.2 0 8", "$EndMeshFormat",
+        ...     "$PhysicalNames", "2", '1 1 "base"', '2 2 "salt"', "$EndPhysicalNames",
+        ...     "$Nodes", "3", "1 0 0 0", "2 3 0 0", "3 0 6 0", "$EndNodes",
+        ...     "$Elements", "2", "1 1 2 1 1 1 2", "2 2 2 2 1 1 2 3", "$EndElements",
+        ... ]
+        >>> _ = Path("wedge.msh").write_text("\\n".join(lines))
+        >>> mesh = fv.read_mesh("wedge.msh")
+        >>> list(mesh.boundaries), list(mesh.regions), mesh.cell_centers.tolist()
+        (['base'], ['salt'], [[1.0, 2.0]])
     """
     file = Path(path)
     try:

@@ -15,16 +15,19 @@ MIN_RELATIVE_WIDTH = 1e-11
 
 
 class Axis:
-    """Stretches of cells along one axis of a grid.
+    """Stretches of cells along one axis of a `grid`.
 
     Args:
-        edges: The ends of the stretches in m, rising.
-        cells: How many cells each stretch has; by default one.
-        growth: For each stretch, the width of a cell over that of the one before; by default one.
+        edges: The ends of the stretches in m, rising. They may be map coordinates.
+        cells: How many cells each stretch has, or one number for all; by default one.
+        growth: The width of a cell over that of the one before, for each stretch or one for all; by default one.
 
-    Attributes:
-        nodes: The ends of all cells.
-        regions: Named masks over the cells, which a grid takes over.
+    Example:
+        Three cells that are 1, 2 and 4 m high:
+
+        >>> mesh = fv.grid(z=fv.Axis([0, 7], cells=3, growth=2))
+        >>> mesh.cell_centers[:, 0].round(6).tolist()
+        [0.5, 2.0, 5.0]
     """
 
     def __init__(self, edges: ArrayLike, cells: ArrayLike | None = None, growth: ArrayLike | None = None) -> None:
@@ -43,13 +46,22 @@ class Axis:
 
 
 class Beds(Axis):
-    """The vertical axis of a grid, with a stretch for each bed of a borehole log. The grid gets the log's regions.
+    """The last axis of a `grid`, with a stretch for each bed of a borehole log. The grid gets the log's regions.
 
     Args:
-        log: What `read_log` returns.
+        log: The `Log` that `read_log` returns.
         ground: The height of the ground in m, from which the log's depths count.
         cells: The cells in each bed: one number, or one for each of the log's regions with "default" for the rest.
-        growth: How cells widen from each face of a bed towards its middle, where a clay drains last.
+        growth: The width of a cell over that of the one before, from each face of a bed towards its middle, where a
+            clay drains last.
+
+    Example:
+        >>> _ = Path("log.csv").write_text("top [m],bottom [m],lithology\\n0,10,sand\\n10,14,clay\\n")
+        >>> mesh = fv.grid(z=fv.Beds(fv.read_log("log.csv"), cells={"clay": 2}))
+        >>> mesh.cell_centers[:, 0].tolist()
+        [-13.0, -11.0, -5.0]
+        >>> mesh.regions["clay"].tolist()
+        [True, True, False]
     """
 
     def __init__(self, log: Any, ground: float = 0.0, cells: int | Mapping[str, int] = 1, growth: float = 1.0) -> None:

@@ -23,9 +23,27 @@ SHARE_OF_TIME = 0.03
 
 
 class Checkpoint:
-    """A file that a run or an inversion keeps up to date, and with `resume` goes on from.
+    """A file that a run or an inversion keeps up to date, so that it can be resumed on any number of ranks.
 
-    `identity` is any text that tells this case from others, beyond what the run can see for itself.
+    Pass it to `Simulation.run` or `InverseProblem.solve`. The file is replaced atomically, at most once a second and
+    within about 3 % of the time. One from another case, or of a later format, is refused.
+
+    Args:
+        path: The file, in safetensors format.
+        resume: Whether to go on from the file, if it exists. Otherwise the work starts afresh, and replaces it.
+        identity: Any text that tells this case from others, beyond what the run can see for itself.
+
+    Example:
+        >>> rock = fv.Maxwell(young_modulus=10e9, poisson_ratio=0.25, viscosity=1e18)
+        >>> boundaries = {"bottom": fv.Fixed(), "top": fv.NormalPressure(1e6)}
+        >>> model = fv.Solid(fv.grid([100.0], [4], geometry="column"), rock, boundaries=boundaries)
+        >>> simulation = fv.Simulation(model, np.linspace(0, 1e9, 6), sensors="top")
+        >>> first = simulation.run(checkpoint=fv.Checkpoint("run.safetensors"))
+        >>> Path("run.safetensors").exists()
+        True
+        >>> resumed = simulation.run(checkpoint=fv.Checkpoint("run.safetensors", resume=True))
+        >>> np.array_equal(resumed.sensors.values, first.sensors.values)
+        True
     """
 
     def __init__(self, path: FilePath, resume: bool = False, identity: str = "") -> None:

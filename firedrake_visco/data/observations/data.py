@@ -22,10 +22,40 @@ NoiseLevels = float | str | Mapping[str, float | str]
 
 @dataclass(frozen=True, eq=False)
 class Observations:
-    """One entry for each measured number, in SI.
+    """Measurements in SI, as arrays with one entry for each measured number. `len` gives the number n of entries.
 
     Where references are given, an entry is relative to them. With both, the prediction is
-    u(point, time) - u(point, reference time) - u(reference point, time) + u(reference point, reference time).
+    u(point, time) − u(point, reference time) − u(reference point, time) + u(reference point, reference time).
+
+    Args:
+        times: (n,) in s.
+        points: (n, dimension) in m.
+        quantities: (n,) names, such as "ux", "head" or "los".
+        values: (n,) in each quantity's SI unit.
+        sigma: (n,) standard deviations, in the same units.
+        directions: (n, dimension) unit vectors towards the satellite, which "los" needs; zero for other entries.
+        source: What messages and reports call these data, such as a file's name.
+        reference_times: (n,) in s, the times that the values are relative to.
+        reference_points: (n, dimension) in m, the points that the values are relative to.
+        ends: (n, dimension) in m, the other end of a gauge between two points, which "shortening" and "fibre_strain"
+            need; NaN for other entries.
+        stations: (n,) names, "" for none. For a quantity of a well or a boundary, the name says which.
+        offsets: (n,) booleans, true where the instrument's zero is unknown, and is to be fitted.
+
+    Attributes:
+        times, points, quantities, values, source: The arguments of these names.
+        sigma, directions, reference_times, reference_points, ends, stations, offsets: Likewise, or None.
+
+    Example:
+        >>> observations = fv.Observations(
+        ...     times=np.array([0.0, 10.0, 20.0]),
+        ...     points=np.zeros((3, 2)),
+        ...     quantities=np.array(["uy", "uy", "uy"]),
+        ...     values=np.array([0.0, -0.001, -0.002]),
+        ... )
+        >>> later = observations.select(observations.times > 5)
+        >>> len(later), later.values.tolist()
+        (2, [-0.001, -0.002])
     """
 
     times: np.ndarray
@@ -46,7 +76,14 @@ class Observations:
         return len(self.values)
 
     def select(self, mask: np.ndarray | slice) -> "Observations":
-        """The entries picked by a boolean mask or by indices."""
+        """Some of the entries.
+
+        Args:
+            mask: (n,) booleans, indices, or a slice.
+
+        Returns:
+            New `Observations` with those entries.
+        """
         arrays: dict[str, Any] = {
             name: array[mask] for name, array in vars(self).items() if isinstance(array, np.ndarray)
         }
@@ -140,7 +177,24 @@ def _describe_period(first: float, last: float, time_zero: float | None) -> str:
 
 
 def join_observations(parts: Sequence[Observations]) -> Observations:
-    """Several sets as one. Where one lacks what another has, that is left blank."""
+    """Several sets of observations as one.
+
+    Where a set lacks an array that another has, its entries there are blank: zero in `sigma` and `directions`, "" in
+    `stations`, False in `offsets`, and NaN in the rest.
+
+    Args:
+        parts: One or more `Observations`, all with the same number of coordinates.
+
+    Returns:
+        `Observations` with the entries of all parts, in their order.
+
+    Example:
+        >>> _ = Path("levels.csv").write_text("time,x,y,uy\\n10,0,0,-0.002\\n")
+        >>> _ = Path("heads.csv").write_text("time,x,y,head\\n10,5,-20,3.5\\n")
+        >>> both = fv.join_observations([fv.read_observations("levels.csv"), fv.read_observations("heads.csv")])
+        >>> both.quantities.tolist(), both.values.tolist()
+        (['uy', 'head'], [-0.002, 3.5])
+    """
     if len({part.points.shape[1] for part in parts}) != 1:
         raise InputError("The observations must be in one or more files, which are all 1D, all 2D or all 3D.")
     if len(parts) == 1:

@@ -39,21 +39,35 @@ def read_observations(
     places: Mapping[str, Position] | None = None,
     **options: Any,
 ) -> Observations:
-    """Read measurements, in SI and in the order of the file's rows.
+    """Read field measurements from a table.
+
+    The table has a column for each quantity (`time,x,y,ux,head`), a row for each value (`time,x,y,quantity,value`), or
+    a column for each date (`x,y,quantity,2024-01-03,...`). Units stand in the header, as in `ux [mm]`; without one, a
+    column is SI.
 
     Args:
-        path: A table with a time, a position and a column for each quantity, or another layout in docs/data-files.md.
-        use: The quantities to read. By default all.
-        noise: A standard deviation for all of them, or a dict of one for each; SI, or a string with a unit.
+        path: A text file, an `.xlsx` workbook, or a zip archive with one text table.
+        use: The quantities to read, such as `["ux"]`. By default all.
+        noise: A standard deviation for all of them, or a dict of one for each; SI, or a string with a unit. It takes
+            precedence over the file's.
         columns: The column for a quantity, the time, a coordinate or the station, by name or by number from one.
             One picked as "drawdown" or "subsidence" changes sign, and becomes the head or the upward displacement.
         at: For a file without coordinates, its gauge's position in m, or a dict of one for each station.
-        to: Likewise the other end of a gauge of `shortening` or `fibre_strain`.
+        to: The other end in m of a gauge of `shortening` or `fibre_strain`, or a dict of one for each station.
         station: The name of the file's one station. With `at` it is by default the file's name.
-        between: The first and the last time to keep: seconds, strings with a unit, or dates.
+        between: The first and the last time to keep, both included: seconds, strings with a unit, or dates.
         offset: Whether the instruments' zeros are unknown, and are to be fitted.
-        places: Private. The positions of a case's wells and boundaries, for stations that have no other.
-        **options: Those of any table, such as `units` and `start`.
+        **options: For a table that can be read in two ways: `units`, `decimal`, `date_format`, `start` (the date
+            of time zero), `missing`, `sheet`, `header`, `separator` and `encoding`.
+
+    Returns:
+        `Observations` in SI, in the order of the file's rows.
+
+    Example:
+        >>> _ = Path("gauge.csv").write_text("time [day],uy [mm]\\n1,-2\\n2,-4\\n")
+        >>> observations = fv.read_observations("gauge.csv", at=(30, 0), noise="1 mm")
+        >>> observations.times.tolist(), observations.values.tolist(), observations.sigma.tolist()
+        ([86400.0, 172800.0], [-0.002, -0.004], [0.001, 0.001])
     """
     table = read_table(path, ROLES, columns, **options)
     # `places` is private: the positions of a case's wells and boundaries, for stations that have no other.

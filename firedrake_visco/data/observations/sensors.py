@@ -16,12 +16,21 @@ from firedrake_visco.storage import FilePath
 
 
 def read_points(path: FilePath, *, columns: Columns | None = None, **options: Any) -> np.ndarray:
-    """Positions (n, dimension) in metres.
+    """Read the positions of sensors from a table.
 
     Args:
         path: A table with the columns `x,y,z`, `x,y` or `z`, or with one to three columns and no header.
         columns: The column for any of x, y and z, by name or by number from one.
-        **options: Those of any table.
+        **options: For a table that can be read in two ways: `units`, `decimal`, `missing`, `sheet`, `header`,
+            `separator` and `encoding`.
+
+    Returns:
+        (points, dimension) in m. Rows with a gap are left out.
+
+    Example:
+        >>> _ = Path("sensors.csv").write_text("x [km],y [m]\\n1,0\\n2.5,-30\\n")
+        >>> fv.read_points("sensors.csv").tolist()
+        [[1000.0, 0.0], [2500.0, -30.0]]
     """
     points, _ = read_stations(path, columns=columns, **options)
     return points

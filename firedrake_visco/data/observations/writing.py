@@ -14,11 +14,25 @@ _ROWS_PER_BLOCK = 100_000
 
 
 def write_observations(path: FilePath, observations: Observations) -> None:
-    """Write a CSV file that reads back exactly. An earlier file stays whole until the new one is.
+    """Write observations as a CSV file that `read_observations` reads back exactly, apart from their `offsets`.
+
+    An earlier file stays until the new one is complete.
 
     Args:
         path: The file. It gets a column for each quantity, in SI, and `station` and `end_*` if there are any.
-        observations: Their rows are ordered by time, and then as their points first appear.
+        observations: The `Observations`. Their rows are ordered by time, and then as their points first appear.
+
+    Example:
+        >>> observations = fv.Observations(
+        ...     times=np.array([10.0, 10.0]),
+        ...     points=np.array([[30.0, 0.0], [30.0, 0.0]]),
+        ...     quantities=np.array(["ux", "uy"]),
+        ...     values=np.array([0.001, -0.002]),
+        ... )
+        >>> fv.write_observations("survey.csv", observations)
+        >>> print(Path("survey.csv").read_text())
+        time,x,y,ux,uy
+        10.0,30.0,0.0,0.001,-0.002
     """
     write_whole(path, _text_blocks(_wide_columns(observations)))
 
