@@ -42,6 +42,12 @@ def test_every_layout_gives_one_entry_for_each_number(read, content, options):
     assert entries(read(content, **options)) == expected
 
 
+def test_a_selection_keeps_each_value_with_what_was_given_for_it_in_lists():
+    observations = Observations([0, 1, 2], np.zeros((3, 2)), ["ux"] * 3, np.array([1.0, 2.0, 3.0]), [0.1, 0.2, 0.3])
+    picked = observations.select(np.array([2, 0]))
+    assert list(zip(picked.times, picked.values, picked.sigma, strict=True)) == [(2, 3.0, 0.3), (0, 1.0, 0.1)]
+
+
 def test_a_reference_file_is_read_exactly(shared):
     path = shared / "reference/case2_ground.csv"
     observations = read_observations(path, use=["uy"])

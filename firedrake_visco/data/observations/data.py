@@ -72,6 +72,12 @@ class Observations:
     stations: np.ndarray | None = None
     offsets: np.ndarray | None = None
 
+    def __post_init__(self) -> None:
+        # `select` picks only from arrays, and would leave a list or a pandas column whole.
+        for name, given in list(vars(self).items()):
+            if not isinstance(given, np.ndarray) and np.ndim(given) > 0:
+                object.__setattr__(self, name, np.asarray(given))
+
     def __len__(self) -> int:
         return len(self.values)
 
