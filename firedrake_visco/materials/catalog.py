@@ -32,13 +32,25 @@ CLASSICAL: dict[str, Any] = {
 
 def classical_law(name: str, values: Mapping[str, Any]) -> torch.nn.Module:
     """Build a law from its constructor's arguments. Branches are given as mappings."""
-    arguments = signature(CLASSICAL[name]).parameters
-    known = {key for key in arguments if key != "constants"}
-    required = {key for key in known if arguments[key].default is Parameter.empty}
-    known |= set(ElasticConstants.__annotations__) if "constants" in arguments else set()
-    for key in sorted(set(values) - known):
-        raise InputError(f'The law "{name}" takes no {key}. {suggest(key, known)}')
-    for key in sorted(required - set(values)):
-        raise InputError(f'The law "{name}" needs {key}. Add it.')
-    branches = {"branches": [Branch(**branch) for branch in values["branches"]]} if "branches" in values else {}
-    return CLASSICAL[name](**{**values, **branches})
+    law = CLASSICAL[name]
+    known: set[str] = set()
+    required: set[str] = set()
+    for argument in signature(law).parameters.values():
+        if argument.kind is Parameter.VAR_KEYWORD:
+            known.update(ElasticConstants.__annotations__)
+            continue
+        known.add(argument.name)
+        if argument.default is Parameter.empty:
+            required.add(argument.name)
+
+    unexpected = sorted(set(values) - known)
+    if unexpected:
+        raise InputError(f'The law "{name}" takes no {unexpected[0]}. {suggest(unexpected[0], known)}')
+    missing = sorted(required - set(values))
+    if missing:
+        raise InputError(f'The law "{name}" needs {missing[0]}. Add it.')
+
+    arguments = dict(values)
+    if "branches" in values:
+        arguments["branches"] = [Branch(**branch) for branch in values["branches"]]
+    return law(**arguments)

@@ -1,15 +1,44 @@
-"""The one contract that every law keeps, built in or a user's own.
+"""A law is a `torch.nn.Module` with a method `step`, which advances the stress at many points by one time step.
 
-A law is a `torch.nn.Module` with the method
+Built-in laws and your own keep this same contract, and PyTorch supplies their derivatives. The
+[tutorial](tutorial.md#write-your-own-law) has an example.
 
-    step(strain_increment, state, dt) -> (stress, state)
+Tensors are float64, in SI units and in Mandel notation. Tension is positive. The number of `components` is:
 
-on tensors of (points, components) and (points, state size). A state of zeros is rest. It may add:
+| `components` | Used in | Entries |
+|---|---|---|
+| 6 | 3D, and a column | xx, yy, zz, √2 xy, √2 yz, √2 xz |
+| 4 | Plane strain, and axisymmetry | xx, yy, zz, √2 xy |
+| 1 | A lab record, in simple shear | The shear stress, or the engineering shear strain |
 
-    linearity                 "linear" in the strain and the state; "affine", which is linear in the new
-                              strain alone; or "nonlinear", the default
-    state_size(components)    the default is `components`
-    elastic_stress(strain)    the response with no time to flow; the default is a step of zero length
+| Member | Default | Meaning |
+|---|---|---|
+| `step(strain_increment, state, dt)` | required | Returns `(stress, state)` at the step's end |
+| `state_size(components)` | `components` | How many numbers each point carries from one step to the next |
+| `linearity` | `"nonlinear"` | `"affine"` if the step is linear in the increment; `"linear"` if in the state too |
+| `elastic_stress(strain)` | a step from rest with `dt = 0` | The stress with no time to flow |
+
+| Tensor | Shape | Meaning |
+|---|---|---|
+| `strain_increment` | (points, components) | The change of the strain over the step |
+| `state` | (points, state size) | Given for the step's start, and returned for its end. Zeros are rest |
+| `dt` | a number | The step's length in s. A `"linear"` law may get it as a tensor of shape () |
+| `stress` | (points, components) | In Pa: the whole stress, not its increment. Also from `elastic_stress` |
+| `strain` | (points, components) | The strain from rest |
+
+`linearity` sets [the cost of a step](architecture.md#what-is-compiled), and is taken on trust. Both `"affine"` and
+`"linear"` need a `step` that `torch.vmap` accepts.
+
+Keep each parameter as a `Property`, so that it can vary in space and be an unknown. Inside `step` and
+`elastic_stress`, one that varies has a row for each point, and so broadcasts like one that does not:
+
+| `rank` of the `Property` | Uniform | Varying in space |
+|---|---|---|
+| 0 | () | (points, 1) |
+| 1 | (length,) | (points, length) |
+| 2 | (rows, columns) | (points, rows, columns) |
+
+`deviator(tensor)`, `spherical(tensor)` and `hooke(strain, bulk_modulus, shear_modulus)` work on Mandel tensors.
 """
 
 from collections.abc import Callable, Mapping
@@ -21,12 +50,18 @@ from torch import Tensor
 from firedrake_visco.errors import InputError
 
 Linearity = Literal["linear", "affine", "nonlinear"]
+# From the cheapest to the most general.
+LINEARITIES = ("linear", "affine", "nonlinear")
 
 
 class PointLaw(torch.nn.Module):
     """A law at `count` points, with the contract's defaults filled in.
 
-    `entries` gives, for each property that varies in space, which of its entries each point takes.
+    Args:
+        material: The law.
+        components: Of a stress in Mandel notation.
+        count: The number of points.
+        entries: For each property that varies in space, by name, the (points,) indices of each point's value in it.
     """
 
     def __init__(self, material: Any, components: int, count: int, entries: Mapping[str, Tensor] | None = None) -> None:
@@ -38,16 +73,22 @@ class PointLaw(torch.nn.Module):
         self.count = count
         self.entries = entries or {}
         self.linearity: Linearity = getattr(material, "linearity", "nonlinear")
-        self.state_size: int = getattr(material, "state_size", lambda size: size)(components)
-        if self.linearity not in ("linear", "affine", "nonlinear"):
+        self.state_size: int = components
+        if hasattr(material, "state_size"):
+            self.state_size = self.material.state_size(components)
+        if self.linearity not in LINEARITIES:
             raise InputError(f'linearity is "{self.linearity}", not "linear", "affine" or "nonlinear".')
 
     def step(self, strain_increment: Tensor, state: Tensor, dt: float | Tensor) -> tuple[Tensor, Tensor]:
-        """The law's own step."""
-        return self._spread(lambda: self.material.step(strain_increment, state, dt))
+        """From (points, components) and (points, state size), the stress and the next state in the same shapes."""
+        return self._with_point_values(lambda: self.material.step(strain_increment, state, dt))
 
     def matrices(self, dt: float | Tensor) -> Tensor:
-        """A linear law's step as (points, size, size), from strain increment and state to stress and state."""
+        """A linear law's step as a matrix at each point: [stress, next state] = matrix [strain increment, state].
+
+        Returns:
+            (points, size, size), where size is the components plus the state's size.
+        """
 
         def column(unit: Tensor) -> Tensor:
             strain, state = unit.expand(self.count, -1).split([self.components, self.state_size], dim=1)
@@ -60,36 +101,42 @@ class PointLaw(torch.nn.Module):
         return torch.stack([self.elastic_stress(unit) for unit in self.identity(self.components)], dim=2)
 
     def elastic_stress(self, strain: Tensor) -> Tensor:
-        """Each point's response to its strain, or to the same (components,) one, with no time to flow."""
+        """The (points, components) stress with no time to flow. `strain` has that shape, or (components,) for all."""
         strain = strain.expand(self.count, -1)
         if hasattr(self.material, "elastic_stress"):
-            return self._spread(lambda: self.material.elastic_stress(strain))
-        return self.step(strain, strain.new_zeros(self.count, self.state_size), 0.0)[0]
+            return self._with_point_values(lambda: self.material.elastic_stress(strain))
+        rest = strain.new_zeros(self.count, self.state_size)
+        stress, _ = self.step(strain, rest, 0.0)
+        return stress
 
     def identity(self, size: int) -> Tensor:
         """An identity matrix on the law's device."""
-        device = next((parameter.device for parameter in self.parameters()), None)
-        return torch.eye(size, dtype=torch.float64, device=device)
+        return torch.eye(size, dtype=torch.float64, device=self._device())
 
     def check(self) -> None:
         """Try a step, so that a law that breaks the contract fails before any long work."""
         name = type(self.material).__name__
         shapes = [(self.count, self.components), (self.count, self.state_size)]
-        strain, state = (self.identity(1).new_zeros(shape) for shape in shapes)
+        strain = torch.zeros(shapes[0], dtype=torch.float64, device=self._device())
+        state = torch.zeros(shapes[1], dtype=torch.float64, device=self._device())
         with torch.no_grad():
             found = [tuple(part.shape) for part in self.step(strain, state, 1.0)]
         if found != shapes:
             raise InputError(f"{name}.step must return a stress and a state of shapes {shapes}, not {found}.")
 
     def forward(self, call: Callable[[], Any]) -> Any:
-        """Run `call`. This is the door through which `functional_call` swaps the properties."""
+        """Run `call`. `functional_call` replaces a module's parameters only while its `forward` runs."""
         return call()
 
-    def _spread(self, call: Callable[[], Any]) -> Any:
+    def _device(self) -> torch.device | None:
+        return next((parameter.device for parameter in self.parameters()), None)
+
+    def _with_point_values(self, call: Callable[[], Any]) -> Any:
+        """Run `call` while each property that varies in space has a row for each point."""
         if not self.entries:
             return call()
-        spread = {}
+        point_values = {}
         for name, entries in self.entries.items():
             values = self.material.get_parameter(name)[entries]
-            spread[f"material.{name}"] = values if values.ndim > 1 else values[:, None]
-        return torch.func.functional_call(self, spread, (call,))
+            point_values[f"material.{name}"] = values if values.ndim > 1 else values[:, None]
+        return torch.func.functional_call(self, point_values, (call,))

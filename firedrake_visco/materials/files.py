@@ -20,20 +20,52 @@ MAX_BYTES = 2**27
 
 
 def save_law(law: torch.nn.Module, path: FilePath) -> None:
-    """Write a built-in law, trained or classical. The file appears whole or not at all."""
-    description: dict[str, Any] = {"classical": _describe(law.classical if isinstance(law, Learned) else law)}
+    """Write a built-in law, trained or classical, to a safetensors file.
+
+    The file holds the parameters and, for a neural law, its weights, its scales and the range of its training. Nothing
+    in it can run. It appears whole or not at all.
+
+    Args:
+        law: A built-in law with no function in it, so not a `Maxwell` whose viscosity is one.
+        path: The file to write.
+
+    Example:
+        >>> fv.save_law(fv.Elastic(young_modulus=10e9, poisson_ratio=0.25), "rock.safetensors")
+        >>> fv.load_law("rock.safetensors").poisson_ratio.value
+        0.25
+    """
+    classical = law.classical if isinstance(law, Learned) else law
+    description: dict[str, Any] = {"classical": _describe(classical)}
     weights = {}
     if isinstance(law, Learned):
         weights = {name: to_array(value) for name, value in law.network.named_parameters()}
         description["learned"] = {
             "kind": "neural-stress" if isinstance(law, NeuralStress) else "neural",
-            **{name: getattr(law, name) for name in ("options", "scales", "trained_on", "training_step")},
+            "options": law.options,
+            "scales": law.scales,
+            "trained_on": law.trained_on,
+            "training_step": law.training_step,
         }
     write_whole(path, CONTAINER.blocks(weights, description))
 
 
 def load_law(path: FilePath) -> torch.nn.Module:
-    """Read a law that `save_law` wrote."""
+    """Read a law that `save_law` or a training wrote.
+
+    A file that is damaged, or of a later version, is refused with an `InputError`.
+
+    Args:
+        path: The law file.
+
+    Returns:
+        A law of the class that was saved. If its properties are uniform, it works on any mesh.
+
+    Example:
+        >>> fv.save_law(fv.Maxwell(young_modulus=25e9, poisson_ratio=0.27, viscosity=1e17), "salt.safetensors")
+        >>> salt = fv.load_law("salt.safetensors")
+        >>> type(salt).__name__, salt.viscosity.value
+        ('Maxwell', 1e+17)
+    """
     if not Path(path).is_file() or Path(path).stat().st_size > MAX_BYTES:
         raise InputError(f"{path}: there is no such file of at most {MAX_BYTES:,} bytes. Check the path.")
     weights, description = CONTAINER.read(path)
@@ -49,29 +81,44 @@ def _describe(law: Any) -> dict[str, Any]:
     name = next((name for name, kind in CLASSICAL.items() if type(law) is kind), None)
     if name is None or callable(getattr(law, "viscosity", None)):
         raise InputError(f"Only built-in laws can be saved, and this {type(law).__name__} has code of its own.")
-    values = _values(law) | ({"integrator": law.integrator} if hasattr(law, "integrator") else {})
-    return {"law": name, "values": values, "branches": [_values(branch) for branch in getattr(law, "branches", ())]}
+    values = _values(law)
+    if hasattr(law, "integrator"):
+        values["integrator"] = law.integrator
+    branches = [_values(branch) for branch in getattr(law, "branches", ())]
+    return {"law": name, "values": values, "branches": branches}
 
 
 def _values(module: torch.nn.Module) -> dict[str, Any]:
-    return {name: value.value for name, value in module.named_parameters(recurse=False) if isinstance(value, Property)}
+    """The module's own properties as plain numbers."""
+    named = module.named_parameters(recurse=False)
+    return {name: parameter.value for name, parameter in named if isinstance(parameter, Property)}
+
+
+def _arguments(values: Mapping[str, Any]) -> dict[str, Any]:
+    """The reverse of `_values`."""
+    return {name: from_plain(value) for name, value in values.items()}
 
 
 def _rebuild(description: Mapping[str, Any], weights: Mapping[str, np.ndarray]) -> torch.nn.Module:
-    classical = description["classical"]
-    values, *branches = (
-        {key: from_plain(value) for key, value in part.items()}
-        for part in (classical["values"], *classical["branches"])
-    )
-    start: Any = classical_law(classical["law"], values | ({"branches": branches} if branches else {}))
-    if (learned := description.get("learned")) is None:
-        return start
-    law = (
-        NeuralStress(start.stiffness, **learned["options"])
-        if learned["kind"] == "neural-stress"
-        else Neural(start, **learned["options"])
-    )
+    stored = description["classical"]
+    arguments = _arguments(stored["values"])
+    branches = [_arguments(branch) for branch in stored["branches"]]
+    if branches:
+        arguments["branches"] = branches
+    classical: Any = classical_law(stored["law"], arguments)
+
+    learned = description.get("learned")
+    if learned is None:
+        return classical
+    law: Learned
+    if learned["kind"] == "neural-stress":
+        law = NeuralStress(classical.stiffness, **learned["options"])
+    else:
+        law = Neural(classical, **learned["options"])
     law.network.load_state_dict({name: torch.tensor(values) for name, values in weights.items()})
-    law.scales, law.trained_on = (learned[name] and Reach(*learned[name]) for name in ("scales", "trained_on"))
+    if learned["scales"] is not None:
+        law.scales = Reach(*learned["scales"])
+    if learned["trained_on"] is not None:
+        law.trained_on = Reach(*learned["trained_on"])
     law.training_step = learned["training_step"]
     return law

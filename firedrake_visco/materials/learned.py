@@ -9,11 +9,14 @@ import torch
 from firedrake_visco.errors import InputError
 from firedrake_visco.materials.network import Network
 
+# The Mandel components in each dimension. A lab record counts as 1D.
 COMPONENTS = {1: 1, 2: 4, 3: 6}
+# How far a run may pass the trained range without a warning, as a share of the training's largest stress.
+EXTRAPOLATION_MARGIN = 0.05
 
 
 class Reach(NamedTuple):
-    """The extremes that a run has visited."""
+    """The extremes of a run: of the von Mises stress and of the mean stress in Pa, and of any component of strain."""
 
     von_mises: float = 0.0
     tension: float = 0.0
@@ -23,11 +26,21 @@ class Reach(NamedTuple):
     @staticmethod
     def of(stress: np.ndarray, strain: np.ndarray | None = None) -> "Reach":
         """From (points, components) Mandel tensors."""
-        mean = stress[:, :3].mean(axis=1) if stress.shape[1] > 1 else np.zeros(1)
-        squares = np.einsum("pc,pc->p", stress, stress) - 3 * mean**2
-        von_mises = np.sqrt(squares.max(initial=0) * (1.5 if stress.shape[1] > 1 else 3))
-        largest = 0.0 if strain is None else np.abs(strain).max(initial=0)
-        return Reach(*map(float, (von_mises, mean.max(initial=0), -mean.min(initial=0), largest)))
+        squared_norm = np.einsum("pc,pc->p", stress, stress)
+        if stress.shape[1] == 1:
+            # In simple shear, q² = 3 τ².
+            mean = np.zeros(1)
+            von_mises_squared = 3 * squared_norm
+        else:
+            # q² = 3/2 s : s, where s : s = σ : σ − 3 mean².
+            mean = stress[:, :3].mean(axis=1)
+            von_mises_squared = 1.5 * (squared_norm - 3 * mean**2)
+        return Reach(
+            von_mises=float(np.sqrt(von_mises_squared.max(initial=0))),
+            tension=float(mean.max(initial=0)),
+            compression=float(-mean.min(initial=0)),
+            strain=0.0 if strain is None else float(np.abs(strain).max(initial=0)),
+        )
 
     def joined(self, *others: "Reach") -> "Reach":
         """The extremes of several."""
@@ -36,25 +49,22 @@ class Reach(NamedTuple):
     @property
     def stress(self) -> float:
         """The largest of the three stresses."""
-        return max(self[:3])
+        return max(self.von_mises, self.tension, self.compression)
 
 
 class Learned(torch.nn.Module):
-    """A law with a `network` in it.
-
-    Attributes:
-        scales: The extremes by which the network's inputs and outputs are scaled; None until it has seen data.
-        trained_on: The extremes of its training; None until then.
-        training_step: The only time step at which the law holds, if there is such a one.
-        starts_linear: Whether the network's linear path alone makes a law that is worth starting from.
-    """
+    """A law with a `network` in it."""
 
     linearity = "affine"
     network: Network
+    # The extremes by which the network's inputs and outputs are scaled; None until it has seen data.
     scales: Reach | None = None
+    # The extremes of its training; None until then.
     trained_on: Reach | None = None
-    training_step: float | None = None
+    # Whether the law holds only at the time step of its training, and that step in s.
     depends_on_step = False
+    training_step: float | None = None
+    # Whether training first fits the network's linear path alone.
     starts_linear = True
 
     def __init__(self, dimension: int | None, options: dict[str, Any]) -> None:
@@ -84,15 +94,18 @@ class Learned(torch.nn.Module):
     def warnings(self, reach: Reach, lengths: Sequence[float]) -> list[str]:
         """Why a run that visited `reach` in steps of these `lengths` may be beyond what the law has learned."""
         found = []
-        if self.trained_on is not None:
-            names = ("von Mises stress", "mean tension", "mean compression")
+        trained = self.trained_on
+        if trained is not None:
+            stresses = [("von Mises stress", reach.von_mises, trained.von_mises)]
             # Isotropic training in shear alone says nothing either way about the mean stress.
-            count = 3 if self.trained_on.tension or self.trained_on.compression else 1
-            found += [
-                f"The {name} reaches {seen:.3g} Pa, but the neural law was trained up to {known:.3g} Pa."
-                for name, seen, known in zip(names[:count], reach, self.trained_on, strict=False)
-                if seen > known + 0.05 * self.trained_on.stress
-            ]
+            if trained.tension or trained.compression:
+                stresses.append(("mean tension", reach.tension, trained.tension))
+                stresses.append(("mean compression", reach.compression, trained.compression))
+            for name, seen, known in stresses:
+                if seen > known + EXTRAPOLATION_MARGIN * trained.stress:
+                    found.append(
+                        f"The {name} reaches {seen:.3g} Pa, but the neural law was trained up to {known:.3g} Pa."
+                    )
         if self.training_step and not np.allclose(lengths, self.training_step, rtol=0.01, atol=0):
             found.append(f"The neural law holds only for its training's time step of {self.training_step:.6g} s.")
         return found

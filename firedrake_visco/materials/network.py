@@ -1,6 +1,5 @@
 """A small neural network."""
 
-import math
 from collections.abc import Sequence
 from itertools import pairwise
 
@@ -12,32 +11,31 @@ from firedrake_visco.errors import InputError, suggest
 
 ACTIVATIONS = {"tanh": torch.tanh, "relu": torch.relu, "elu": torch.nn.functional.elu, "selu": torch.selu}
 MAX_WEIGHTS = 1_000_000
-# For each output.
-PRODUCTS_FOR_A_TABLE = 8
+# Tabulating the Jacobian pays from so many products with it for each output.
+MIN_PRODUCTS_FOR_A_TABLE = 8
 MAX_TABLE_ENTRIES = 30_000_000
 
 
 class Network(torch.nn.Module):
-    """A perceptron, with a linear path beside it. It starts as zero, so a law starts as its classical part.
+    """A perceptron plus a linear path, `bypass`. It starts as zero, so a law starts as its classical part."""
 
-    Attributes:
-        products: How many products with its derivatives will follow each call. It changes only the speed.
-    """
-
+    # How many Jacobian products will follow each call. It changes only the speed.
     products = 1
 
     def __init__(self, inputs: int, outputs: int, hidden: Sequence[int], activation: str, seed: int) -> None:
         super().__init__()
         if activation not in ACTIVATIONS:
             raise InputError(f'There is no activation "{activation}". {suggest(activation, ACTIVATIONS)}')
-        sizes = list(pairwise([inputs, *hidden, outputs]))
-        if not 0 < len(hidden) <= 100 or min(hidden) < 1 or sum(map(math.prod, sizes)) > MAX_WEIGHTS:
+        shapes = list(pairwise([inputs, *hidden, outputs]))
+        weight_count = sum(fan_in * fan_out for fan_in, fan_out in shapes)
+        if not 0 < len(hidden) <= 100 or min(hidden) < 1 or weight_count > MAX_WEIGHTS:
             raise InputError(f"hidden must list 1 to 100 positive widths, for at most {MAX_WEIGHTS:,} weights.")
         # A generator of its own gives the same weights on every rank, whatever else has drawn numbers.
         random = np.random.default_rng(seed)
-        weights = [random.normal(scale=1.5 * size[0] ** -0.5, size=size) for size in sizes]
-        biases = [random.normal(scale=0.3, size=size[1]) for size in sizes]
-        weights[-1][:] = biases[-1][:] = 0
+        weights = [random.normal(scale=1.5 * fan_in**-0.5, size=(fan_in, fan_out)) for fan_in, fan_out in shapes]
+        biases = [random.normal(scale=0.3, size=fan_out) for _, fan_out in shapes]
+        weights[-1][:] = 0
+        biases[-1][:] = 0
         self.weights = torch.nn.ParameterList(map(torch.from_numpy, weights))
         self.biases = torch.nn.ParameterList(map(torch.from_numpy, biases))
         self.bypass = torch.nn.Parameter(torch.zeros(inputs, outputs, dtype=torch.float64))
@@ -45,34 +43,54 @@ class Network(torch.nn.Module):
 
     def forward(self, inputs: Tensor) -> Tensor:
         """From (points, inputs) to (points, outputs)."""
-        outputs = self.bypass.shape[1]
-        tabulate = self.products >= PRODUCTS_FOR_A_TABLE * outputs and torch.is_grad_enabled()
-        tabulate = tabulate and len(inputs) * outputs * sum(map(torch.numel, self.weights)) <= MAX_TABLE_ENTRIES
-        return torch.addmm(self._tabulated(inputs) if tabulate else self._layers(inputs)[-1][1], inputs, self.bypass)
+        if self._should_tabulate(len(inputs)):
+            perceptron = self._tabulated(inputs)
+        else:
+            _, preactivations = self._layers(inputs)
+            perceptron = preactivations[-1]
+        return torch.addmm(perceptron, inputs, self.bypass)
 
-    def _layers(self, values: Tensor) -> list[tuple[Tensor, Tensor]]:
-        """What enters each layer, and its weighted sums."""
-        layers: list[tuple[Tensor, Tensor]] = []
+    def _should_tabulate(self, points: int) -> bool:
+        outputs = self.bypass.shape[1]
+        if self.products < MIN_PRODUCTS_FOR_A_TABLE * outputs or not torch.is_grad_enabled():
+            return False
+        weight_count = sum(weight.numel() for weight in self.weights)
+        return points * outputs * weight_count <= MAX_TABLE_ENTRIES
+
+    def _layers(self, inputs: Tensor) -> tuple[list[Tensor], list[Tensor]]:
+        """Each layer's input x, (points, fan in), and its preactivation x W + b, (points, fan out)."""
+        layer_inputs: list[Tensor] = []
+        preactivations: list[Tensor] = []
         for weight, bias in zip(self.weights, self.biases, strict=True):
-            values = self._activation(layers[-1][1]) if layers else values
-            layers.append((values, torch.addmm(bias, values, weight)))
-        return layers
+            values = self._activation(preactivations[-1]) if preactivations else inputs
+            layer_inputs.append(values)
+            preactivations.append(torch.addmm(bias, values, weight))
+        return layer_inputs, preactivations
 
     def _tabulated(self, inputs: Tensor) -> Tensor:
-        """The same value and first derivatives, from a table of each point's derivative by each weight.
+        """The perceptron's first-order Taylor expansion, which has the same value and first derivatives.
 
-        Many products with those derivatives are then one product of matrices.
+        It holds each point's Jacobian by the weights as a table. Many products with that are one product of matrices.
         """
-        entering, sums = zip(*self._layers(inputs.detach().requires_grad_()), strict=True)
-        by_output = [torch.autograd.grad(part.sum(), [entering[0], *sums], retain_graph=True) for part in sums[-1].T]
-        by_input, *by_sums = (torch.stack(parts, dim=1) for parts in zip(*by_output, strict=True))
-        total = sums[-1].detach() + (by_input * _change(inputs)[:, None]).sum(dim=-1)
-        for values, slopes, weight, bias in zip(entering, by_sums, self.weights, self.biases, strict=True):
-            table = (values.detach()[:, None, :, None] * slopes[:, :, None]).flatten(2)
-            total = total + table @ _change(weight).ravel() + slopes @ _change(bias)
+        layer_inputs, preactivations = self._layers(inputs.detach().requires_grad_())
+        outputs = preactivations[-1]
+        # The points are independent, so the gradient of their sum holds the gradient of each.
+        variables = [layer_inputs[0], *preactivations]
+        gradients = [torch.autograd.grad(output.sum(), variables, retain_graph=True) for output in outputs.T]
+        # For each variable, (points, outputs, its width).
+        jacobians = [torch.stack(rows, dim=1) for rows in zip(*gradients, strict=True)]
+        by_inputs = jacobians[0]
+        by_preactivations = jacobians[1:]
+
+        total = outputs.detach() + (by_inputs * _perturbation(inputs)[:, None]).sum(dim=-1)
+        layers = zip(layer_inputs, by_preactivations, self.weights, self.biases, strict=True)
+        for values, by_preactivation, weight, bias in layers:
+            # ∂output / ∂W_ij = x_i ∂output / ∂preactivation_j, as (points, outputs, fan in × fan out).
+            by_weight = (values.detach()[:, None, :, None] * by_preactivation[:, :, None]).flatten(2)
+            total = total + by_weight @ _perturbation(weight).ravel() + by_preactivation @ _perturbation(bias)
         return total
 
 
-def _change(tensor: Tensor) -> Tensor:
+def _perturbation(tensor: Tensor) -> Tensor:
     """Zero, with the derivatives of `tensor`."""
     return tensor - tensor.detach()

@@ -12,11 +12,36 @@ from firedrake_visco.materials.mandel import deviator, shear_stress, spherical, 
 from firedrake_visco.materials.properties import Property, Range, Value
 from firedrake_visco.materials.relaxation import Integrator, checked, relax
 
+MAX_ITERATIONS = 100
+
 
 class PowerLaw(Isotropic):
-    """A Maxwell law whose creep rate grows as the von Mises stress to the power `exponent`.
+    """Power-law creep: s′ + (G / η) (q / σ_ref)ⁿ⁻¹ s = 2G e′, where q is the von Mises stress.
 
-    `viscosity` is the effective viscosity where the von Mises stress is `reference_stress`.
+    s and e are the deviators of stress and strain, G is the shear modulus, and a prime is a time derivative. The volume
+    responds elastically. Each parameter may vary in space, and is kept as a `Property` under its argument's name.
+
+    Args:
+        viscosity: η in Pa s, the effective viscosity where the von Mises stress is `reference_stress`.
+        exponent: n, at least 1. The creep rate grows as the stress to this power.
+        reference_stress: σ_ref in Pa.
+        integrator: `"second-order"` or `"backward-euler"`. Both are stable at any step.
+        **pair: Two elastic constants: `lame` and `shear_modulus`; `bulk_modulus` and `shear_modulus`; or
+            `poisson_ratio` with `young_modulus`, `shear_modulus`, `bulk_modulus` or `skeletal_storage`. Moduli are
+            in Pa, and the storage in 1/m.
+
+    Attributes:
+        viscosity, exponent, reference_stress: Each as a `Property`.
+
+    Example:
+        >>> # A shear stress τ has q = √3 τ. At twice the reference stress, the viscosity is a quarter of η, so the
+        >>> # strain is τ / G + 4 τ t / η.
+        >>> salt = fv.PowerLaw(
+        ...     bulk_modulus=2e9, shear_modulus=1e9, viscosity=1e16, exponent=3, reference_stress=3**0.5 * 1e6
+        ... )
+        >>> creep = fv.Record(times=np.array([0, 5e6, 1e7]), strain=np.zeros(3), stress=np.full(3, 2e6))
+        >>> fv.LabTest(salt, predict="strain").run(creep).round(5).tolist()
+        [0.002, 0.006, 0.01]
     """
 
     linearity = "nonlinear"
@@ -28,72 +53,96 @@ class PowerLaw(Isotropic):
         exponent: Value,
         reference_stress: Value,
         integrator: Integrator = "second-order",
-        **constants: Unpack[ElasticConstants],
+        **pair: Unpack[ElasticConstants],
     ) -> None:
-        super().__init__(constants)
+        super().__init__(pair)
         self.viscosity = Property(viscosity, "viscosity", "Pa*s")
         self.exponent = Property(exponent, "exponent", "", Range("at least 1", 1, includes_low=True))
         self.reference_stress = Property(reference_stress, "reference_stress", "Pa")
         self.integrator = checked(integrator)
 
     def step(self, strain_increment: Tensor, state: Tensor, dt: float) -> tuple[Tensor, Tensor]:
-        """Find the viscosity that agrees with the stress it leads to. The state is the stress."""
+        """Solve for the viscosity that agrees with the stress that it leads to.
+
+        The unknown at each point is ln h, where h = G Δt / viscosity is the step over the relaxation time at the step's
+        end. The state is the stress. All tensors are (points, components).
+        """
         bulk, shear = self.moduli()
-        before = deviator(state)
-        added = shear_stress(strain_increment, shear)
+        start_deviator = deviator(state)
+        elastic_increment = shear_stress(strain_increment, shear)
 
-        def log_span(stress_squared: Tensor) -> Tensor:
-            level = stress_squared / self.reference_stress**2 + 1e-60
-            return torch.log(dt * shear / self.viscosity) + (self.exponent - 1) / 2 * torch.log(level)
+        def log_step_at(stress_squared: Tensor) -> Tensor:
+            """ln h = ln(G Δt / η) + (n − 1) ln(q / σ_ref), from q². Both are (points, 1)."""
+            # The floor keeps the logarithm finite at rest.
+            ratio_squared = stress_squared / self.reference_stress**2 + 1e-60
+            return torch.log(dt * shear / self.viscosity) + (self.exponent - 1) / 2 * torch.log(ratio_squared)
 
-        first = log_span(von_mises_squared(before))
+        start_log_step = log_step_at(von_mises_squared(start_deviator))
 
-        def after(last: Tensor) -> Tensor:
-            """The deviator, if the step spans exp(`last`) relaxation times at the viscosity of its end."""
-            span = last.exp()
+        def end_deviator(log_step: Tensor) -> Tensor:
+            step_over_relaxation_time = log_step.exp()
             if self.integrator == "backward-euler":
-                return relax(before, added, span, self.integrator)
-            kept = torch.exp(-span * _mean_over_last(first - last)) * before
-            return kept + relax(0 * added, added, span, self.integrator)
+                return relax(start_deviator, elastic_increment, step_over_relaxation_time, self.integrator)
+            # The old stress decays at the step's mean rate, and the increment at the rate of its end.
+            decay = torch.exp(-step_over_relaxation_time * _mean_rate_over_end_rate(start_log_step - log_step))
+            unstressed = torch.zeros_like(elastic_increment)
+            relaxed_increment = relax(unstressed, elastic_increment, step_over_relaxation_time, self.integrator)
+            return decay * start_deviator + relaxed_increment
 
-        highest = log_span(2 * (von_mises_squared(before) + von_mises_squared(added)))
-        last = _root(lambda guess: guess - log_span(von_mises_squared(after(guess))), highest.detach())
-        stress = spherical(state) + 3 * bulk * spherical(strain_increment) + after(last)
+        def residual(log_step: Tensor) -> Tensor:
+            return log_step - log_step_at(von_mises_squared(end_deviator(log_step)))
+
+        # Relaxation only shrinks the two parts of the stress, and |a + b|² ≤ 2 (|a|² + |b|²).
+        upper_bound = log_step_at(2 * (von_mises_squared(start_deviator) + von_mises_squared(elastic_increment)))
+        end_log_step = _root(residual, upper_bound.detach())
+        stress = spherical(state) + 3 * bulk * spherical(strain_increment) + end_deviator(end_log_step)
         return stress, stress
 
 
-def _mean_over_last(fall: Tensor) -> Tensor:
-    """The mean rate of relaxation in a step over that at its end, from the logarithm of the first over the last.
+def _mean_rate_over_end_rate(log_ratio: Tensor) -> Tensor:
+    """The mean rate of relaxation in a step over that at its end, from x = ln(start rate / end rate).
+
+        x / (1 − exp(−x)) + (exp(min(x, 0)) − 1)² / 2
 
     While stress relaxes, the viscosity grows linearly in time, which makes the first term exact for any step. The
     second is of second order, and lets a long step under a rising load forget the stress that it began with.
     """
-    is_small = fall.abs() < 1e-4
-    safe = torch.where(is_small, 1.0, fall.clamp(min=-300))
-    relaxing = torch.where(is_small, 1 + fall / 2 + fall**2 / 12, safe / -torch.expm1(-safe))
-    return relaxing + torch.expm1(fall.clamp(max=0)) ** 2 / 2
+    is_small = log_ratio.abs() < 1e-4
+    series = 1 + log_ratio / 2 + log_ratio**2 / 12
+    # Autograd goes through both sides of `where`, so the unused one must not divide by zero or overflow.
+    safe = torch.where(is_small, 1.0, log_ratio.clamp(min=-300))
+    relaxing = torch.where(is_small, series, safe / -torch.expm1(-safe))
+    loading = torch.expm1(log_ratio.clamp(max=0)) ** 2 / 2
+    return relaxing + loading
 
 
 def _root(function: Callable[[Tensor], Tensor], high: Tensor) -> Tensor:
-    """Each point's zero of `function` below `high`, by Newton's method within a bracket. NaN if none is found."""
+    """Each point's zero of `function` below `high`, by Newton's method with bisection. NaN if none is found.
+
+    All tensors are (points, 1).
+    """
     low = torch.full_like(high, -math.inf)
     guess = high
     last_step = torch.full_like(high, math.inf)
-    for _ in range(100):
+    for _ in range(MAX_ITERATIONS):
         with torch.enable_grad():
             value = function(guess.requires_grad_())
             (slope,) = torch.autograd.grad(value.sum(), guess)
         value = value.detach()
         guess = guess.detach()
-        is_open = value.abs() > 1e-10 * slope.clamp(min=1)
-        if guess.is_meta or not is_open.any():
+        is_unconverged = value.abs() > 1e-10 * slope.clamp(min=1)
+        # A tensor on the meta device has no values to test.
+        if guess.is_meta or not is_unconverged.any():
             break
         low = torch.where(value < 0, guess, low)
         high = torch.where(value < 0, high, guess)
-        step = value / slope.clamp(min=0.5)
+        newton_step = value / slope.clamp(min=0.5)
+        bisection_step = guess - (low + high) / 2
+        stays_in_bracket = (guess - newton_step >= low) & (guess - newton_step <= high)
         # Newton's steps can swing between the bracket's ends for ever, so they must shrink.
-        is_good = (guess - step >= low) & (guess - step <= high) & (step.abs() <= last_step.abs() / 2)
-        last_step = torch.where(is_good | ~is_open | low.isinf(), step, guess - (low + high) / 2)
+        shrinks = newton_step.abs() <= last_step.abs() / 2
+        takes_newton = (stays_in_bracket & shrinks) | ~is_unconverged | low.isinf()
+        last_step = torch.where(takes_newton, newton_step, bisection_step)
         guess = guess - last_step
-    # One more step, on the graph, carries the root's exact derivatives.
-    return torch.where(is_open, math.nan, guess - function(guess) / slope)
+    # One more iteration, on the graph, has the derivatives that the implicit function theorem gives.
+    return torch.where(is_unconverged, math.nan, guess - function(guess) / slope)

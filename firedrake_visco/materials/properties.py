@@ -14,7 +14,16 @@ from firedrake_visco.errors import InputError
 
 @dataclass(frozen=True)
 class Layers:
-    """One value for each of several equally thick layers, top first."""
+    """A property with one value for each of several equally thick layers.
+
+    Args:
+        values: One for each layer, top first, in the property's SI unit. Each is a number, a vector or a matrix.
+
+    Example:
+        >>> rock = fv.Maxwell(young_modulus=10e9, poisson_ratio=0.25, viscosity=fv.Layers([1e18, 1e17]))
+        >>> rock.viscosity.value
+        {'layers': [1e+18, 1e+17]}
+    """
 
     values: ArrayLike
     kind: ClassVar[str] = "layers"
@@ -22,7 +31,17 @@ class Layers:
 
 @dataclass(frozen=True)
 class Regions:
-    """One value for each named region. "default" covers the rest; where regions overlap, the last wins."""
+    """A property with one value for each named region of the mesh, or a material with one law for each.
+
+    Args:
+        values: A mapping from region names to values in the property's SI unit, or to laws. `"default"` covers the
+            rest of the mesh. Where regions overlap, the last wins.
+
+    Example:
+        >>> viscosity = fv.Regions({"default": 1e20, "salt": 1e17})
+        >>> fv.Maxwell(young_modulus=10e9, poisson_ratio=0.25, viscosity=viscosity).viscosity.value
+        {'default': 1e+20, 'salt': 1e+17}
+    """
 
     values: Mapping[str, ArrayLike]
     kind: ClassVar[str] = "regions"
@@ -30,7 +49,17 @@ class Regions:
 
 @dataclass(frozen=True)
 class Cells:
-    """One value for each cell, in the order of `Mesh.cell_centers`."""
+    """A property with one value for each cell.
+
+    Args:
+        values: One for each cell of the whole mesh, in the order of `Mesh.cell_centers` and in the property's SI unit.
+            Each is a number, a vector or a matrix.
+
+    Example:
+        >>> pores = fv.PoreSpace(permeability=1e-13, porosity=fv.Cells([0.1, 0.2, 0.3]))
+        >>> pores.porosity.value
+        {'cells': [0.1, 0.2, 0.3]}
+    """
 
     values: ArrayLike
     kind: ClassVar[str] = "cells"
@@ -38,7 +67,17 @@ class Cells:
 
 @dataclass(frozen=True)
 class Points:
-    """One value for each Gauss point, in the order of a model's `gauss_points`."""
+    """A property with one value for each Gauss point. It is for the parameters of laws only.
+
+    Args:
+        values: One for each point, in the order of a model's `gauss_points` and in the property's SI unit. Each is a
+            number, a vector or a matrix.
+
+    Example:
+        >>> rock = fv.Elastic(young_modulus=10e9, poisson_ratio=fv.Points([0.2, 0.3]))
+        >>> rock.poisson_ratio.value
+        {'points': [0.2, 0.3]}
+    """
 
     values: ArrayLike
     kind: ClassVar[str] = "points"
@@ -48,16 +87,18 @@ class Points:
 class Range:
     """The values that make physical sense. A matrix with `low` = 0 is symmetric positive definite."""
 
-    words: str
+    # Completes the message "... must be".
+    description: str
     low: float = -math.inf
     high: float = math.inf
     includes_low: bool = False
     includes_high: bool = False
 
-    def holds(self, values: np.ndarray) -> np.ndarray:
+    def contains(self, values: np.ndarray) -> np.ndarray:
         """Which of `values` lie in the range."""
         above = values >= self.low if self.includes_low else values > self.low
-        return above & (values <= self.high if self.includes_high else values < self.high)
+        below = values <= self.high if self.includes_high else values < self.high
+        return above & below
 
 
 FINITE = Range("a finite number")
@@ -68,22 +109,45 @@ POSITIVE_OR_INFINITE = Range("positive", 0, includes_high=True)
 
 
 class Property(torch.nn.Parameter):
-    """A torch parameter that knows its unit, its range and how it varies in space.
+    """A `torch.nn.Parameter` that knows its unit, its range and how it varies in space.
 
-    `value` is one value, or `Layers`, `Regions`, `Cells` or `Points` of them. A value is a number, or
-    with `rank` 1 or 2 a vector or a matrix. Inside a law's `step`, a property that varies has been spread
-    to (points, 1), or (points, rows, columns), and so broadcasts like one that does not.
-    `allowed` may be two numbers, between which the values must lie.
+    Laws, `PoreSpace`, `Fluid` and `Corey` keep each parameter as a `Property` under the argument's name, such as
+    `rock.viscosity`. Make one yourself for a law of your own, or pass one to several laws or models to share it.
+
+    Args:
+        value: In SI units: one value, or `Layers`, `Regions`, `Cells` or `Points` of values.
+        label: Its name in messages.
+        unit: Its SI unit, such as `"Pa*s"`. It converts nothing.
+        allowed: `(low, high)`. The values must lie strictly between the two, and stay there in an inversion. By default
+            they are positive.
+        rank: 0 if a value is a number, 1 for a vector, and 2 for a symmetric matrix, which by default must be positive
+            definite.
+
+    Attributes:
+        value: The current numbers, shaped as in a case file: a number or a list; a dictionary by region; or a list
+            under the key `"layers"`, `"cells"` or `"points"`.
+        unit: As given.
+
+    Example:
+        >>> viscosity = fv.Property(1e17, "viscosity", "Pa*s")
+        >>> upper = fv.Maxwell(young_modulus=20e9, poisson_ratio=0.25, viscosity=viscosity)
+        >>> lower = fv.Maxwell(young_modulus=30e9, poisson_ratio=0.25, viscosity=viscosity)
+        >>> upper.viscosity is lower.viscosity
+        True
+        >>> viscosity.value, viscosity.unit
+        (1e+17, 'Pa*s')
     """
 
     label: str
     unit: str
     allowed: Range
     rank: int
+    # "uniform", or the `kind` of `Layers`, `Regions`, `Cells` or `Points`.
     variation: str
     regions: tuple[str, ...]
-    # Whether only its own key frees it, and no shorter one; and the size of a change that matters, if it is known.
+    # Whether only its full key makes it an unknown, and no shorter one.
     is_freed_by_name = False
+    # The size of a change that matters, if it is known.
     scale: float | None = None
 
     def __new__(
@@ -105,18 +169,23 @@ class Property(torch.nn.Parameter):
             array = np.array(entries, dtype=float)
         except (TypeError, ValueError):
             raise InputError(f"{label} must hold numbers in SI units, all of one shape.") from None
-        if array.ndim != rank + (variation != "uniform") or not array.size:
+        if array.ndim != _spatial_axes(variation) + rank or not array.size:
             one = ("a number", "a vector", "a matrix")[rank]
             raise InputError(f"{label} must be {one}, or Layers, Regions, Cells or Points of such values.")
         _check(array, label, allowed, rank)
         self = torch.Tensor._make_subclass(cls, torch.from_numpy(array), True)
-        vars(self).update(label=label, unit=unit, allowed=allowed, rank=rank, variation=variation, regions=regions)
+        self.label = label
+        self.unit = unit
+        self.allowed = allowed
+        self.rank = rank
+        self.variation = variation
+        self.regions = regions
         return self
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Property":
-        twin = torch.Tensor._make_subclass(Property, self.detach().clone(), self.requires_grad)
-        vars(twin).update(vars(self))
-        return memo.setdefault(id(self), twin)
+        duplicate = torch.Tensor._make_subclass(Property, self.detach().clone(), self.requires_grad)
+        vars(duplicate).update(vars(self))
+        return memo.setdefault(id(self), duplicate)
 
     def __repr__(self) -> str:  # type: ignore[override]
         return f"Property({self.label} = {self.value})"
@@ -129,9 +198,11 @@ class Property(torch.nn.Parameter):
     def arrange(self, numbers: np.ndarray) -> Any:
         """Shape one number for each of this property's entries as a case file gives them."""
         plain = numbers.reshape(self.shape).tolist()
+        if self.variation == "uniform":
+            return plain
         if self.variation == "regions":
             return dict(zip(self.regions, plain, strict=True))
-        return plain if self.variation == "uniform" else {self.variation: plain}
+        return {self.variation: plain}
 
 
 Value = ArrayLike | Layers | Regions | Cells | Points | Property
@@ -141,9 +212,9 @@ def from_plain(plain: Any) -> Any:
     """The reverse of `Property.value`."""
     if not isinstance(plain, Mapping):
         return plain
-    for kind in (Layers, Cells, Points):
-        if list(plain) == [kind.kind]:
-            return kind(plain[kind.kind])
+    for wrapper in (Layers, Cells, Points):
+        if list(plain) == [wrapper.kind]:
+            return wrapper(plain[wrapper.kind])
     return Regions(plain)
 
 
@@ -152,10 +223,18 @@ def rank_of(value: Value) -> int:
     if isinstance(value, Property):
         return value.rank
     variation, _, entries = _unpack(value)
-    return min(2, max(0, np.array(entries, dtype=object).ndim - (variation != "uniform")))
+    rank = np.array(entries, dtype=object).ndim - _spatial_axes(variation)
+    # `Property` refuses any other shape, with a message.
+    return min(2, max(0, rank))
+
+
+def _spatial_axes(variation: str) -> int:
+    """A property that varies has a leading axis, for its layers, regions, cells or points."""
+    return 0 if variation == "uniform" else 1
 
 
 def _unpack(value: Any) -> tuple[str, tuple[str, ...], Any]:
+    """How `value` varies, the names of its regions if it has any, and its numbers."""
     if isinstance(value, Regions):
         return value.kind, tuple(value.values), list(value.values.values())
     if isinstance(value, Layers | Cells | Points):
@@ -165,13 +244,15 @@ def _unpack(value: Any) -> tuple[str, tuple[str, ...], Any]:
 
 def _check(array: np.ndarray, label: str, allowed: Range, rank: int) -> None:
     if rank < 2:
-        if not (valid := allowed.holds(array)).all():
-            raise InputError(f"{label} must be {allowed.words}, but is {array[~valid].flat[0]:g}.")
+        valid = allowed.contains(array)
+        if not valid.all():
+            raise InputError(f"{label} must be {allowed.description}, but is {array[~valid].flat[0]:g}.")
         return
     if array.shape[-1] != array.shape[-2] or not np.isfinite(array).all():
         raise InputError(f"{label} must be a square matrix of finite numbers.")
     size = np.abs(array).max(axis=(-1, -2), keepdims=True)
     if (np.abs(array - array.swapaxes(-1, -2)) > 1e-9 * size).any():
         raise InputError(f"{label} must be a symmetric matrix.")
-    if (lowest := np.linalg.eigvalsh(array).min()) <= allowed.low:
+    lowest = np.linalg.eigvalsh(array).min()
+    if lowest <= allowed.low:
         raise InputError(f"{label} must be positive definite, but has the eigenvalue {lowest:g}.")

@@ -17,12 +17,29 @@ def checked(integrator: Integrator) -> Integrator:
     return integrator
 
 
-def relax(stress: Tensor, added: Tensor, span: Tensor, integrator: Integrator) -> Tensor:
-    """A branch's stress after `span` relaxation times, during which the spring alone would have `added`.
+def relax(
+    stress: Tensor, elastic_increment: Tensor, step_over_relaxation_time: Tensor, integrator: Integrator
+) -> Tensor:
+    """One step of a Maxwell branch, s′ + (G / η) s = 2G e′.
 
-    The second-order rule is exact where the strain changes at a steady rate within the step.
+        backward Euler:  (s + 2G Δe) / (1 + h)
+        second order:    exp(−h) s + 2G Δe (1 − exp(−h)) / h
+
+    The second is exact where the strain changes at a steady rate within the step (Taylor, Pister and Goudreau, 1970).
+
+    Args:
+        stress: The deviator s at the step's start, (points, components).
+        elastic_increment: 2G Δe, what the spring alone would add, in the same shape.
+        step_over_relaxation_time: h = G Δt / η, of shape () or (points, 1).
+        integrator: Which rule.
+
+    Returns:
+        The deviator at the step's end, (points, components).
     """
     if integrator == "backward-euler":
-        return (stress + added) / (1 + span)
-    span = span.clamp(min=1e-100)
-    return torch.exp(-span) * stress - torch.expm1(-span) / span * added
+        return (stress + elastic_increment) / (1 + step_over_relaxation_time)
+    # The floor avoids 0 / 0 in a branch that never relaxes.
+    decay_exponent = step_over_relaxation_time.clamp(min=1e-100)
+    decay = torch.exp(-decay_exponent)
+    mean_decay = -torch.expm1(-decay_exponent) / decay_exponent
+    return decay * stress + mean_decay * elastic_increment

@@ -1,4 +1,4 @@
-"""Laws of springs and dashpots. They flow in shear; the volume answers elastically."""
+"""Laws of springs and dashpots. They flow in shear; the volume responds elastically."""
 
 from collections.abc import Callable, Sequence
 from typing import Any, Unpack
@@ -11,6 +11,9 @@ from firedrake_visco.materials.elastic import ElasticConstants, Isotropic
 from firedrake_visco.materials.mandel import deviator, hooke, shear_stress, spherical
 from firedrake_visco.materials.properties import NON_NEGATIVE, POSITIVE, POSITIVE_OR_INFINITE, Property, Range, Value
 from firedrake_visco.materials.relaxation import Integrator, checked, relax
+
+# BDF2 restarts after a step that was shorter than this share of the present one.
+MIN_STEP_RATIO = 1e-3
 
 
 def as_viscosity(value: Value, label: str = "viscosity") -> Property:
@@ -28,7 +31,10 @@ class Branched(Isotropic):
         self.integrator = checked(integrator)
 
     def spectrum(self, shear_modulus: Tensor, stress: Tensor) -> list[tuple[Tensor, Tensor]]:
-        """Each branch's shear modulus and rate of relaxation, given the stress at the step's start."""
+        """Each branch's shear modulus G in Pa and its rate of relaxation G / η in 1/s, of shape () or (points, 1).
+
+        `stress` is that at the step's start, (points, components).
+        """
         raise NotImplementedError
 
     def state_size(self, components: int) -> int:
@@ -38,32 +44,79 @@ class Branched(Isotropic):
     def step(
         self, strain_increment: Tensor, state: Tensor, dt: float, rate_factor: Callable[[Tensor], Tensor] | None = None
     ) -> tuple[Tensor, Tensor]:
-        """Relax each branch on its own, and add them up. `haste` maps the stress to a factor on each one's rate."""
+        """Relax each branch on its own, and add them up.
+
+        Args:
+            strain_increment: (points, components).
+            state: (points, branches × components).
+            dt: In s.
+            rate_factor: Maps the stress at the step's start to (points, branches) factors on the rates of relaxation.
+
+        Returns:
+            The stress, (points, components), and the next state.
+        """
         bulk, shear = self.moduli()
-        before = state.split(strain_increment.shape[-1], dim=-1) if self.branch_count > 1 else [state]
-        total = _total(before)
-        times = (dt * rate_factor(total)).split(1, dim=-1) if rate_factor else [dt] * len(before)
-        after = [
-            relax(deviator(stress), shear_stress(strain_increment, modulus), time * rate, self.integrator)
-            for stress, time, (modulus, rate) in zip(before, times, self.spectrum(shear, total), strict=True)
-        ]
-        after[0] = after[0] + spherical(before[0]) + 3 * bulk * spherical(strain_increment)
-        return _total(after), torch.cat(after, dim=-1) if len(after) > 1 else after[0]
+        # With one branch, skipping the split and the join saves two operations in every step.
+        has_one_branch = self.branch_count == 1
+        start_stresses = [state] if has_one_branch else state.split(strain_increment.shape[-1], dim=-1)
+        start_stress = _total(start_stresses)
+        branch_steps: Sequence[Tensor | float] = [dt] * self.branch_count
+        if rate_factor is not None:
+            branch_steps = (dt * rate_factor(start_stress)).split(1, dim=-1)
+
+        spectrum = self.spectrum(shear, start_stress)
+        end_stresses = []
+        for stress, branch_dt, (modulus, rate) in zip(start_stresses, branch_steps, spectrum, strict=True):
+            elastic_increment = shear_stress(strain_increment, modulus)
+            end_stresses.append(relax(deviator(stress), elastic_increment, branch_dt * rate, self.integrator))
+        end_stresses[0] = end_stresses[0] + spherical(start_stresses[0]) + 3 * bulk * spherical(strain_increment)
+        new_state = end_stresses[0] if has_one_branch else torch.cat(end_stresses, dim=-1)
+        return _total(end_stresses), new_state
 
     def elastic_stress(self, strain: Tensor) -> Tensor:
-        """All the springs at once."""
+        """The stress of all the springs at once. Both it and the strain are (points, components)."""
         bulk, shear = self.moduli()
-        return hooke(strain, bulk, _total([modulus for modulus, _ in self.spectrum(shear, 0 * strain)]))
+        spectrum = self.spectrum(shear, torch.zeros_like(strain))
+        instant_shear = _total([modulus for modulus, _ in spectrum])
+        return hooke(strain, bulk, instant_shear)
 
 
 def _total(parts: Sequence[Tensor]) -> Tensor:
+    """The sum, without the addition to zero that `sum` begins with."""
     return sum(parts[1:], parts[0])
 
 
-class Maxwell(Branched):
-    """A spring and a dashpot in series.
+def _lasting_branch(shear_modulus: Tensor) -> tuple[Tensor, Tensor]:
+    """A spring alone is a branch that relaxes at a rate of zero."""
+    return shear_modulus, torch.zeros_like(shear_modulus)
 
-    `viscosity` may be a function or a network that maps the stress at a step's start to (points, 1).
+
+class Maxwell(Branched):
+    """A spring and a dashpot in series, flowing in shear: s′ + (G / η) s = 2G e′.
+
+    s and e are the deviators of stress and strain, G is the shear modulus, and a prime is a time derivative. The volume
+    responds elastically. Each parameter may vary in space, and is kept as a `Property` under its argument's name.
+
+    Args:
+        viscosity: η in Pa s; infinity makes the dashpot rigid. It may also be a function or a `torch.nn.Module` from
+            the Mandel stress at a step's start, (points, components), to (points, 1).
+        integrator: `"second-order"` or `"backward-euler"`. Both are stable at any step.
+        **pair: Two elastic constants: `lame` and `shear_modulus`; `bulk_modulus` and `shear_modulus`; or
+            `poisson_ratio` with `young_modulus`, `shear_modulus`, `bulk_modulus` or `skeletal_storage`. Moduli are
+            in Pa, and the storage in 1/m.
+
+    Attributes:
+        viscosity: η as a `Property`, or the function that was given.
+
+    Example:
+        >>> # A shear strain of 0.001 is applied within a second, and held for one relaxation time, η / G. The stress
+        >>> # falls from 10 MPa to 10 / e.
+        >>> salt = fv.Maxwell(shear_modulus=10e9, poisson_ratio=0.27, viscosity=1e17)
+        >>> salt.viscosity.value
+        1e+17
+        >>> held = fv.Record(times=np.array([0, 1, 1e7]), strain=np.array([0, 1e-3, 1e-3]), stress=np.zeros(3))
+        >>> (fv.LabTest(salt).run(held) / 1e6).round(2).tolist()
+        [0.0, 10.0, 3.68]
     """
 
     def __init__(
@@ -71,9 +124,9 @@ class Maxwell(Branched):
         *,
         viscosity: Value | Callable[[Tensor], Tensor],
         integrator: Integrator = "second-order",
-        **constants: Unpack[ElasticConstants],
+        **pair: Unpack[ElasticConstants],
     ) -> None:
-        super().__init__(constants, integrator)
+        super().__init__(pair, integrator)
         self.viscosity = viscosity if callable(viscosity) else as_viscosity(viscosity)
         self.linearity = "affine" if callable(viscosity) else "linear"
 
@@ -82,11 +135,26 @@ class Maxwell(Branched):
         viscosity = self.viscosity(stress) if callable(self.viscosity) else self.viscosity
         return [(shear_modulus, shear_modulus / viscosity)]
 
-    elastic_stress = Isotropic.elastic_stress
+    def elastic_stress(self, strain: Tensor) -> Tensor:
+        """The one spring's stress, which needs no call of a viscosity that is a function."""
+        return hooke(strain, *self.moduli())
 
 
 class Branch(torch.nn.Module):
-    """One spring and dashpot of a `GeneralizedMaxwell` law."""
+    """One spring and dashpot in series, of a `GeneralizedMaxwell` law: sᵢ′ + (Gᵢ / ηᵢ) sᵢ = 2Gᵢ e′.
+
+    Args:
+        shear_modulus: Gᵢ in Pa. It may vary in space.
+        viscosity: ηᵢ in Pa s; infinity makes the dashpot rigid. It may vary in space.
+
+    Attributes:
+        shear_modulus, viscosity: Each as a `Property`.
+
+    Example:
+        >>> branch = fv.Branch(shear_modulus=2e9, viscosity=1e15)
+        >>> branch.viscosity.value / branch.shear_modulus.value  # the relaxation time in s
+        500000.0
+    """
 
     def __init__(self, shear_modulus: Value, viscosity: Value) -> None:
         super().__init__()
@@ -95,29 +163,78 @@ class Branch(torch.nn.Module):
 
 
 class GeneralizedMaxwell(Branched):
-    """Maxwell branches beside a lasting spring. The elastic constants are that spring's; its shear may be 0."""
+    """Maxwell branches beside a lasting spring: s = 2G e + Σ sᵢ, with sᵢ′ + (Gᵢ / ηᵢ) sᵢ = 2Gᵢ e′.
+
+    s and e are the deviators of stress and strain, G is the shear modulus, and a prime is a time derivative. The volume
+    responds elastically. Each parameter may vary in space, and is kept as a `Property` under its argument's name.
+
+    Args:
+        branches: A list of one or more `Branch`, each with its Gᵢ and ηᵢ.
+        integrator: `"second-order"` or `"backward-euler"`. Both are stable at any step.
+        **pair: Two elastic constants of the lasting spring: `lame` and `shear_modulus`; `bulk_modulus` and
+            `shear_modulus`; or `poisson_ratio` with `young_modulus`, `shear_modulus`, `bulk_modulus` or
+            `skeletal_storage`. Moduli are in Pa, and the storage in 1/m. Beside `lame` or `bulk_modulus`, the shear
+            modulus may be zero.
+
+    Attributes:
+        branches: The branches in their order, as in `rock.branches[0].viscosity`.
+
+    Example:
+        >>> # Under a held shear strain of 0.001, the stress in MPa loses the share of one branch after the other.
+        >>> branches = [fv.Branch(2e9, viscosity=2e13), fv.Branch(4e9, viscosity=4e19)]
+        >>> rock = fv.GeneralizedMaxwell(bulk_modulus=10e9, shear_modulus=1e9, branches=branches)
+        >>> times = np.array([0, 1, 1e6, 1e12])
+        >>> held = fv.Record(times, strain=np.array([0, 1e-3, 1e-3, 1e-3]), stress=np.zeros(4))
+        >>> (fv.LabTest(rock).run(held) / 1e6).round(2).tolist()
+        [0.0, 7.0, 5.0, 1.0]
+    """
 
     def __init__(
         self,
         *,
         branches: Sequence[Branch],
         integrator: Integrator = "second-order",
-        **constants: Unpack[ElasticConstants],
+        **pair: Unpack[ElasticConstants],
     ) -> None:
-        super().__init__(constants, integrator, NON_NEGATIVE)
+        super().__init__(pair, integrator, NON_NEGATIVE)
         if not branches:
             raise InputError("branches is empty. Give at least one, or use the elastic law.")
         self.branches: Any = torch.nn.ModuleList(branches)
         self.branch_count = len(branches) + 1
 
     def spectrum(self, shear_modulus: Tensor, stress: Tensor) -> list[tuple[Tensor, Tensor]]:
-        """The lasting spring is a branch that never relaxes."""
-        parts = [(branch.shear_modulus, branch.viscosity) for branch in self.branches]
-        return [(shear_modulus, 0 * shear_modulus), *((modulus, modulus / viscosity) for modulus, viscosity in parts)]
+        """The lasting spring, then the branches."""
+        spectrum = [_lasting_branch(shear_modulus)]
+        for branch in self.branches:
+            spectrum.append((branch.shear_modulus, branch.shear_modulus / branch.viscosity))
+        return spectrum
 
 
 class StandardLinearSolid(Branched):
-    """One Maxwell branch, of `branch_modulus` and `viscosity`, beside the elastic constants' lasting spring."""
+    """One Maxwell branch beside a lasting spring: s = 2G e + s₁, with s₁′ + (G₁ / η) s₁ = 2G₁ e′.
+
+    s and e are the deviators of stress and strain, G is the shear modulus, and a prime is a time derivative. The volume
+    responds elastically. Each parameter may vary in space, and is kept as a `Property` under its argument's name.
+
+    Args:
+        branch_modulus: G₁ in Pa, the shear modulus of the branch.
+        viscosity: η in Pa s; infinity makes the dashpot rigid.
+        integrator: `"second-order"` or `"backward-euler"`. Both are stable at any step.
+        **pair: Two elastic constants of the lasting spring: `lame` and `shear_modulus`; `bulk_modulus` and
+            `shear_modulus`; or `poisson_ratio` with `young_modulus`, `shear_modulus`, `bulk_modulus` or
+            `skeletal_storage`. Moduli are in Pa, and the storage in 1/m.
+
+    Attributes:
+        branch_modulus, viscosity: Each as a `Property`.
+
+    Example:
+        >>> # Under a held shear strain of 0.001, the stress in MPa relaxes from that of both springs to the lasting
+        >>> # one's.
+        >>> rock = fv.StandardLinearSolid(bulk_modulus=10e9, shear_modulus=1e9, branch_modulus=3e9, viscosity=3e16)
+        >>> held = fv.Record(times=np.array([0, 1, 1e9]), strain=np.array([0, 1e-3, 1e-3]), stress=np.zeros(3))
+        >>> (fv.LabTest(rock).run(held) / 1e6).round(2).tolist()
+        [0.0, 4.0, 1.0]
+    """
 
     branch_count = 2
 
@@ -127,19 +244,45 @@ class StandardLinearSolid(Branched):
         branch_modulus: Value,
         viscosity: Value,
         integrator: Integrator = "second-order",
-        **constants: Unpack[ElasticConstants],
+        **pair: Unpack[ElasticConstants],
     ) -> None:
-        super().__init__(constants, integrator)
+        super().__init__(pair, integrator)
         self.branch_modulus = Property(branch_modulus, "branch_modulus", "Pa")
         self.viscosity = as_viscosity(viscosity)
 
     def spectrum(self, shear_modulus: Tensor, stress: Tensor) -> list[tuple[Tensor, Tensor]]:
-        """The lasting spring is a branch that never relaxes."""
-        return [(shear_modulus, 0 * shear_modulus), (self.branch_modulus, self.branch_modulus / self.viscosity)]
+        """The lasting spring, then the branch."""
+        return [_lasting_branch(shear_modulus), (self.branch_modulus, self.branch_modulus / self.viscosity)]
 
 
 class Burgers(Branched):
-    """A Maxwell element, for the steady creep, in series with a Kelvin-Voigt one for the transient."""
+    """A Maxwell and a Kelvin-Voigt element in series, with the creep 2e / s = 1/G + t/η + (1 − exp(−Gₖ t / ηₖ)) / Gₖ.
+
+    The Maxwell element gives the steady creep, and the Kelvin-Voigt one the transient. s and e are the deviators of
+    stress and strain, and t is the time since s was applied. G is the shear modulus of the Maxwell element. The volume
+    responds elastically. Each parameter may vary in space, and is kept as a `Property` under its argument's name.
+
+    Args:
+        viscosity: η in Pa s, of the Maxwell element; infinity leaves no steady creep.
+        kelvin_modulus: Gₖ in Pa, the shear modulus of the Kelvin-Voigt element.
+        kelvin_viscosity: ηₖ in Pa s.
+        integrator: `"second-order"` or `"backward-euler"`. Both are stable at any step.
+        **pair: Two elastic constants: `lame` and `shear_modulus`; `bulk_modulus` and `shear_modulus`; or
+            `poisson_ratio` with `young_modulus`, `shear_modulus`, `bulk_modulus` or `skeletal_storage`. Moduli are
+            in Pa, and the storage in 1/m.
+
+    Attributes:
+        viscosity, kelvin_modulus, kelvin_viscosity: Each as a `Property`.
+
+    Example:
+        >>> # After 1e7 s under a shear stress of 1 MPa, each of the three terms has given a shear strain of 0.001.
+        >>> salt = fv.Burgers(
+        ...     bulk_modulus=2e9, shear_modulus=1e9, viscosity=1e16, kelvin_modulus=1e9, kelvin_viscosity=1e15
+        ... )
+        >>> creep = fv.Record(times=np.linspace(0, 1e7, 201), strain=np.zeros(201), stress=np.full(201, 1e6))
+        >>> fv.LabTest(salt, predict="strain").run(creep)[[0, -1]].round(5).tolist()
+        [0.001, 0.003]
+    """
 
     branch_count = 2
 
@@ -150,49 +293,88 @@ class Burgers(Branched):
         kelvin_modulus: Value,
         kelvin_viscosity: Value,
         integrator: Integrator = "second-order",
-        **constants: Unpack[ElasticConstants],
+        **pair: Unpack[ElasticConstants],
     ) -> None:
-        super().__init__(constants, integrator)
+        super().__init__(pair, integrator)
         self.viscosity = as_viscosity(viscosity)
         self.kelvin_modulus = Property(kelvin_modulus, "kelvin_modulus", "Pa")
         self.kelvin_viscosity = Property(kelvin_viscosity, "kelvin_viscosity", "Pa*s")
 
     def spectrum(self, shear_modulus: Tensor, stress: Tensor) -> list[tuple[Tensor, Tensor]]:
-        """The two branches side by side that behave exactly like the elements in series."""
-        steady = shear_modulus / self.viscosity
-        kelvin = self.kelvin_modulus / self.kelvin_viscosity
-        coupling = shear_modulus / self.kelvin_viscosity
-        gap = torch.sqrt((steady + coupling - kelvin) ** 2 + 4 * coupling * kelvin)
-        fast = (steady + coupling + kelvin + gap) / 2
-        slow = steady * kelvin / fast
-        share = (fast - kelvin) / gap
-        return [(shear_modulus * share, fast), (shear_modulus * (1 - share), slow)]
+        """The two branches side by side that behave exactly like the elements in series.
+
+        Their rates are the roots of r² − (G/η + G/ηₖ + Gₖ/ηₖ) r + (G/η) (Gₖ/ηₖ) = 0, and their moduli follow from the
+        partial fractions of the relaxation modulus (Findley, Lai and Onaran, 1976).
+        """
+        maxwell_rate = shear_modulus / self.viscosity
+        kelvin_rate = self.kelvin_modulus / self.kelvin_viscosity
+        coupling_rate = shear_modulus / self.kelvin_viscosity
+        # The discriminant as a sum, and the smaller root from the product of the two, avoid cancellation.
+        root_difference = torch.sqrt(
+            (maxwell_rate + coupling_rate - kelvin_rate) ** 2 + 4 * coupling_rate * kelvin_rate
+        )
+        fast_rate = (maxwell_rate + coupling_rate + kelvin_rate + root_difference) / 2
+        slow_rate = maxwell_rate * kelvin_rate / fast_rate
+        fast_share = (fast_rate - kelvin_rate) / root_difference
+        return [(shear_modulus * fast_share, fast_rate), (shear_modulus * (1 - fast_share), slow_rate)]
 
 
 class KelvinVoigt(Isotropic):
-    """A spring and a dashpot side by side."""
+    """A spring and a dashpot side by side, in shear: s = 2G e + 2η e′.
+
+    s and e are the deviators of stress and strain, G is the shear modulus, and a prime is a time derivative. The volume
+    responds elastically. Each parameter may vary in space, and is kept as a `Property` under its argument's name.
+
+    Args:
+        viscosity: η in Pa s.
+        integrator: `"second-order"`, which takes the strain rate by BDF2, or `"backward-euler"`.
+        **pair: Two elastic constants: `lame` and `shear_modulus`; `bulk_modulus` and `shear_modulus`; or
+            `poisson_ratio` with `young_modulus`, `shear_modulus`, `bulk_modulus` or `skeletal_storage`. Moduli are
+            in Pa, and the storage in 1/m.
+
+    Attributes:
+        viscosity: η as a `Property`.
+
+    Example:
+        >>> # At a shear strain of 0.002 that grows by 1e-9 each second, the spring carries 2 MPa and the dashpot 1 MPa.
+        >>> clay = fv.KelvinVoigt(bulk_modulus=2e9, shear_modulus=1e9, viscosity=1e15)
+        >>> times = np.array([0, 1e6, 2e6])
+        >>> ramp = fv.Record(times, strain=1e-9 * times, stress=np.zeros(3))
+        >>> round(fv.LabTest(clay).run(ramp)[-1])
+        3000000
+    """
+
+    # BDF2 uses the rate of the step before, so one step cannot be checked against the same step taken in parts.
+    uses_previous_step = True
 
     def __init__(
-        self, *, viscosity: Value, integrator: Integrator = "second-order", **constants: Unpack[ElasticConstants]
+        self, *, viscosity: Value, integrator: Integrator = "second-order", **pair: Unpack[ElasticConstants]
     ) -> None:
-        super().__init__(constants)
+        super().__init__(pair)
         self.viscosity = Property(viscosity, "viscosity", "Pa*s")
         self.integrator = checked(integrator)
         self.linearity = "linear" if integrator == "backward-euler" else "affine"
 
     def state_size(self, components: int) -> int:
         """The spring's stress; at second order also the last step's mean strain rate and its length."""
-        return components if self.linearity == "linear" else 2 * components + 1
+        return components if self.integrator == "backward-euler" else 2 * components + 1
 
     def step(self, strain_increment: Tensor, state: Tensor, dt: float) -> tuple[Tensor, Tensor]:
-        """Second order is BDF2, which unlike the trapezoidal rule does not ring after a kink in the strain."""
-        spring, *memory = state.split(strain_increment.shape[-1], dim=-1)
-        spring = spring + self.elastic_stress(strain_increment)
-        rate = strain_increment / dt
-        if not memory:
-            return spring + shear_stress(rate, self.viscosity), spring
-        last_rate, last_dt = memory
+        """Second order is BDF2, which unlike the trapezoidal rule does not ring after a kink in the strain.
+
+        From the mean strain rates r of this step and the last, the rate at the end is
+        r + (r − r_last) Δt / (Δt + Δt_last). The strain increment and the stress are (points, components).
+        """
+        mean_rate = strain_increment / dt
+        if self.integrator == "backward-euler":
+            spring_stress = state + self.elastic_stress(strain_increment)
+            return spring_stress + shear_stress(mean_rate, self.viscosity), spring_stress
+
+        components = strain_increment.shape[-1]
+        spring_stress, last_rate, last_dt = state.split([components, components, 1], dim=-1)
+        spring_stress = spring_stress + self.elastic_stress(strain_increment)
         # The rate before a start or a sudden jump says nothing about the rate after it.
-        reach = (last_dt > 1e-3 * dt) * dt / (dt + last_dt)
-        stress = spring + shear_stress(rate + reach * (rate - last_rate), self.viscosity)
-        return stress, torch.cat([spring, rate, torch.zeros_like(last_dt) + dt], dim=-1)
+        extrapolation = (last_dt > MIN_STEP_RATIO * dt) * dt / (dt + last_dt)
+        end_rate = mean_rate + extrapolation * (mean_rate - last_rate)
+        stress = spring_stress + shear_stress(end_rate, self.viscosity)
+        return stress, torch.cat([spring_stress, mean_rate, torch.zeros_like(last_dt) + dt], dim=-1)

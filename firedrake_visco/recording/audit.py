@@ -7,7 +7,6 @@ from firedrake_visco.autograd import on_host
 from firedrake_visco.history import History, describe_time
 from firedrake_visco.materials.contract import PointLaw
 from firedrake_visco.materials.regional import Part
-from firedrake_visco.materials.viscoelastic import KelvinVoigt
 from firedrake_visco.stepping.loop import TimeLevel, TimeLoop
 
 # What is left of a balance, as a share of the most that a step had to balance.
@@ -119,8 +118,9 @@ def skipped_events(loop: TimeLoop) -> list[str]:
 
 def _can_lag(law: PointLaw) -> bool:
     """Whether its rates follow its stress. A law that looks back at the last step cannot be taken in parts."""
-    looks_back = isinstance(law.material, KelvinVoigt) or getattr(law.material, "depends_on_step", False)
-    return law.linearity != "linear" and not looks_back
+    uses_previous_step = getattr(law.material, "uses_previous_step", False)
+    depends_on_step = getattr(law.material, "depends_on_step", False)
+    return law.linearity != "linear" and not uses_previous_step and not depends_on_step
 
 
 def _in_parts(law: PointLaw, chosen: np.ndarray, strain: np.ndarray, state: np.ndarray, dt: float) -> np.ndarray:
