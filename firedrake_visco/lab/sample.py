@@ -22,10 +22,24 @@ from firedrake_visco.materials.properties import Property
 
 @dataclass(frozen=True)
 class LabTest:
-    """Predicts a record's stress from its strain or, as in a creep test, its strain from its stress.
+    """A law at one point in simple shear, which predicts a lab record's stress from its strain, or the reverse.
 
-    With `one_step`, each row is predicted from the measured row before it. That suits `NeuralStress` alone.
-    `inertia` is the instrument's, as stress for each unit of the strain's acceleration.
+    The sample starts from rest. The strain is the engineering shear strain, so only the law's response in shear counts.
+    With a `Record`, a test goes to `InverseProblem` as a simulation does with its observations.
+
+    Args:
+        material: A law whose properties do not vary in space.
+        predict: `"stress"`, or `"strain"` for a creep test.
+        one_step: Predicts the stress of each row from the measured row before it. For `NeuralStress` only.
+        inertia: The instrument's, in Pa s²: the stress for each unit of the strain's acceleration. A number, or a
+            `Property`.
+
+    Example:
+        >>> # A Maxwell body under a held shear stress τ has the strain τ / G + τ t / η.
+        >>> salt = fv.Maxwell(bulk_modulus=2e9, shear_modulus=1e9, viscosity=1e16)
+        >>> creep = fv.Record(times=np.array([0, 1e7, 2e7]), strain=np.zeros(3), stress=np.full(3, 1e6))
+        >>> fv.LabTest(salt, predict="strain").run(creep).round(6).tolist()
+        [0.001, 0.002, 0.003]
     """
 
     material: torch.nn.Module
@@ -40,7 +54,14 @@ class LabTest:
             raise InputError("one_step predicts stress, with a law whose state is the measured stress and strain.")
 
     def run(self, record: Record) -> np.ndarray:
-        """The prediction at each of the record's times."""
+        """Predict a record with the parameters' current values.
+
+        Args:
+            record: A `Record`, which gives the times and the quantity that is not predicted.
+
+        Returns:
+            (rows,): the shear stress in Pa, or the shear strain, at each of the record's times.
+        """
         return self.experiment(record).predict(keep=False)
 
     def experiment(self, record: Record, share: float = 1.0) -> "LabExperiment":
@@ -49,8 +70,39 @@ class LabTest:
 
 
 def _began_earlier(times: np.ndarray, load: np.ndarray) -> bool:
-    is_level = np.ptp(load[:3]) < 0.01 * abs(load[0]) and abs(load[0]) > 0.05 * np.abs(load).max()
-    return bool(is_level and 0 < times[0] < 0.1 * np.ptp(times))
+    """Whether the load is on and level from the first row, and that row comes soon after time zero."""
+    is_on = abs(load[0]) > 0.05 * np.abs(load).max()
+    is_level = np.ptp(load[:3]) < 0.01 * abs(load[0])
+    starts_soon = 0 < times[0] < 0.1 * np.ptp(times)
+    return bool(is_on and is_level and starts_soon)
+
+
+def _time_steps(test: LabTest, times: np.ndarray, load: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The steps that take a sample from rest through a record's (rows,) `times` and prescribed `load`.
+
+    Returns:
+        Each step's length in s, the load at each step's end, and for each row the step that ends at it.
+    """
+    intervals = np.diff(times)
+    rows = np.arange(len(times))
+    if test.inertia is None and not test.one_step and _began_earlier(times, load):
+        # A sudden step at time zero applies the load, and another holds it until the first row.
+        lengths = np.array([1e-8 * times[0], times[0], *intervals])
+        return lengths, np.append(load[0], load), rows + 1
+
+    first_length = times[0] if 0 < times[0] < intervals[0] else intervals[0]
+    if test.predict == "strain" and times[0] == 0:
+        # A stress that is there at time zero is applied suddenly.
+        first_length = 1e-6 * first_length
+    if test.inertia is None:
+        return np.array([first_length, *intervals]), load, rows
+
+    # The ringing needs shorter steps than the rows of a creep test, which lie ever further apart.
+    longest_steps = np.maximum(intervals.min(), 0.01 * (times[1:] - times[0]))
+    substeps = np.ceil(intervals / longest_steps).astype(int)
+    lengths = np.array([first_length, *np.repeat(intervals / substeps, substeps)])
+    steps_at_rows = np.append(0, np.cumsum(substeps))
+    return lengths, np.interp(np.arange(len(lengths)), steps_at_rows, load), steps_at_rows
 
 
 class LabExperiment:
@@ -66,55 +118,47 @@ class LabExperiment:
         self._law = PointLaw(test.material, 1, 1)
         self._predict = test.predict
         self.parameters = {f"material.{name}": value for name, value in test.material.named_parameters()}
-        if varying := [
-            key for key, value in self.parameters.items() if getattr(value, "variation", "uniform") != "uniform"
-        ]:
-            raise InputError(f"{varying[0]} varies in space, but a lab sample is one point. Give one value.")
-        given, wanted = (record.strain, record.stress) if test.predict == "stress" else (record.stress, record.strain)
-        lengths = np.diff(record.times)
-        first = record.times[0] if 0 < record.times[0] < lengths[0] else lengths[0]
-        first *= 1e-6 if test.predict == "strain" and record.times[0] == 0 else 1
-        self._rows = np.arange(len(record))
+        for key, parameter in self.parameters.items():
+            if isinstance(parameter, Property) and parameter.variation != "uniform":
+                raise InputError(f"{key} varies in space, but a lab sample is one point. Give one value.")
         if test.inertia is not None:
-            self.parameters["instrument.inertia"] = inertia = Property(test.inertia, "inertia", "Pa*s^2")
+            inertia = Property(test.inertia, "inertia", "Pa*s^2")
+            self.parameters["instrument.inertia"] = inertia
             self._law = PointLaw(WithInertia(self._law, inertia), 1, 1)
-            # The ringing needs shorter steps than the rows of a creep test, which spread out with time.
-            parts = np.ceil(lengths / np.maximum(lengths.min(), 0.01 * (record.times[1:] - record.times[0]))).astype(
-                int
-            )
-            lengths = np.repeat(lengths / parts, parts)
-            self._rows = np.append(0, np.cumsum(parts))
-            given = np.interp(np.arange(len(lengths) + 1), self._rows, given)
-        self.lengths = np.array([first, *lengths])
-        if test.inertia is None and not test.one_step and _began_earlier(record.times, given):
-            self.lengths = np.array([1e-8 * record.times[0], record.times[0], *lengths])
-            given = np.append(given[0], given)
-            self._rows = self._rows + 1
-        self._given = torch.tensor(given)[:, None]
-        reach = Reach.of(record.stress[:, None], record.strain)
-        self.reaches = {test.material: reach} if isinstance(test.material, Learned) else {}
-        rows = torch.tensor(np.column_stack([record.stress, record.strain]))
-        self._before = torch.cat([0 * rows[:1], rows[:-1]]) if test.one_step else None
-        quantities = np.full(len(wanted), test.predict)
-        nowhere = np.zeros((len(wanted), 0))
-        self.observations = Observations(record.times, nowhere, quantities, wanted, source=record.source)
+
+        load = record.strain if test.predict == "stress" else record.stress
+        response = record.stress if test.predict == "stress" else record.strain
+        self.lengths, load_by_step, self._steps_at_rows = _time_steps(test, record.times, load)
+        self._load = torch.tensor(load_by_step)[:, None]
+
+        self.reaches: dict[Any, Reach] = {}
+        if isinstance(test.material, Learned):
+            self.reaches[test.material] = Reach.of(record.stress[:, None], record.strain)
+        # For one-step pairs, (rows, 2): the measured stress and strain of the row before, as a state of `NeuralStress`.
+        self._measured_states: Tensor | None = None
+        if test.one_step:
+            measured = torch.tensor(np.column_stack([record.stress, record.strain]))
+            self._measured_states = torch.cat([torch.zeros_like(measured[:1]), measured[:-1]])
+
+        quantities = np.full(len(record), test.predict)
+        no_points = np.zeros((len(record), 0))
+        self.observations = Observations(record.times, no_points, quantities, response, source=record.source)
 
     def neighbours(self, quantity: Any) -> Any:
         """There are none."""
         raise InputError("a lab sample is one point, so nothing in it can be smooth. Use a plain prior.")
 
     def predict(self, keep: bool = True) -> np.ndarray:
-        """One value for each row."""
+        """One value for each row. With `keep`, `tangent` and `adjoint` can follow."""
         parameters = list(self.parameters.values())
         with differentiating(parameters if keep else [], parameters):
-            if self._before is None:
-                self._prediction = follow(self._law, torch.from_numpy(self.lengths), self._given, self._predict)[
-                    self._rows, 0
-                ]
+            if self._measured_states is None:
+                by_step = follow(self._law, torch.from_numpy(self.lengths), self._load, self._predict)
+                self._prediction = by_step[self._steps_at_rows, 0]
             else:
-                self._prediction = self._law.step(self._given - self._before[:, 1:], self._before, self.lengths[-1])[0][
-                    :, 0
-                ]
+                strain_increments = self._load - self._measured_states[:, 1:]
+                stress, _ = self._law.step(strain_increments, self._measured_states, self.lengths[-1])
+                self._prediction = stress[:, 0]
         return to_array(self._prediction)
 
     def tangent(self, parameters: Sequence[Tensor], directions: np.ndarray) -> np.ndarray:
@@ -125,4 +169,5 @@ class LabExperiment:
     def adjoint(self, parameters: Sequence[Tensor], cotangent: np.ndarray) -> np.ndarray:
         """The gradient of the last prediction's product with `cotangent`, or with each of its rows."""
         with differentiating(parameters, []):
-            return flatten(Linearization([self._prediction], parameters).vjp([cotangent]), cotangent.shape[:-1])
+            gradients = Linearization([self._prediction], parameters).vjp([cotangent])
+            return flatten(gradients, cotangent.shape[:-1])
