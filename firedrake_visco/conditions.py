@@ -14,14 +14,11 @@ from firedrake_visco.history import Factor, History
 
 
 class Condition:
-    """What all loads and boundary conditions have.
+    """What all loads and boundary conditions have."""
 
-    Attributes:
-        key: Its name in a case file.
-        acts_on: The field that a model must have to take it.
-    """
-
+    # Its name in a case file.
     key: ClassVar[str]
+    # The field that a model must have to take it.
     acts_on: ClassVar[str] = "displacement"
     history: Factor | None = None
 
@@ -38,7 +35,9 @@ class Load(Condition):
     """
 
     unit: ClassVar[str] = "Pa"
+    # 0 for a number, and 1 for a vector.
     rank: ClassVar[int] = 0
+    # The two ends of its range; None for any finite number.
     allowed: ClassVar[tuple[float, float] | None] = None
     # A rate takes its mean over each step, which keeps the volume exact.
     is_rate: ClassVar[bool] = False
@@ -49,7 +48,7 @@ class Load(Condition):
     ) -> None:
         if level is not None and gradient is None:
             raise InputError(f"{self.key} has a level, but no gradient. Add one, or remove the level.")
-        if isinstance(value, History) and self.rank:
+        if isinstance(value, History) and self.rank > 0:
             raise InputError(f"{self.key} is a vector, so it cannot be a series. Give it a history.")
         self.value = value if callable(value) else _property(value, self.key, self.unit, self.allowed, self.rank)
         self.history = history
@@ -64,7 +63,26 @@ class Load(Condition):
 
 
 class BodyForce(Load):
-    """A force on each unit of volume, in N/m³."""
+    """A force f on each unit of volume: div σ + f = 0.
+
+    It goes to a model's `body_force`, not to its `boundaries`. The load is history(t) × (value + gradient × (level −
+    height)).
+
+    Args:
+        value: f in N/m³: a vector with an entry for each axis, or a property of vectors that varies in space. It may
+            also be a function `value(x, t)` that returns UFL.
+        history: A `History`, or any function of the time in s, that multiplies the load. By default it is 1 throughout.
+        gradient: How much f grows with each metre of depth: a vector in N/m⁴. It can be an unknown.
+        level: With a gradient, the height in m at which the load is `value`. By default it is the mesh's top.
+
+    Attributes:
+        value: Numbers become a `Property`, which can be an unknown. Anything else is kept as given.
+
+    Example:
+        >>> weight = fv.BodyForce([0, -2000 * 10.0])
+        >>> weight.value.value, weight.value.unit
+        ([0.0, -20000.0], 'N/m^3')
+    """
 
     key = "body_force"
     unit = "N/m^3"
@@ -73,28 +91,86 @@ class BodyForce(Load):
 
 
 class Traction(Load):
-    """A force on each unit of area, in Pa."""
+    """A force t on each unit of a boundary's area: σ n = t.
+
+    σ is the total stress, and n the outward normal. The load is history(t) × (value + gradient × (level − height)).
+
+    Args:
+        value: t in Pa: a vector with an entry for each axis. It may also be a function `value(x, t)` that returns UFL.
+        history: A `History`, or any function of the time in s, that multiplies the load. By default it is 1 throughout.
+        gradient: How much t grows with each metre of depth: a vector in Pa/m. It can be an unknown.
+        level: With a gradient, the height in m at which the load is `value`. By default it is the mesh's top.
+
+    Attributes:
+        value: Numbers become a `Property`, which can be an unknown. Anything else is kept as given.
+
+    Example:
+        >>> drag = fv.Traction([1e5, 0], history=fv.History([0, 3600], [0, 1]))
+        >>> drag.value.value, drag.value.unit
+        ([100000.0, 0.0], 'Pa')
+    """
 
     key = "traction"
     rank = 1
 
     def term(self, model: Any, markers: tuple[int, ...], size: Any) -> ufl.Form:
-        """-∫ t · v."""
+        """−∫ t · v ds, for the test function v."""
         return -ufl.dot(size, model.test["displacement"]) * model.skeleton.ds(markers)
 
 
 class NormalPressure(Load):
-    """A pressure in Pa that pushes on the surface."""
+    """A pressure p that pushes on a boundary: σ n = −p n.
+
+    σ is the total stress, and n the outward normal. The load is history(t) × (value + gradient × (level − height)).
+
+    Args:
+        value: p in Pa; compression is positive. It may also be a `History` that covers the run, or a function `value(x,
+            t)` that returns UFL.
+        history: A `History`, or any function of the time in s, that multiplies the load. By default it is 1 throughout.
+        gradient: How much p grows with each metre of depth, in Pa/m. It can be an unknown.
+        level: With a gradient, the height in m at which the load is `value`. By default it is the mesh's top.
+
+    Attributes:
+        value: Numbers become a `Property`, which can be an unknown. Anything else is kept as given.
+
+    Example:
+        >>> # The constrained modulus of this rock is 12 GPa, so 1.2 MPa shortens a column of 100 m by 1 cm.
+        >>> rock = fv.Maxwell(young_modulus=10e9, poisson_ratio=0.25, viscosity=1e30)
+        >>> boundaries = {"bottom": fv.Fixed(), "top": fv.NormalPressure(1.2e6)}
+        >>> model = fv.Solid(fv.grid([100.0], [4], geometry="column"), rock, boundaries=boundaries)
+        >>> simulation = fv.Simulation(model, np.linspace(0, 1e9, 6), sensors="top")
+        >>> simulation.run().sensors.values[-1].round(6).item()
+        -0.01
+    """
 
     key = "normal_pressure"
 
     def term(self, model: Any, markers: tuple[int, ...], size: Any) -> ufl.Form:
-        """∫ p n · v."""
+        """∫ p n · v ds, for the test function v."""
         return size * model.geometry.outward(model.test["displacement"]) * model.skeleton.ds(markers)
 
 
 class Inflow(Load):
-    """The volume of fluid that enters through each unit of area, in m/s. With two fluids, it is the injected one."""
+    """The volume of fluid q that enters through each unit of a boundary's area: −v · n = q.
+
+    v is the Darcy flux, and n the outward normal. With two fluids, it is the injected one that enters. The load is
+    history(t) × (value + gradient × (level − height)).
+
+    Args:
+        value: q in m/s, positive into the rock. It may also be a `History` that covers the run, or a function `value(x,
+            t)` that returns UFL.
+        history: A `History`, or any function of the time in s, that multiplies the load. By default it is 1 throughout.
+        gradient: How much q grows with each metre of depth, in 1/s. It can be an unknown.
+        level: With a gradient, the height in m at which the load is `value`. By default it is the mesh's top.
+
+    Attributes:
+        value: Numbers become a `Property`, which can be an unknown. Anything else is kept as given.
+
+    Example:
+        >>> recharge = fv.Inflow(1e-8)
+        >>> recharge.value.value, recharge.value.unit
+        (1e-08, 'm/s')
+    """
 
     key = "inflow"
     unit = "m/s"
@@ -121,13 +197,51 @@ class FluidPressure(Load):
 
 
 class PressureChange(FluidPressure):
-    """The change of the pore pressure from the one at rest, in Pa. On a side, zero is a hydrostatic pressure."""
+    """The change of the pore pressure from the one at rest, on a drained boundary or throughout a region.
+
+    It goes to a model's `boundaries`, or by region to its `pressure`. The load is history(t) × (value + gradient ×
+    (level − height)).
+
+    Args:
+        value: The change in Pa. Zero keeps the hydrostatic pressure. It may also be a `History` that covers the run, or
+            a function `value(x, t)` that returns UFL.
+        history: A `History`, or any function of the time in s, that multiplies the load. By default it is 1 throughout.
+        gradient: How much the change grows with each metre of depth, in Pa/m. It can be an unknown.
+        level: With a gradient, the height in m at which the load is `value`. By default it is the mesh's top.
+
+    Attributes:
+        value: Numbers become a `Property`, which can be an unknown. Anything else is kept as given.
+
+    Example:
+        >>> depletion = fv.PressureChange(-5e6, history=fv.History([0, 3e8], [0, 1]))
+        >>> depletion.value.value, depletion.value.unit
+        (-5000000.0, 'Pa')
+    """
 
     key = "pressure_change"
 
 
 class PorePressure(FluidPressure):
-    """The pore pressure in Pa: absolute if the model has an initial one, and otherwise a change."""
+    """The pore pressure on a drained boundary.
+
+    It is absolute if the model has an initial pressure or head, and otherwise a change from rest. The load is
+    history(t) × (value + gradient × (level − height)).
+
+    Args:
+        value: The pressure in Pa. It may also be a `History` that covers the run, or a function `value(x, t)` that
+            returns UFL.
+        history: A `History`, or any function of the time in s, that multiplies the load. By default it is 1 throughout.
+        gradient: How much the pressure grows with each metre of depth, in Pa/m. It can be an unknown.
+        level: With a gradient, the height in m at which the load is `value`. By default it is the mesh's top.
+
+    Attributes:
+        value: Numbers become a `Property`, which can be an unknown. Anything else is kept as given.
+
+    Example:
+        >>> lake = fv.PorePressure(1e5, gradient=9810, level=0)
+        >>> lake.value.value, lake.value.unit
+        (100000.0, 'Pa')
+    """
 
     key = "pressure"
 
@@ -137,7 +251,27 @@ class PorePressure(FluidPressure):
 
 
 class Head(FluidPressure):
-    """The head in metres of the fluid: absolute if the model has an initial one, and otherwise a change."""
+    """The hydraulic head h on a drained boundary or throughout a region: p = ρ g (h − h₀).
+
+    p is the pore pressure above the one at rest. h₀ is the model's initial head; without one it is zero, and h is a
+    change. It goes to a model's `boundaries`, or by region to its `pressure`. The load is history(t) × (value +
+    gradient × (level − height)).
+
+    Args:
+        value: h in metres of the fluid. It may also be a `History` that covers the run, or a function `value(x, t)`
+            that returns UFL.
+        history: A `History`, or any function of the time in s, that multiplies the load. By default it is 1 throughout.
+        gradient: How much h grows with each metre of depth, in m/m. It can be an unknown.
+        level: With a gradient, the height in m at which the load is `value`. By default it is the mesh's top.
+
+    Attributes:
+        value: Numbers become a `Property`, which can be an unknown. Anything else is kept as given.
+
+    Example:
+        >>> drawdown = fv.Head(-20)
+        >>> drawdown.value.value, drawdown.value.unit
+        (-20.0, 'm')
+    """
 
     key = "head"
     unit = "m"
@@ -148,9 +282,25 @@ class Head(FluidPressure):
 
 
 class Leakage(Load):
-    """A leaky layer that stores nothing, with the initial head beyond it.
+    """A boundary with a leaky layer that stores nothing, and the initial head h₀ beyond it: v · n = (h − h₀) / c.
 
-    Its value is the resistance in s: the layer's thickness over its conductivity.
+    v is the Darcy flux, n the outward normal, and h the head at the boundary. The load is the resistance c, which is
+    history(t) × (value + gradient × (level − height)).
+
+    Args:
+        value: The resistance in s, above zero: the layer's thickness over its conductivity. It may also be a `History`
+            that covers the run, or a function `value(x, t)` that returns UFL.
+        history: A `History`, or any function of the time in s, that multiplies the load. By default it is 1 throughout.
+        gradient: How much the resistance grows with each metre of depth, in s/m. It can be an unknown.
+        level: With a gradient, the height in m at which the load is `value`. By default it is the mesh's top.
+
+    Attributes:
+        value: Numbers become a `Property`, which can be an unknown. Anything else is kept as given.
+
+    Example:
+        >>> aquitard = fv.Leakage(5 / 1e-8)  # 5 m of clay with a conductivity of 1e-8 m/s
+        >>> round(aquitard.value.value), aquitard.value.unit
+        (500000000, 's')
     """
 
     key = "resistance"
@@ -168,33 +318,68 @@ class Support(Condition):
 
 
 class Displacement(Support):
-    """Prescribed motion along the axes that are given. The others stay free.
+    """Prescribed motion of a boundary along the axes that are given. The others stay free.
+
+    Where two prescribed displacements meet, the later one wins. They cannot be unknowns.
 
     Args:
-        x, y, z: Each a number in m, or a function `value(x, t)` that returns UFL.
-        history: A `History`, or any function of time, that multiplies them.
+        x, y, z: Each a number in m, or a function `value(x, t)` that returns UFL. Give at least one. A column has
+            only z.
+        history: A `History`, or any function of the time in s, that multiplies them. By default it is 1 throughout.
+
+    Example:
+        >>> # The bottom of a column sinks by 5 cm, and a load shortens the column by 1 cm more.
+        >>> rock = fv.Maxwell(young_modulus=10e9, poisson_ratio=0.25, viscosity=1e30)
+        >>> boundaries = {"bottom": fv.Displacement(z=-0.05), "top": fv.NormalPressure(1.2e6)}
+        >>> model = fv.Solid(fv.grid([100.0], [4], geometry="column"), rock, boundaries=boundaries)
+        >>> simulation = fv.Simulation(model, np.linspace(0, 1e9, 6), sensors="top")
+        >>> simulation.run().sensors.values[-1].round(6).item()
+        -0.06
     """
 
     key = "displacement"
 
     def __init__(self, x: Any = None, y: Any = None, z: Any = None, history: Factor | None = None) -> None:
-        given = {axis: value for axis, value in zip("xyz", (x, y, z), strict=True) if value is not None}
-        if not given:
+        self.components: dict[str, Any] = {}
+        for axis, value in {"x": x, "y": y, "z": z}.items():
+            if callable(value):
+                self.components[axis] = value
+            elif value is not None:
+                self.components[axis] = _property(value, self.key, "m").value
+        if not self.components:
             raise InputError("displacement needs a value for x, y or z.")
-        self.components = {
-            axis: value if callable(value) else _property(value, self.key, "m").value for axis, value in given.items()
-        }
         self.history = history
 
 
 class Fixed(Support):
-    """No motion at all."""
+    """A boundary that does not move: u = 0.
+
+    Example:
+        >>> # On a fixed base, the top of a column sinks by 100 m × 1.2 MPa over the constrained modulus of 12 GPa.
+        >>> rock = fv.Maxwell(young_modulus=10e9, poisson_ratio=0.25, viscosity=1e30)
+        >>> boundaries = {"bottom": fv.Fixed(), "top": fv.NormalPressure(1.2e6)}
+        >>> model = fv.Solid(fv.grid([100.0], [4], geometry="column"), rock, boundaries=boundaries)
+        >>> simulation = fv.Simulation(model, np.linspace(0, 1e9, 6), sensors="top")
+        >>> simulation.run().sensors.values[-1].round(6).item()
+        -0.01
+    """
 
     key = "fixed"
 
 
 class Roller(Support):
-    """No motion across the boundary, which may be inclined or curved."""
+    """A boundary that slides freely, but does not move across itself: u · n = 0. It may be inclined or curved.
+
+    Example:
+        >>> # The base of a column cannot sink, so its top sinks by 100 m × 1.2 MPa over the constrained modulus of 12
+        >>> # GPa.
+        >>> rock = fv.Maxwell(young_modulus=10e9, poisson_ratio=0.25, viscosity=1e30)
+        >>> boundaries = {"bottom": fv.Roller(), "top": fv.NormalPressure(1.2e6)}
+        >>> model = fv.Solid(fv.grid([100.0], [4], geometry="column"), rock, boundaries=boundaries)
+        >>> simulation = fv.Simulation(model, np.linspace(0, 1e9, 6), sensors="top")
+        >>> simulation.run().sensors.values[-1].round(6).item()
+        -0.01
+    """
 
     key = "roller"
 
@@ -204,7 +389,10 @@ Boundaries = Mapping[str, Condition | Sequence[Condition]]
 
 def boundary_loads(kind: type[Load] = Load) -> dict[str, type[Load]]:
     """The loads that a boundary can have, by their keys."""
-    found = {kind.key: kind} if "key" in vars(kind) and kind.on_boundaries else {}
+    found = {}
+    has_own_key = "key" in vars(kind)
+    if has_own_key and kind.on_boundaries:
+        found[kind.key] = kind
     for subclass in kind.__subclasses__():
         found |= boundary_loads(subclass)
     return found
@@ -222,7 +410,8 @@ def conditions(mesh: Any, boundaries: Boundaries, kind: Any = Condition) -> Iter
             mesh.boundary(name)
         except InputError as error:
             raise InputError(f"boundary.{name}: {error}") from None
-        for condition in given if isinstance(given, Sequence) else [given]:
+        listed = given if isinstance(given, Sequence) else [given]
+        for condition in listed:
             if not isinstance(condition, Condition):
                 raise InputError(f"boundary.{name} is {condition!r}. Give a condition, such as Fixed().")
             if isinstance(condition, kind):
