@@ -89,8 +89,8 @@ def _describe(law: Any) -> dict[str, Any]:
 
 
 def _values(module: torch.nn.Module) -> dict[str, Any]:
-    """The module's own properties as plain numbers."""
-    named = module.named_parameters(recurse=False)
+    """The module's own properties as plain numbers. One that it uses twice is listed under both names."""
+    named = module.named_parameters(recurse=False, remove_duplicate=False)
     return {name: parameter.value for name, parameter in named if isinstance(parameter, Property)}
 
 

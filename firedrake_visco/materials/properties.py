@@ -113,6 +113,7 @@ class Property(torch.nn.Parameter):
 
     Laws, `PoreSpace`, `Fluid` and `Corey` keep each parameter as a `Property` under the argument's name, such as
     `rock.viscosity`. Make one yourself for a law of your own, or pass one to several laws or models to share it.
+    It keeps its own range there, so give one that suits each use.
 
     Args:
         value: In SI units: one value, or `Layers`, `Regions`, `Cells` or `Points` of values.
@@ -160,10 +161,12 @@ class Property(torch.nn.Parameter):
         rank: int = 0,
     ) -> "Property":
         """Check `value`. A property is passed through, so that several laws or models can share it."""
-        if isinstance(value, Property):
-            return value
         if not isinstance(allowed, Range):
             allowed = Range(f"above {allowed[0]:g} and below {allowed[1]:g}", *allowed)
+        if isinstance(value, Property):
+            # Its own range may be wider than the one that this use needs.
+            _check(value.detach().cpu().numpy(), label, allowed, value.rank)
+            return value
         variation, regions, entries = _unpack(value)
         try:
             array = np.array(entries, dtype=float)

@@ -374,7 +374,7 @@ class KelvinVoigt(Isotropic):
         spring_stress, last_rate, last_dt = state.split([components, components, 1], dim=-1)
         spring_stress = spring_stress + self.elastic_stress(strain_increment)
         # The rate before a start or a sudden jump says nothing about the rate after it.
-        extrapolation = (last_dt > MIN_STEP_RATIO * dt) * dt / (dt + last_dt)
+        extrapolation = torch.where(last_dt > MIN_STEP_RATIO * dt, dt / (dt + last_dt), 0.0)
         end_rate = mean_rate + extrapolation * (mean_rate - last_rate)
         stress = spring_stress + shear_stress(end_rate, self.viscosity)
         return stress, torch.cat([spring_stress, mean_rate, torch.zeros_like(last_dt) + dt], dim=-1)

@@ -113,6 +113,12 @@ def test_kelvin_voigt_settles_two_steps_after_a_ramp_ends():
     assert stress[5:] == pytest.approx(2 * 4)
 
 
+def test_kelvin_voigt_is_exact_for_a_quadratic_strain_in_uneven_steps():
+    times = np.array([0, 0.1, 0.3, 0.4, 0.7])
+    stress = shear(LAWS["kelvin-voigt"](), np.diff(times), times[1:] ** 2, "stress")
+    assert stress[1:] == pytest.approx(2 * times[2:] ** 2 + 1.5 * 2 * times[2:], rel=1e-12)
+
+
 @pytest.mark.parametrize("name", LAWS)
 def test_the_volume_answers_elastically(name):
     path = torch.tensor([[1.0, 1, 1, 0, 0, 0]] * 3, dtype=torch.float64)
@@ -157,6 +163,7 @@ def test_a_copy_of_a_law_has_properties_of_its_own():
     [
         (lambda: fv.Elastic(young_modulus=-1, poisson_ratio=0.2), "young_modulus must be positive, but is -1"),
         (lambda: fv.Elastic(young_modulus=1, poisson_ratio=0.5), "poisson_ratio must be above -1 and below 0.5"),
+        (lambda: fv.Elastic(young_modulus=1, poisson_ratio=fv.Property(0.7)), "poisson_ratio must be above -1"),
         (lambda: fv.Elastic(young_modulus=1), "Give one pair of elastic constants"),
         (lambda: fv.Maxwell(**SPRING, viscosity=fv.Layers([1, np.nan])), "viscosity must be positive"),
         (lambda: fv.Maxwell(**SPRING, viscosity=[1, 2]), "viscosity must be a number, or Layers"),

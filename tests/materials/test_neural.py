@@ -124,6 +124,14 @@ def test_a_saved_law_comes_back_the_same(tmp_path, name):
     assert getattr(twin, "trained_on", None) == getattr(law, "trained_on", None)
 
 
+def test_a_law_that_uses_one_property_twice_comes_back_with_both_values(tmp_path):
+    modulus = fv.Property(2.0)
+    law = fv.StandardLinearSolid(bulk_modulus=5.0, shear_modulus=modulus, branch_modulus=modulus, viscosity=1.0)
+    fv.save_law(law, tmp_path / "law")
+    loaded = fv.load_law(tmp_path / "law")
+    assert (loaded.shear_modulus.value, loaded.branch_modulus.value) == (2.0, 2.0)
+
+
 class PointLawView:
     """Any law, with the contract's default for its state's size."""
 
