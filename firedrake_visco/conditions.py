@@ -65,8 +65,8 @@ class Load(Condition):
 class BodyForce(Load):
     """A force f on each unit of volume: div σ + f = 0.
 
-    It goes to a model's `body_force`, not to its `boundaries`. The load is history(t) × (value + gradient × (level −
-    height)).
+    It goes to a model's `body_force`, not to its `boundaries`.
+    The load is history(t) × (value + gradient × (level − height)).
 
     Args:
         value: f in N/m³: a vector with an entry for each axis, or a property of vectors that varies in space. It may
@@ -91,14 +91,15 @@ class BodyForce(Load):
 
 
 class Traction(Load):
-    """A force t on each unit of a boundary's area: σ n = t.
+    """A force T on each unit of a boundary's area: σ n = T.
 
-    σ is the total stress, and n the outward normal. The load is history(t) × (value + gradient × (level − height)).
+    σ is the total stress, and n the outward normal.
+    The load is history(t) × (value + gradient × (level − height)).
 
     Args:
-        value: t in Pa: a vector with an entry for each axis. It may also be a function `value(x, t)` that returns UFL.
+        value: T in Pa: a vector with an entry for each axis. It may also be a function `value(x, t)` that returns UFL.
         history: A `History`, or any function of the time in s, that multiplies the load. By default it is 1 throughout.
-        gradient: How much t grows with each metre of depth: a vector in Pa/m. It can be an unknown.
+        gradient: How much T grows with each metre of depth: a vector in Pa/m. It can be an unknown.
         level: With a gradient, the height in m at which the load is `value`. By default it is the mesh's top.
 
     Attributes:
@@ -114,18 +115,19 @@ class Traction(Load):
     rank = 1
 
     def term(self, model: Any, markers: tuple[int, ...], size: Any) -> ufl.Form:
-        """−∫ t · v ds, for the test function v."""
+        """−∫ T · v ds, for the test function v."""
         return -ufl.dot(size, model.test["displacement"]) * model.skeleton.ds(markers)
 
 
 class NormalPressure(Load):
     """A pressure p that pushes on a boundary: σ n = −p n.
 
-    σ is the total stress, and n the outward normal. The load is history(t) × (value + gradient × (level − height)).
+    σ is the total stress, and n the outward normal.
+    The load is history(t) × (value + gradient × (level − height)).
 
     Args:
-        value: p in Pa; compression is positive. It may also be a `History` that covers the run, or a function `value(x,
-            t)` that returns UFL.
+        value: p in Pa; compression is positive. It may also be a `History` that covers the run, or a function
+            `value(x, t)` that returns UFL.
         history: A `History`, or any function of the time in s, that multiplies the load. By default it is 1 throughout.
         gradient: How much p grows with each metre of depth, in Pa/m. It can be an unknown.
         level: With a gradient, the height in m at which the load is `value`. By default it is the mesh's top.
@@ -153,12 +155,12 @@ class NormalPressure(Load):
 class Inflow(Load):
     """The volume of fluid q that enters through each unit of a boundary's area: −v · n = q.
 
-    v is the Darcy flux, and n the outward normal. With two fluids, it is the injected one that enters. The load is
-    history(t) × (value + gradient × (level − height)).
+    v is the Darcy flux, and n the outward normal. With two fluids, it is the injected one that enters.
+    The load is history(t) × (value + gradient × (level − height)).
 
     Args:
-        value: q in m/s, positive into the rock. It may also be a `History` that covers the run, or a function `value(x,
-            t)` that returns UFL.
+        value: q in m/s, positive into the rock. It may also be a `History` that covers the run, or a function
+            `value(x, t)` that returns UFL.
         history: A `History`, or any function of the time in s, that multiplies the load. By default it is 1 throughout.
         gradient: How much q grows with each metre of depth, in 1/s. It can be an unknown.
         level: With a gradient, the height in m at which the load is `value`. By default it is the mesh's top.
@@ -199,8 +201,8 @@ class FluidPressure(Load):
 class PressureChange(FluidPressure):
     """The change of the pore pressure from the one at rest, on a drained boundary or throughout a region.
 
-    It goes to a model's `boundaries`, or by region to its `pressure`. The load is history(t) × (value + gradient ×
-    (level − height)).
+    It goes to a model's `boundaries`, or by region to its `pressure`.
+    The load is history(t) × (value + gradient × (level − height)).
 
     Args:
         value: The change in Pa. Zero keeps the hydrostatic pressure. It may also be a `History` that covers the run, or
@@ -224,8 +226,8 @@ class PressureChange(FluidPressure):
 class PorePressure(FluidPressure):
     """The pore pressure on a drained boundary.
 
-    It is absolute if the model has an initial pressure or head, and otherwise a change from rest. The load is
-    history(t) × (value + gradient × (level − height)).
+    It is absolute if the model has an initial pressure or head, and otherwise a change from rest.
+    The load is history(t) × (value + gradient × (level − height)).
 
     Args:
         value: The pressure in Pa. It may also be a `History` that covers the run, or a function `value(x, t)` that
@@ -254,8 +256,8 @@ class Head(FluidPressure):
     """The hydraulic head h on a drained boundary or throughout a region: p = ρ g (h − h₀).
 
     p is the pore pressure above the one at rest. h₀ is the model's initial head; without one it is zero, and h is a
-    change. It goes to a model's `boundaries`, or by region to its `pressure`. The load is history(t) × (value +
-    gradient × (level − height)).
+    change. It goes to a model's `boundaries`, or by region to its `pressure`.
+    The load is history(t) × (value + gradient × (level − height)).
 
     Args:
         value: h in metres of the fluid. It may also be a `History` that covers the run, or a function `value(x, t)`
@@ -284,8 +286,8 @@ class Head(FluidPressure):
 class Leakage(Load):
     """A boundary with a leaky layer that stores nothing, and the initial head h₀ beyond it: v · n = (h − h₀) / c.
 
-    v is the Darcy flux, n the outward normal, and h the head at the boundary. The load is the resistance c, which is
-    history(t) × (value + gradient × (level − height)).
+    v is the Darcy flux, n the outward normal, and h the head at the boundary.
+    The load is the resistance c, which is history(t) × (value + gradient × (level − height)).
 
     Args:
         value: The resistance in s, above zero: the layer's thickness over its conductivity. It may also be a `History`
