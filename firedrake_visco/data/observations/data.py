@@ -22,31 +22,74 @@ NoiseLevels = float | str | Mapping[str, float | str]
 
 @dataclass(frozen=True, eq=False)
 class Observations:
-    """One entry for each measured number, in SI.
+    """Measurements in SI, as arrays with one entry for each measured number. `len` gives the number n of entries.
 
     Where references are given, an entry is relative to them. With both, the prediction is
-    u(point, time) - u(point, reference time) - u(reference point, time) + u(reference point, reference time).
+    u(point, time) − u(point, reference time) − u(reference point, time) + u(reference point, reference time).
+
+    Args:
+        times: (n,) in s.
+        points: (n, dimension) in m.
+        quantities: (n,) names, such as "ux", "head" or "los".
+        values: (n,) in each quantity's SI unit.
+        sigma: (n,) standard deviations, in the same units.
+        directions: (n, dimension) unit vectors towards the satellite, which "los" needs; zero for other entries.
+        source: What messages and reports call these data, such as a file's name.
+        reference_times: (n,) in s, the times that the values are relative to.
+        reference_points: (n, dimension) in m, the points that the values are relative to.
+        ends: (n, dimension) in m, the other end of a gauge between two points, which "shortening" and "fibre_strain"
+            need; NaN for other entries.
+        stations: (n,) names, "" for none. For a quantity of a well or a boundary, the name says which.
+        offsets: (n,) booleans, true where the instrument's zero is unknown, and is to be fitted.
+
+    Attributes:
+        times, points, quantities, values, source: The arguments of these names.
+        sigma, directions, reference_times, reference_points, ends, stations, offsets: Likewise, or None.
+
+    Example:
+        >>> observations = fv.Observations(
+        ...     times=np.array([0.0, 10.0, 20.0]),
+        ...     points=np.zeros((3, 2)),
+        ...     quantities=np.array(["uy", "uy", "uy"]),
+        ...     values=np.array([0.0, -0.001, -0.002]),
+        ... )
+        >>> later = observations.select(observations.times > 5)
+        >>> len(later), later.values.tolist()
+        (2, [-0.001, -0.002])
     """
 
-    times: np.ndarray  # (n,)
-    points: np.ndarray  # (n, dim)
-    quantities: np.ndarray  # (n,) names, such as "ux" or "head"
-    values: np.ndarray  # (n,)
-    sigma: np.ndarray | None = None  # (n,) standard deviations
+    times: np.ndarray
+    points: np.ndarray
+    quantities: np.ndarray
+    values: np.ndarray
+    sigma: np.ndarray | None = None
     _: KW_ONLY
-    directions: np.ndarray | None = None  # (n, dim) unit vectors for "los" entries, zero for others
+    directions: np.ndarray | None = None
     source: str = "observations"
-    reference_times: np.ndarray | None = None  # (n,)
-    reference_points: np.ndarray | None = None  # (n, dim)
-    ends: np.ndarray | None = None  # (n, dim) the other end of an extensometer or of a fibre's gauge, NaN for others
-    stations: np.ndarray | None = None  # (n,) names, "" for none; that of a well or a boundary picks it
-    offsets: np.ndarray | None = None  # (n,) true where the instrument's zero is unknown, and is to be fitted
+    reference_times: np.ndarray | None = None
+    reference_points: np.ndarray | None = None
+    ends: np.ndarray | None = None
+    stations: np.ndarray | None = None
+    offsets: np.ndarray | None = None
+
+    def __post_init__(self) -> None:
+        # `select` picks only from arrays, and would leave a list or a pandas column whole.
+        for name, given in list(vars(self).items()):
+            if not isinstance(given, np.ndarray) and np.ndim(given) > 0:
+                object.__setattr__(self, name, np.asarray(given))
 
     def __len__(self) -> int:
         return len(self.values)
 
     def select(self, mask: np.ndarray | slice) -> "Observations":
-        """The entries picked by a boolean mask or by indices."""
+        """Some of the entries.
+
+        Args:
+            mask: (n,) booleans, indices, or a slice.
+
+        Returns:
+            New `Observations` with those entries.
+        """
         arrays: dict[str, Any] = {
             name: array[mask] for name, array in vars(self).items() if isinstance(array, np.ndarray)
         }
@@ -57,8 +100,11 @@ def chosen_quantities(use: Sequence[str] | None, present: Sequence[str], path: F
     """Those of the quantities in a file that `use` names; without it, all."""
     if use is None:
         return list(present)
-    wanted = [str(name).lower() for name in ([use] if isinstance(use, str) else use)]
-    for name in wanted or [""]:
+    names = [use] if isinstance(use, str) else use
+    wanted = [str(name).lower() for name in names]
+    if not wanted:
+        wanted = [""]  # an empty list is refused like an unknown name
+    for name in wanted:
         if name not in present:
             raise InputError(f'{path}: "use" names "{name}", which the file lacks. {suggest(name, present)}')
     return [name for name in present if name in wanted]
@@ -71,17 +117,22 @@ def with_noise(observations: Observations, noise: NoiseLevels | None) -> Observa
     source = observations.source
     units = UNITS | {"stress": "Pa", "strain": ""}
     sigma = np.full(len(observations), np.nan) if observations.sigma is None else observations.sigma.copy()
-    for name, level in (noise if isinstance(noise, Mapping) else dict.fromkeys(units, noise)).items():
+    levels = noise if isinstance(noise, Mapping) else dict.fromkeys(units, noise)
+    for name, level in levels.items():
         if name not in units:
             raise InputError(f'{source}: "noise" has no key "{name}". {suggest(name, units)}')
-        if (entries := observations.quantities == name).any():
-            try:
-                sigma[entries] = deviation = to_si(level, units[name])
-            except InputError as error:
-                raise InputError(f"{source}: the noise of {name}: {error}") from None
-            if not 0 < deviation < np.inf:
-                raise InputError(f"{source}: the noise of {name} is {level}. It must be positive and finite.")
-    if (unknown := np.isnan(sigma)).any():
+        entries = observations.quantities == name
+        if not entries.any():
+            continue
+        try:
+            deviation = to_si(level, units[name])
+        except InputError as error:
+            raise InputError(f"{source}: the noise of {name}: {error}") from None
+        if not 0 < deviation < np.inf:
+            raise InputError(f"{source}: the noise of {name} is {level}. It must be positive and finite.")
+        sigma[entries] = deviation
+    unknown = np.isnan(sigma)
+    if unknown.any():
         name = observations.quantities[unknown.argmax()]
         raise InputError(f'{source}: some values of {name} have no standard deviation. Add {name} to "noise".')
     return replace(observations, sigma=sigma)
@@ -106,19 +157,22 @@ def windowed(
             raise InputError(f'{source}: "between" takes two times. Give the first, and then the last.')
         first, last = between
         times = observations.times
-        slack = 1e-14 * abs(times)  # one time in two units may differ in its last bit
-        inside = (first <= times + slack) & (times - slack <= last)
+        round_off = 1e-14 * abs(times)  # one time in two units may differ in its last bit
+        inside = (first <= times + round_off) & (times - round_off <= last)
         if not inside.any():
-            held = _span(times.min(), times.max(), time_zero) if len(times) else "no time"
+            held = _describe_period(times.min(), times.max(), time_zero) if len(times) else "no time"
+            kept = _describe_period(first, last, time_zero)
             raise InputError(
-                f'{source}: "between" keeps {_span(first, last, time_zero)}, where there are no observations. '
+                f'{source}: "between" keeps {kept}, where there are no observations. '
                 f'They span {held}. Check "between", "start" and the unit of time.'
             )
         observations = observations.select(inside)
-    return replace(observations, offsets=np.ones(len(observations), dtype=bool)) if offset else observations
+    if offset:
+        return replace(observations, offsets=np.ones(len(observations), dtype=bool))
+    return observations
 
 
-def _span(first: float, last: float, time_zero: float | None) -> str:
+def _describe_period(first: float, last: float, time_zero: float | None) -> str:
     seconds = f"{first:.10g} to {last:.10g} s"
     if time_zero is None:
         return seconds
@@ -129,17 +183,41 @@ def _span(first: float, last: float, time_zero: float | None) -> str:
 
 
 def join_observations(parts: Sequence[Observations]) -> Observations:
-    """Several sets as one. Where one lacks what another has, that is left blank."""
+    """Several sets of observations as one.
+
+    Where a set lacks an array that another has, its entries there are blank: zero in `sigma` and `directions`, "" in
+    `stations`, False in `offsets`, and NaN in the rest.
+
+    Args:
+        parts: One or more `Observations`, all with the same number of coordinates.
+
+    Returns:
+        `Observations` with the entries of all parts, in their order.
+
+    Example:
+        >>> _ = Path("levels.csv").write_text("time,x,y,uy\\n10,0,0,-0.002\\n")
+        >>> _ = Path("heads.csv").write_text("time,x,y,head\\n10,5,-20,3.5\\n")
+        >>> both = fv.join_observations([fv.read_observations("levels.csv"), fv.read_observations("heads.csv")])
+        >>> both.quantities.tolist(), both.values.tolist()
+        (['uy', 'head'], [-0.002, 3.5])
+    """
     if len({part.points.shape[1] for part in parts}) != 1:
         raise InputError("The observations must be in one or more files, which are all 1D, all 2D or all 3D.")
     if len(parts) == 1:
         return parts[0]
     arrays = {}
     for name in vars(parts[0]).keys() - {"source"}:
-        found = [getattr(part, name) for part in parts]
-        if (model := next((array for array in found if array is not None), None)) is not None:
-            blanks = [np.full((len(part), *model.shape[1:]), _BLANKS.get(name, np.nan)) for part in parts]
-            arrays[name] = np.concatenate(
-                [blank if array is None else array for array, blank in zip(found, blanks, strict=True)]
-            )
-    return Observations(**arrays, source=", ".join(dict.fromkeys(part.source for part in parts)))
+        if any(getattr(part, name) is not None for part in parts):
+            arrays[name] = _concatenated(parts, name)
+    sources = dict.fromkeys(part.source for part in parts)
+    return Observations(**arrays, source=", ".join(sources))
+
+
+def _concatenated(parts: Sequence[Observations], name: str) -> np.ndarray:
+    """One attribute of all parts, with blanks for those that lack it."""
+    arrays = [getattr(part, name) for part in parts]
+    entry_shape = next(array.shape[1:] for array in arrays if array is not None)
+    for index, part in enumerate(parts):
+        if arrays[index] is None:
+            arrays[index] = np.full((len(part), *entry_shape), _BLANKS.get(name, np.nan))
+    return np.concatenate(arrays)

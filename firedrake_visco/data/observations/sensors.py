@@ -16,14 +16,24 @@ from firedrake_visco.storage import FilePath
 
 
 def read_points(path: FilePath, *, columns: Columns | None = None, **options: Any) -> np.ndarray:
-    """Positions (n, dimension) in metres.
+    """Read the positions of sensors from a table.
 
     Args:
         path: A table with the columns `x,y,z`, `x,y` or `z`, or with one to three columns and no header.
         columns: The column for any of x, y and z, by name or by number from one.
-        **options: Those of any table.
+        **options: For a table that can be read in two ways: `units`, `decimal`, `missing`, `sheet`, `header`,
+            `separator` and `encoding`.
+
+    Returns:
+        (points, dimension) in m. Rows with a gap are left out.
+
+    Example:
+        >>> _ = Path("sensors.csv").write_text("x [km],y [m]\\n1,0\\n2.5,-30\\n")
+        >>> fv.read_points("sensors.csv").tolist()
+        [[1000.0, 0.0], [2500.0, -30.0]]
     """
-    return read_stations(path, columns=columns, **options)[0]
+    points, _ = read_stations(path, columns=columns, **options)
+    return points
 
 
 def read_stations(
@@ -31,14 +41,19 @@ def read_stations(
 ) -> tuple[np.ndarray, np.ndarray | None]:
     """The positions of `read_points`, and their (n,) names if the file has any."""
     table = read_table(path, {**AXIS_ROLES, "station": ()}, columns, **options)
-    if not any(table.labels) and set(columns or ()) <= {"station"}:
+    has_header = any(table.labels)
+    picks_coordinates = any(role != "station" for role in columns or ())
+    if not has_header and not picks_coordinates:
         _choose_by_order(table)
     points = vectors(table, "", axes_in(table) or "xy")
     complete = table.complete_rows(points, reason="a gap")
-    if (column := station_column(table)) is None:
+    column = station_column(table)
+    if column is None:
         return points[complete], None
     names = station_names(table, column)[complete]
-    return points[complete], names if (names != "").any() else None
+    if (names == "").all():
+        return points[complete], None
+    return points[complete], names
 
 
 def _choose_by_order(table: Table) -> None:
@@ -57,4 +72,6 @@ def _choose_by_order(table: Table) -> None:
     if station is None and len(words) == 1:
         station = words[0]
     chosen = dict(zip(axes_of(len(filled)), filled, strict=True))
-    table.choose(chosen if station is None else chosen | {"station": station})
+    if station is not None:
+        chosen["station"] = station
+    table.choose(chosen)
