@@ -2,6 +2,21 @@
 
 Everything here works on flat NumPy vectors of the degrees of freedom that a rank owns, one field of a
 mixed space after another. All ranks must make the same calls.
+
+This is also the one place that uses what Firedrake 2026.10 and its parts do not document, so a move to another series
+starts here. `make lint` keeps PyOP2, TSFC and their like out of `firedrake_visco`.
+
+| Module | Internals |
+|---|---|
+| `kernels` | `assemble.get_assembler`, its `parloops`, `allocate` and `_all_assemblers`; `interpolation._build_interpolation_callables`; `op2.Parloop`; a dat's `_data` and halo exchange; TSFC's `mode` |
+| `c_loop` | `op2.GlobalKernel` and its arguments' classes; `compile_global_kernel`; `pyop2.compilation.load`; `pyop2.caching`; `gem.Literal.is_equal`, which it corrects |
+| `c_function` | That a loopy kernel from TSFC has its statements in order, and a counter for each loop |
+| `values` | A dat's `_data`, `halo_valid` and `dat_version`; `tsfc_interface.extract_firedrake_constants` |
+| `numbering` | `dof_dset`, `cell_node_map`, `DirichletBC.nodes`, a FInAT element's `dual_basis` |
+| `meshes` | `mesh.plex_from_cell_list`, `topology_dm`, `exterior_facets` |
+| `delegation` | `dmhooks.get_appctx`; a solve block's `_assembled_solve` |
+| `chain_rule` | The registry of UFL's `GateauxDerivativeRuleset` |
+| `pointwise` | `pyop2.compilation.load` |
 """
 
 from tsfc_kernels.c_loop import compiling
@@ -10,6 +25,7 @@ from tsfc_kernels.delegation import solve_by
 from tsfc_kernels.kernels import Interpolation, Kernel, MatrixKernel
 from tsfc_kernels.linear_maps import KernelMap, LinearMap, SparseMap
 from tsfc_kernels.matrices import Matrix, interpolation_matrix, point_matrix
+from tsfc_kernels.meshes import exterior_markers, mesh_from_cells
 from tsfc_kernels.numbering import boundary_nodes, cell_nodes, global_nodes, reference_nodes, vertex_rule
 from tsfc_kernels.pointwise import PointMatrices
 from tsfc_kernels.values import Values, Watch
@@ -29,8 +45,10 @@ __all__ = [
     "cell_nodes",
     "compiling",
     "differentiate_inline",
+    "exterior_markers",
     "global_nodes",
     "interpolation_matrix",
+    "mesh_from_cells",
     "point_matrix",
     "reference_nodes",
     "solve_by",

@@ -5,11 +5,11 @@ import math
 from collections.abc import Iterable, Mapping
 from functools import cached_property
 from numbers import Real
+from typing import Any
 
 import firedrake
 import numpy as np
-from firedrake.functionspaceimpl import WithGeometry
-from firedrake.mesh import MeshGeometry
+from firedrake import MeshGeometry
 from mpi4py.MPI import Comm
 from numpy.typing import ArrayLike, NDArray
 
@@ -17,10 +17,10 @@ from firedrake_visco.axes import axes_of
 from firedrake_visco.errors import InputError, suggest
 from firedrake_visco.meshes.ordering import centers, round_off, spatial_order
 from firedrake_visco.meshes.pieces import pieces_of
+from tsfc_kernels import cell_nodes, exterior_markers, global_nodes
 
 logger = logging.getLogger("firedrake_visco")
 
-FACET_LABEL = "Face Sets"
 # The dimension that each geometry needs. Without one, 2D is plane strain.
 GEOMETRIES = {"axisymmetric": 2, "column": 1}
 
@@ -136,7 +136,7 @@ class Mesh:
         if self.edges:
             return pieces
         space = firedrake.FunctionSpace(self.domain, "CG", 1)
-        parts = self.comm.gather((self.cell_numbers, space.dof_dset.lgmap.indices[self.nodes_of_cells(space)]))
+        parts = self.comm.gather((self.cell_numbers, global_nodes(space)[self.nodes_of_cells(space)]))
         if parts:
             numbers, cells = map(np.concatenate, zip(*parts, strict=True))
             pieces = pieces_of(cells[np.argsort(numbers)], self.dimension)
@@ -212,10 +212,10 @@ class Mesh:
             raise InputError(f"{subject}, but {self.name} is {self.dimension}D. Its {self.axes[-1]} points up.")
         return self.axes.index(axis)
 
-    def nodes_of_cells(self, space: WithGeometry) -> NDArray:
+    def nodes_of_cells(self, space: Any) -> NDArray:
         """A space's local nodes, halo included, in the cell of each owned DG0 degree of freedom."""
-        cells = firedrake.FunctionSpace(self.domain, "DG", 0).cell_node_map().values[:, 0]
-        return space.cell_node_map().values[np.argsort(cells)]
+        cells = cell_nodes(firedrake.FunctionSpace(self.domain, "DG", 0))[:, 0]
+        return cell_nodes(space)[np.argsort(cells)]
 
     def _measure(self) -> NDArray:
         """Set `cell_extents` and `bounds`. Returns the corners, as (owned cells, corners, dimension)."""
@@ -254,7 +254,7 @@ class Mesh:
             )
 
     def _checked_boundaries(self, boundaries: Mapping[str, int | Iterable[int]] | None) -> dict[str, tuple[int, ...]]:
-        exterior = _exterior_markers(self.domain)
+        exterior = exterior_markers(self.domain)
         known: dict[str, tuple[int, ...]] = {str(marker): (marker,) for marker in exterior}
         if boundaries is None:
             return known
@@ -275,20 +275,6 @@ class Mesh:
                 f"Give {len(self.cell_centers)} booleans, one for each row of cell_centers."
             )
         return inside
-
-
-def _exterior_markers(domain: MeshGeometry) -> list[int]:
-    """Firedrake's own list, `unique_markers`, also has the markers of interior facets."""
-    plex = domain.topology_dm
-    exterior = domain.exterior_facets
-    owned = exterior.facets[: exterior.set.size]
-    local = {
-        int(marker)
-        for marker in exterior.unique_markers
-        if plex.getStratumSize(FACET_LABEL, marker)
-        and np.isin(plex.getStratumIS(FACET_LABEL, marker).indices, owned).any()
-    }
-    return sorted(set().union(*domain.comm.allgather(local)))
 
 
 def as_tuple(values: object) -> tuple:

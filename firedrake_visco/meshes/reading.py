@@ -2,17 +2,16 @@
 
 from pathlib import Path
 
-import firedrake
 from firedrake import COMM_WORLD
-from firedrake.mesh import MeshGeometry, plex_from_cell_list
 from mpi4py.MPI import Comm
 
 from firedrake_visco.errors import InputError
 from firedrake_visco.meshes import gmsh
-from firedrake_visco.meshes.mesh import FACET_LABEL, Mesh
-from firedrake_visco.meshes.topology import Topology, build_topology
+from firedrake_visco.meshes.mesh import Mesh
+from firedrake_visco.meshes.topology import build_topology
 from firedrake_visco.runtime.ranks import on_first_rank
 from firedrake_visco.storage import FilePath
+from tsfc_kernels import mesh_from_cells
 
 # PETSc goes round the base of a solid cell the other way than Gmsh.
 _PETSC_CORNERS = {"tetrahedron": [1, 0, 2, 3], "hexahedron": [0, 3, 2, 1, 4, 5, 6, 7]}
@@ -52,8 +51,9 @@ def read_mesh(path: FilePath, *, geometry: str | None = None, thickness: float =
         topology = on_first_rank(comm, lambda: build_topology(gmsh.parse(file)))
     except InputError as error:
         raise InputError(f"{file.name}: {error}") from None
+    cells = topology.cells[:, _PETSC_CORNERS.get(topology.shape, slice(None))]
     return Mesh(
-        _distribute(topology, comm),
+        mesh_from_cells(topology.points, cells, topology.facets, comm),
         topology.boundaries,
         topology.regions,
         thickness,
@@ -61,15 +61,3 @@ def read_mesh(path: FilePath, *, geometry: str | None = None, thickness: float =
         geometry=geometry,
         interior=topology.interior,
     )
-
-
-def _distribute(topology: Topology, comm: Comm) -> MeshGeometry:
-    cells = topology.cells[:, _PETSC_CORNERS.get(topology.shape, slice(None))]
-    plex = plex_from_cell_list(topology.points.shape[1], cells, topology.points, comm)
-    plex.createLabel(FACET_LABEL)
-    if comm.rank == 0:
-        first_vertex, _ = plex.getDepthStratum(0)
-        for marker, facets in topology.facets.items():
-            for vertices in (facets + first_vertex).tolist():
-                plex.setLabelValue(FACET_LABEL, plex.getFullJoin(vertices)[0], marker)
-    return firedrake.Mesh(plex, comm=comm)

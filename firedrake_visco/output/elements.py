@@ -11,6 +11,7 @@ from pyadjoint import stop_annotating
 from firedrake_visco.meshes.mesh import Mesh
 from firedrake_visco.meshes.ordering import spatial_order
 from firedrake_visco.meshes.shapes import SHAPES, Shape
+from tsfc_kernels import reference_nodes
 
 _PREFIXES = {"interval": "BAR", "triangle": "TRI", "quadrilateral": "QUAD", "tetrahedron": "TETRA", "hexahedron": "HEX"}
 # Each further node of a quadratic element lies midway between two corners.
@@ -51,7 +52,7 @@ def number_elements(mesh: Mesh, degree: int) -> Elements:
     numbers.dat.data[:] = node_numbers
 
     # Firedrake lists a cell's nodes in its own order; both sides use the same reference cell.
-    own_reference = space.finat_element.dual_basis[1].points
+    own_reference = reference_nodes(space)
     distances = np.linalg.norm(reference[:, None] - own_reference, axis=2)
     nodes = mesh.nodes_of_cells(space)[:, distances.argmin(axis=1)]
     connectivity = numbers.dat.data_ro_with_halos.astype(np.int64)[nodes]

@@ -1,5 +1,6 @@
 """A material inside UFL: the external operator that gives the stress at the Gauss points."""
 
+from collections.abc import Iterable
 from enum import IntEnum
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -9,6 +10,7 @@ import numpy as np
 import ufl
 from firedrake import AbstractExternalOperator
 from pyadjoint import Control, no_annotations
+from torch import Tensor
 from ufl.algorithms import extract_arguments
 from ufl.core.expr import Expr
 
@@ -77,18 +79,24 @@ class StressOperator:
         self._field: ParameterField | None = None
         self._is_used = False
 
-    def control(self) -> Control:
+    def control(self, parameters: Iterable[Tensor] | None = None) -> Control:
         """Put the law's parameters on the working tape. Call it before the operator goes into a form.
 
+        Args:
+            parameters: Some of the law's, such as `law.network.parameters()`; by default all of them.
+
         Returns:
-            A pyadjoint `Control` of one flat vector, in the order of the law's `parameters()`. From then on the
-            operator takes them from the tape. `numpy.asarray` reads a value or a derivative.
+            A pyadjoint `Control` of one flat vector, in their order. From then on the operator takes them from the
+            tape. `numpy.asarray` reads a value or a derivative.
         """
         if self._is_used:
             raise InputError("Call control() before the operator goes into a form, or the form cannot follow it.")
-        if self._field is None:
-            parameters = list(self.law.parameters())
-            self._field = ParameterField(TapedParameters(parameters, parameters), self.parts, self.points)
+        if self._field is None or parameters is not None:
+            own = list(self.law.parameters())
+            chosen = own if parameters is None else list(dict.fromkeys(parameters))
+            if not chosen or not set(chosen) <= set(own):
+                raise InputError("control() takes one or more of the parameters of this operator's own law.")
+            self._field = ParameterField(TapedParameters(chosen, own), self.parts, self.points)
         return Control(self._field.parameters.vector)
 
     def strain(self, displacement: Expr, mean_dilatation: bool = False) -> Expr:

@@ -12,8 +12,6 @@ from firedrake_visco.errors import InputError, suggest
 from firedrake_visco.observables import OBSERVABLES
 from firedrake_visco.storage import FilePath
 
-UNITS = {name: observable.unit for name, observable in OBSERVABLES.items()}
-
 # What stands for an entry that one of several sets lacks, where it is not NaN.
 _BLANKS = {"sigma": 0.0, "directions": 0.0, "stations": "", "offsets": False}
 
@@ -110,12 +108,17 @@ def chosen_quantities(use: Sequence[str] | None, present: Sequence[str], path: F
     return [name for name in present if name in wanted]
 
 
+def quantity_units() -> dict[str, str]:
+    """The SI unit of each quantity, with those that models have added so far."""
+    return {name: observable.unit for name, observable in OBSERVABLES.items()}
+
+
 def with_noise(observations: Observations, noise: NoiseLevels | None) -> Observations:
     """Set the standard deviation of the quantities that `noise` covers, over any from the file."""
     if noise is None:
         return observations
     source = observations.source
-    units = UNITS | {"stress": "Pa", "strain": ""}
+    units = quantity_units() | {"stress": "Pa", "strain": ""}
     sigma = np.full(len(observations), np.nan) if observations.sigma is None else observations.sigma.copy()
     levels = noise if isinstance(noise, Mapping) else dict.fromkeys(units, noise)
     for name, level in levels.items():

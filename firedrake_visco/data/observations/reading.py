@@ -9,7 +9,7 @@ import numpy as np
 
 from firedrake_visco.data.observations.data import NoiseLevels, Observations, windowed, with_noise
 from firedrake_visco.data.observations.positions import Placement, Position, Positions, vectors
-from firedrake_visco.data.observations.roles import ROLES, quantity_of
+from firedrake_visco.data.observations.roles import column_roles, quantity_of
 from firedrake_visco.data.observations.values import Measured, read_measured
 from firedrake_visco.data.tables import Table, read_table
 from firedrake_visco.data.tables.cells import is_date
@@ -69,7 +69,7 @@ def read_observations(
         >>> observations.times.tolist(), observations.values.tolist(), observations.sigma.tolist()
         ([86400.0, 172800.0], [-0.002, -0.004], [0.001, 0.001])
     """
-    table = read_table(path, ROLES, columns, **options)
+    table = read_table(path, column_roles(), columns, **options)
     # `places` is private: the positions of a case's wells and boundaries, for stations that have no other.
     placement = Placement(table, at, to, station, places)
     measured = read_measured(table, use, placement)

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from firedrake_visco.axes import axes_of
-from firedrake_visco.data.observations.data import UNITS
+from firedrake_visco.data.observations.data import quantity_units
 from firedrake_visco.data.tables.table import TIME_NAMES
 
 # The field's own words for quantities. Subsidence is along whichever axis points up.
@@ -16,19 +16,27 @@ SYNONYMS = {
     "bhp": "bottom_hole_pressure",
 }
 OPPOSITES = ("drawdown", "subsidence")  # positive where their quantity is negative
-NAME_UNITS = UNITS | {name: UNITS[quantity] for name, quantity in SYNONYMS.items()}
-
 AXIS_ROLES = {"x": ("easting",), "y": ("northing",), "z": ("elevation",)}
-ROLES: dict[str, Sequence[str]] = {
-    "time": TIME_NAMES,
-    **AXIS_ROLES,
-    **dict.fromkeys(NAME_UNITS, ()),
-    **{f"u{axis}": (f"u_{axis}", f"displacement_{axis}") for axis in AXIS_ROLES},
-    "quantity": ("component", "variable"),
-    **dict.fromkeys(("station", "value", "unit", "sigma", "reference_time"), ()),
-    **{f"sigma_{name}": (f"{name}_sigma",) for name in NAME_UNITS},
-    **{f"{vector}_{axis}": () for vector in ("direction", "reference", "end") for axis in AXIS_ROLES},
-}
+
+
+def named_units() -> dict[str, str]:
+    """The SI unit of each quantity and of each synonym."""
+    units = quantity_units()
+    return units | {name: units[quantity] for name, quantity in SYNONYMS.items()}
+
+
+def column_roles() -> dict[str, Sequence[str]]:
+    """Each role that a column can have, and its other names."""
+    return {
+        "time": TIME_NAMES,
+        **AXIS_ROLES,
+        **dict.fromkeys(named_units(), ()),
+        **{f"u{axis}": (f"u_{axis}", f"displacement_{axis}") for axis in AXIS_ROLES},
+        "quantity": ("component", "variable"),
+        **dict.fromkeys(("station", "value", "unit", "sigma", "reference_time"), ()),
+        **{f"sigma_{name}": (f"{name}_sigma",) for name in named_units()},
+        **{f"{vector}_{axis}": () for vector in ("direction", "reference", "end") for axis in AXIS_ROLES},
+    }
 
 
 def quantity_of(name: str, dimension: int) -> str:

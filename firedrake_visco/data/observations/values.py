@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from firedrake_visco.data.observations.data import UNITS, chosen_quantities
+from firedrake_visco.data.observations.data import chosen_quantities, quantity_units
 from firedrake_visco.data.observations.positions import Placement
-from firedrake_visco.data.observations.roles import NAME_UNITS, OPPOSITES, ROLES, SYNONYMS, quantity_of
+from firedrake_visco.data.observations.roles import OPPOSITES, SYNONYMS, column_roles, named_units, quantity_of
 from firedrake_visco.data.observations.stations import station_column
 from firedrake_visco.data.tables import Table
 from firedrake_visco.data.tables.cells import bare_unit, plain_name
@@ -34,7 +34,7 @@ class Measured:
 
 def read_measured(table: Table, use: Sequence[str] | None, placement: Placement) -> list[Measured]:
     """Read whichever of the three layouts the header shows."""
-    units = {name: unit for name, unit in NAME_UNITS.items() if name not in _PLAINLY_LABELLED}
+    units = {name: unit for name, unit in named_units().items() if name not in _PLAINLY_LABELLED}
     table.accept_rare_units(units | {f"sigma_{name}": unit for name, unit in units.items()})
     dimension = len(placement.axes)
     if table.find("time") is None:
@@ -45,7 +45,7 @@ def read_measured(table: Table, use: Sequence[str] | None, placement: Placement)
     if table.find("value") is not None:
         return _read_labelled(table, use, {table.require("value"): times}, dimension)
 
-    present = [name for name in NAME_UNITS if table.candidates(name)]
+    present = [name for name in named_units() if table.candidates(name)]
     if use is None or not present:
         names = _default_names(table, present, placement)
         _report_unread(table, present, names)
@@ -60,9 +60,11 @@ def _default_names(table: Table, present: list[str], placement: Placement) -> li
     dimension = len(placement.axes)
     picked = [name for name in present if name in SYNONYMS and table.is_chosen(name)]
     replaced = {quantity_of(name, dimension) for name in picked}
-    exact = [name for name in present if name in UNITS and (name not in replaced or table.is_chosen(name))]
+    exact = [name for name in present if name in quantity_units() and (name not in replaced or table.is_chosen(name))]
     names = exact + picked
-    is_complete_without_synonyms = placement.has_coordinates and dimension > 1 and bool(UNITS.keys() & present)
+    is_complete_without_synonyms = (
+        placement.has_coordinates and dimension > 1 and bool(quantity_units().keys() & present)
+    )
     if not is_complete_without_synonyms:
         covered = {quantity_of(name, dimension) for name in names}
         names += [name for name in present if name in SYNONYMS and quantity_of(name, dimension) not in covered]
@@ -72,7 +74,7 @@ def _default_names(table: Table, present: list[str], placement: Placement) -> li
         names.remove("rate")
     if not names:
         raise InputError(
-            f"{table.path}: no column is named {', '.join([*UNITS, *OPPOSITES])}, compaction or value. "
+            f"{table.path}: no column is named {', '.join([*quantity_units(), *OPPOSITES])}, compaction or value. "
             'Name one in the header, or set the option "columns".'
         )
     return names
@@ -82,7 +84,7 @@ def _report_unread(table: Table, present: list[str], names: list[str]) -> None:
     unread = [table.title(table.candidates(name)[0]) for name in present if name not in names]
     if unread:
         logger.warning('%s: left out %s: read only if "use" names it.', table.path, ", ".join(unread))
-    known = {column for role in ROLES for column in table.candidates(role)}
+    known = {column for role in column_roles() for column in table.candidates(role)}
     table.report_unused({*known, station_column(table)})
 
 
@@ -103,7 +105,7 @@ def _read_labelled(table: Table, use: Sequence[str] | None, times: dict[int, Any
     """Columns of values, each with its times, in a table whose rows say which quantity they hold."""
     labels = _row_names(table, use)
     measured = []
-    for name in _chosen(table, use, [name for name in NAME_UNITS if name in labels], dimension):
+    for name in _chosen(table, use, [name for name in named_units() if name in labels], dimension):
         rows = labels == name
         for column, time in times.items():
             measured.append(_measured(table, column, name, rows, np.broadcast_to(time, len(rows)), dimension))
@@ -114,15 +116,15 @@ def _row_names(table: Table, use: Sequence[str] | None) -> np.ndarray:
     """The quantity that each row holds, or "" if it is unknown."""
     column = table.find("quantity")
     if column is None:
-        names = chosen_quantities(use, list(NAME_UNITS), table.path)
+        names = chosen_quantities(use, list(named_units()), table.path)
         if len(names) > 1:
             raise InputError(f'{table.path}: the values have no name. Add a column "quantity", or set "use" to one.')
         return np.full(len(table.lines), names[0])
     texts = table.text(column).tolist()
     spellings = {text: plain_name(text) for text in set(texts)}
-    labels = np.array([spellings[text] if spellings[text] in NAME_UNITS else "" for text in texts])
+    labels = np.array([spellings[text] if spellings[text] in named_units() else "" for text in texts])
     if use is None:
-        table.refuse(labels == "", column, f'is not one of {", ".join(NAME_UNITS)}. Rename it, or set "use"')
+        table.refuse(labels == "", column, f'is not one of {", ".join(named_units())}. Rename it, or set "use"')
     table.report_left_out(table.lines[labels == ""], "an unknown quantity")
     return labels
 
@@ -152,12 +154,14 @@ def _row_factors(table: Table, column: int, name: str, quantity: str, rows: np.n
     given = table.options.units
     key = name if name in given or table.candidates(quantity) else quantity
     default = given.get(key) or table.unit(column) or given.get("value", "")
-    factors = np.where(rows, table.factor(default, UNITS[quantity], name), np.nan)
+    factors = np.where(rows, table.factor(default, quantity_units()[quantity], name), np.nan)
     if key not in given and (unit_column := table.find("unit")) is not None:
         units = table.text(unit_column)
         for unit in dict.fromkeys(units[rows & (units != "")].tolist()):
             same = rows & (units == unit)
-            factors[same] = table.factor(bare_unit(unit), UNITS[quantity], f"line {table.lines[same.argmax()]}")
+            factors[same] = table.factor(
+                bare_unit(unit), quantity_units()[quantity], f"line {table.lines[same.argmax()]}"
+            )
     return factors
 
 
@@ -175,7 +179,7 @@ def _sigma(table: Table, name: str, quantity: str, values: np.ndarray, scale: np
         return np.full(len(values), np.nan)
     column = table.require(role)
     if table.unit(column):
-        sigma = table.numbers(column, UNITS[quantity])
+        sigma = table.numbers(column, quantity_units()[quantity])
     elif table.find("unit") is not None or (scale[~np.isnan(scale)] == 1).all():
         sigma = _scaled(table, column, scale)
     else:

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from firedrake_visco.axes import axes_of
-from firedrake_visco.data.observations.data import UNITS, Observations
+from firedrake_visco.data.observations.data import Observations, quantity_units
 from firedrake_visco.data.observations.stations import as_cell
 from firedrake_visco.errors import InputError
 from firedrake_visco.storage import FilePath, write_whole
@@ -40,9 +40,9 @@ def write_observations(path: FilePath, observations: Observations) -> None:
 def _wide_columns(observations: Observations) -> dict[str, np.ndarray]:
     import pandas as pd
 
-    entries = {name: observations.quantities == name for name in UNITS}
+    entries = {name: observations.quantities == name for name in quantity_units()}
     if not (known := np.any(list(entries.values()), axis=0)).all():
-        raise InputError(f'cannot write "{observations.quantities[known.argmin()]}". Use one of: {", ".join(UNITS)}.')
+        raise InputError(f'cannot write "{observations.quantities[known.argmin()]}". Use one of: {", ".join(entries)}.')
     place = {}
     if observations.stations is not None and (observations.stations != "").any():
         place["station"], stations = pd.factorize(observations.stations.astype(object))

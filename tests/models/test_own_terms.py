@@ -1,0 +1,124 @@
+"""Terms, fields, parameters and observables that a user adds to a model."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+from ufl import dot, grad
+
+import firedrake_visco as fv
+from problems import cold_injector
+from tests.support import adjoint_mismatch, both_ranks, relative_error, series, taylor_rate
+
+ROCK = {"lame": 2.0, "shear_modulus": 1.0}
+
+
+@both_ranks
+def test_the_cold_injector_meets_its_closed_form_and_has_its_gradient():
+    simulation = cold_injector.simulation()
+    sensors = simulation.run().sensors
+    for name, exact in cold_injector.closed_form(cold_injector.POINTS[:, 0], cold_injector.TIMES[-1]).items():
+        assert series(sensors, name)[-1] == pytest.approx(exact, rel=0.01)
+    # Around a cylinder of cooled rock, the mean stress is −2 E α T / (3 (1 − ν)), here at the sensors' cells.
+    centers = simulation.model.mesh.cell_centers[:, 0]
+    radii = centers[np.abs(centers[:, None] - cold_injector.POINTS[:, 0]).argmin(axis=0)]
+    warming = cold_injector.closed_form(radii, cold_injector.TIMES[-1])["warming"]
+    assert series(sensors, "mean_stress")[-1] == pytest.approx(-2 * 20e9 * 1e-5 * warming / 2.25, rel=0.01)
+    assert taylor_rate(simulation, ["heat.conductivity", "heat.expansion"]) > 1.9
+
+
+def test_no_file_of_the_package_knows_of_heat():
+    sources = "".join(path.read_text().lower() for path in Path(fv.__file__).parent.rglob("*.py"))
+    assert "thermal" not in sources
+
+
+def column():
+    return fv.grid([1.0], [4], geometry="column")
+
+
+def dry(fields):
+    return fv.Solid(column(), fv.Maxwell(**ROCK, viscosity=1.0), boundaries={"bottom": fv.Fixed()}, fields=fields)
+
+
+def dynamic(fields):
+    return fv.DynamicSolid(column(), fv.Elastic(**ROCK), density=1.0, boundaries={"bottom": fv.Fixed()}, fields=fields)
+
+
+def wet(fields):
+    pores, sides = fv.PoreSpace(permeability=1.0, biot_modulus=3.0), {"bottom": fv.Fixed()}
+    options = {"boundaries": sides, "fields": fields, "integrator": "second-order"}
+    return fv.SinglePhase(column(), fv.Elastic(**ROCK), pores, fv.Fluid(viscosity=1.0), **options)
+
+
+def with_reaction(build, **solver):
+    """Steady conduction with a conductivity of 1 + a c, which pushes on the rock."""
+    model = build({"dose": fv.ScalarField("", boundaries={"bottom": 0.0, "top": fv.History([0, 2], [0, 1])})})
+    dose, slope = model.end["dose"], model.parameter("dose.slope", 2.0)
+    model.add_term("diffusion", (1 + slope * dose) * dot(grad(dose), grad(model.test["dose"])) * model.dx)
+    model.add_term("swelling", -0.01 * dose * model.divergence(model.test["displacement"]) * model.dx)
+    model.add_observable("activity", slope * (1 + dose) ** 2)
+    sensors = fv.Sensors([[0.25], [0.75]], ["dose", "activity", "uz"])
+    return fv.Simulation(model, [0, 1, 2], sensors, fv.Solver(**solver))
+
+
+@both_ranks
+@pytest.mark.parametrize("build", [dry, dynamic, wet])
+def test_a_nonlinear_field_in_each_physics(build):
+    simulation = with_reaction(build)
+    sensors = simulation.run().sensors
+    # Kirchhoff's transform, c + c², is linear in the height.
+    assert series(sensors, "dose")[-1] == pytest.approx((np.sqrt(1 + 8 * np.array([0.25, 0.75])) - 1) / 2, rel=1e-9)
+    assert not series(sensors, "activity")[0].any()
+    assert taylor_rate(simulation, ["dose.slope"]) > 1.9
+    assert adjoint_mismatch(simulation, [simulation.parameters["dose.slope"]]) < 1e-9
+
+
+@pytest.mark.parametrize("solver", [{"method": "field-split"}, {"compiled": False}])
+def test_other_solvers_agree(solver):
+    plain, other = (with_reaction(wet, **options).run().sensors.values for options in ({}, solver))
+    assert relative_error(other, plain) < 1e-7
+
+
+@both_ranks
+def test_own_quantities_go_through_files(common_path):
+    simulation = with_reaction(dry)
+    fv.write_results(simulation, common_path / "out")
+    observed = fv.read_observations(common_path / "out" / "sensors.csv")
+    assert set(observed.quantities) == {"dose", "activity", "uz"}
+    assert simulation.predict(observed).values == pytest.approx(observed.values, abs=1e-12)
+    assert b"dose" in (common_path / "out" / "fields.exo").read_bytes()
+
+
+def test_a_term_alone_is_a_spring_on_a_boundary():
+    model = fv.Solid(column(), fv.Elastic(**ROCK), boundaries={"bottom": fv.Fixed(), "top": fv.NormalPressure(1.0)})
+    spring = model.parameter("cap.stiffness", 6.0, "Pa/m")
+    model.add_term("cap", spring * dot(model.end["displacement"], model.test["displacement"]) * model.ds("top"))
+    assert fv.Simulation(model, [0, 1], "top").run().sensors.values[-1] == pytest.approx(-1 / (4 + 6))
+
+
+MISTAKES = {
+    'field "dose" has no equation': lambda model: fv.Simulation(model, [0, 1]),
+    "has no test function": lambda model: model.add_term("a", model.end["dose"] * model.dx),
+    "must be an integral": lambda model: model.add_term("a", model.test["dose"]),
+    "in model.end alone": lambda model: model.add_observable("gain", model.change["dose"]),
+    "must be a scalar": lambda model: model.add_observable("motion", model.end["displacement"]),
+    "has a meaning already": lambda model: model.add_observable("ux", model.end["dose"]),
+    'has a quantity "dose" already': lambda model: model.add_observable("dose", model.end["dose"]),
+    "cannot name a quantity": lambda model: model.add_observable("a,b", model.end["dose"]),
+    'has a parameter "material.lame" already': lambda model: model.parameter("material.lame", 1.0),
+    'fields.dose.tpo: .*"top"': lambda _: dry({"dose": fv.ScalarField("", boundaries={"tpo": 0.0})}),
+    'has "dose" in ""': lambda _: dry({"dose": fv.ScalarField("K")}),
+    "Give a ScalarField": lambda _: dry({"dose": "K"}),
+}
+
+
+@pytest.mark.parametrize("message", MISTAKES)
+def test_a_mistake_is_named(message):
+    with pytest.raises(fv.InputError, match=message):
+        MISTAKES[message](dry({"dose": fv.ScalarField("")}))
+
+
+def test_a_term_that_a_simulation_would_miss_is_refused():
+    model = with_reaction(dry).model
+    with pytest.raises(fv.InputError, match="in a Simulation already"):
+        model.add_term("late", model.test["dose"] * model.dx)
