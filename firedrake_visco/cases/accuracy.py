@@ -7,74 +7,106 @@ import numpy as np
 from firedrake_visco.cases.case import Case
 from firedrake_visco.cases.simulations import Builder
 from firedrake_visco.errors import InputError
+from firedrake_visco.inverse.validation import root_mean_square
 from firedrake_visco.keys import is_weight
 
-# An error of first order is twice its change on halving, and one of second order 4/3 of it. This lies between.
+# By Richardson extrapolation, an error of order p is 2^p / (2^p - 1) times its change on halving: 2 at first order,
+# and 4/3 at second. This lies between.
 ERROR_OVER_CHANGE = 1.6
 
 
 def accuracy(case: Case) -> dict[str, Any]:
     """At the observations, or else at the sensors. A case with unknowns is fitted first, and judged at its best fit."""
-    has_data = all(settings.observations for settings in case._experiments)
-    problem = case.problem() if has_data and case._unknowns else None
-    estimate = problem and case.solve(problem, uncertainty=True)
-    if estimate:
-        data = [fit.observed for fit in estimate.fits]
-        noise = [fit.sigma for fit in estimate.fits]
-    else:
-        data = case.observations() if has_data else [_sensors(case, item) for item in case.simulations]
-        noise = [np.zeros(len(part)) if part.sigma is None else part.sigma for part in data]
+    if not case._has_observations:
+        readings = [_sensor_readings(case, simulation) for simulation in case.simulations]
+        errors = _discretization_errors(case, readings)
+        return {"quantities": _by_quantity(readings, errors, _given_noise(readings))}
 
-    builders = [
-        Builder(case._source, case.simulations[0].comm, **{finer: True}) for finer in ("halves_steps", "halves_cells")
-    ]
-    predicted = []
-    errors = []
-    for simulation, settings, observed in zip(case.simulations, case._experiments, data, strict=True):
-        predicted.append(simulation.predict(observed).values)
-        finer = [builder.like(simulation, settings).predict(observed).values for builder in builders]
-        errors.append(ERROR_OVER_CHANGE * (predicted[-1] - np.array(finer)))
-    quantities = np.concatenate([part.quantities for part in data])
-    found = {
-        "quantities": _by_quantity(quantities, np.concatenate(predicted), np.hstack(errors), np.concatenate(noise))
+    if not case._unknowns:
+        observations = case.observations()
+        predictions = _predictions(case, observations)
+        errors = _discretization_errors(case, predictions)
+        return {"quantities": _by_quantity(predictions, errors, _given_noise(observations))}
+
+    problem = case.problem()
+    estimate = case.solve(problem, uncertainty=True)
+    predictions = _predictions(case, [fit.observed for fit in estimate.fits])
+    errors = _discretization_errors(case, predictions)
+    noise = np.concatenate([fit.sigma for fit in estimate.fits])
+    return {
+        "quantities": _by_quantity(predictions, errors, noise),
+        "estimates": _shifts(problem, estimate, errors.sum(axis=0)),
     }
-    return found | ({"estimates": _shifts(problem, estimate, np.hstack(errors).sum(axis=0))} if estimate else {})
 
 
-def _sensors(case: Case, simulation: Any) -> Any:
-    if not len(sensors := simulation.run().sensors):
+def _sensor_readings(case: Case, simulation: Any) -> Any:
+    readings = simulation.run().sensors
+    if not len(readings):
         raise case._source.error("sensors", "this is missing, and the accuracy is judged there or at observations.")
-    return sensors.select(sensors.times > simulation.times[0])
+    return readings.select(readings.times > simulation.times[0])
 
 
-def _by_quantity(quantities: np.ndarray, values: np.ndarray, errors: np.ndarray, noise: np.ndarray) -> dict[str, Any]:
-    """The largest errors in SI, and their root mean square beside the noise where there is one."""
+def _predictions(case: Case, observations: list[Any]) -> list[Any]:
+    return [simulation.predict(part) for simulation, part in zip(case.simulations, observations, strict=True)]
+
+
+def _given_noise(observations: list[Any]) -> np.ndarray:
+    """The standard deviation of each value of all experiments; zero where none is given."""
+    return np.concatenate([np.zeros(len(part)) if part.sigma is None else part.sigma for part in observations])
+
+
+def _discretization_errors(case: Case, predictions: list[Any]) -> np.ndarray:
+    """(2, values of all experiments): the errors of the `predictions` that come from the steps, and from the cells."""
+    comm = case.simulations[0].comm
+    builders = [Builder(case._source, comm, halves_steps=True), Builder(case._source, comm, halves_cells=True)]
+    errors = []
+    for coarse, experiment, predicted in zip(case.simulations, case._experiments, predictions, strict=True):
+        changes = []
+        for builder in builders:
+            fine = builder.refined_copy(coarse, experiment.settings, experiment.table)
+            changes.append(predicted.values - fine.predict(predicted).values)
+        errors.append(ERROR_OVER_CHANGE * np.array(changes))
+    return np.hstack(errors)
+
+
+def _by_quantity(predictions: list[Any], errors: np.ndarray, noise: np.ndarray) -> dict[str, Any]:
+    """The largest errors in SI, and their root mean square over the noise where there is one."""
+    quantities = np.concatenate([part.quantities for part in predictions])
+    values = np.concatenate([part.values for part in predictions])
     found = {}
     for name in dict.fromkeys(quantities.tolist()):
         rows = quantities == name
-        total = errors[:, rows].sum(axis=0)
+        step_errors, mesh_errors = errors[:, rows]
+        total = step_errors + mesh_errors
         sigma = noise[rows]
         found[name] = {
             "peak": float(np.abs(values[rows]).max()),
-            "step_error": float(np.abs(errors[0, rows]).max()),
-            "mesh_error": float(np.abs(errors[1, rows]).max()),
+            "step_error": float(np.abs(step_errors).max()),
+            "mesh_error": float(np.abs(mesh_errors).max()),
             "error": float(np.abs(total).max()),
-            "error_over_noise": float(np.sqrt(np.mean((total / sigma) ** 2))) if sigma.all() else None,
+            "error_over_noise": root_mean_square(total / sigma) if sigma.all() else None,
         }
     return found
 
 
 def _shifts(problem: Any, estimate: Any, errors: np.ndarray) -> dict[str, float]:
-    """For each unknown, the most that a model without these errors would move it, in standard deviations."""
+    """For each unknown, the most that a model without these (values,) `errors` would move it, in standard deviations.
+
+    One Gauss-Newton step gives δm = C (W J)ᵀ W e, with the errors e, the data's weights W, the Jacobian J, and the
+    posterior covariance C = F Fᵀ. The standard deviations are the norms of the rows of F.
+    """
     if estimate._posterior is None:
         raise InputError("The fit was interrupted, so there are no deviations to compare with.")
     objective = problem._search.objective
     factor = estimate._posterior.factor
     objective.evaluate(problem._search.monitor.point)
-    priors, *matrices = objective.loss.matrices
-    parts = np.split(errors, np.cumsum([len(part) for part in objective.predictions])[:-1])
-    weighted = [matrix @ part for matrix, part in zip(matrices, parts, strict=True)]
-    gradient = objective.vjp(np.concatenate([np.zeros(priors.shape[0]), *weighted])[:, None])[:, 0]
+    prior_matrix, *weight_matrices = objective.loss.matrices
+    ends = np.cumsum([len(part) for part in objective.predictions])
+    errors_by_experiment = np.split(errors, ends[:-1])
+    weighted = [matrix @ part for matrix, part in zip(weight_matrices, errors_by_experiment, strict=True)]
+    # The priors' residuals come first, and do not depend on the discretization.
+    residual_change = np.concatenate([np.zeros(prior_matrix.shape[0]), *weighted])
+    gradient = objective.vjp(residual_change[:, None])[:, 0]
     shifts = np.abs(factor @ (factor.T @ gradient)) / np.linalg.norm(factor, axis=1)
-    pairs = zip(objective.scaling.keys, objective.scaling.slices, strict=True)
-    return {key: float(shifts[part].max()) for key, part in pairs if not is_weight(key)}
+    unknowns = zip(objective.scaling.keys, objective.scaling.slices, strict=True)
+    return {key: float(shifts[part].max()) for key, part in unknowns if not is_weight(key)}

@@ -1,15 +1,15 @@
 """A case file, ready to be run or inverted."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from functools import cached_property, partial, reduce
+from functools import cached_property, partial
 from inspect import signature
-from typing import Any
+from typing import Any, NamedTuple
 
 import firedrake_visco as fv
 from firedrake_visco.cases import schema
 from firedrake_visco.cases.dates import without_dates
-from firedrake_visco.cases.quantities import in_si
-from firedrake_visco.cases.source import merge, read_source
+from firedrake_visco.cases.quantities import number_in_si
+from firedrake_visco.cases.source import merge, read_source, written_value
 from firedrake_visco.cases.validation import validate
 from firedrake_visco.cases.written_units import parameter_units, quantity_units
 from firedrake_visco.data.observations.data import join_observations, windowed
@@ -20,77 +20,161 @@ from firedrake_visco.storage import FilePath
 _NOT_IN_OVERLAYS = {"unknowns", "inversion", "experiments", "forecast", "format", "output"}
 
 
-class Case:
-    """Reads and checks the file at once. Meshes and models are built when they are first asked for.
+class Experiment(NamedTuple):
+    """What one simulation is built from: an entry of [[experiments]], the [forecast], or the plain case.
 
-    With several `groups`, the ranks split into that many, and each group takes its share of the experiments.
+    Attributes:
+        overlay: Its own table, as written.
+        table: That merged over the rest of the case.
+        settings: The merged table, checked and in SI.
+    """
+
+    overlay: Mapping[str, Any]
+    table: Mapping[str, Any]
+    settings: schema.Case
+
+
+class Case:
+    """A case file, and the objects that it describes.
+
+    The file is read and checked at once. Meshes and models are built when they are first asked for. Under MPI, all
+    ranks make the same calls.
+
+    Args:
+        path: The case file, in TOML.
+        groups: The ranks split into this many equal groups, and each takes its share of the experiments. There must
+            be at least as many experiments.
+
+    Attributes:
+        simulations: A `Simulation` for each of this group's experiments; just one if the case lists none.
+        forecast: The `Simulation` under `[forecast]`, or `None`.
+        parameters: Everything that can be an unknown, by its key, from the first experiment that has it.
+
+    Example:
+        A column 100 m high, with a constrained modulus of 12 GPa, sinks by 100 m × 1.2 MPa / 12 GPa = 1 cm as soon as
+        it is loaded. It has hardly crept five seconds later.
+
+        >>> _ = Path("column.toml").write_text('''
+        ... mesh = { geometry = "column", size = ["100 m"], cells = [4] }
+        ... time = { end = "5 s", steps = 5 }
+        ... material = { law = "maxwell", young_modulus = "10 GPa", poisson_ratio = 0.25, viscosity = 1e18 }
+        ... boundary = { bottom.displacement = [0], top.normal_pressure = "1.2 MPa" }
+        ... sensors.on = "top"
+        ... ''')
+        >>> case = fv.Case("column.toml")
+        >>> case.parameters["material.viscosity"].value
+        1e+18
+        >>> readings = case.simulations[0].run().sensors
+        >>> round(float(readings.values[-1]), 6)
+        -0.01
     """
 
     def __init__(self, path: FilePath, groups: int = 1) -> None:
         self._source = read_source(path)
         self._settings = validate(schema.Case, without_dates(self._source.table, self._source), self._source)
-        overlays = enumerate(self._settings.experiments)
-        self._experiments = [self._overlaid(table, f"experiments.{number}") for number, table in overlays] or [
-            self._settings
+        self._experiments = [
+            self._overlaid(overlay, f"experiments.{number}")
+            for number, overlay in enumerate(self._settings.experiments)
         ]
-        self._forecast = self._settings.forecast and self._overlaid(self._settings.forecast, "forecast")
-        self._unknowns = dict(self._leaves(self._settings.unknowns, "unknowns"))
+        if not self._experiments:
+            self._experiments = [Experiment({}, self._source.table, self._settings)]
+        self._forecast = self._overlaid(self._settings.forecast, "forecast") if self._settings.forecast else None
+        self._unknowns: dict[str, schema.Unknown] = {}
+        for name, table in self._settings.unknowns.items():
+            self._unknowns.update(self._unknown_tables(table, name))
         self._groups = groups
         if not 1 <= groups <= len(self._experiments):
             raise self._source.error("experiments", f"there are {len(self._experiments)}, too few for {groups} groups.")
 
     @cached_property
     def simulations(self) -> list[Any]:
-        """One for each of the case's experiments; just one if it lists none."""
-        overlays = (self._settings.experiments or [{}])[self._group :: self._groups]
-        return list(map(self._simulation, self._own_experiments, overlays))
+        """A `Simulation` for each of this group's experiments; just one if the case lists none."""
+        return [self._simulation(experiment) for experiment in self._own_experiments]
 
     @cached_property
     def forecast(self) -> Any:
-        """The simulation under [forecast], or None."""
-        if not self._forecast:
+        """The `Simulation` under `[forecast]`, or `None`."""
+        if self._forecast is None:
             return None
-        if self._forecast.sensors is None:
+        if self._forecast.settings.sensors is None:
             raise self._source.error("forecast", "there are no sensors to forecast for. Add [sensors].")
-        return self._simulation(self._forecast, self._settings.forecast)
+        return self._simulation(self._forecast)
 
     @cached_property
     def parameters(self) -> dict[str, Any]:
-        """Everything that can be an unknown, by its key; from the first experiment that has it."""
-        return {key: value for item in reversed(self.simulations) for key, value in item.parameters.items()}
+        """Everything that can be an unknown, by its key, from the first experiment that has it."""
+        found: dict[str, Any] = {}
+        for simulation in reversed(self.simulations):
+            found |= simulation.parameters
+        return found
 
     def observations(self) -> list[Any]:
-        """The data of each experiment."""
-        if not all(settings.observations for settings in self._experiments):
+        """Read the files that `[observations]` names.
+
+        Returns:
+            `Observations` in SI for each of `simulations`.
+        """
+        if not self._has_observations:
             raise self._source.error("observations", "this is missing. Add a table that names the file of data.")
+        found = []
         with self._source.at("observations"):
-            return [
-                join_observations([_read(table, partial(self._places, number)) for table in settings.observations])
-                for number, settings in enumerate(self._own_experiments)
-            ]
+            for number, experiment in enumerate(self._own_experiments):
+                places = partial(self._places, number)
+                parts = [_read_observations(table, places) for table in experiment.settings.observations]
+                found.append(join_observations(parts))
+        return found
 
     def unknowns(self) -> list[Any]:
-        """What [unknowns] frees."""
+        """What `[unknowns]` frees.
+
+        Returns:
+            An `Unknown` for each of its tables, with the bounds and the prior given there.
+        """
         if not self._unknowns:
             raise self._source.error("unknowns", "this is missing. Add a table such as [unknowns.material.viscosity].")
-        named = self.parameters
-        return [self._unknown(key, table, named) for key, table in self._unknowns.items()]
+        parameters = self.parameters
+        found = []
+        for key, table in self._unknowns.items():
+            with self._source.at(f"unknowns.{key}"):
+                found.append(_unknown(key, table, parameters))
+        return found
 
     def problem(self, observations: list[Any] | None = None, noise: Any = None) -> Any:
-        """The inverse problem, on the case's own observations and noise unless others are given."""
+        """The inverse problem for the case's unknowns, with the data after `validation.after` held out.
+
+        Args:
+            observations: A list with `Observations` for each of `simulations`. By default, the case's own.
+            noise: A `Noise`. By default, the one that `relative_noise` and `robust` under `[inversion]` give.
+
+        Returns:
+            An `InverseProblem`.
+        """
         data = observations or self.observations()
         unknowns = self.unknowns()
-        settings = self._settings.inversion
-        with self._source.at("inversion"):
-            noise = noise or fv.Noise(relative=settings.relative_noise, robust=settings.robust)
-        limits = [own.validation.after if own.validation else None for own in self._own_experiments]
+        if noise is None:
+            inversion = self._settings.inversion
+            with self._source.at("inversion"):
+                noise = fv.Noise(relative=inversion.relative_noise, robust=inversion.robust)
+        validations = [experiment.settings.validation for experiment in self._own_experiments]
+        after = [None if validation is None else validation.after for validation in validations]
         with self._source.at(""):
-            return fv.InverseProblem(self.simulations, data, unknowns, noise, self._ensemble, validation_after=limits)
+            return fv.InverseProblem(self.simulations, data, unknowns, noise, self._ensemble, validation_after=after)
 
     def solve(self, problem: Any = None, **options: Any) -> Any:
-        """The estimate for the case's own `problem` or another. `options` go over those of [inversion]."""
-        settings = self._settings.inversion.given("relative_noise", "robust")
-        return (problem or self.problem()).solve(**settings | options)
+        """Solve an inverse problem with the settings under `[inversion]`.
+
+        Args:
+            problem: An `InverseProblem`. By default, the case's own.
+            **options: Those of `InverseProblem.solve`, which go over the case's settings: `optimizer`,
+                `max_iterations`, `uncertainty`, `checkpoint` and `progress`.
+
+        Returns:
+            An estimate. The parameters are left at its values.
+        """
+        if problem is None:
+            problem = self.problem()
+        settings = self._settings.inversion.given_except("relative_noise", "robust")
+        return problem.solve(**(settings | options))
 
     @cached_property
     def _builder(self) -> Any:
@@ -116,82 +200,109 @@ class Case:
         return self._ensemble.ensemble_comm.rank if self._ensemble else 0
 
     @property
-    def _own_experiments(self) -> list[schema.Case]:
+    def _own_experiments(self) -> list[Experiment]:
         return self._experiments[self._group :: self._groups]
+
+    @property
+    def _has_observations(self) -> bool:
+        return all(experiment.settings.observations for experiment in self._experiments)
 
     def _places(self, number: int) -> Any:
         """The positions of the wells and boundaries of one of this group's experiments, by name."""
         return self.simulations[number].model.places
 
-    def _start(self, experiments: Sequence[int]) -> str | None:
+    def _start(self, numbers: Sequence[int]) -> str | None:
         """The date of time zero, if those of this group's experiments and the forecast agree on one."""
-        shown = [self._own_experiments[number] for number in experiments] + ([self._forecast] if self._forecast else [])
-        starts = {settings.time.start for settings in shown}
+        shown = [self._own_experiments[number] for number in numbers]
+        if self._forecast is not None:
+            shown.append(self._forecast)
+        starts = {experiment.settings.time.start for experiment in shown}
         return starts.pop() if len(starts) == 1 else None
 
-    def _units(self, experiments: Sequence[int]) -> dict[str, str]:
+    def _units(self, numbers: Sequence[int]) -> dict[str, str]:
         """The units that those of this group's experiments wrote for their parameters and quantities."""
-        overlays = (self._settings.experiments or [{}])[self._group :: self._groups]
-        found = quantity_units(table for settings in self._experiments for table in settings.observations)
-        for number in reversed(experiments):
-            table = merge(self._source.table, overlays[number])
-            found |= parameter_units(table, self.simulations[number].parameters)
+        found = quantity_units(table for experiment in self._experiments for table in experiment.settings.observations)
+        # The first experiment's units win.
+        for number in reversed(numbers):
+            found |= parameter_units(self._own_experiments[number].table, self.simulations[number].parameters)
         return found
 
-    def _simulation(self, settings: schema.Case, overlay: Any) -> Any:
-        simulation = self._builder.simulation(settings)
-        simulation._own_keys = {key for key in simulation.parameters if _lookup(overlay, key.split(".")) is not None}
+    def _simulation(self, experiment: Experiment) -> Any:
+        simulation = self._builder.simulation(experiment.settings, experiment.table)
+        overlay = experiment.overlay
+        simulation._own_keys = {key for key in simulation.parameters if written_value(overlay, key) is not None}
         return simulation
 
-    def _overlaid(self, table: Mapping[str, Any], key: str) -> schema.Case:
-        if misplaced := sorted(_NOT_IN_OVERLAYS & set(table)):
+    def _overlaid(self, overlay: Mapping[str, Any], key: str) -> Experiment:
+        """The experiment or forecast whose `overlay` stands under `key`."""
+        if misplaced := sorted(_NOT_IN_OVERLAYS & set(overlay)):
             raise self._source.error(f"{key}.{misplaced[0]}", "this belongs to the whole case. Move it to the top.")
-        merged = without_dates(merge(self._source.table, table), self._source)
-        return validate(schema.Case, merged, self._source, key)
+        table = merge(self._source.table, overlay)
+        settings = validate(schema.Case, without_dates(table, self._source), self._source, key)
+        return Experiment(overlay, table, settings)
 
-    def _leaves(self, table: Mapping[str, Any], key: str) -> Iterator[tuple[str, schema.Unknown]]:
+    def _unknown_tables(self, table: Any, key: str) -> Iterator[tuple[str, schema.Unknown]]:
+        """The key and the settings of each unknown at or below [unknowns.KEY]."""
+        if not isinstance(table, dict):
+            raise self._source.error(f"unknowns.{key}", "expected a table, such as [unknowns.material.viscosity].")
         inner = {name: value for name, value in table.items() if isinstance(value, dict)}
-        if (key != "unknowns" and (not inner or len(inner) < len(table))) or (table and not inner):
-            own = {name: value for name, value in table.items() if name not in inner}
-            yield key.partition(".")[2], validate(schema.Unknown, own, self._source, key)
+        settings = {name: value for name, value in table.items() if name not in inner}
+        # A table that holds nothing but other tables is only a part of their keys.
+        if settings or not inner:
+            yield key, validate(schema.Unknown, settings, self._source, f"unknowns.{key}")
         for name, value in inner.items():
-            yield from self._leaves(value, f"{key}.{name}")
-
-    def _unknown(self, key: str, table: schema.Unknown, named: Mapping[str, Any]) -> Any:
-        with self._source.at(f"unknowns.{key}"):
-            if not any(is_under(name, key) for name in named):
-                known = [name for name in named if not is_weight(name)]
-                raise InputError(f"the case has no such parameter. {suggest(key, known)}")
-            if table.bounds is not None and key not in named:
-                raise InputError("bounds belong to one parameter, and this frees several.")
-            bounds = table.bounds and tuple(
-                in_si(end, getattr(named[key], "unit", ""), depth=9) for end in table.bounds
-            )
-            kind = table.prior or ("near" if table.spread is not None else None)
-            if table.length is not None and kind != "smooth":
-                raise InputError('length belongs to prior = "smooth".')
-            priors = {"near": fv.Prior, "smooth": fv.Smoothness, "total-variation": fv.TotalVariation}
-            return fv.Unknown(key, bounds, kind and priors[kind](**table.given("bounds", "prior", "only")), table.only)
+            yield from self._unknown_tables(value, f"{key}.{name}")
 
 
-def _lookup(table: Any, names: list[str]) -> Any:
-    return reduce(lambda inner, name: inner.get(name) if isinstance(inner, dict) else None, names, table)
+def _unknown(key: str, table: schema.Unknown, parameters: Mapping[str, Any]) -> Any:
+    if not any(is_under(name, key) for name in parameters):
+        known = [name for name in parameters if not is_weight(name)]
+        raise InputError(f"the case has no such parameter. {suggest(key, known)}")
+    bounds = None
+    if table.bounds is not None:
+        if key not in parameters:
+            raise InputError("bounds belong to one parameter, and this frees several.")
+        unit = getattr(parameters[key], "unit", "")
+        bounds = tuple(number_in_si(end, unit) for end in table.bounds)
+    return fv.Unknown(key, bounds, _prior(table), table.only)
 
 
-def _read(table: schema.Observations, places: Callable[[], Any]) -> Any:
+def _prior(table: schema.Unknown) -> Any:
+    if table.length is not None and table.prior != "smooth":
+        raise InputError('length belongs to prior = "smooth".')
+    if table.prior is None and table.spread is None:
+        return None
+    priors = {"near": fv.Prior, "smooth": fv.Smoothness, "total-variation": fv.TotalVariation}
+    return priors[table.prior or "near"](**table.given_except("bounds", "prior", "only"))
+
+
+def _read_observations(table: schema.Observations, places: Callable[[], Any]) -> Any:
     """`places` gives the positions of the model's wells and boundaries. It builds the model, so it is asked last."""
-    reader = {"table": fv.read_observations, "egms": fv.read_egms, "tenv3": fv.read_tenv3}[table.format]
-    is_table = table.format == "table"
-    if not is_table and (placed := sorted(set(table.given()) & {"at", "to", "station"})):
-        raise InputError(f'the format "{table.format}" has its own stations and positions. Remove "{placed[0]}".')
-    options = table.options | table.given("file", "format", "options", *(() if is_table else ("between", "offset")))
+    if table.format != "table":
+        return _read_geodetic(table)
+    options = table.options | table.given_except("file", "format", "options")
+    _check_options(fv.read_observations, table, options)
+    options["places"] = None if isinstance(table.at, list) else places()
+    return join_observations([fv.read_observations(file, **options) for file in table.file])
+
+
+def _read_geodetic(table: schema.Observations) -> Any:
+    if misplaced := sorted(set(table.given()) & {"at", "to", "station"}):
+        raise InputError(f'the format "{table.format}" has its own stations and positions. Remove "{misplaced[0]}".')
+    options = table.options | table.given_except("file", "format", "options", "between", "offset")
+    if table.format == "tenv3":
+        _check_options(fv.read_tenv3, table, options)
+        parts = [fv.read_tenv3(table.file, **options)]
+    else:
+        _check_options(fv.read_egms, table, options)
+        parts = [fv.read_egms(file, **options) for file in table.file]
+    return windowed(join_observations(parts), table.between, table.offset)
+
+
+def _check_options(reader: Callable[..., Any], table: schema.Observations, options: Mapping[str, Any]) -> None:
+    """Refuse an option that the `reader` does not take, and the lack of one that it needs."""
     try:
         signature(reader).bind(table.file, **options)
     except TypeError as error:
         known = list(signature(reader).parameters)[1:]
         raise InputError(f'the format "{table.format}" {error}. Its options are: {", ".join(known)}.') from None
-    if is_table:
-        options["places"] = None if isinstance(table.at, list) else places()
-        return join_observations([reader(file, **options) for file in table.file])
-    files: list[Any] = [table.file] if table.format == "tenv3" else table.file
-    return windowed(join_observations([reader(file, **options) for file in files]), table.between, table.offset)

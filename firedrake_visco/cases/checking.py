@@ -13,27 +13,32 @@ from firedrake_visco.cases.case import Case
 
 # Timings are repeated, for the least of them, until this much time has gone.
 SECONDS_TO_REPEAT = 2.0
+MAX_REPEATS = 10
+QUICK_STEPS = 3
 
 
-class _Enough(Exception):  # noqa: N818
+class _StopRun(Exception):  # noqa: N818
     """Ends a run early."""
 
 
 def check_case(case: Case) -> dict[str, Any]:
     """Without unknowns, the material's are taken; without observations, synthetic ones that miss by a fifth."""
     simulations = case.simulations
-    data = case.observations() if case._experiments[0].observations else [_synthetic(item) for item in simulations]
-    free = case.unknowns() if case._unknowns else _usual_unknowns(simulations[0])
+    if case._experiments[0].settings.observations:
+        data = case.observations()
+    else:
+        data = [_synthetic_observations(simulation) for simulation in simulations]
+    unknowns = case.unknowns() if case._unknowns else _default_unknowns(simulations[0])
     with case._source.at(""):
-        problem = fv.InverseProblem(simulations, data, free)
+        problem = fv.InverseProblem(simulations, data, unknowns)
     loops = [simulation._loop for simulation in simulations]
     iterative = loops[0].step.solver.method != "direct"
     rate = problem.taylor_rate(1e-2 if iterative else 1e-3)
-    forward, gradient = (_seconds(job, simulations[0].comm) for job in evaluations(problem))
+    loss, loss_and_gradient = evaluations(problem)
     return {
         "taylor_rate": rate if np.isfinite(rate) else None,
-        "forward_seconds": forward,
-        "gradient_seconds": gradient,
+        "forward_seconds": _least_seconds(loss, simulations[0].comm),
+        "gradient_seconds": _least_seconds(loss_and_gradient, simulations[0].comm),
         "unknowns": problem._search.scaling.size,
     } | _memory(loops)
 
@@ -57,23 +62,28 @@ def evaluations(problem: Any) -> tuple[Callable[[], None], Callable[[], None]]:
 def predict_case(case: Case) -> dict[str, Any]:
     """Memory and time from the first three steps alone, for a case that is too large to try whole."""
     loops = [simulation._loop for simulation in case.simulations]
-    seconds = 0.0
-    for loop in loops:
-        marks: list[float] = []
-
-        def visit(level: Any, marks: list[float] = marks) -> None:
-            marks.append(time.perf_counter())
-            if level.number == 3:
-                raise _Enough
-
-        with suppress(_Enough):
-            loop.forward(visit)
-        # The first step also builds the solver, and later ones do not.
-        seconds += marks[-1] - marks[0] + (marks[-1] - marks[-2]) * (len(loop.times) - len(marks))
+    seconds = sum(_predicted_seconds(loop) for loop in loops)
     return {"forward_seconds": seconds, "gradient_seconds": 2 * seconds} | _memory(loops)
 
 
-def _usual_unknowns(simulation: Any) -> list[str]:
+def _predicted_seconds(loop: Any) -> float:
+    clock: list[float] = []
+
+    def visit(level: Any) -> None:
+        clock.append(time.perf_counter())
+        if level.number == QUICK_STEPS:
+            raise _StopRun
+
+    with suppress(_StopRun):
+        loop.forward(visit)
+    elapsed = clock[-1] - clock[0]
+    # The first step also builds the solver, so the last one stands for the rest.
+    last_step = clock[-1] - clock[-2]
+    steps_left = len(loop.times) - len(clock)
+    return elapsed + steps_left * last_step
+
+
+def _default_unknowns(simulation: Any) -> list[str]:
     transport = [key for key in ("flow.permeability", "flow.conductivity") if key in simulation.parameters]
     return list(simulation.model.laws) or transport
 
@@ -84,20 +94,20 @@ def _memory(loops: list[Any]) -> dict[str, Any]:
     return {"degrees_of_freedom": loops[0].model.space.dim(), "forward_bytes": runs, "gradient_bytes": runs + kept}
 
 
-def _synthetic(simulation: Any) -> Any:
-    centers = simulation.model.mesh.cell_centers
-    watched = (
-        simulation
-        if simulation._probe
-        else fv.Simulation(simulation.model, simulation.times, centers[:: len(centers) // 7 + 1])
-    )
-    sensors = watched.run().sensors
-    return replace(sensors, values=1.2 * sensors.values, source="synthetic observations")
+def _synthetic_observations(simulation: Any) -> Any:
+    if not simulation._probe:
+        # Up to seven cells stand in for the sensors.
+        centers = simulation.model.mesh.cell_centers
+        stride = len(centers) // 7 + 1
+        simulation = fv.Simulation(simulation.model, simulation.times, centers[::stride])
+    readings = simulation.run().sensors
+    return replace(readings, values=1.2 * readings.values, source="synthetic observations")
 
 
-def _seconds(job: Callable[[], None], comm: Any) -> float:
+def _least_seconds(job: Callable[[], None], comm: Any) -> float:
+    """The shortest of a few timings, each that of the slowest rank."""
     durations: list[float] = []
-    while sum(durations) < SECONDS_TO_REPEAT and len(durations) < 10:
+    while sum(durations) < SECONDS_TO_REPEAT and len(durations) < MAX_REPEATS:
         began = time.perf_counter()
         job()
         durations.append(max(comm.allgather(time.perf_counter() - began)))

@@ -10,38 +10,43 @@ from firedrake_visco.data.tables.dates import instant_of
 
 # The tables whose files hold times.
 _DATED_FILES = ("observations", "boundary", "pressure", "wells")
+# The keys that may be dates, and the lists that may hold some.
+_TIME_KEYS = ("times", "end", "between", "after")
+_LISTS_WITH_TIMES = ("times", "between", "stretches", "observations")
+# Overlays are converted once they are merged, as they may have another start. Unknowns hold no times.
+_UNCONVERTED_TABLES = ("experiments", "forecast", "unknowns")
 
 
 def without_dates(case: Mapping[str, Any], source: Source) -> dict[str, Any]:
     """The case with seconds for its dates, and with its start as the default one of every dated file."""
-    start = time.get("start") if isinstance(time := case.get("time"), dict) else None
 
     def microseconds(value: Any, key: str) -> int:
-        if (instant := instant_of(str(value))) is None:
+        instant = instant_of(str(value))
+        if instant is None:
             raise source.error(key, f'"{value}" is no ISO date. Write it like 2024-01-31 or 2024-01-31T12:00:00.')
         return instant
 
+    time = case.get("time")
+    start = time.get("start") if isinstance(time, dict) else None
+    zero = 0 if start is None else microseconds(start, "time.start")
+
     def convert(value: Any, key: str) -> Any:
         name = key.rpartition(".")[2]
-        if isinstance(value, list) and name in ("times", "between", "stretches", "observations"):
+        if isinstance(value, list) and name in _LISTS_WITH_TIMES:
             return [convert(item, key) for item in value]
-        if isinstance(value, dict) and key not in ("experiments", "forecast", "unknowns"):
+        if isinstance(value, dict) and key not in _UNCONVERTED_TABLES:
             table = {inner: convert(item, f"{key}.{inner}".lstrip(".")) for inner, item in value.items()}
-            if (
-                start
-                and key.partition(".")[0] in _DATED_FILES
-                and "file" in table
-                and isinstance(table.get("options", {}), dict)
-            ):
-                table["options"] = {"start": str(start)} | table.get("options", {})
+            names_dated_file = key.partition(".")[0] in _DATED_FILES and "file" in table
+            options = table.get("options", {})
+            if start and names_dated_file and isinstance(options, dict):
+                table["options"] = {"start": str(start)} | options
             return table
         if key == "time.start":
             return str(value)
-        if name in ("times", "end", "between", "after") and isinstance(value, date | str) and is_date(str(value)):
+        if name in _TIME_KEYS and isinstance(value, date | str) and is_date(str(value)):
             if not start:
                 raise source.error(key, "a date needs time.start, the date on which the run begins. Add it.")
             return (microseconds(value, key) - zero) / 1e6
         return value
 
-    zero = 0 if start is None else microseconds(start, "time.start")
     return dict(convert(case, ""))

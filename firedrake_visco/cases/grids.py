@@ -16,10 +16,11 @@ from firedrake_visco.meshes.spacing import graded
 def mesh_of(table: schema.Mesh, source: Source, comm: Any) -> Any:
     """A grid, or a Gmsh file."""
     given = table.given()
-    if table.file is not None and not table.given("file", "thickness", "geometry"):
-        return fv.read_mesh(given.pop("file"), **given, comm=comm)
+    if table.file is not None and not table.given_except("file", "thickness", "geometry"):
+        return fv.read_mesh(table.file, **table.given_except("file"), comm=comm)
     axes = [name for name in "xyz" if name in given]
-    if table.file is not None or not (axes or {"size", "cells"} <= set(given)):
+    is_grid = bool(axes) or ("size" in given and "cells" in given)
+    if table.file is not None or not is_grid:
         raise InputError("give either file; or size and cells; or the edges along x, y and z.")
     for name in axes:
         with source.at(f"mesh.{name}"):
@@ -29,49 +30,63 @@ def mesh_of(table: schema.Mesh, source: Source, comm: Any) -> Any:
 
 def _axis(table: schema.Axis, is_vertical: bool) -> Any:
     if table.file is None:
-        if table.edges is None or table.given("edges", "cells", "growth"):
+        if table.edges is None or table.given_except("edges", "cells", "growth"):
             raise InputError("give edges, with cells and growth; or the file of a borehole log.")
         return fv.Axis(**table.given())
     if not is_vertical or table.edges is not None:
         raise InputError("a borehole log gives the edges of the last axis, which points up.")
-    return fv.Beds(fv.read_log(table.file, **table.options), **table.given("file", "options"))
+    return fv.Beds(fv.read_log(table.file, **table.options), **table.given_except("file", "options"))
 
 
 def times_of(table: schema.Time) -> np.ndarray:
     """The run's times, from zero."""
-    ways = [table.times is not None, table.stretches is not None, bool(table.given("start", "times", "stretches"))]
-    if sum(ways) != 1:
+    has_end_and_steps = bool(table.given_except("start", "times", "stretches"))
+    ways = [table.times is not None, table.stretches is not None, has_end_and_steps]
+    if ways.count(True) != 1:
         raise InputError("give either end and steps, or times, or stretches.")
     if table.times is not None:
-        return np.array(table.times if table.times[:1] == [0] else [0, *table.times])
+        begins_at_zero = bool(table.times) and table.times[0] == 0
+        return np.array(table.times if begins_at_zero else [0, *table.times])
     parts = [np.zeros(1)]
+    steps_left = schema.MAX_STEPS
     for stretch in table.stretches or [table]:
-        parts.append(_step_ends(stretch, parts[-1][-1], schema.MAX_STEPS + 1 - sum(map(len, parts))))
+        ends = _step_ends(stretch, start=parts[-1][-1], max_steps=steps_left)
+        parts.append(ends)
+        steps_left -= len(ends)
     return np.concatenate(parts)
 
 
-def _step_ends(table: schema.Stretch, start: float, most: int) -> np.ndarray:
+def _step_ends(table: schema.Stretch, start: float, max_steps: int) -> np.ndarray:
     """Each step is `growth` times as long as the one before. The first is `step` long, or as much less as fits."""
     if table.end is None or (table.steps is None) == (table.step is None):
         raise InputError("give end, and either steps or step.")
-    if (span := table.end - start) <= 0:
+    duration = table.end - start
+    if duration <= 0:
         raise InputError(
             f"a stretch ends at {describe_time(table.end)}, but the one before it at {describe_time(start)}."
         )
-    count = table.steps or _count(span / (table.step or span), table.growth)
-    if count > most:
+    if table.steps is not None:
+        count = table.steps
+    else:
+        assert table.step is not None
+        count = _count_steps(duration, table.step, table.growth)
+    if count > max_steps:
         raise InputError(f"there would be over {schema.MAX_STEPS:,} steps. Make them longer.")
     if table.growth == 1:
         return np.linspace(start, table.end, count + 1)[1:]
     if abs(count * np.log10(table.growth)) > 12:
         raise InputError("growth makes the longest step over 1e12 times the shortest. Bring it nearer to 1.")
-    return np.append(start + span * graded(count, table.growth)[:-1], table.end)
+    return np.append(start + duration * graded(count, table.growth)[:-1], table.end)
 
 
-def _count(first_steps: float, growth: float) -> int:
-    """How many growing steps cover a span of so many times the first."""
-    if growth != 1:
-        if first_steps * (growth - 1) <= -1:
-            raise InputError("steps that shrink so fast never reach the end. Bring growth nearer to 1.")
-        first_steps = math.log1p(first_steps * (growth - 1)) / math.log(growth)
-    return max(math.ceil(min(first_steps, 1e18) - 1e-9), 1)
+def _count_steps(duration: float, first_step: float, growth: float) -> int:
+    """The least n whose steps cover the duration T: Δt (gⁿ - 1) / (g - 1) ≥ T, for a first step Δt and a growth g."""
+    ratio = duration / first_step
+    if growth == 1:
+        count = ratio
+    elif ratio * (growth - 1) <= -1:
+        raise InputError("steps that shrink so fast never reach the end. Bring growth nearer to 1.")
+    else:
+        count = math.log1p(ratio * (growth - 1)) / math.log(growth)
+    # The cap keeps an overflow finite, and the slack keeps round-off from adding a step.
+    return max(math.ceil(min(count, 1e18) - 1e-9), 1)

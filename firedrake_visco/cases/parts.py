@@ -1,5 +1,6 @@
 """From a case's tables to properties, materials, fluids and sensors."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -16,12 +17,20 @@ from firedrake_visco.materials.catalog import classical_law
 from firedrake_visco.materials.properties import from_plain
 from firedrake_visco.rock.skeleton import displacement_field, gauss_degree
 
+# The properties that are no scalars, with their tensor ranks.
 _RANKS = {"stiffness": 2, "body_force": 1}
+# The classical law that the law "neural" starts from, by a key that only this one has.
+_CLASSICAL_LAWS = {
+    "branches": "generalized-maxwell",
+    "branch_modulus": "standard-linear-solid",
+    "kelvin_modulus": "burgers",
+}
+_NEURAL_LAWS = ("neural", "neural-viscosity", "neural-stress")
 
 
-def values_of(table: schema.Table, case: schema.Case, mesh: Any, *without: str) -> dict[str, Any]:
+def values_of(table: schema.Table, case: schema.Case, mesh: Any, without: Sequence[str] = ()) -> dict[str, Any]:
     """The keys that a table sets, with each property as the library takes it."""
-    return {key: _property(key, value, case, mesh) for key, value in table.given(*without).items()}
+    return {key: _property(key, value, case, mesh) for key, value in table.given_except(*without).items()}
 
 
 def _property(key: str, value: Any, case: schema.Case, mesh: Any) -> Any:
@@ -30,25 +39,38 @@ def _property(key: str, value: Any, case: schema.Case, mesh: Any) -> Any:
     if not isinstance(value, dict):
         return value
     if "file" in value:
-        if not mesh.is_grid:
-            raise InputError(f"{key} comes from a keyword file, which needs a built-in grid.")
-        names = np.ravel(value["keyword"])
-        counts = [1] * (mesh.dimension == 1) + [
-            (len(edges) - 1) // (1 if isinstance(mesh.parents, slice) else 2) for edges in mesh.edges
-        ]
-        columns = np.transpose([read_cell_property(value["file"], name, counts) for name in names])[mesh.parents]
-        return fv.Cells(columns if isinstance(value["keyword"], list) else columns[:, 0])
-    (kind, entries) = next(iter(value.items()))
-    rank = _RANKS.get(key, 0)
-    if kind in ("cells", "points") and np.array(entries, dtype=object).ndim == rank:
+        return _keyword_property(key, value["file"], value["keyword"], mesh)
+    kind = next(iter(value))
+    if kind not in ("cells", "points"):
+        return from_plain(value)
+    entries = np.array(value[kind], dtype=object)
+    if entries.ndim == _RANKS.get(key, 0):
         # One value, to start a field from.
         count = len(mesh.cell_centers) if kind == "cells" else _count_points(case, mesh)
-        value = {
-            kind: np.broadcast_to(np.array(entries, dtype=object), (count, *np.array(entries, dtype=object).shape))
-        }
-    elif kind == "cells" and not isinstance(mesh.parents, slice):
-        value = {kind: np.array(entries)[mesh.parents]}
+        return from_plain({kind: np.broadcast_to(entries, (count, *entries.shape))})
+    if kind == "cells" and _is_refined(mesh):
+        return from_plain({kind: np.array(value[kind])[mesh.parents]})
     return from_plain(value)
+
+
+def _keyword_property(key: str, file: str, keyword: str | list[str], mesh: Any) -> Any:
+    """From a reservoir simulator's file. A list of keywords gives one value for each axis."""
+    if not mesh.is_grid:
+        raise InputError(f"{key} comes from a keyword file, which needs a built-in grid.")
+    counts = [len(edges) - 1 for edges in mesh.edges]
+    if _is_refined(mesh):
+        counts = [count // 2 for count in counts]
+    if mesh.dimension == 1:
+        # A column is read as a section that is one cell wide.
+        counts = [1, *counts]
+    columns = [read_cell_property(file, name, counts) for name in np.ravel(keyword)]
+    values = np.transpose(columns)[mesh.parents]
+    return fv.Cells(values if isinstance(keyword, list) else values[:, 0])
+
+
+def _is_refined(mesh: Any) -> bool:
+    """Whether the cells are those of the case halved along each axis, with `parents` to say which they lie in."""
+    return not isinstance(mesh.parents, slice)
 
 
 def _count_points(case: schema.Case, mesh: Any) -> int:
@@ -58,25 +80,32 @@ def _count_points(case: schema.Case, mesh: Any) -> int:
 
 def material_of(table: schema.Material, case: schema.Case, mesh: Any) -> torch.nn.Module:
     """A classical law, a neural one that starts from it, or a law from a file."""
-    values = values_of(table, case, mesh, "law", "density", "network")
-    if table.network is not None and not table.law.startswith("neural"):
+    values = values_of(table, case, mesh, without=("law", "density", "network"))
+    if table.network is not None and table.law not in _NEURAL_LAWS:
         raise InputError(f'network belongs to a neural law, but the law is "{table.law}".')
     if table.law == "trained":
         if set(values) != {"file"}:
             raise InputError('The law "trained" takes a file, and nothing else but density.')
         return fv.load_law(values["file"])
-    if not table.law.startswith("neural"):
-        return classical_law(table.law, values)
+    if table.law in _NEURAL_LAWS:
+        return _neural_law(table, values, mesh)
+    return classical_law(table.law, values)
+
+
+def _neural_law(table: schema.Material, values: dict[str, Any], mesh: Any) -> torch.nn.Module:
     network = table.network or schema.Network()
-    options = network.given("isotropic")
+    options = network.given_except("isotropic")
     if table.law == "neural-stress":
         return fv.NeuralStress(classical_law("anisotropic", values).stiffness, **options)
-    kinds = {"branches": "generalized-maxwell", "branch_modulus": "standard-linear-solid", "kelvin_modulus": "burgers"}
-    start = next((law for key, law in kinds.items() if key in values and table.law == "neural"), "maxwell")
-    isotropic = network.isotropic and (table.law == "neural" or "isotropic" in network.given())
+    if table.law == "neural":
+        classical = next((law for key, law in _CLASSICAL_LAWS.items() if key in values), "maxwell")
+        is_isotropic = network.isotropic
+    else:
+        classical = "maxwell"
+        is_isotropic = network.given().get("isotropic", False)
     # A column carries all six components of stress.
     dimension = 2 if mesh.dimension == 2 else 3
-    return fv.Neural(classical_law(start, values), dimension=None if isotropic else dimension, **options)
+    return fv.Neural(classical_law(classical, values), dimension=None if is_isotropic else dimension, **options)
 
 
 def fluid_of(table: schema.Fluid, case: schema.Case, mesh: Any, curve: Any = None) -> Any:
@@ -84,32 +113,36 @@ def fluid_of(table: schema.Fluid, case: schema.Case, mesh: Any, curve: Any = Non
     is_water = case.model.physics == "single-phase" and case.flow is not None and case.flow.conductivity is not None
     if table.viscosity is None and not is_water:
         raise InputError("viscosity is missing. Add it.")
-    if (law := table.relative_permeability) is not None:
-        listed = {"saturation", "values"} & set(law.given())
-        if curve is not None or (listed and set(law.given()) != {"saturation", "values"}):
+    law = table.relative_permeability
+    if law is not None:
+        keys = set(law.given())
+        is_tabulated = "saturation" in keys or "values" in keys
+        if curve is not None or (is_tabulated and keys != {"saturation", "values"}):
             raise InputError(
                 "relative_permeability is a Corey law, or saturation and values, or flow.saturation_table."
             )
-        curve = fv.Curve(**law.given()) if listed else fv.Corey(**values_of(law, case, mesh))
-    values = {"viscosity": WATER_VISCOSITY} | table.given("relative_permeability", "injected", "resident")
+        curve = fv.Curve(**law.given()) if is_tabulated else fv.Corey(**values_of(law, case, mesh))
+    values = {"viscosity": WATER_VISCOSITY} | table.given_except("relative_permeability", "injected", "resident")
     return fv.Fluid(**values, relative_permeability=curve)
 
 
 def saturation_curves(table: schema.Flow) -> tuple[Any, Any, Any]:
     """The injected and the resident fluid's relative permeability, and the capillary pressure; each may be None."""
-    capillary = table.capillary_pressure and fv.Curve(**table.capillary_pressure.given())
-    if (file := table.saturation_table) is None:
+    capillary = None if table.capillary_pressure is None else fv.Curve(**table.capillary_pressure.given())
+    file = table.saturation_table
+    if file is None:
         return None, None, capillary
     saturation, injected, resident, pressure = read_saturation_table(file.file, file.keyword, file.units)
     if capillary is None and pressure.any():
         # SWOF lists the resident oil's pressure less the injected water's.
         capillary = fv.Curve(saturation, -pressure if file.keyword.upper() == "SWOF" else pressure)
+    # Each curve is against its own fluid's saturation.
     return fv.Curve(saturation, injected), fv.Curve(1 - saturation[::-1], resident[::-1]), capillary
 
 
 def sensors_of(table: schema.Sensors) -> Any:
     """On a boundary, at points, or at the stations of a file. The quantities of wells need none of these."""
-    places = table.given("options", "quantities", "to")
+    places = table.given_except("options", "quantities", "to")
     if len(places) > 1 or not (places or table.quantities):
         raise InputError("give one of on, points and file.")
     at = next(iter(places.values()), None)

@@ -6,6 +6,7 @@ from typing import Any
 
 from firedrake_visco.cases import schema
 from firedrake_visco.cases.source import Source
+from firedrake_visco.keys import is_under
 
 logger = logging.getLogger("firedrake_visco")
 
@@ -30,18 +31,11 @@ _PRESSURE_KEYS = {"flow": {"biot_coefficient", "initial_pressure", "initial_head
 
 
 def check_keys(case: schema.Case, source: Source) -> None:
-    """Refuse a key that the physics cannot use, and the lack of one that it needs."""
+    """Warn of keys that have no effect. Refuse one that the physics cannot use, and the lack of one that it needs."""
     physics = case.model.physics
-    is_dry = physics in ("solid", "dynamic")
-    refused = _REFUSED[physics]
-    if is_dry and case.pressure:
-        refused = refused - {*_PRESSURE_KEYS, "model.gravity"}
-        for name, used in _PRESSURE_KEYS.items():
-            for key in getattr(case, name).given(*used) if getattr(case, name) else ():
-                logger.warning(source.error(f"{name}.{key}", f'model.physics is "{physics}", so this has no effect.'))
-    for key, reason in _idle(case):
-        logger.warning(source.error(key, f"this has no effect, as {reason}. Remove it."))
-    for key in sorted(refused):
+    for key, warning in _idle(case):
+        logger.warning(source.error(key, warning))
+    for key in sorted(_refused(case)):
         if _is_given(case, key):
             raise source.error(key, f'model.physics is "{physics}", which has no use for this. Remove one.')
     for key in _needed(case):
@@ -49,40 +43,75 @@ def check_keys(case: schema.Case, source: Source) -> None:
             raise source.error(key, f'this is missing, and the physics "{physics}" needs it.')
 
 
+def material_tables(case: schema.Case) -> dict[str, tuple[str, schema.Material]]:
+    """By region, each law's key and table."""
+    tables = {}
+    if case.material is not None:
+        tables["default"] = ("material", case.material)
+    for region, table in case.materials.items():
+        tables[region] = (f"materials.{region}", table)
+    return tables
+
+
+def _has_pressure_without_flow(case: schema.Case) -> bool:
+    return case.model.physics in ("solid", "dynamic") and bool(case.pressure)
+
+
 def _idle(case: schema.Case) -> Iterator[tuple[str, str]]:
-    """The keys that never reach a model, each with the reason. A model warns of those that it has no use for."""
-    laws = {"material": case.material} | {f"materials.{name}": law for name, law in case.materials.items()}
-    for key, law in laws.items():
-        if law and law.density is not None and case.model.physics != "dynamic":
-            yield f"{key}.density", "it is only an inertia, and the rock's weight is a model.body_force"
-        if law and law.law == "neural-stress" and _is_given(law, "network.isotropic"):
-            yield f"{key}.network.isotropic", "this network sees every component"
+    """The keys that never reach a model, each with its warning. A model warns of those that it has no use for."""
+
+    def because(reason: str) -> str:
+        return f"this has no effect, as {reason}. Remove it."
+
+    if _has_pressure_without_flow(case):
+        for name, used in _PRESSURE_KEYS.items():
+            if _is_given(case, name):
+                for key in getattr(case, name).given_except(*used):
+                    yield f"{name}.{key}", f'model.physics is "{case.model.physics}", so this has no effect.'
+    if case.material is not None and "default" in case.materials:
+        yield "material", because("materials.default covers the same cells")
+    for key, law in material_tables(case).values():
+        if law.density is not None and case.model.physics != "dynamic":
+            yield f"{key}.density", because("it is only an inertia, and the rock's weight is a model.body_force")
+        if law.law == "neural-stress" and _is_given(law, "network.isotropic"):
+            yield f"{key}.network.isotropic", because("this network sees every component")
     for name, side in case.boundary.items():
         moves = side.displacement is not None and any(side.displacement.given().values())
-        if side.history and not moves and not side.given("history", "roller", "displacement"):
-            yield f"boundary.{name}.history", "this side has no load for it to multiply"
+        has_load = bool(side.given_except("history", "roller", "displacement"))
+        if side.history is not None and not moves and not has_load:
+            yield f"boundary.{name}.history", because("this side has no load for it to multiply")
     if _is_given(case, "fluid.viscosity") and _is_given(case, "flow.conductivity"):
-        yield "fluid.viscosity", "it is part of flow.conductivity"
+        yield "fluid.viscosity", because("it is part of flow.conductivity")
     for table in case.sensors or ():
         if table.options and table.file is None:
-            yield "sensors.options", "they belong to a file"
+            yield "sensors.options", because("they belong to a file")
+
+
+def _refused(case: schema.Case) -> set[str]:
+    refused = _REFUSED[case.model.physics]
+    if _has_pressure_without_flow(case):
+        return refused - {*_PRESSURE_KEYS, "model.gravity"}
+    return refused
 
 
 def _needed(case: schema.Case) -> list[str]:
-    laws = [f"materials.{name}" for name in case.materials] + ["material"] * bool(case.material or not case.materials)
+    physics = case.model.physics
+    if physics in ("solid", "dynamic"):
+        laws = [key for key, _ in material_tables(case).values()] or ["material"]
+        densities = [f"{law}.density" for law in laws]
+        return laws + densities if physics == "dynamic" else laws
+    has_conductivity = _is_given(case, "flow.conductivity")
+    flow = ["flow"] if has_conductivity else ["flow", "flow.permeability"]
+    if physics == "two-phase":
+        return [*flow, "fluid.injected", "fluid.resident"]
     # A conductivity says all that the flow of one fluid needs of it.
-    transport = ["flow"] if _is_given(case, "flow.conductivity") else ["flow", "flow.permeability", "fluid"]
-    return {
-        "solid": laws,
-        "dynamic": laws + [f"{law}.density" for law in laws],
-        "single-phase": transport,
-        "two-phase": [*transport[:2], "fluid.injected", "fluid.resident"],
-    }[case.model.physics]
+    return flow if has_conductivity else [*flow, "fluid"]
 
 
 def _is_given(table: Any, key: str) -> bool:
-    if isinstance(table, dict):
-        name = next((name for name in table if f"{key}.".startswith(f"{name}.")), None)
-        return name is not None and (name == key or _is_given(table[name], key[len(name) + 1 :]))
-    first, _, rest = key.partition(".")
-    return first in table.given() and (not rest or _is_given(getattr(table, first), rest))
+    """Whether the file sets a dotted key within a table of the schema."""
+    entries = table if isinstance(table, dict) else table.given()
+    if key in entries:
+        return True
+    # The key is not split at its dots, since a region's name may hold some.
+    return any(_is_given(entry, key.removeprefix(f"{name}.")) for name, entry in entries.items() if is_under(key, name))

@@ -16,6 +16,11 @@ def in_si(value: Any, unit: str, depth: int = 0) -> Any:
     """A number or nested lists of numbers, each bare or with its unit."""
     if isinstance(value, list) and depth < MAX_NESTING:
         return [in_si(item, unit, depth + 1) for item in value]
+    return number_in_si(value, unit)
+
+
+def number_in_si(value: Any, unit: str) -> float:
+    """One number, bare or with its unit."""
     if isinstance(value, bool) or not isinstance(value, int | float | str):
         raise InputError(f'expected a number, or a string such as "1 {unit}".' if unit else "expected a number.")
     return to_si(value, unit)
@@ -36,7 +41,8 @@ def _varying(value: Any, unit: str) -> Any:
     if "file" in value:
         keywords = value.get("keyword")
         names = keywords if isinstance(keywords, list) else [keywords]
-        if set(value) != {"file", "keyword"} or not all(isinstance(item, str) for item in (value["file"], *names)):
+        are_text = all(isinstance(item, str) for item in (value["file"], *names))
+        if set(value) != {"file", "keyword"} or not are_text:
             raise InputError('a property from a file is written { file = "NAME", keyword = "PERMX" }.')
         return value
     if not value or (len(value) > 1 and {"layers", "cells", "points"} & set(value)):

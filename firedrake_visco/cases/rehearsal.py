@@ -10,6 +10,7 @@ from firedrake_visco.cases.case import Case
 from firedrake_visco.data.observations.data import chosen_quantities, with_noise
 from firedrake_visco.errors import InputError
 from firedrake_visco.keys import is_weight
+from firedrake_visco.materials.properties import Property
 from firedrake_visco.objective.noise import Noise
 from firedrake_visco.objective.priors import Prior
 from firedrake_visco.objective.unknowns import Scaling, Variable
@@ -17,7 +18,7 @@ from firedrake_visco.objective.unknowns import Scaling, Variable
 # Where the search starts if the case's own values are the truth: this far off in each scaled unknown.
 START_DISTANCE = 0.3
 # With a prior it is off by the prior's spread, but by no more than this.
-LONGEST_START_DISTANCE = 1.0
+MAX_START_DISTANCE = 1.0
 
 
 def rehearsal(
@@ -26,26 +27,34 @@ def rehearsal(
     """The inverse problem on noisy data at the sensors of `truth`, and the true values of its unknowns."""
     if noise.absolute is None and noise.relative is None:
         raise InputError("A rehearsal needs a noise level. Give --noise or --relative-noise.")
-    source = truth or case
-    data = []
+    true_case = truth or case
     scaling = Scaling(case.unknowns(), case.parameters)
-    for number, simulation in enumerate(source.simulations):
-        if not len(clean := simulation.run().sensors):
-            raise source._source.error("sensors", "this is missing, and a rehearsal takes its data there.")
-        used = chosen_quantities(use, list(dict.fromkeys(clean.quantities)), "sensors")
-        clean = clean.select(np.isin(clean.quantities, used) & (clean.times > simulation.times[0]))
-        data.append(replace(with_noise(noise.add_to(clean, seed + number), noise.absolute), source="synthetic data"))
-    known = source.parameters
-    values = {
-        item.key: known[item.key].value
-        for item in scaling.variables
-        if hasattr(known.get(item.key), "value") and known[item.key].shape == item.parameter.shape
-    }
+    data = [
+        _noisy_readings(true_case, simulation, noise, use, seed + number)
+        for number, simulation in enumerate(true_case.simulations)
+    ]
+    true_values = {}
+    for variable in scaling.variables:
+        parameter = true_case.parameters.get(variable.key)
+        if isinstance(parameter, Property) and parameter.shape == variable.parameter.shape:
+            true_values[variable.key] = parameter.value
     if truth is None:
         random = np.random.default_rng(seed)
         start = np.concatenate([_away_from_truth(variable, random) for variable in scaling.variables])
-        assign(scaling.parameters, scaling(np.clip(start, 0.9 * scaling.lower, 0.9 * scaling.upper)))
-    return case.problem(data, replace(noise, absolute=None)), values
+        within_bounds = np.clip(start, 0.9 * scaling.lower, 0.9 * scaling.upper)
+        assign(scaling.parameters, scaling(within_bounds))
+    # The data carry the absolute noise as their sigma.
+    return case.problem(data, replace(noise, absolute=None)), true_values
+
+
+def _noisy_readings(case: Case, simulation: Any, noise: Noise, use: list[str] | None, seed: int) -> Any:
+    clean = simulation.run().sensors
+    if not len(clean):
+        raise case._source.error("sensors", "this is missing, and a rehearsal takes its data there.")
+    used = chosen_quantities(use, list(dict.fromkeys(clean.quantities)), "sensors")
+    clean = clean.select(np.isin(clean.quantities, used) & (clean.times > simulation.times[0]))
+    noisy = with_noise(noise.add_to(clean, seed), noise.absolute)
+    return replace(noisy, source="synthetic data")
 
 
 def _away_from_truth(variable: Variable, random: np.random.Generator) -> np.ndarray:
@@ -55,7 +64,7 @@ def _away_from_truth(variable: Variable, random: np.random.Generator) -> np.ndar
         return np.zeros(variable.size)
     if variable.prior is None:
         return START_DISTANCE * signs
-    distance = min(variable.prior.spread or START_DISTANCE, LONGEST_START_DISTANCE)
+    distance = min(variable.prior.spread or START_DISTANCE, MAX_START_DISTANCE)
     if type(variable.prior) is Prior:
         return distance * signs
     # A prior on smoothness would take a rough guess for the expected pattern.

@@ -32,16 +32,19 @@ class Table(BaseModel):
     @model_validator(mode="before")
     @classmethod
     def _known_keys(cls, given: Any) -> Any:
-        for key in given if isinstance(given, dict) else ():
-            if key not in cls.model_fields:
-                raise InputError(f'there is no key "{key}". {suggest(key, cls.model_fields)}')
+        if isinstance(given, dict):
+            for key in given:
+                if key not in cls.model_fields:
+                    raise InputError(f'there is no key "{key}". {suggest(key, cls.model_fields)}')
         return given
 
-    def given(self, *without: str) -> dict[str, Any]:
-        """The keys that the file sets."""
-        return {
-            key: getattr(self, key) for key in type(self).model_fields if key in self.model_fields_set - set(without)
-        }
+    def given(self) -> dict[str, Any]:
+        """The keys that the file sets, with their values."""
+        return {key: getattr(self, key) for key in type(self).model_fields if key in self.model_fields_set}
+
+    def given_except(self, *keys: str) -> dict[str, Any]:
+        """What the file sets besides these `keys`."""
+        return {key: value for key, value in self.given().items() if key not in keys}
 
 
 class Series(Table, Generic[Value]):
@@ -68,16 +71,21 @@ def _profile(kind: type[Load]) -> Any:
     plain = list[float] if kind.rank else float
     value, gradient = (Annotated[plain, measured_in(unit)] for unit in (kind.unit, per_metre(kind.unit)))
     table = Profile.__class_getitem__((value, gradient))  # type: ignore[arg-type]
-    return (
-        Annotated[table, BeforeValidator(lambda given: given if isinstance(given, dict) else {"value": given})] | None
-    )
+    return Annotated[table, BeforeValidator(_uniform)] | None
+
+
+def _uniform(value: Any) -> Any:
+    """A bare value stands for a load with no gradient."""
+    return value if isinstance(value, dict) else {"value": value}
 
 
 def _listed(value: Any) -> Any:
+    """One table stands for a list of one."""
     return [value] if isinstance(value, dict) else value
 
 
 def _steady(value: Any) -> Any:
+    """A bare value stands for a series of one."""
     return value if isinstance(value, dict) else {"values": [value]}
 
 
@@ -238,6 +246,7 @@ class Motion(Table):
 
 
 def _by_axis(value: Any) -> Any:
+    """A list stands for a value along every axis."""
     if not isinstance(value, list):
         return value
     if len(value) not in (1, 2, 3):

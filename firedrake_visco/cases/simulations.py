@@ -1,15 +1,15 @@
 """Builds the simulations of a case. Experiments share every part whose table they leave as it is."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 import firedrake_visco as fv
-from firedrake_visco.cases import causes, grids, parts, schema
-from firedrake_visco.cases.physics import check_keys
-from firedrake_visco.cases.source import Source
+from firedrake_visco.cases import grids, loads, parts, schema
+from firedrake_visco.cases.physics import check_keys, material_tables
+from firedrake_visco.cases.source import Source, written_value
 from firedrake_visco.constants import GRAVITY, WATER_DENSITY
 from firedrake_visco.errors import InputError
 from firedrake_visco.geometry.sites import Sites
@@ -31,11 +31,12 @@ class Builder:
         self._comm = comm
         self._halves_steps = halves_steps
         self._halves_cells = halves_cells
+        # The key, the table and the object of each part.
         self._built: list[tuple[str, Any, Any]] = []
 
-    def like(self, coarse: Any, case: schema.Case) -> Any:
+    def refined_copy(self, coarse: Any, case: schema.Case, written: Mapping[str, Any]) -> Any:
         """The simulation of an experiment, with the values that its `coarse` one has now."""
-        fine = self.simulation(case)
+        fine = self.simulation(case, written)
         for key, parameter in fine.parameters.items():
             values = coarse.parameters[key].data
             variation = getattr(parameter, "variation", "uniform")
@@ -49,8 +50,8 @@ class Builder:
                 law.training_state = coarse.model.laws[key].training_state
         return fine
 
-    def simulation(self, case: schema.Case) -> Any:
-        """The simulation of one experiment."""
+    def simulation(self, case: schema.Case, written: Mapping[str, Any]) -> Any:
+        """The simulation of one experiment. `written` is the table that `case` was checked from."""
         source = self._source
         check_keys(case, source)
         with source.at("time"):
@@ -60,135 +61,133 @@ class Builder:
         with source.at("solver"):
             solver = fv.Solver(**case.solver.given())
         with source.at("sensors"):
-            sensors = case.sensors and list(map(parts.sensors_of, case.sensors))
+            sensors = [parts.sensors_of(table) for table in case.sensors or ()]
         mesh = self._part("mesh", (case.mesh, case.regions), lambda: self._mesh(case))
         for table in case.sensors or ():
             if table.on is not None:
                 with source.at("sensors.on"):
                     mesh.boundary(table.on)
+        self._check_displacements(case, written, mesh)
         with source.at(""):
             return fv.Simulation(self._model(case, mesh), times, sensors or None, solver)
 
     def _part(self, key: str, table: Any, build: Callable[[], Any]) -> Any:
+        """What `build` makes of the `table` under `key`, or what an earlier experiment made of an equal one."""
         for known_key, known_table, part in self._built:
-            if (known_key, known_table) == (key, table):
+            if known_key == key and known_table == table:
                 return part
         with self._source.at(key):
-            self._built.append((key, table, build()))
-        return self._built[-1][2]
+            part = build()
+        self._built.append((key, table, part))
+        return part
+
+    def _named_parts(self, key: str, tables: Mapping[str, Any], build: Callable[[Any], Any]) -> dict[str, Any]:
+        """A part for each of the tables [KEY.NAME], by its name."""
+        return {name: self._part(f"{key}.{name}", table, partial(build, table)) for name, table in tables.items()}
 
     def _mesh(self, case: schema.Case) -> Any:
         mesh = grids.mesh_of(case.mesh, self._source, self._comm)
         for name, box in case.regions.items():
             with self._source.at(f"regions.{name}"):
                 mesh.add_region(name, **box.given())
-        if not self._halves_cells:
-            return mesh
-        fine = refined(mesh)
-        found, cells = Sites(mesh).locate(fine.cell_centers)
-        fine.parents = mesh.comm.allreduce(np.bincount(found, mesh.cell_numbers[cells], len(fine.cell_centers))).astype(
-            int
-        )
-        fine.regions = {name: inside[fine.parents] for name, inside in mesh.regions.items()}
-        return fine
+        return _with_halved_cells(mesh) if self._halves_cells else mesh
+
+    def _check_displacements(self, case: schema.Case, written: Mapping[str, Any], mesh: Any) -> None:
+        """A list stands for every axis, so one that is too short must not leave the others free."""
+        for name in case.boundary:
+            key = f"boundary.{name}.displacement"
+            components = written_value(written, key)
+            if isinstance(components, list) and len(components) != mesh.dimension:
+                raise self._source.error(key, f"give {mesh.dimension} components, as the mesh has.")
 
     def _model(self, case: Any, mesh: Any) -> Any:
         laws = {
-            name: self._part(key, table, partial(parts.material_of, table, case, mesh))
-            for name, (key, table) in _material_tables(case).items()
+            region: self._part(key, table, partial(parts.material_of, table, case, mesh))
+            for region, (key, table) in material_tables(case).items()
         }
         material = laws if case.materials else laws.get("default")
-        boundaries = {
-            name: self._part(f"boundary.{name}", table, partial(causes.conditions_of, table))
-            for name, table in case.boundary.items()
-        }
-        for name, table in case.boundary.items():
-            if table.displacement and _listed_axes(self._source, name) not in (0, mesh.dimension):
-                raise self._source.error(
-                    f"boundary.{name}.displacement", f"give {mesh.dimension} components, as the mesh has."
-                )
-        options = parts.values_of(case.model, case, mesh, "physics", "damping") | {"boundaries": boundaries}
-        options["pressure"] = {
-            name: self._part(f"pressure.{name}", table, partial(causes.pressure_of, table))
-            for name, table in case.pressure.items()
-        }
+        boundaries = self._named_parts("boundary", case.boundary, loads.conditions_of)
+        options = parts.values_of(case.model, case, mesh, without=("physics", "damping"))
+        options["boundaries"] = boundaries
+        options["pressure"] = self._named_parts("pressure", case.pressure, loads.pressure_of)
         if "body_force" in options:
-            options["body_force"] = self._part(
-                "model.body_force", case.model.body_force, lambda: fv.BodyForce(options["body_force"])
-            )
+            build = partial(fv.BodyForce, options["body_force"])
+            options["body_force"] = self._part("model.body_force", case.model.body_force, build)
         if case.model.physics not in ("solid", "dynamic"):
             return self._porous(case, mesh, material, options)
+        # Without flow, gravity only enters the fluid's weight.
         options.pop("gravity", None)
-        options |= self._pore_fluid(case, mesh, case.model.gravity or 0.0)
+        if case.pressure:
+            options |= self._pore_fluid(case, mesh)
         if case.model.physics == "solid":
             return fv.Solid(mesh, material, **options)
         return fv.DynamicSolid(mesh, material, **options, **self._inertia(case, mesh))
 
-    def _pore_fluid(self, case: Any, mesh: Any, gravity: float) -> dict[str, Any]:
+    def _pore_fluid(self, case: Any, mesh: Any) -> dict[str, Any]:
         """What prescribed pressures need where no flow is solved."""
-        if not case.pressure:
-            return {}
         flow = case.flow or schema.Flow()
         density = case.fluid.density if case.fluid and case.fluid.density is not None else WATER_DENSITY
-        weight = density * (gravity or GRAVITY)
-        head = flow.initial_head
+        weight = density * (case.model.gravity or GRAVITY)
         if weight <= 0:
             raise self._source.error("fluid.density", f"this must be positive, but is {density:g}.")
+        head = flow.initial_head
         if flow.initial_pressure is not None:
             if head is not None:
                 raise self._source.error("flow", "give either initial_pressure or initial_head.")
+            # h = z + p / (ρ g), at the mesh's top.
             head = mesh.bounds[1, -1] + flow.initial_pressure / weight
 
         def coefficient() -> Any:
-            return fv.Property(
-                parts.values_of(flow, case, mesh).get("biot_coefficient", 1.0), "biot_coefficient", "", FRACTION
-            )
+            value = parts.values_of(flow, case, mesh).get("biot_coefficient", 1.0)
+            return fv.Property(value, "biot_coefficient", "", FRACTION)
 
         biot_coefficient = self._part("flow.biot_coefficient", flow.biot_coefficient, coefficient)
         return {"biot_coefficient": biot_coefficient, "fluid_weight": weight, "initial_head": head}
 
     def _inertia(self, case: Any, mesh: Any) -> dict[str, Any]:
-        tables = {name: table for name, (_, table) in _material_tables(case).items()}
-        densities = {name: parts.values_of(table, case, mesh)["density"] for name, table in tables.items()}
-        given = {name: table.density for name, table in tables.items()}
-        found = {"density": self._part("material", given, lambda: _joined_density(densities))}
-        for key, value in parts.values_of(case.model.damping or schema.Damping(), case, mesh).items():
-            unit = {"mass": "1/s", "stiffness": "s"}[key]
-            table = getattr(case.model.damping, key)
-            found[f"{key}_damping"] = self._part(
-                f"model.damping.{key}", table, partial(fv.Property, value, key, unit, NON_NEGATIVE)
-            )
+        """The density and the Rayleigh damping, as arguments of `DynamicSolid`."""
+        tables = {region: table for region, (_, table) in material_tables(case).items()}
+        densities = {region: parts.values_of(table, case, mesh)["density"] for region, table in tables.items()}
+        given = {region: table.density for region, table in tables.items()}
+        key = "materials" if case.materials else "material"
+        found = {"density": self._part(key, given, partial(_joined_density, densities))}
+        damping = case.model.damping or schema.Damping()
+        for name, value in parts.values_of(damping, case, mesh).items():
+            unit = {"mass": "1/s", "stiffness": "s"}[name]
+            build = partial(fv.Property, value, name, unit, NON_NEGATIVE)
+            found[f"{name}_damping"] = self._part(f"model.damping.{name}", getattr(damping, name), build)
         return found
 
     def _porous(self, case: Any, mesh: Any, material: Any, options: dict[str, Any]) -> Any:
         with self._source.at("flow"):
-            values = parts.values_of(case.flow, case, mesh, "capillary_pressure", "saturation_table")
-            *curves, capillary = parts.saturation_curves(case.flow)
-        options |= {key: values.pop(key) for key in _MODEL_KEYS_UNDER_FLOW if key in values}
+            values = parts.values_of(case.flow, case, mesh, without=("capillary_pressure", "saturation_table"))
+            injected_curve, resident_curve, capillary = parts.saturation_curves(case.flow)
+        for key in _MODEL_KEYS_UNDER_FLOW:
+            if key in values:
+                options[key] = values.pop(key)
         pores = self._part("flow", case.flow, lambda: fv.PoreSpace(**values))
-        options["wells"] = {
-            name: self._part(f"wells.{name}", table, partial(causes.well_of, table))
-            for name, table in case.wells.items()
-        }
+        options["wells"] = self._named_parts("wells", case.wells, loads.well_of)
 
         def fluid(key: str, table: schema.Fluid, curve: Any = None) -> Any:
-            return self._part(
-                key, (table, case.flow.saturation_table), lambda: parts.fluid_of(table, case, mesh, curve)
-            )
+            build = partial(parts.fluid_of, table, case, mesh, curve)
+            return self._part(key, (table, case.flow.saturation_table), build)
 
         if case.model.physics == "single-phase":
             return fv.SinglePhase(mesh, material, pores, fluid("fluid", case.fluid or schema.Fluid()), **options)
-        fluids = [
-            fluid(f"fluid.{name}", getattr(case.fluid, name), curve)
-            for name, curve in zip(("injected", "resident"), curves, strict=True)
-        ]
-        return fv.TwoPhase(mesh, material, pores, *fluids, capillary_pressure=capillary, **options)
+        injected = fluid("fluid.injected", case.fluid.injected, injected_curve)
+        resident = fluid("fluid.resident", case.fluid.resident, resident_curve)
+        return fv.TwoPhase(mesh, material, pores, injected, resident, capillary_pressure=capillary, **options)
 
 
-def _material_tables(case: schema.Case) -> dict[str, tuple[str, schema.Material]]:
-    """By region, each law's key and table."""
-    tables = {"default": ("material", case.material)} if case.material else {}
-    return tables | {name: (f"materials.{name}", table) for name, table in case.materials.items()}
+def _with_halved_cells(mesh: Any) -> Any:
+    """The refined mesh, whose cells know their `parents` and have those cells' regions."""
+    fine = refined(mesh)
+    children, local_parents = Sites(mesh).locate(fine.cell_centers)
+    # One rank finds each child, and the others add zero.
+    own_parents = np.bincount(children, weights=mesh.cell_numbers[local_parents], minlength=len(fine.cell_centers))
+    fine.parents = mesh.comm.allreduce(own_parents).astype(int)
+    fine.regions = {name: inside[fine.parents] for name, inside in mesh.regions.items()}
+    return fine
 
 
 def _joined_density(densities: dict[str, Any]) -> Any:
@@ -198,9 +197,3 @@ def _joined_density(densities: dict[str, Any]) -> Any:
     if not all(isinstance(density, float) for density in densities.values()):
         raise InputError("density must be one number for each law, where there are several laws.")
     return fv.Property(fv.Regions(densities), "density", "kg/m^3")
-
-
-def _listed_axes(source: Source, name: str) -> int:
-    """How many components a boundary's displacement has, if it is written as a list."""
-    written = source.table.get("boundary", {}).get(name, {}).get("displacement")
-    return len(written) if isinstance(written, list) else 0

@@ -11,6 +11,7 @@ from typing import Any
 
 from firedrake_visco.data.files import decode, read_bytes
 from firedrake_visco.errors import InputError
+from firedrake_visco.keys import is_under
 from firedrake_visco.storage import FilePath
 
 MAX_BASES = 16
@@ -18,7 +19,7 @@ MAX_BYTES = 2**26
 MAX_DEPTH = 16
 
 # Ways of saying the same thing. A table that uses one drops its base's others.
-_RIVALS = [
+_ALTERNATIVES = [
     [{"file"}, {"size", "cells", "simplices", "x", "y", "z"}],
     [{"size", "cells"}, {"x", "y", "z"}],
     [{"on"}, {"points"}, {"file"}],
@@ -34,34 +35,51 @@ _RIVALS = [
     [{"rate"}, {"bottom_hole_pressure"}],
     [{"young_modulus", "poisson_ratio"}, {"lame"}],
 ]
-_SETTINGS = {"solver", "max_iterations", "optimizer", "uncertainty", "forecast"}
-_NAMED = {"regions", "materials", "pressure", "boundary", "wells"}
+# These may change before a run or an inversion is resumed.
+_NOT_IN_IDENTITY = {"solver", "max_iterations", "optimizer", "uncertainty", "forecast"}
+# The keys of these tables are the user's own names.
+_TABLES_OF_NAMES = {"regions", "materials", "pressure", "boundary", "wells"}
+# An inner table with one of these keys is a single value, which is replaced and not merged.
 _WHOLE_VALUES = {"layers", "cells", "points", "file", "values", "edges"}
+
+
+class CaseError(InputError):
+    """An error whose message already names its case file and its key."""
 
 
 @dataclass
 class Source:
-    """`table` is the merged content, with every path made absolute. `texts` has each file's own text."""
+    """A case file with its bases.
+
+    Attributes:
+        path: The file that the user named.
+        table: The merged content. Each path in it has been joined to the folder of the file that gives it.
+        texts: Each file's own text, by its path.
+        origins: The file that gives each dotted key.
+    """
 
     path: Path
     table: dict[str, Any] = field(default_factory=dict)
     texts: dict[str, str] = field(default_factory=dict)
     origins: dict[str, Path] = field(default_factory=dict)
 
-    def error(self, key: str, message: str) -> InputError:
+    def error(self, key: str, message: str) -> CaseError:
         """An error that begins with the key and the file that gives it."""
         known = key
         while known and known not in self.origins:
             known = known.rpartition(".")[0]
-        return InputError(f"{self.origins.get(known, self.path)}: {f'{key}: ' if key else ''}{message}")
+        file = self.origins.get(known, self.path)
+        return CaseError(f"{file}: {key}: {message}" if key else f"{file}: {message}")
 
     def identity(self) -> str:
         """What decides the results: the table, with each file's content for its name, and without the solver."""
 
         def content(value: Any, key: str) -> Any:
             if isinstance(value, dict):
-                inner = {name: content(item, name) for name, item in value.items() if name not in _SETTINGS}
-                return {name: item for name, item in inner.items() if (name, item) != ("inversion", {})}
+                table = {name: content(item, name) for name, item in value.items() if name not in _NOT_IN_IDENTITY}
+                if table.get("inversion") == {}:
+                    del table["inversion"]
+                return table
             if isinstance(value, list):
                 return [content(item, key) for item in value]
             if key != "file" or not Path(value).is_file():
@@ -76,30 +94,38 @@ class Source:
         """Say where in the case an error from the library comes from."""
         try:
             yield
+        except CaseError:
+            raise
         except InputError as error:
-            message = str(error)
-            if message.startswith(tuple(f"{name}: " for name in self.texts)):
-                raise
-            first = (word := message.split()[0]).rstrip(":")
-            if word.count(".") + word.count(":") and first.partition(".")[0] in self.table:
-                raise self.error(first, message[len(first) :].lstrip(": ")) from None
-            within = next(
-                (known for known in self.origins if known.startswith(key) and known.endswith(f".{first}")), key
-            )
-            raise self.error(within, message) from None
+            raise self._located(str(error), key) from None
+
+    def _located(self, message: str, table_key: str) -> CaseError:
+        """The library begins a message with the key or the argument at fault, where it knows one."""
+        first_word = message.split()[0]
+        name = first_word.rstrip(":")
+        looks_like_key = "." in first_word or ":" in first_word
+        if looks_like_key and name.partition(".")[0] in self.table:
+            return self.error(name, message[len(name) :].lstrip(": "))
+        for key in self.origins:
+            is_within = not table_key or is_under(key, table_key)
+            if is_within and key.endswith(f".{name}"):
+                return self.error(key, message)
+        return self.error(table_key, message)
 
 
 def read_source(path: FilePath) -> Source:
     """Read a case file and the chain of files that it names as `base`."""
     source = Source(Path(path))
-    chain = list[tuple[Path, dict]]()
+    chain: list[tuple[Path, dict[str, Any]]] = []
     current = Path(path)
     while True:
         if len(chain) > MAX_BASES or any(current.resolve() == seen.resolve() for seen, _ in chain):
             raise InputError(f"{path}: base: the bases go round in a circle, or are over {MAX_BASES} deep.")
-        source.texts[str(current)], table = _parse(current)
+        text, table = _parse(current)
+        source.texts[str(current)] = text
+        base = table.pop("base", None)
         chain.append((current, table))
-        if (base := table.pop("base", None)) is None:
+        if base is None:
             break
         if not isinstance(base, str) or not _beside(current, base).is_file():
             raise InputError(f"{current}: base: there is no file {base!r} beside it. Check the path.")
@@ -110,17 +136,58 @@ def read_source(path: FilePath) -> Source:
 
 
 def merge(base: Mapping[str, Any], own: Mapping[str, Any], depth: int = 0, has_names: bool = False) -> dict[str, Any]:
-    """Tables merge key by key. One that names another law, or gives a property in another way, replaces."""
-    if own.get("law", base.get("law")) != base.get("law"):
+    """Tables merge key by key. One that names another law, or gives a property in another way, replaces.
+
+    `depth` is 0 for whole cases. `has_names` says that the keys are the user's names, as those of [wells] are.
+    """
+    if "law" in own and own["law"] != base.get("law"):
         return dict(own)
-    dropped = {key for ways in _RIVALS for way in ways if way & set(own) for other in ways for key in other - way}
-    # The names of regions, boundaries and wells are the user's own, and rival nothing.
-    merged = {key: value for key, value in base.items() if key not in dropped or not depth or has_names}
+    # Neither the top-level tables nor the user's names are alternatives to each other.
+    has_alternatives = depth > 0 and not has_names
+    dropped = _alternatives_to(set(own)) if has_alternatives else set()
+    merged = {key: value for key, value in base.items() if key not in dropped}
     for key, value in own.items():
-        both = isinstance(value, dict) and isinstance(merged.get(key), dict)
-        whole = both and depth and not has_names and _WHOLE_VALUES & (set(value) | set(merged[key]))
-        merged[key] = merge(merged[key], value, depth + 1, not depth and key in _NAMED) if both and not whole else value
+        are_tables = isinstance(value, dict) and isinstance(merged.get(key), dict)
+        if not are_tables or (has_alternatives and _WHOLE_VALUES & {*value, *merged[key]}):
+            merged[key] = value
+        else:
+            merged[key] = merge(merged[key], value, depth + 1, has_names=depth == 0 and key in _TABLES_OF_NAMES)
     return merged
+
+
+def _alternatives_to(keys: set[str]) -> set[str]:
+    """The keys that say in another way what these do."""
+    found: set[str] = set()
+    for ways in _ALTERNATIVES:
+        for way in ways:
+            if way & keys:
+                found |= set.union(*ways) - way
+    return found
+
+
+def written_value(table: Mapping[str, Any], key: str) -> Any:
+    """What a case's table gives for a dotted key, such as a parameter's, or None."""
+    value = _lookup(table, key)
+    if value is None:
+        # A neural law has the keys of its classical part in its own table.
+        return _lookup(table, key.replace(".classical.", "."))
+    return value
+
+
+def _lookup(table: Any, key: str) -> Any:
+    """Lists count from zero. The key is not split at its dots, since a name may hold some."""
+    if isinstance(table, list):
+        table = {str(number): entry for number, entry in enumerate(table)}
+    if not isinstance(table, Mapping):
+        return None
+    if key in table:
+        return table[key]
+    for name, entry in table.items():
+        if is_under(key, name):
+            found = _lookup(entry, key.removeprefix(f"{name}."))
+            if found is not None:
+                return found
+    return None
 
 
 def _parse(path: Path) -> tuple[str, dict[str, Any]]:
@@ -146,9 +213,8 @@ def _anchor(value: Any, file: Path, key: str, origins: dict[str, Path]) -> Any:
         return {name: _anchor(item, file, f"{key}.{name}".lstrip("."), origins) for name, item in value.items()}
     if key.endswith((".file", "solver.scratch")) and isinstance(value, str):
         return str(_beside(file, value))
-    if isinstance(value, list) and (key.endswith(".file") or any(isinstance(item, dict) for item in value)):
-        return [
-            _anchor(item, file, key if key.endswith(".file") else f"{key}.{number}", origins)
-            for number, item in enumerate(value)
-        ]
+    if key.endswith(".file") and isinstance(value, list):
+        return [_anchor(item, file, key, origins) for item in value]
+    if isinstance(value, list) and any(isinstance(item, dict) for item in value):
+        return [_anchor(item, file, f"{key}.{number}", origins) for number, item in enumerate(value)]
     return value

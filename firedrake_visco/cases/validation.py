@@ -16,8 +16,9 @@ def validate(kind: type[Checked], table: Any, source: Source, within: str = "") 
     try:
         return kind.model_validate(table)
     except ValidationError as error:
-        fault = _telling(error.errors())
-    key = ".".join(map(str, [*filter(None, [within]), *filter(_is_key, fault["loc"])]))
+        fault = _most_relevant(error.errors())
+    names = [str(part) for part in fault["loc"] if _is_key(part)]
+    key = ".".join([within, *names] if within else names)
     if key not in source.origins:
         # A single table or value may stand for a list of one.
         key = key.replace("observations.0", "observations").replace("sensors.0", "sensors")
@@ -39,16 +40,17 @@ def validate(kind: type[Checked], table: Any, source: Source, within: str = "") 
     raise source.error(key, message)
 
 
-def _telling(faults: list[Any]) -> Any:
+def _most_relevant(faults: list[Any]) -> Any:
     """The first fault. Where a key may take several forms, that of the form which the value comes nearest to."""
-    first = faults[0]["loc"]
-    shared = next((place for place, part in enumerate(first) if not _is_key(part)), None)
-    if shared is None:
+    location = faults[0]["loc"]
+    union_depth = next((depth for depth, part in enumerate(location) if not _is_key(part)), None)
+    if union_depth is None:
         return faults[0]
-    rivals = [fault for fault in faults if fault["loc"][:shared] == first[:shared]]
-    return max(rivals, key=lambda fault: (len(fault["loc"]), fault["type"] == "value_error"))
+    of_same_key = [fault for fault in faults if fault["loc"][:union_depth] == location[:union_depth]]
+    return max(of_same_key, key=lambda fault: (len(fault["loc"]), fault["type"] == "value_error"))
 
 
 def _is_key(part: str | int) -> bool:
-    """Pydantic also names the member of a union that it tried."""
-    return not (isinstance(part, str) and ("[" in part or part in ("int", "str", "float", "bool")))
+    """Besides keys, the location of a fault names the member of a union that Pydantic tried."""
+    is_type = isinstance(part, str) and ("[" in part or part in ("int", "str", "float", "bool"))
+    return not is_type

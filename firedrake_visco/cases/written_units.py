@@ -6,6 +6,7 @@ from contextlib import suppress
 from typing import Any
 
 from firedrake_visco.cases import schema
+from firedrake_visco.cases.source import written_value
 from firedrake_visco.data.observations.roles import quantity_of
 from firedrake_visco.data.units import conversion_factor
 from firedrake_visco.errors import InputError
@@ -18,8 +19,7 @@ def parameter_units(table: Mapping[str, Any], parameters: Mapping[str, Any]) -> 
     """By key, the first unit in which the case's `table` gives each parameter; by `KEY.REGION`, a region's own."""
     found = {}
     for key, parameter in parameters.items():
-        # A neural law has the keys of its classical part in its own table.
-        given = _lookup(table, key.replace(".classical.", "."))
+        given = written_value(table, key)
         entries = {key: given}
         if isinstance(given, Mapping):
             entries |= {f"{key}.{region}": given.get(region) for region in getattr(parameter, "regions", ())}
@@ -47,7 +47,10 @@ def quantity_units(tables: Iterable[schema.Observations]) -> dict[str, str]:
             noise = noises.get(name) if isinstance(table.noise, Mapping) else table.noise
             candidates = [*_units_in(noise), units.get(name), _mapping(table.options.get("units")).get("value")]
             if unit := _first_fitting(candidates, observable.unit):
-                (named if listed or name in units or name in noises else unnamed).setdefault(name, unit)
+                if listed or name in units or name in noises:
+                    named.setdefault(name, unit)
+                else:
+                    unnamed.setdefault(name, unit)
     return unnamed | named
 
 
@@ -61,31 +64,23 @@ def _mapping(value: Any) -> Mapping[str, Any]:
     return value if isinstance(value, Mapping) else {}
 
 
-def _lookup(table: Any, key: str) -> Any:
-    """What a dotted key leads to, or None. Lists count from zero, and a name may hold dots itself."""
-    if not key:
-        return table
-    entries = dict(enumerate(table)) if isinstance(table, list) else _mapping(table)
-    for name, entry in entries.items():
-        if f"{key}.".startswith(f"{name}.") and (found := _lookup(entry, key[len(f"{name}.") :])) is not None:
-            return found
-    return None
-
-
 def _units_in(value: Any) -> Iterator[str]:
     """Those that a value, a list, a property or a series writes."""
-    if isinstance(value, str) and (number := _NUMBER.match(value)):
-        yield value[number.end() :].strip()
+    if isinstance(value, str):
+        if number := _NUMBER.match(value):
+            yield value[number.end() :].strip()
     elif isinstance(value, list):
         for entry in value:
             yield from _units_in(entry)
     elif isinstance(value, Mapping) and "file" in value:
-        yield from _mapping(_mapping(value.get("options")).get("units")).values()
+        options = _mapping(value.get("options"))
+        yield from _mapping(options.get("units")).values()
     elif isinstance(value, Mapping):
         yield from _units_in([entry for name, entry in value.items() if name not in ("times", "level")])
 
 
 def _first_fitting(units: Iterable[Any], si_unit: str) -> str | None:
+    """The first of `units` that can be converted to `si_unit`."""
     for unit in units:
         if isinstance(unit, str):
             with suppress(InputError):

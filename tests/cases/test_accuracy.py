@@ -62,6 +62,14 @@ def test_the_estimated_error_is_within_a_factor_of_two_of_the_true_one(common_pa
     assert 0.5 < found["error"] / np.abs(sensors.values - exact(sensors)).max() < 2
 
 
+def test_only_a_quantity_with_a_noise_is_compared_with_one(tmp_path):
+    write(tmp_path / "data.csv", "time,z,uz,pressure\n0.5,1,-0.008,0.001\n")
+    tables = '[{ file = "data.csv", use = ["uz"], noise = 1e-3 }, { file = "data.csv", use = ["pressure"] }]'
+    found = accuracy(fv.Case(write(tmp_path / "case.toml", f"{TERZAGHI}observations = {tables}")))["quantities"]
+    assert found["uz"]["error_over_noise"] == pytest.approx(found["uz"]["error"] / 1e-3)
+    assert found["pressure"]["error_over_noise"] is None
+
+
 def test_the_shift_of_an_estimate_is_its_distance_from_the_truth(tmp_path):
     times = np.geomspace(300, 1e4, 30)
     observed = fv.Observations(times, np.tile([30.0, 4], (30, 1)), np.full(30, "head"), times)

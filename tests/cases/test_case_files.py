@@ -50,6 +50,17 @@ def case(folder, text):
         ("boundary.top.traction = [0, nan]", "boundary.top.traction: "),
         ("boundary.top.pressure = 0", "boundary.top.pressure: does not apply"),
         ("boundary.bottom.displacement = [0, 0, 0]", "boundary.bottom.displacement: give 2 components"),
+        (
+            "mesh = { size = [1, 1, 1], cells = [1, 1, 2] }\nboundary.bottom.displacement = [0, 0, 0]\n"
+            "experiments = [{ boundary.left.displacement = [0, 0] }]",
+            "boundary.left.displacement: give 3 components",
+        ),
+        (
+            "regions = { clay2.y = [0, 0.5], clay.y = [0.5, 1] }\n"
+            'materials.clay2 = { law = "elastic", lame = 1, shear_modulus = 1 }\n'
+            'materials.clay = { law = "elastic", lame = 1, shear_modulus = -1 }',
+            "materials.clay.shear_modulus: shear_modulus must be positive",
+        ),
         ("boundary.bottom.displacement = { y = 0 }\nboundary.bottom.roller = true", None),
         ("sensors.points = [[0.5, 1.2]]", r"own.toml: sensors: the sensor at \(0.5, 1.2\) lies outside"),
         ('sensors.on = "ground"', 'sensors.on: the grid has no boundary "ground"'),
@@ -83,6 +94,7 @@ def test_a_fault_is_named_with_its_file_and_key(common_path, text, message):
         ("unknowns.material.viscosty = {}", 'unknowns.material.viscosty: .*Did you mean "material.viscosity"'),
         ('unknowns.material.viscosity.bounds = ["3 Pa*s", 9]', "the guess must be finite, and between 3 and 9"),
         ('unknowns.material.lame.prior = "smooth"', "unknowns.material.lame: Smoothness and total variation need"),
+        ("unknowns = { spread = 0.5, material.lame = {} }", "unknowns.spread: expected a table"),
         ("unknowns.material.viscosity.only = [3]", "only must pick among its entries, which are: 1 to 2"),
         ("unknowns.material.lame = {}\ntime.end = 1", "has the time 1.5 s, but the run goes from 0 to 1 s"),
     ],
@@ -168,6 +180,41 @@ def test_experiments_share_their_unknowns_and_a_forecast_follows_them(common_pat
     estimate = inverse.solve()
     assert estimate.values["material.viscosity"]["layers"] == pytest.approx([1, 2])
     assert series(estimate.forecast(inverse.forecast), "ux") == pytest.approx(2 * series(truths[0].sensors, "ux"))
+
+
+@pytest.mark.parametrize(
+    ("law", "own", "key"),
+    [
+        (
+            'regions."bed.1".y = [0, 0.5]\nmaterials."bed.1" = { law = "elastic", lame = 2, shear_modulus = 1 }',
+            'materials."bed.1".lame = 7',
+            "materials.bed.1.lame",
+        ),
+        (
+            'material = { law = "generalized-maxwell", lame = 2, shear_modulus = 1, '
+            "branches = [{ shear_modulus = 1, viscosity = 1 }] }",
+            "material.branches = [{ shear_modulus = 1, viscosity = 7 }]",
+            "material.branches.0.viscosity",
+        ),
+        (
+            'material = { law = "neural", lame = 2, shear_modulus = 1, viscosity = 1, network.hidden = [2] }',
+            "material.viscosity = 7",
+            "material.classical.viscosity",
+        ),
+    ],
+    ids=["dotted region", "branch", "neural"],
+)
+def test_an_experiment_keeps_the_value_that_it_sets_for_an_unknown(tmp_path, law, own, key):
+    (tmp_path / "data.csv").write_text("time,x,y,ux\n0.5,0.5,1,0.3\n")
+    text = f'{law}\nobservations.file = "data.csv"\nunknowns.{key} = {{}}\nexperiments = [{{}}, {{ {own} }}]'
+    twice = case(tmp_path, text)
+    twice.solve(max_iterations=0, uncertainty=False)
+    assert twice.simulations[1].parameters[key].item() == 7
+
+
+def test_a_material_that_covers_no_cell_is_warned_of(tmp_path, caplog):
+    _ = case(tmp_path, 'materials.default = { law = "elastic", lame = 1, shear_modulus = 1 }').simulations
+    assert "base.toml: material: this has no effect" in caplog.text
 
 
 @both_ranks

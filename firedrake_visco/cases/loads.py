@@ -14,10 +14,11 @@ from firedrake_visco.errors import InputError
 
 def conditions_of(table: schema.Boundary) -> list[Any]:
     """All that one boundary's table asks for."""
-    history = table.history and _history(table.history, "")
+    history = None if table.history is None else _history(table.history, "")
     kinds = {key: kind for key, kind in boundary_loads().items() if key in table.given()}
-    if len(rivals := [key for key, kind in kinds.items() if kind.acts_on == "pressure"]) > 1:
-        raise InputError(f"give either {' or '.join(sorted(rivals, reverse=True))}.")
+    flow_keys = [key for key, kind in kinds.items() if kind.acts_on == "pressure"]
+    if len(flow_keys) > 1:
+        raise InputError(f"give either {' or '.join(sorted(flow_keys, reverse=True))}.")
     found: list[Any] = [_load(kind, getattr(table, key), history) for key, kind in kinds.items()]
     if table.displacement is not None:
         found.append(fv.Displacement(**table.displacement.given(), history=history))
@@ -30,8 +31,10 @@ def pressure_of(table: schema.RegionPressure) -> Any:
     """What holds throughout one region."""
     if (table.change is None) == (table.head is None):
         raise InputError("give either change or head.")
-    history = table.history and _history(table.history, "")
-    return _load(fv.Head, table.head, history) if table.head else _load(fv.PressureChange, table.change, history)
+    history = None if table.history is None else _history(table.history, "")
+    if table.head is not None:
+        return _load(fv.Head, table.head, history)
+    return _load(fv.PressureChange, table.change, history)
 
 
 def well_of(table: schema.Well) -> Any:
@@ -40,14 +43,15 @@ def well_of(table: schema.Well) -> Any:
     if table.along is not None and len({len(point) for point in table.along}) != 1:
         raise InputError("along is two points, with the same number of coordinates.")
     for key, unit in (("rate", "m^3/s"), ("bottom_hole_pressure", "Pa")):
-        if (series := values.get(key)) is not None:
-            steady = set(series.given()) == {"values"} and len(series.values) == 1
-            values[key] = series.values[0] if steady else fv.Schedule(*_series(series, unit))
+        series = values.get(key)
+        if series is not None:
+            is_steady = set(series.given()) == {"values"} and len(series.values) == 1
+            values[key] = series.values[0] if is_steady else fv.Schedule(*_series(series, unit))
     return fv.Well(**values)
 
 
 def _load(kind: type[Load], table: Any, history: Any) -> Load:
-    is_series = bool(table.given("value", "gradient", "level"))
+    is_series = bool(table.given_except("value", "gradient", "level"))
     if is_series and table.value is not None:
         raise InputError(f"{kind.key} has either a value, or a series.")
     if not is_series and table.value is None:
@@ -58,18 +62,23 @@ def _load(kind: type[Load], table: Any, history: Any) -> Load:
 
 def _history(table: schema.Series, unit: str) -> Any:
     history = fv.History(*_series(table, unit))
-    history.source = table.file and Path(table.file).name
+    history.source = Path(table.file).name if table.file else None
     return history
 
 
 def _series(table: schema.Series, unit: str) -> tuple[Any, Any]:
+    """The times and the values, in SI."""
     given = set(table.given()) & (set(schema.Series.model_fields) - {"relative"})
     if table.file is not None and given <= {"file", "column", "options"}:
-        column: dict[str, Any] = {} if table.column is None else {"column": table.column}
-        times, values = read_series(table.file, unit, **table.options | column)
+        options = dict(table.options)
+        if table.column is not None:
+            options["column"] = table.column
+        times, values = read_series(table.file, unit, **options)
     elif given == {"times", "values"}:
         times = np.array(table.times)
         values = np.array(table.values)
     else:
         raise InputError("a series in time has either times and values, or a file.")
-    return times, (values - fv.History(times, values)(0.0) if table.relative else values)
+    if table.relative:
+        values = values - fv.History(times, values)(0.0)
+    return times, values
