@@ -15,11 +15,11 @@ class Cells:
     """In the order of the mesh's `cell_centers`.
 
     Attributes:
-        corners: (cells, corners, dimension).
-        fields: The last time's, as means over each cell.
+        corners: (cells, corners, dimension), in m.
+        fields: The last time's, as (cells,) means.
         unknowns: For each that varies by cell or Gauss point, its values, deviations and truth,
             as (cells, 3, entries).
-        wells: The ends of each.
+        wells: The two ends of each, as (2, dimension).
         is_radial: Whether the first coordinate is a radius.
     """
 
@@ -29,13 +29,18 @@ class Cells:
     wells: dict[str, np.ndarray]
     is_radial: bool = False
 
+    @property
+    def dimension(self) -> int:
+        """That of the mesh."""
+        return self.corners.shape[2]
+
 
 def gather_cells(outcome: Outcome) -> dict[int, Cells]:
     """For each simulation, by its index. All ranks must call this; only the first gets anything."""
     gathered = {}
     for index, simulation in outcome.simulations.items():
         model = simulation.model
-        mesh = simulation.model.mesh
+        mesh = model.mesh
         corners = _gather(mesh, _in_cells(mesh, mesh.domain.coordinates))
         fields = {name: _gather(mesh, part) for name, part in _fields(mesh, outcome.runs[index].final).items()}
         unknowns = {key: _gather(mesh, part) for key, part in _unknowns(model, outcome).items()}
@@ -46,37 +51,50 @@ def gather_cells(outcome: Outcome) -> dict[int, Cells]:
 
 
 def _fields(mesh: Any, final: Any) -> dict[str, np.ndarray]:
+    """What is drawn of the last state, as (owned cells,) means. Stress and ux are drawn only if there is no fluid."""
     nodal, cells = final.for_paraview()
     fields = {name: cells[name] for name in ("saturation", "pressure") if name in cells}
-    if nodal:
-        motion = _in_cells(mesh, nodal["displacement"]).mean(axis=1)
-        if not fields:
-            normal = cells["stress"][:, :3]
-            shear = cells["stress"][:, 3:]
-            fields["von_mises"] = np.sqrt(4.5 * normal.var(axis=1) + 3 * (shear**2).sum(axis=1))
-            fields |= {"ux": motion[:, 0]} if mesh.dimension > 1 else {}
-        fields["uplift"] = motion[:, -1]
+    has_fluid = bool(fields)
+    if not nodal:
+        return fields
+    displacement = _in_cells(mesh, nodal["displacement"]).mean(axis=1)
+    if not has_fluid:
+        fields["von_mises"] = _von_mises(cells["stress"])
+        if mesh.dimension > 1:
+            fields["ux"] = displacement[:, 0]
+    fields["uplift"] = displacement[:, -1]
     return fields
 
 
+def _von_mises(stress: np.ndarray) -> np.ndarray:
+    """√(3/2 s : s), with s the deviator of (cells, 6) tensor components xx, yy, zz and the three shears."""
+    normal = stress[:, :3] - stress[:, :3].mean(axis=1, keepdims=True)
+    shear = stress[:, 3:]
+    return np.sqrt(1.5 * ((normal**2).sum(axis=1) + 2 * (shear**2).sum(axis=1)))
+
+
 def _unknowns(model: Any, outcome: Outcome) -> dict[str, np.ndarray]:
+    """The model's unknown fields, as (owned cells, 3, entries): values, standard deviations and truth."""
     found = {}
-    own = set(model.inputs.parameters.values())
+    parameters = set(model.inputs.parameters.values())
     for finding in outcome.findings:
         parameter = finding.variable.parameter
-        if parameter in own and (variation := variation_of(finding)) in ("cells", "points"):
-            parts = (finding.values, finding.deviations, true_values(finding, outcome.truth))
-            table = np.stack([part.reshape(len(parameter), -1) for part in parts], axis=1)
-            if variation == "cells":
-                found[finding.variable.key] = table[model.mesh.cell_numbers]
-            else:
-                found[finding.variable.key] = model.gauss().cell_means(table[model.gauss().order[1]])
+        variation = variation_of(finding)
+        if parameter not in parameters or variation not in ("cells", "points"):
+            continue
+        parts = (finding.values, finding.deviations, true_values(finding, outcome.truth))
+        table = np.stack([part.reshape(len(parameter), -1) for part in parts], axis=1)
+        if variation == "cells":
+            found[finding.variable.key] = table[model.mesh.cell_numbers]
+        else:
+            found[finding.variable.key] = model.gauss().cell_means(table[model.gauss().order[1]])
     return found
 
 
 def _in_cells(mesh: Any, function: Any) -> np.ndarray:
     """(owned cells, nodes of a cell, components)."""
-    return function.dat.data_ro_with_halos.reshape(-1, mesh.dimension)[mesh.nodes_of_cells(function.function_space())]
+    at_nodes = function.dat.data_ro_with_halos.reshape(-1, mesh.dimension)
+    return at_nodes[mesh.nodes_of_cells(function.function_space())]
 
 
 def _gather(mesh: Any, owned: np.ndarray) -> np.ndarray:

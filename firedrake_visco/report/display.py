@@ -37,18 +37,20 @@ class Display:
         """The instants of `times` in seconds; None without a start, or if they leave the calendar."""
         if self.start is None:
             return None
-        earliest, latest = ((end - self.start) / np.timedelta64(1, "s") for end in (_FIRST_DATE, _LAST_DATE))
+        earliest = (_FIRST_DATE - self.start) / np.timedelta64(1, "s")
+        latest = (_LAST_DATE - self.start) / np.timedelta64(1, "s")
         if not ((earliest <= times) & (times <= latest)).all():
             return None
         return self.start + np.round(times * 1e6).astype("timedelta64[us]")
 
     def iso_dates(self, times: np.ndarray) -> np.ndarray | None:
         """Those instants as text, all to the day, the second or the microsecond, as they need."""
-        if (instants := self.dates(times)) is None:
+        instants = self.dates(times)
+        if instants is None:
             return None
-        # Seconds over a century carry a round-off of microseconds.
-        for unit, half in (("D", 43_200_000_000), ("s", 500_000)):
-            rounded = (instants + np.timedelta64(half, "us")).astype(f"datetime64[{unit}]")
+        for unit, half_unit in (("D", np.timedelta64(12, "h")), ("s", np.timedelta64(500, "ms"))):
+            rounded = (instants + half_unit).astype(f"datetime64[{unit}]")
+            # Seconds over a century carry a round-off of microseconds.
             if (abs(instants - rounded) <= np.timedelta64(10, "us")).all():
                 return np.datetime_as_string(rounded)
         return np.datetime_as_string(instants)

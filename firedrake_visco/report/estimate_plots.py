@@ -1,6 +1,7 @@
 """Pictures of the estimates, and of the search for them."""
 
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,8 @@ from firedrake_visco.report.numbers import Scale, scale_for
 from firedrake_visco.report.outcome import Outcome
 
 MAX_CORRELATED = 24
+# With no more unknowns than this, each correlation is printed in its square.
+MAX_ANNOTATED = 12
 
 
 def profiles(outcome: Outcome) -> Iterator[Picture]:
@@ -36,32 +39,44 @@ def profiles(outcome: Outcome) -> Iterator[Picture]:
         models = (simulation.model for simulation in outcome.simulations.values())
         model = next(item for item in models if finding.variable.parameter in set(item.inputs.parameters.values()))
         scale = scale_for(finding.values, unit_of(finding), wanted_unit(finding, outcome.display))
-        _profile(plot, finding, scale, true_values(finding, outcome.truth), np.ptp(model.mesh.bounds[:, -1]))
+        thickness = np.ptp(model.mesh.bounds[:, -1])
+        _profile(plot, finding, scale, true_values(finding, outcome.truth), thickness)
     yield picture(figure, "Each layer's estimate against the depth below the top of the mesh")
 
 
 def field_maps(outcome: Outcome, cells: dict[int, Cells]) -> Iterator[Picture]:
     """Each unknown that varies from cell to cell, beside its standard deviation."""
     for finding in outcome.findings:
-        key = finding.variable.key
-        unit = unit_of(finding)
-        if (mesh := next((item for item in cells.values() if key in item.unknowns), None)) is None:
-            continue
-        values, deviations, truth = mesh.unknowns[key][..., 0].T
-        span = np.concatenate([values, truth])
-        layers = [Layer("Estimate", unit, values, "viridis", may_be_logarithmic=True, span=span)]
-        caption = "The first entry of " * (mesh.unknowns[key].shape[-1] > 1) + f"{key} in each cell"
-        if np.isfinite(deviations).any():
-            layers.append(Layer("Standard deviation", unit, deviations, "magma_r", may_be_logarithmic=True))
-            blank = "The cells left out" if mesh.corners.shape[2] == 1 else "Grey cells"
-            caption += f". {blank} are not determined" if np.isnan(deviations).any() else ""
-        elif has_uncertainty(outcome):
-            caption += ". The data determine no cell by itself, so this is only one of many fields that fit"
-        if np.isfinite(truth).all():
-            layers.append(Layer("Truth", unit, truth, "viridis", may_be_logarithmic=True, span=span))
-        relative = np.log(values) if finding.variable.kind == "logarithmic" else values
-        layers = [layer._replace(wanted_unit=wanted_unit(finding, outcome.display)) for layer in layers]
-        yield draw_layers(mesh, layers, [extreme_cell(mesh, relative - np.median(relative))] * len(layers), caption)
+        mesh = next((item for item in cells.values() if finding.variable.key in item.unknowns), None)
+        if mesh is not None:
+            yield _field_map(outcome, finding, mesh)
+
+
+def _field_map(outcome: Outcome, finding: Finding, cells: Cells) -> Picture:
+    key = finding.variable.key
+    table = cells.unknowns[key]
+    values, deviations, truth = table[..., 0].T
+    layer = partial(
+        Layer, unit=unit_of(finding), may_be_logarithmic=True, wanted_unit=wanted_unit(finding, outcome.display)
+    )
+    # The estimate and the truth share their colours.
+    both = np.concatenate([values, truth])
+    layers = [layer("Estimate", values=values, colors="viridis", color_range=both)]
+    caption = f"{key} in each cell"
+    if table.shape[-1] > 1:
+        caption = f"The first entry of {caption}"
+    if np.isfinite(deviations).any():
+        layers.append(layer("Standard deviation", values=deviations, colors="magma_r"))
+        if np.isnan(deviations).any():
+            blank = "The cells left out" if cells.dimension == 1 else "Grey cells"
+            caption += f". {blank} are not determined"
+    elif has_uncertainty(outcome):
+        caption += ". The data determine no cell by itself, so this is only one of many fields that fit"
+    if np.isfinite(truth).all():
+        layers.append(layer("Truth", values=truth, colors="viridis", color_range=both))
+    scaled = np.log(values) if finding.variable.kind == "logarithmic" else values
+    anomaly = extreme_cell(cells, scaled - np.median(scaled))
+    return draw_layers(cells, layers, [anomaly] * len(layers), caption)
 
 
 def history(misfits: list[float]) -> Iterator[Picture]:
@@ -77,35 +92,48 @@ def history(misfits: list[float]) -> Iterator[Picture]:
 
 def correlations(outcome: Outcome) -> Iterator[Picture]:
     """Between the numbers that the data determine, if they are few."""
-    if outcome.estimate is None or (spread := outcome.estimate._spread) is None:
+    estimate = outcome.estimate
+    if estimate is None or estimate._spread is None:
         return
-    if not 1 < sum(len(distinct_entries(finding)) for finding in outcome.findings) <= MAX_CORRELATED:
+    unknowns = sum(len(distinct_entries(finding)) for finding in outcome.findings)
+    if unknowns > MAX_CORRELATED:
         return
-    columns: dict[str, int] = {}
-    start = 0
-    for finding in outcome.estimate._findings:
-        if not is_weight(finding.variable.key):
-            labels = finding.variable.labels()
-            entries = distinct_entries(finding)
-            columns |= {labels[entry]: start + entry for entry in entries if finding.deviations[entry] > 0}
-        start += len(finding.values)
-    if (count := len(columns)) < 2:
+    columns = _determined_columns(estimate._findings)
+    count = len(columns)
+    if count < 2:
         return
-    matrix = correlation_matrix(spread[:, list(columns.values())])
+    matrix = correlation_matrix(estimate._spread[:, list(columns.values())])
     figure, (plot,) = panels(1, height=min(1.2 + 0.36 * count, 6))
     image = plot.imshow(matrix, cmap="RdBu_r", vmin=-1, vmax=1)
     figure.colorbar(image, cax=plot.inset_axes([1.05, 0, 0.05, 1]), ticks=[-1, 0, 1])
     plot.set_yticks(range(count), [f"{shortened(name)}  {number}" for number, name in enumerate(columns, 1)])
     plot.set_xticks(range(count), map(str, range(1, count + 1)))
-    for (row, column), value in np.ndenumerate(matrix if count <= 12 else []):
-        color = "white" if abs(value) > 0.6 else INK
-        plot.text(column, row, f"{value:z.2f}".replace("-", "−"), ha="center", va="center", fontsize=7, color=color)
+    if count <= MAX_ANNOTATED:
+        for (row, column), value in np.ndenumerate(matrix):
+            text = f"{value:z.2f}".replace("-", "−")
+            color = "white" if abs(value) > 0.6 else INK
+            plot.text(column, row, text, ha="center", va="center", fontsize=7, color=color)
     yield picture(figure, "Correlations. Near 1 or −1, the data hardly tell two unknowns apart")
+
+
+def _determined_columns(findings: list[Finding]) -> dict[str, int]:
+    """By the name of each number that has a standard deviation, its column in the posterior's factor."""
+    columns = {}
+    start = 0
+    for finding in findings:
+        if not is_weight(finding.variable.key):
+            labels = finding.variable.labels()
+            for entry in distinct_entries(finding):
+                if finding.deviations[entry] > 0:
+                    columns[labels[entry]] = start + entry
+        start += len(finding.values)
+    return columns
 
 
 def _profile(plot: Any, finding: Finding, scale: Scale, truth: np.ndarray, thickness: float) -> None:
     length = scale_for(thickness, "position")
     edges = np.linspace(0, thickness / length.size, len(finding.values) + 1)
+    # Each value is drawn twice, at the top and at the bottom of its layer.
     depths = np.repeat(edges, 2)[1:-1]
     undetermined = np.repeat(np.isnan(finding.deviations), 2)
     values, low, high, truth = (

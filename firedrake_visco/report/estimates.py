@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from firedrake_visco.inverse.estimate import Finding
+from firedrake_visco.inverse.validation import root_mean_square
 from firedrake_visco.report.display import Display
 from firedrake_visco.report.numbers import Scale, scale_for, significant, supported
 from firedrake_visco.report.outcome import Outcome
 
 MAX_ROWS = 40
-_UNDETERMINED = "not determined"
 
 
 class Row(NamedTuple):
@@ -29,18 +29,19 @@ class Row(NamedTuple):
 
 def estimate_rows(outcome: Outcome) -> Iterator[Row]:
     """One for each unknown number, but only one for a field."""
-    missing = _UNDETERMINED if has_uncertainty(outcome) else "uncertainty not computed"
+    has_posterior = has_uncertainty(outcome)
     for finding in outcome.findings:
         truth = true_values(finding, outcome.truth)
         distinct = distinct_entries(finding)
         if len(distinct) > MAX_ROWS or variation_of(finding) in ("cells", "points"):
-            yield _field_row(finding, truth, missing, wanted_unit(finding, outcome.display))
+            yield _field_row(finding, truth, has_posterior, wanted_unit(finding, outcome.display))
             continue
         names = finding.variable.labels()
         for entry in distinct:
-            numbers = np.array([part[entry] for part in (*finding[1:], truth)])
-            scale = scale_for(numbers[0], unit_of(finding), wanted_unit(finding, outcome.display, entry))
-            yield _row(names[entry], scale, numbers, missing)
+            scale = scale_for(finding.values[entry], unit_of(finding), wanted_unit(finding, outcome.display, entry))
+            parts = (finding.values, finding.deviations, finding.low, finding.high, truth)
+            numbers = np.array([part[entry] for part in parts])
+            yield _row(names[entry], scale, numbers, has_posterior)
 
 
 def has_uncertainty(outcome: Outcome) -> bool:
@@ -56,8 +57,10 @@ def unit_of(finding: Finding) -> str:
 def wanted_unit(finding: Finding, display: Display, entry: int | None = None) -> str | None:
     """The unit that the reader asked for, if any: for the whole unknown, or for one flat `entry` of it."""
     regions = getattr(finding.variable.parameter, "regions", ())
-    own = [regions[entry * len(regions) // len(finding.values)]] if regions and entry is not None else []
-    return display.unit_of(finding.variable.key, own)
+    if entry is None or not regions:
+        return display.unit_of(finding.variable.key)
+    entries_per_region = len(finding.values) // len(regions)
+    return display.unit_of(finding.variable.key, [regions[entry // entries_per_region]])
 
 
 def variation_of(finding: Finding) -> str:
@@ -79,21 +82,33 @@ def true_values(finding: Finding, truth: Mapping[str, Any]) -> np.ndarray:
     parameter = finding.variable.parameter
     if isinstance(given, Mapping):
         regions = getattr(parameter, "regions", ())
-        given = [given.get(name, given.get("default")) for name in regions] or given.get(variation_of(finding))
+        if regions:
+            given = [given.get(name, given.get("default")) for name in regions]
+        else:
+            given = given.get(variation_of(finding))
     try:
         return np.broadcast_to(np.array(given, dtype=float), parameter.shape).ravel()
     except ValueError:
         return np.full(len(finding.values), np.nan)
 
 
-def _row(name: str, scale: Scale, numbers: np.ndarray, missing: str) -> Row:
+def _why_no_deviation(has_posterior: bool) -> str:
+    return "not determined" if has_posterior else "uncertainty not computed"
+
+
+def _row(name: str, scale: Scale, numbers: np.ndarray, has_posterior: bool) -> Row:
     value, deviation, low, high, truth = (numbers / scale.size).tolist()
     if np.isnan(deviation):
-        shown = f"stopped at {significant(value, 2)}" if missing == _UNDETERMINED else significant(value, 4)
-        return Row(name, scale.unit, shown, remark=missing, truth=significant(truth))
-    # An end far from the estimate is no better known than that distance.
-    ends = [supported(end, min(max(deviation, abs(end - value) / 10), abs(end))) for end in (low, high)]
-    error = f"{(value - truth) / deviation:+.1f}".replace("-", "−") if deviation and np.isfinite(truth) else "–"
+        shown = f"stopped at {significant(value, 2)}" if has_posterior else significant(value, 4)
+        return Row(name, scale.unit, shown, remark=_why_no_deviation(has_posterior), truth=significant(truth))
+    ends = []
+    for end in (low, high):
+        # An end far from the estimate is no better known than that distance.
+        precision = max(deviation, abs(end - value) / 10)
+        ends.append(supported(end, min(precision, abs(end))))
+    error = "–"
+    if deviation and np.isfinite(truth):
+        error = f"{(value - truth) / deviation:+.1f}".replace("-", "−")
     return Row(
         name,
         scale.unit,
@@ -105,22 +120,23 @@ def _row(name: str, scale: Scale, numbers: np.ndarray, missing: str) -> Row:
     )
 
 
-def _field_row(finding: Finding, truth: np.ndarray, missing: str, wanted: str | None) -> Row:
+def _field_row(finding: Finding, truth: np.ndarray, has_posterior: bool, wanted: str | None) -> Row:
     scale = scale_for(finding.values, unit_of(finding), wanted)
     known = np.isfinite(finding.deviations)
 
-    def span(values: np.ndarray) -> str:
+    def value_range(values: np.ndarray) -> str:
         return " to ".join(significant(end / scale.size, 2) for end in (values.min(), values.max()))
 
-    remarks = []
-    error = "–"
+    remark = _why_no_deviation(has_posterior)
     if known.any():
-        remarks.append(f"median standard deviation {significant(np.median(finding.deviations[known]) / scale.size, 2)}")
-    if not known.all():
-        remarks.append(f"{(~known).sum():,} {missing}" if known.any() else missing)
-    if (compared := (finding.deviations > 0) & np.isfinite(truth)).any():
+        median = significant(np.median(finding.deviations[known]) / scale.size, 2)
+        others = "" if known.all() else f"; {(~known).sum():,} {remark}"
+        remark = f"median standard deviation {median}{others}"
+    error = "–"
+    compared = (finding.deviations > 0) & np.isfinite(truth)
+    if compared.any():
         errors = (finding.values - truth)[compared] / finding.deviations[compared]
-        error = f"{np.sqrt(np.mean(errors**2)):.1f} rms"
+        error = f"{root_mean_square(errors):.1f} rms"
     name = f"{finding.variable.key} ({len(known):,} values)"
-    true = span(truth) if np.isfinite(truth).all() else "–"
-    return Row(name, scale.unit, span(finding.values), remark="; ".join(remarks), truth=true, error=error)
+    true_range = value_range(truth) if np.isfinite(truth).all() else "–"
+    return Row(name, scale.unit, value_range(finding.values), remark=remark, truth=true_range, error=error)

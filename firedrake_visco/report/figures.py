@@ -2,6 +2,7 @@
 
 import base64
 import io
+import math
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -13,7 +14,10 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from PIL import Image
 
-BLUE, ORANGE, GREY, INK = "#1f66a8", "#d9631e", "#8a939c", "#1d2730"
+BLUE = "#1f66a8"
+ORANGE = "#d9631e"
+GREY = "#8a939c"
+INK = "#1d2730"
 COLORS = (BLUE, ORANGE, "#2a9073", "#8a5aa8", "#b8921a", "#c2456b")
 WIDTH = 9.0
 _STYLE: Any = {
@@ -36,7 +40,7 @@ _STYLE: Any = {
 
 
 class Picture(NamedTuple):
-    """A PNG as a data address."""
+    """A PNG as a data URL, with its caption."""
 
     address: str
     caption: str
@@ -53,7 +57,7 @@ def report_style() -> Iterator[None]:
 def panels(count: int, columns: int = 2, height: float = 2.8, **options: Any) -> tuple[Figure, list[Any]]:
     """A figure as wide as the page, with `count` axes in rows of that `height`."""
     columns = min(columns, count)
-    rows = -(-count // columns)
+    rows = math.ceil(count / columns)
     figure = Figure((WIDTH, height * rows), dpi=140, layout="constrained")
     axes = list(figure.subplots(rows, columns, squeeze=False, **options).flat)
     for spare in axes[count:]:
@@ -62,17 +66,22 @@ def panels(count: int, columns: int = 2, height: float = 2.8, **options: Any) ->
 
 
 def picture(figure: Figure, caption: str) -> Picture:
-    """A palette makes the image a third of the size."""
+    """The figure as it goes into the page."""
     canvas = FigureCanvasAgg(figure)
     canvas.draw()
     image = Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")
-    image.quantize(256, Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE).save(file := io.BytesIO(), "png")
+    file = io.BytesIO()
+    # A palette makes the image a third of the size.
+    image.quantize(256, Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE).save(file, "png")
     return Picture("data:image/png;base64," + base64.b64encode(file.getvalue()).decode(), caption)
 
 
 def logarithmic(axis: Any) -> None:
-    """Matplotlib's own labels for such an axis are mathtext, which is switched off."""
-    axis.axes.set(**{f"{axis.axis_name}scale": "log"})
+    """Make an axis logarithmic. Matplotlib's own labels for it are mathtext, which is switched off."""
+    if axis.axis_name == "x":
+        axis.axes.set_xscale("log")
+    else:
+        axis.axes.set_yscale("log")
     label_decades(axis)
 
 
@@ -88,22 +97,23 @@ def label_decades(axis: Any) -> None:
     axis.set_minor_formatter(between)
 
 
-def spread_out(count: int, most: int) -> np.ndarray:
-    """At most so many of `count` indices, evenly spaced and with both ends."""
-    return np.linspace(0, count - 1, min(count, most)).round().astype(int)
+def evenly_spaced(count: int, limit: int) -> np.ndarray:
+    """At most `limit` of `count` indices, with both ends."""
+    return np.linspace(0, count - 1, min(count, limit)).round().astype(int)
 
 
-def outline(values: np.ndarray, most: int = 4000) -> np.ndarray:
-    """At most so many indices into a curve, among them all its peaks as far as the eye can tell."""
-    if len(values) <= most:
+def outline(values: np.ndarray, limit: int = 4000) -> np.ndarray:
+    """At most `limit` indices into a curve: its least and its greatest value in each block, so that no peak is lost."""
+    if len(values) <= limit:
         return np.arange(len(values))
-    width = -(-2 * len(values) // most)
-    blocks = np.pad(values, (0, -len(values) % width), "edge").reshape(-1, width)
+    width = math.ceil(2 * len(values) / limit)
+    padding = -len(values) % width
+    blocks = np.pad(values, (0, padding), "edge").reshape(-1, width)
     starts = width * np.arange(len(blocks))
     return np.unique([starts + blocks.argmin(axis=1), starts + blocks.argmax(axis=1)])
 
 
-def shortened(name: str, most: int = 40) -> str:
-    """A name that leaves room for the plot."""
+def shortened(name: str, limit: int = 40) -> str:
+    """The end of a name, in at most `limit` characters, which leave room for the plot."""
     name = " ".join(name.split())
-    return name if len(name) <= most else "…" + name[1 - most :]
+    return name if len(name) <= limit else "…" + name[-(limit - 1) :]

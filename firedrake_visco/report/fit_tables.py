@@ -29,7 +29,8 @@ class Score(NamedTuple):
 
 def error_rows(outcome: Outcome) -> Iterator[tuple[str, ...]]:
     """For each set and quantity, and for each station if a few have names: its residuals."""
-    for use, fits in (("fitted", outcome.estimate.fits if outcome.estimate else []), ("held out", outcome.held_out)):
+    fitted = outcome.estimate.fits if outcome.estimate else []
+    for use, fits in (("fitted", fitted), ("held out", outcome.held_out)):
         for fit in fits:
             for quantity, everywhere in rows_by_quantity(fit.observed).items():
                 for name, rows in _by_station(fit, everywhere).items():
@@ -55,15 +56,17 @@ def offset_rows(estimate: Estimate, display: Display) -> Iterator[tuple[str, ...
         deviation = offset["standard_deviation"]
         scale = display.scale(offset["quantity"], [offset["value"], deviation or 0])
         value = offset["value"] / scale.size
-        numbers = (significant(value, 4), "–")
-        if deviation is not None:
+        if deviation is None:
+            numbers = (significant(value, 4), "–")
+        else:
             numbers = (supported(value, deviation / scale.size), significant(deviation / scale.size, 2))
         yield offset_label(estimate, offset), quantity_named(offset["quantity"]).label, *numbers, scale.unit
 
 
 def offset_label(estimate: Estimate, offset: Mapping[str, Any]) -> str:
     """The gauge's name, with its experiment's number if there are several."""
-    return offset_name(offset) + (f", experiment {offset['experiment'] + 1}" if len(estimate.fits) > 1 else "")
+    name = offset_name(offset)
+    return f"{name}, experiment {offset['experiment'] + 1}" if len(estimate.fits) > 1 else name
 
 
 def source_of(fit: Fit) -> str:
@@ -74,6 +77,9 @@ def source_of(fit: Fit) -> str:
 def _by_station(fit: Fit, rows: np.ndarray) -> dict[str, np.ndarray]:
     """Those `rows` by their stations' names; by the file's, where they have none or too many."""
     stations = fit.observed.stations
-    if stations is None or len(names := dict.fromkeys(stations[rows].tolist())) > MAX_STATIONS:
+    if stations is None:
+        return {source_of(fit): rows}
+    names = dict.fromkeys(stations[rows].tolist())
+    if len(names) > MAX_STATIONS:
         return {source_of(fit): rows}
     return {name or source_of(fit): rows[stations[rows] == name] for name in names}

@@ -28,12 +28,16 @@ def prepare_folder(folder: FilePath, overwrite: bool, comm: "Comm | None" = None
     """Create `folder`. Refuse it if it cannot be written, or holds results not to be overwritten or resumed."""
 
     def prepare() -> None:
-        with writing(path := Path(folder)):
+        path = Path(folder)
+        with writing(path):
             path.mkdir(parents=True, exist_ok=True)
-            saved = [path / CHECKPOINT] * (path / CHECKPOINT).exists()
+            earlier = results_in(path)
+            has_checkpoint = (path / CHECKPOINT).exists()
+            if has_checkpoint:
+                earlier.append(path / CHECKPOINT)
             # Work that was killed before its first checkpoint has left nothing worth keeping.
-            resumable = resume and (saved or not (path / "result.json").exists())
-            if not overwrite and not resumable and (earlier := results_in(path) + saved):
+            resumable = resume and (has_checkpoint or not (path / "result.json").exists())
+            if earlier and not overwrite and not resumable:
                 raise InputError(
                     f"{earlier[0]} is a result of an earlier run. "
                     "Pass --overwrite (overwrite=True in a script) to replace it, "
@@ -69,16 +73,20 @@ def results_in(folder: Path) -> list[Path]:
 def set_aside(folder: Path, keep: Collection[str]) -> None:
     """Move earlier results, unless they match a pattern to `keep`, to where nobody takes them for the new ones."""
     for path in results_in(folder):
-        if not any(fnmatch(str(name := path.relative_to(folder)), kept) for kept in keep):
-            with writing(target := folder / SUPERSEDED / name):
-                target.parent.mkdir(parents=True, exist_ok=True)
-                path.replace(target)
-            _remove_if_empty(path.parent)
+        name = path.relative_to(folder)
+        if any(fnmatch(str(name), pattern) for pattern in keep):
+            continue
+        target = folder / SUPERSEDED / name
+        with writing(target):
+            target.parent.mkdir(parents=True, exist_ok=True)
+            path.replace(target)
+        _remove_if_empty(path.parent)
 
 
 def discard_replaced(folder: Path) -> None:
     """Delete what was set aside and now has a successor. The rest stays: it may be this run's input."""
-    for path in results_in(aside := folder / SUPERSEDED):
+    aside = folder / SUPERSEDED
+    for path in results_in(aside):
         if (folder / path.relative_to(aside)).exists():
             with writing(path):
                 path.unlink()

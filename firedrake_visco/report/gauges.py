@@ -14,7 +14,8 @@ def gauge_name(observations: Observations, row: int, length: Scale) -> str:
     """The station's name if the gauge of that row has one, or else where it is, in the unit `length`."""
     if observations.stations is not None and observations.stations[row]:
         return shortened(str(observations.stations[row]), 30)
-    return _place(observations.points[row], None if observations.ends is None else observations.ends[row], length)
+    end = None if observations.ends is None else observations.ends[row]
+    return _place(observations.points[row], end, length)
 
 
 def offset_name(offset: Mapping[str, Any]) -> str:
@@ -29,5 +30,9 @@ def _place(point: np.ndarray, end: Any, length: Scale) -> str:
         numbers = ", ".join(f"{part:z.10g}" for part in (np.asarray(position) / length.size).round(3))
         return numbers if len(position) == 1 else f"({numbers})"
 
-    ends = [point] if end is None or np.isnan(end).any() else [point, end]
-    return f"{'z = ' if len(point) == 1 else ''}{' to '.join(map(written, ends))} {length.unit}"
+    place = written(point)
+    if end is not None and not np.isnan(end).any():
+        place += f" to {written(end)}"
+    if len(point) == 1:
+        place = f"z = {place}"
+    return f"{place} {length.unit}"

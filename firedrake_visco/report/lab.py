@@ -26,7 +26,7 @@ def continues(fit: Fit, later: Fit) -> bool:
 
 
 def record_plots(parts: Sequence[tuple[str, Fit]], caption: str, display: Display) -> Iterator[Picture]:
-    """The named parts of one record in time, their residuals, and a closer look."""
+    """The one or two named parts of a record in time, their residuals, and a closer look."""
     times = np.concatenate([fit.observed.times for _, fit in parts])
     measured = np.concatenate([fit.observed.values for _, fit in parts])
     predicted = np.concatenate([fit.predicted for _, fit in parts])
@@ -37,37 +37,46 @@ def record_plots(parts: Sequence[tuple[str, Fit]], caption: str, display: Displa
     times = times / time.size
     measured = measured / scale.size
     predicted = predicted / scale.size
-    owners = np.repeat(np.arange(len(parts)), [len(fit.observed) for _, fit in parts])
+    errors = measured - predicted
+    part_of_row = np.repeat(np.arange(len(parts)), [len(fit.observed) for _, fit in parts])
+    colors = (BLUE, ORANGE)
 
-    figure, (whole, residuals, close) = panels(3, columns=1, height=2.2, height_ratios=[3, 1.5, 2.5])
+    figure, (whole, residuals, detail) = panels(3, columns=1, height=2.2, height_ratios=[3, 1.5, 2.5])
     # Creep and relaxation keep their sign, and show their time scales on logarithmic axes.
-    late = np.flatnonzero((times > 0) & (measured > 0) & (predicted > 0))
-    keeps_sign = len(late) > max(0.9 * len(times), 1)
-    detail = late if keeps_sign else np.arange(_last_cycles(measured), len(times))
-    for plot, rows in ((whole, np.arange(len(times))), (close, detail)):
-        shown = rows[np.union1d(outline(measured[rows]), np.geomspace(1, len(rows), 200).astype(int) - 1)]
+    positive = np.flatnonzero((times > 0) & (measured > 0) & (predicted > 0))
+    keeps_sign = len(positive) > max(0.9 * len(times), 1)
+    detail_rows = positive if keeps_sign else np.arange(_last_cycles(measured), len(times))
+    for plot, rows in ((whole, np.arange(len(times))), (detail, detail_rows)):
+        # A logarithmic axis needs more of the early rows than the outline has.
+        early = np.geomspace(1, len(rows), 200).astype(int) - 1
+        shown = rows[np.union1d(outline(measured[rows]), early)]
         plot.plot(times[shown], measured[shown], color="#b4bbc2", linewidth=3, label="Measured")
-        for number, ((label, _), color) in enumerate(zip(parts, (BLUE, ORANGE), strict=False)):
-            own = shown[owners[shown] == number]
-            plot.plot(times[own], predicted[own], color=color, linewidth=1.2, label=label)
+        for number, (label, _) in enumerate(parts):
+            own = shown[part_of_row[shown] == number]
+            plot.plot(times[own], predicted[own], color=colors[number], linewidth=1.2, label=label)
         plot.set(xlabel=time.label("Time"), ylabel=scale.label(name))
-    for number, color in enumerate((BLUE, ORANGE)[: len(parts)]):
-        own = np.flatnonzero(owners == number)
-        own = own[outline((measured - predicted)[own])]
-        residuals.plot(times[own], (measured - predicted)[own], color=color, linewidth=0.9)
+    for number in range(len(parts)):
+        own = np.flatnonzero(part_of_row == number)
+        own = own[outline(errors[own])]
+        residuals.plot(times[own], errors[own], color=colors[number], linewidth=0.9)
     residuals.axhline(0, color=GREY, linewidth=0.8)
     residuals.sharex(whole)
     residuals.set(xlabel=time.label("Time"), ylabel=scale.label("Residual"))
+
     # A prediction that runs away must not flatten the measurement.
-    for plot in (whole, residuals) if keeps_sign else (whole, residuals, close):
-        if reach := 3 * np.abs(measured).max():
-            plot.set_ylim(np.clip(plot.get_ylim(), -reach, reach))
+    limit = 3 * np.abs(measured).max()
+    linear_plots = [whole, residuals] if keeps_sign else [whole, residuals, detail]
+    if limit > 0:
+        for plot in linear_plots:
+            plot.set_ylim(np.clip(plot.get_ylim(), -limit, limit))
     if keeps_sign:
-        logarithmic(close.xaxis)
-        logarithmic(close.yaxis)
-    close.set_title("On logarithmic axes" if keeps_sign else "The end of the record")
-    for plot in (whole, residuals) if len(parts) > 1 else ():
-        plot.axvline(times[owners == 0][-1], color=GREY, linestyle="--", linewidth=1, label="End of training")
+        logarithmic(detail.xaxis)
+        logarithmic(detail.yaxis)
+    detail.set_title("On logarithmic axes" if keeps_sign else "The end of the record")
+    if len(parts) > 1:
+        end_of_training = times[part_of_row == 0][-1]
+        for plot in (whole, residuals):
+            plot.axvline(end_of_training, color=GREY, linestyle="--", linewidth=1, label="End of training")
     whole.set_xlabel("")
     whole.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=4, borderaxespad=0.1)
     figure.align_ylabels()
@@ -76,7 +85,8 @@ def record_plots(parts: Sequence[tuple[str, Fit]], caption: str, display: Displa
 
 def _last_cycles(values: np.ndarray) -> int:
     """The row at which the last two cycles begin, or else the last quarter."""
+    last_quarter = len(values) * 3 // 4
     # Counting only large swings keeps noise near zero from passing for a cycle.
-    strong = np.flatnonzero(np.abs(values) > 0.3 * np.abs(values[len(values) * 3 // 4 :]).max())
-    turns = strong[1:][np.diff(np.sign(values[strong])) != 0]
-    return int(turns[-4]) if len(turns) > 6 else len(values) * 3 // 4
+    large = np.flatnonzero(np.abs(values) > 0.3 * np.abs(values[last_quarter:]).max())
+    sign_changes = large[1:][np.diff(np.sign(values[large])) != 0]
+    return int(sign_changes[-4]) if len(sign_changes) > 6 else last_quarter

@@ -18,7 +18,8 @@ from firedrake_visco.report.outcome import Outcome
 
 MAX_POLYGONS = 20_000
 MAX_WELL_NAMES = 8
-LEAST_LOGARITHMIC_SPAN = 100
+# The radius is logarithmic if the cells' radii and widths each span this factor.
+MIN_LOGARITHMIC_RATIO = 100
 _COLOR_MAPS = {"saturation": "YlGnBu", "von_mises": "magma_r"}
 
 
@@ -30,14 +31,14 @@ class Layer(NamedTuple):
     values: np.ndarray
     colors: str | None = None
     may_be_logarithmic: bool = False
-    span: np.ndarray | None = None  # what the colours cover, where layers are to be compared
+    color_range: np.ndarray | None = None  # the values that the colours cover, where layers are to be compared
     wanted_unit: str | None = None
 
     def scale(self) -> tuple[Scale, np.ndarray]:
         """The unit to show it in, and what the colours cover in that unit."""
-        span = self.values if self.span is None else self.span
-        scale = scale_for(span, self.unit, self.wanted_unit)
-        return scale, span / scale.size
+        covered = self.values if self.color_range is None else self.color_range
+        scale = scale_for(covered, self.unit, self.wanted_unit)
+        return scale, covered / scale.size
 
 
 def final_fields(outcome: Outcome, index: int, cells: Cells) -> Iterator[Picture]:
@@ -48,11 +49,13 @@ def final_fields(outcome: Outcome, index: int, cells: Cells) -> Iterator[Picture
         Layer(*quantity_named(name), values, _COLOR_MAPS.get(name), wanted_unit=display.units.get(name))
         for name, values in cells.fields.items()
     ]
-    focus = [extreme_cell(cells, layer.values, at_top=layer.name == "Uplift") for layer in layers]
+    focus = [extreme_cell(cells, values, at_top=name == "uplift") for name, values in cells.fields.items()]
     dates = display.iso_dates(np.array([last]))
-    caption = f"Mean values in each cell at the last time, {with_unit(last, 's') if dates is None else dates[0]}"
-    projected = ". Wells are projected onto each cut" * (bool(cells.wells) and cells.corners.shape[2] == 3)
-    yield draw_layers(cells, layers, focus, outcome.caption(caption, index) + projected)
+    when = with_unit(last, "s") if dates is None else dates[0]
+    caption = outcome.caption(f"Mean values in each cell at the last time, {when}", index)
+    if cells.wells and cells.dimension == 3:
+        caption += ". Wells are projected onto each cut"
+    yield draw_layers(cells, layers, focus, caption)
 
 
 def extreme_cell(cells: Cells, values: np.ndarray, at_top: bool = False) -> int:
@@ -62,88 +65,126 @@ def extreme_cell(cells: Cells, values: np.ndarray, at_top: bool = False) -> int:
         return cell
     plan = cells.corners[..., :-1]
     spot = cells.corners[cell, :, :-1].mean(axis=0)
-    above = np.flatnonzero(((plan.min(axis=1) <= spot) & (spot <= plan.max(axis=1))).all(axis=1))
-    return int(above[cells.corners[above, :, -1].mean(axis=1).argmax()])
+    covers_spot = (plan.min(axis=1) <= spot) & (spot <= plan.max(axis=1))
+    in_line = np.flatnonzero(covers_spot.all(axis=1))
+    heights = cells.corners[in_line, :, -1].mean(axis=1)
+    return int(in_line[heights.argmax()])
 
 
 def draw_layers(cells: Cells, layers: Sequence[Layer], focus: Sequence[int], caption: str) -> Picture:
     """In 3D each layer gets a vertical section and a plan view through its `focus` cell; in a column, a profile."""
-    if cells.corners.shape[2] == 1:
+    if cells.dimension == 1:
         return _draw_profiles(cells, layers, caption)
-    bounds = np.array([cells.corners.min(axis=(0, 1)), cells.corners.max(axis=(0, 1))])
-    extent = bounds[1] - bounds[0]
-    least_radius = _least_radius(cells)
-    # A logarithmic radius has no one size, so the height sets the unit, and the shape is free.
-    length = scale_for(extent[1] if least_radius else extent, "position")
-    if least_radius:
-        extent = np.array([2.0, 1.0])
-
-    def placed(points: np.ndarray) -> np.ndarray:
-        """(..., 2) positions on the plot."""
-        shown = points / length.size
-        if least_radius:
-            shown[..., 0] = np.log10(np.maximum(points[..., 0], least_radius) / length.size)
-        return shown
-
-    views = [[0, 1]] if len(extent) == 2 else [[0, 2], [0, 1]]
-    height = max(np.clip(extent[up] / extent[0], 0.3, 0.8) for _, up in views) * 3.3 + 0.85
-    figure, axes = panels(len(layers) * len(views), height=height * (1 + 0.5 * (len(layers) * len(views) == 1)))
-    for number, (layer, cell) in enumerate(zip(layers, focus, strict=True)):
-        scale, span = layer.scale()
-        own = axes[number * len(views) :][: len(views)]
-        values = layer.values / scale.size
-        through = cells.corners[cell].mean(axis=0)
-        coloring = _coloring(layer, span)
-        for plot, view in zip(own, views, strict=True):
-            kept = np.arange(len(values))
+    frame = _Frame(cells)
+    # The mesh's axes that go across and up each plot.
+    views = [[0, 1]] if cells.dimension == 2 else [[0, 2], [0, 1]]
+    count = len(layers) * len(views)
+    height = 3.3 * max(np.clip(frame.aspect(view), 0.3, 0.8) for view in views) + 0.85
+    figure, axes = panels(count, height=1.5 * height if count == 1 else height)
+    plots = iter(axes)
+    for layer, cell in zip(layers, focus, strict=True):
+        scale, color_range = layer.scale()
+        coloring = _coloring(layer, color_range)
+        center = cells.corners[cell].mean(axis=0)
+        for view in views:
+            plot = next(plots)
+            values = layer.values / scale.size
             polygons = cells.corners
             title = scale.label(layer.name)
-            if len(extent) == 3:
-                normal = 3 - sum(view)
-                kept, polygons = cut(cells.corners, normal, through[normal])
-                place = f"{'xyz'[normal]} = {round(through[normal] / length.size, 2):.7g} {length.unit}"
-                title += f"\n{'Plan' if normal == 2 else 'Section'} at {place}"
-            drawn = _fill(plot, placed(polygons[..., view]), values[kept], coloring)
-            wells = {name: placed(ends[:, view]) for name, ends in cells.wells.items()}
+            if cells.dimension == 3:
+                (normal,) = {0, 1, 2} - set(view)
+                kept, polygons = cut(cells.corners, normal, center[normal])
+                values = values[kept]
+                title += f"\n{frame.name_of_cut(normal, center[normal])}"
+            drawn = _fill(plot, frame.placed(polygons[..., view]), values, coloring)
+            wells = {name: frame.placed(ends[:, view]) for name, ends in cells.wells.items()}
             # A well on the axis lies at the plot's left edge.
             _mark_wells(plot, wells, "left" if cells.is_radial else "center")
-            limits = placed(bounds[:, view])
-            plot.set(xlim=limits[:, 0], ylim=limits[:, 1], title=title)
-            plot.set(xlabel=length.label("Radius" if cells.is_radial else "x"), ylabel=length.label("xyz"[view[1]]))
-            plot.set_box_aspect(np.clip(extent[view[1]] / extent[0], 0.3, 1.5))
-            plot.locator_params(nbins=5)
-            if least_radius:
-                plot.xaxis.set_major_locator(MaxNLocator(6, integer=True))
-                plot.xaxis.set_major_formatter(lambda power, _: f"{10**power:g}")
-        bar = figure.colorbar(drawn, cax=own[-1].inset_axes([1.04, 0, 0.04, 1]))
+            plot.set_title(title)
+            frame.set_axes(plot, view)
+        # A layer's views share one bar, beside the last.
+        bar = figure.colorbar(drawn, cax=plot.inset_axes([1.04, 0, 0.04, 1]))
         if isinstance(coloring["norm"], LogNorm):
             label_decades(bar.ax.yaxis)
     return picture(figure, caption)
 
 
+class _Frame:
+    """How a mesh's coordinates appear on a plot. A `view` is the two axes of the mesh that the plot shows."""
+
+    def __init__(self, cells: Cells) -> None:
+        self._is_radial = cells.is_radial
+        self._bounds = np.array([cells.corners.min(axis=(0, 1)), cells.corners.max(axis=(0, 1))])
+        self._extent = self._bounds[1] - self._bounds[0]
+        self._least_radius = _least_radius(cells)
+        # A logarithmic radius has no one size, so the height sets the unit.
+        self._length = scale_for(self._extent[1] if self._least_radius else self._extent, "position")
+
+    def aspect(self, view: list[int]) -> float:
+        """The height over the width. With a logarithmic radius it is free."""
+        return 0.5 if self._least_radius else self._extent[view[1]] / self._extent[view[0]]
+
+    def placed(self, points: np.ndarray) -> np.ndarray:
+        """Where (..., 2) points in m lie on the plot."""
+        shown = points / self._length.size
+        if self._least_radius:
+            shown[..., 0] = np.log10(np.maximum(points[..., 0], self._least_radius) / self._length.size)
+        return shown
+
+    def name_of_cut(self, normal: int, level: float) -> str:
+        """Such as "Plan at z = 120 m"."""
+        kind = "Plan" if normal == 2 else "Section"
+        return f"{kind} at {'xyz'[normal]} = {round(level / self._length.size, 2):.7g} {self._length.unit}"
+
+    def set_axes(self, plot: Any, view: list[int]) -> None:
+        """Give a plot its limits, its shape, its labels and its ticks."""
+        limits = self.placed(self._bounds[:, view])
+        plot.set(xlim=limits[:, 0], ylim=limits[:, 1])
+        plot.set_xlabel(self._length.label("Radius" if self._is_radial else "x"))
+        plot.set_ylabel(self._length.label("xyz"[view[1]]))
+        plot.set_box_aspect(np.clip(self.aspect(view), 0.3, 1.5))
+        plot.locator_params(nbins=5)
+        if self._least_radius:
+            plot.xaxis.set_major_locator(MaxNLocator(6, integer=True))
+            plot.xaxis.set_major_formatter(lambda power, _: f"{10**power:g}")
+
+
 def cut(corners: np.ndarray, normal: int, level: float) -> tuple[np.ndarray, np.ndarray]:
-    """The cells that a plane meets, and where it meets their edges. Repeats pad these to one length."""
+    """Cut (cells, corners, 3) by the plane on which the coordinate `normal` is `level`.
+
+    Returns:
+        The indices of the cells that it meets, and (those cells, edges, 3) points where it crosses their edges. An edge
+        that it does not cross repeats the point of one that it does.
+    """
     heights = corners[..., normal] - level
     kept = np.flatnonzero((heights.min(axis=1) <= 0) & (heights.max(axis=1) > 0))
-    # The numbers of a hexahedron's corners differ in one bit along an edge.
-    pairs = combinations(range(count := corners.shape[1]), 2)
-    first, second = np.transpose([pair for pair in pairs if count == 4 or pair[0] ^ pair[1] in (1, 2, 4)])
     corners = corners[kept]
-    near = heights[kept][:, first]
-    far = heights[kept][:, second]
-    crosses = (near > 0) != (far > 0)
-    share = near / np.where(crosses, near - far, 1)
+    heights = heights[kept]
+    first, second = np.transpose(_edges(corners.shape[1]))
+    crosses = (heights[:, first] > 0) != (heights[:, second] > 0)
+    share = heights[:, first] / np.where(crosses, heights[:, first] - heights[:, second], 1)
     points = corners[:, first] + share[..., None] * (corners[:, second] - corners[:, first])
-    spare = points[np.arange(len(kept)), crosses.argmax(axis=1), None]
-    return kept, np.where(crosses[..., None], points, spare)
+    first_crossing = points[np.arange(len(kept)), crosses.argmax(axis=1), None]
+    return kept, np.where(crosses[..., None], points, first_crossing)
+
+
+def _edges(corners: int) -> list[tuple[int, int]]:
+    """The two corners of each edge of a tetrahedron or a hexahedron."""
+    pairs = list(combinations(range(corners), 2))
+    if corners == 4:
+        return pairs
+    # The numbers of a hexahedron's corners differ in one bit along an edge.
+    return [(first, second) for first, second in pairs if (first ^ second).bit_count() == 1]
 
 
 def _least_radius(cells: Cells) -> float | None:
     """Where a logarithmic radius begins, if the cells' radii and widths both span decades."""
+    if not cells.is_radial:
+        return None
     radii = cells.corners[..., 0]
     widths = np.ptp(radii, axis=1)
     outer = radii.max(axis=1)
-    if not cells.is_radial or min(widths.max() / widths.min(), outer.max() / outer.min()) < LEAST_LOGARITHMIC_SPAN:
+    if min(widths.max() / widths.min(), outer.max() / outer.min()) < MIN_LOGARITHMIC_RATIO:
         return None
     # The axis itself has no logarithm.
     return float(radii.min() if radii.min() > outer.min() / 100 else outer.min() / 3)
@@ -157,13 +198,13 @@ def _draw_profiles(cells: Cells, layers: Sequence[Layer], caption: str) -> Pictu
     heights = ends[order].ravel() / length.size
     figure, axes = panels(len(layers), columns=3, height=3.8, sharey=True)
     for plot, layer in zip(axes, layers, strict=True):
-        scale, span = layer.scale()
+        scale, covered = layer.scale()
         plot.plot(np.repeat(layer.values[order], 2) / scale.size, heights)
-        if isinstance(_coloring(layer, span)["norm"], LogNorm):
+        if isinstance(_coloring(layer, covered)["norm"], LogNorm):
             logarithmic(plot.xaxis)
         # Layers that are to be compared get the same axis.
-        plot.update_datalim([(end, heights[0]) for end in span[np.isfinite(span)]])
-        # A uniform field would have its round-off spread over the axis.
+        plot.update_datalim([(end, heights[0]) for end in covered[np.isfinite(covered)]])
+        # A uniform field would have its round-off stretched over the axis.
         if plot.dataLim.width < 1e-4 * abs(plot.dataLim.x1):
             plot.axvline(0, linewidth=0)
         plot.set(xlabel=scale.label(layer.name), ylim=heights[[0, -1]])
@@ -173,19 +214,23 @@ def _draw_profiles(cells: Cells, layers: Sequence[Layer], caption: str) -> Pictu
 
 
 def _coloring(layer: Layer, values: np.ndarray) -> dict[str, Any]:
+    """Matplotlib's `norm` and `cmap` for colours that cover `values`."""
     known = values[np.isfinite(values)]
     low, high = (known.min(), known.max()) if len(known) else (0, 1)
+    largest = max(-low, high)
+    has_both_signs = min(-low, high) > 0.05 * largest
     norm = Normalize(low, high)
     colors = layer.colors or "viridis"
     if layer.may_be_logarithmic and 0 < 10 * low < high:
         norm = LogNorm(low, high)
-    elif layer.colors is None and min(-low, high) > 0.05 * max(-low, high):
-        norm = Normalize(-max(-low, high), max(-low, high))
+    elif layer.colors is None and has_both_signs:
+        norm = Normalize(-largest, largest)
         colors = "RdBu_r"
     return {"norm": norm, "cmap": matplotlib.colormaps[colors].with_extremes(bad="#d5d9dd")}
 
 
 def _fill(plot: Any, polygons: np.ndarray, values: np.ndarray, coloring: dict[str, Any]) -> Any:
+    """Colour (cells, corners, 2) `polygons`, whose corners may come in any order, by their (cells,) `values`."""
     centers = polygons.mean(axis=1)
     if len(polygons) <= MAX_POLYGONS:
         offsets = polygons - centers[:, None]
@@ -196,12 +241,15 @@ def _fill(plot: Any, polygons: np.ndarray, values: np.ndarray, coloring: dict[st
     low = polygons.min(axis=(0, 1))
     high = polygons.max(axis=(0, 1))
     sizes = np.ptp(polygons, axis=1)
-    pixels = np.stack(np.meshgrid(*map(np.linspace, low, high, (450, 300))), axis=-1)
+    across = np.linspace(low[0], high[0], 450)
+    up = np.linspace(low[1], high[1], 300)
+    pixels = np.stack(np.meshgrid(across, up), axis=-1)
     typical = np.median(sizes, axis=0)
     nearest = nearest_of(centers / typical, pixels / typical)
     outside = (np.abs(pixels - centers[nearest]) > 1.5 * sizes[nearest]).any(axis=-1)
     box = (low[0], high[0], low[1], high[1])
-    return plot.imshow(values[nearest], alpha=1.0 - outside, origin="lower", extent=box, aspect="auto", **coloring)
+    opacity = np.where(outside, 0.0, 1.0)
+    return plot.imshow(values[nearest], alpha=opacity, origin="lower", extent=box, aspect="auto", **coloring)
 
 
 def _mark_wells(plot: Any, wells: dict[str, np.ndarray], alignment: str) -> None:
@@ -209,7 +257,6 @@ def _mark_wells(plot: Any, wells: dict[str, np.ndarray], alignment: str) -> None
     for name, ends in wells.items():
         plot.plot(*ends.T, "o-", color=INK, markerfacecolor="white", markersize=4, linewidth=1)
         if len(wells) <= MAX_WELL_NAMES:
-            label = plot.annotate(
-                shortened(name, 16), ends[0], (5 if alignment == "left" else 0, 6), textcoords="offset points"
-            )
+            offset = (5 if alignment == "left" else 0, 6)
+            label = plot.annotate(shortened(name, 16), ends[0], offset, textcoords="offset points")
             label.set(fontsize=7.5, horizontalalignment=alignment, bbox=backing, in_layout=False)

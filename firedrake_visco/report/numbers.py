@@ -29,7 +29,7 @@ QUANTITIES = {
     "strain": Quantity("Strain", "strain"),
 }
 # From what size on each unit is used, what it is in SI, and its name.
-_LADDERS: dict[str, list[tuple[float, float, str]]] = {
+_HANDY_UNITS: dict[str, list[tuple[float, float, str]]] = {
     "m": [(1e-9, 1e-9, "nm"), (1e-6, 1e-6, "µm"), (1e-4, 1e-3, "mm"), (1, 1, "m"), (5e3, 1e3, "km")],
     "position": [(1e-4, 1e-3, "mm"), (0.1, 1, "m"), (5e3, 1e3, "km")],
     "Pa": [(1e-3, 1, "Pa"), (1e3, 1e3, "kPa"), (1e6, 1e6, "MPa"), (1e9, 1e9, "GPa")],
@@ -42,7 +42,8 @@ _LADDERS: dict[str, list[tuple[float, float, str]]] = {
     "m^3": [(1e-8, 1e-6, "mL"), (1e-3, 1e-3, "L"), (0.1, 1, "m³")],
     "strain": [(1e-11, 1e-9, "nm/m"), (1e-6, 1e-6, "µm/m"), (1e-3, 0.01, "%")],
 }
-_SYMBOLS = {"position": "m", "strain": ""}
+# Kinds of numbers that have handy units of their own, with their SI units.
+_SI_UNITS = {"position": "m", "strain": ""}
 _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
 
@@ -64,7 +65,7 @@ def quantity_named(name: str) -> Quantity:
 
 def si_unit(unit: str) -> str:
     """The SI unit itself, where `unit` is a kind of number that has handy units of its own."""
-    return _SYMBOLS.get(unit, unit)
+    return _SI_UNITS.get(unit, unit)
 
 
 def named_scale(values: ArrayLike, unit: str, wanted: str | None = None) -> Scale:
@@ -72,7 +73,7 @@ def named_scale(values: ArrayLike, unit: str, wanted: str | None = None) -> Scal
     if wanted:
         return Scale(conversion_factor(wanted, si_unit(unit)), _typeset(wanted))
     largest = _largest(values)
-    for start, size, name in reversed(_LADDERS.get(unit, [])):
+    for start, size, name in reversed(_HANDY_UNITS.get(unit, [])):
         if start <= largest < 1e6 * size:
             return Scale(size, name)
     return Scale(1, _typeset(si_unit(unit)))
@@ -91,8 +92,10 @@ def scale_for(values: ArrayLike, unit: str, wanted: str | None = None) -> Scale:
 
 def significant(number: float, digits: int = 3) -> str:
     """With so many significant digits, and a power of ten if it would be long without."""
-    if not math.isfinite(number) or number == 0:
-        return "0" if number == 0 else "–"
+    if not math.isfinite(number):
+        return "–"
+    if number == 0:
+        return "0"
     mantissa, power = f"{number:.{digits - 1}e}".split("e")
     if -5 < int(power) < 6:
         return _fixed(number, digits - 1 - int(power))
@@ -103,10 +106,14 @@ def supported(number: float, deviation: float) -> str:
     """Rounded to the place of the deviation's second digit."""
     if not math.isfinite(number) or number == 0:
         return significant(number)
+    if deviation == 0:
+        return significant(number, MAX_DIGITS)
     if not 0 < deviation < math.inf:
-        return significant(number, 1 if deviation else MAX_DIGITS)
+        return significant(number, 1)
+    # Rounding may carry either of them into the next power of ten.
     decimals = 1 - _exponent(float(f"{deviation:.1e}"))
-    digits = _exponent(round(number, decimals) or number) + 1 + decimals
+    rounded = round(number, decimals)
+    digits = _exponent(number if rounded == 0 else rounded) + 1 + decimals
     return significant(number, min(max(digits, 1), MAX_DIGITS))
 
 

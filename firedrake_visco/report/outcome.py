@@ -17,7 +17,12 @@ if TYPE_CHECKING:
 
 @dataclass
 class Outcome:
-    """`experiments` are simulations or lab tests. `runs` fills, by their index, as the simulations finish."""
+    """The arguments of `write_results`, and what its runs have given so far.
+
+    Attributes:
+        experiments: Simulations or lab tests.
+        runs: The result of each simulation that has finished, by its index among them.
+    """
 
     experiments: Sequence[Any]
     estimate: "Estimate | None"
@@ -49,8 +54,10 @@ class Outcome:
     @property
     def warnings(self) -> list[str]:
         """The inversion's, then the runs', each once."""
-        sources: list[Any] = [*([self.estimate] if self.estimate else []), *self.runs.values()]
-        return list(dict.fromkeys(warning for source in sources for warning in source.warnings))
+        found = list(self.estimate.warnings) if self.estimate else []
+        for run in self.runs.values():
+            found += run.warnings
+        return list(dict.fromkeys(found))
 
     @property
     def learned_laws(self) -> dict[tuple[int, str], Any]:
@@ -59,9 +66,11 @@ class Outcome:
 
         unknowns = {item.variable.parameter for item in self.estimate._findings} if self.estimate else set()
         laws: dict[tuple[int, str], Any] = {}
-        for index, item in enumerate(self.experiments):
-            for key, law in (item.model.laws if index in self.simulations else {"material": item.material}).items():
-                if isinstance(law, Learned) and unknowns & set(law.parameters()) and law not in laws.values():
+        for index, experiment in enumerate(self.experiments):
+            by_key = experiment.model.laws if index in self.simulations else {"material": experiment.material}
+            for key, law in by_key.items():
+                is_trained = isinstance(law, Learned) and not unknowns.isdisjoint(law.parameters())
+                if is_trained and law not in laws.values():
                     laws[index, key] = law
         return laws
 
@@ -76,8 +85,9 @@ def relative_errors(fit: "Fit") -> dict[str, float]:
 
 
 def relative_error(fit: "Fit", rows: np.ndarray) -> float:
-    """The L2 norm of those rows' residuals over that of their data; NaN if the data are all zero."""
-    size = float(np.linalg.norm(values := fit.observed.values[rows]))
+    """‖observed − predicted‖ / ‖observed‖ over those rows, in the L2 norm; NaN if the data are all zero."""
+    values = fit.observed.values[rows]
+    size = float(np.linalg.norm(values))
     return float(np.linalg.norm(values - fit.predicted[rows])) / size if size else np.nan
 
 

@@ -44,7 +44,7 @@ def page(outcome: Outcome, cells: dict[int, Cells]) -> str:
         outcome=outcome,
         title=outcome.title or ("Inversion" if outcome.estimate else "Simulation"),
         facts=_facts(outcome),
-        # That one has a place of its own, above the title.
+        # The warning of no convergence has a place of its own, above the title.
         warnings=[text for text in outcome.warnings if not text.startswith(NOT_CONVERGED)],
         rows=list(estimate_rows(outcome)),
         errors=list(fit_tables.error_rows(outcome)),
@@ -55,7 +55,7 @@ def page(outcome: Outcome, cells: dict[int, Cells]) -> str:
         command=shlex.join([Path(sys.argv[0]).name, *sys.argv[1:]]),
         ranks=outcome.comm.size if outcome.comm is not None else 1,
         versions=versions(),
-        most_characters=MAX_INPUT_CHARACTERS,
+        max_characters=MAX_INPUT_CHARACTERS,
     )
 
 
@@ -80,9 +80,11 @@ def _sections(outcome: Outcome, cells: dict[int, Cells]) -> dict[str, list[Plots
             "Learned law": [law_plots(law) for law in outcome.learned_laws.values()],
         }
     if outcome.forecast is not None:
-        words = "With 95 % bands for the uncertainty of the estimates alone"
-        words = words if outcome.forecast.sigma is not None else "Without bands, as no uncertainty was computed"
-        sections["Forecast"] = [series.sensor_curves(outcome.forecast, words, display)]
+        if outcome.forecast.sigma is None:
+            bands = "Without bands, as no uncertainty was computed"
+        else:
+            bands = "With 95 % bands for the uncertainty of the estimates alone"
+        sections["Forecast"] = [series.sensor_curves(outcome.forecast, bands, display)]
     sections["Final state"] = [final_fields(outcome, index, mesh) for index, mesh in cells.items()]
     sections["Wells"] = [
         series.well_curves(run.wells, caption("The wells' records", index), display) for index, run in runs
@@ -108,17 +110,22 @@ def _fit_plots(outcome: Outcome, estimate: Estimate) -> tuple[list[Plots], list[
     validated = [id(fit) for fit in estimate.held_out if not lab.is_lab(fit)]
     unseen = [fit for fit in outcome.held_out if len(fit.observed) and id(fit) not in validated]
 
-    def plots(fit: Fit, caption: str, name: str, *rest: tuple[str, Fit]) -> Plots:
+    def plots(fit: Fit, caption: str, label: str) -> Plots:
         if lab.is_lab(fit):
-            return lab.record_plots([(name, fit), *rest], caption, display)
+            return lab.record_plots([(label, fit)], caption, display)
         return series.fit_plots(fit, caption, display)
 
-    trained = []
+    trained: list[Plots] = []
     for index, fit in enumerate(estimate.fits):
-        if len(fit.observed):
-            later = next((number for number, other in enumerate(unseen) if lab.continues(fit, other)), None)
-            rest = [] if later is None else [("Predicted", unseen.pop(later))]
-            trained.append(plots(fit, outcome.caption(fit_tables.source_of(fit), index), "Fitted", *rest))
+        if not len(fit.observed):
+            continue
+        caption = outcome.caption(fit_tables.source_of(fit), index)
+        later = next((number for number, other in enumerate(unseen) if lab.continues(fit, other)), None)
+        if later is None:
+            trained.append(plots(fit, caption, "Fitted"))
+        else:
+            later_rows = unseen.pop(later)
+            trained.append(lab.record_plots([("Fitted", fit), ("Predicted", later_rows)], caption, display))
     return trained, [plots(fit, fit_tables.source_of(fit), "Predicted") for fit in unseen]
 
 
@@ -136,23 +143,37 @@ def _drawn(section: str, plots: list[Plots]) -> list[Picture]:
 
 
 def _facts(outcome: Outcome) -> dict[str, str]:
+    """The figures under the title."""
     estimate = outcome.estimate
     runs = list(outcome.runs.values())
     facts = {}
     if estimate:
         facts["Misfit"] = percent(estimate.history[-1])
-        held_out = [error for fit in outcome.held_out for error in relative_errors(fit).values() if error >= 0]
-        if len(estimate.validation) == 1:
-            (row,) = fit_tables.validation_rows(estimate, outcome.display)
-            facts |= {"Forecast error": row.forecast, "A straight line's": row.line}
-        elif held_out and not estimate.validation:
-            facts["Held-out error" + ", worst" * (len(held_out) > 1)] = percent(max(held_out))
+        facts |= _held_out_facts(outcome, estimate)
         facts["Data"] = f"{sum(len(fit.observed) for fit in estimate.fits):,}"
         facts["Unknowns"] = f"{sum(finding.variable.size for finding in estimate._findings):,}"
         facts["Iterations"] = f"{estimate.iterations:,}"
     else:
         times = outcome.experiments[0].times
-        facts |= {"Time span": with_unit(np.ptp(times), "s"), "Steps": f"{len(times) - 1:,}"}
+        facts["Time span"] = with_unit(np.ptp(times), "s")
+        facts["Steps"] = f"{len(times) - 1:,}"
     if runs:
         facts["Degrees of freedom"] = f"{runs[0].degrees_of_freedom:,}"
-    return facts | {"Computing time": with_unit((estimate or runs[0]).seconds, "s")}
+    facts["Computing time"] = with_unit(estimate.seconds if estimate else runs[0].seconds, "s")
+    return facts
+
+
+def _held_out_facts(outcome: Outcome, estimate: Estimate) -> dict[str, str]:
+    if len(estimate.validation) == 1:
+        (score,) = fit_tables.validation_rows(estimate, outcome.display)
+        return {"Forecast error": score.forecast, "A straight line's": score.line}
+    if estimate.validation:
+        # Several quantities have no one figure. They are in the validation's table.
+        return {}
+    errors: list[float] = []
+    for fit in outcome.held_out:
+        errors += [error for error in relative_errors(fit).values() if not np.isnan(error)]
+    if not errors:
+        return {}
+    name = "Held-out error" if len(errors) == 1 else "Held-out error, worst"
+    return {name: percent(max(errors))}

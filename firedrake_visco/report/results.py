@@ -1,7 +1,6 @@
 """Writes all that a run or an inversion leaves behind."""
 
 from collections.abc import Mapping, Sequence
-from contextlib import nullcontext
 from dataclasses import replace
 from datetime import date
 from functools import partial
@@ -55,59 +54,103 @@ def write_results(
     start: date | str | None = None,
     units: Mapping[str, str] | None = None,
 ) -> None:
-    """Run a simulation, or those of an estimate, and write its files to `folder`. All ranks must call this.
+    """Run a simulation, or the best fit of an estimate, and write its files to a folder.
+
+    The folder gets `result.json` and `report.html`. Where they apply, it also gets `fields.exo`, `sensors.csv`,
+    `wells.csv`, `validation.csv`, `forecast.csv` and a trained law. Numbers in the files are SI; only the report uses
+    other units. Experiments after the first write to `experiment_2/` and so on. A plain run that fails or is
+    interrupted still writes the steps that it has taken, unless they would replace earlier results. Under MPI, all
+    ranks must call this.
 
     Args:
-        every: The fields are written every so many times.
-        held_out: Predictions of data that the inversion never saw. By default, the estimate's own.
-        forecast: Predictions with `sigma` as their band.
-        truth: The true values, shaped like the estimates.
+        outcome: A `Simulation`, or an estimate. An estimate is run with the values of its fit, whatever the
+            parameters hold by now.
+        folder: It is created if need be.
+        title: The report's title. By default, "Simulation" or "Inversion".
+        overwrite: Whether to replace earlier results. Without it, a folder that holds any is refused.
+        every: Fields are written every so many steps, and at the last. Sensors report at all steps.
+        held_out: Fits to data that the inversion never saw. By default, the estimate's own.
+        forecast: What `estimate.forecast` returned.
+        truth: The true values by key, in SI and shaped like the estimates.
         inputs: The text of each input file by its name, for the report.
-        extra: More entries for result.json.
-        checkpoint: Where a plain run keeps its state. A run that fails still writes all that it has.
-        start: The date of time zero, so that the report and validation.csv show dates.
-        units: The units for the report, by quantity or by a parameter's key: {"head": "ft"}. Files stay in SI.
+        extra: More entries for `result.json`.
+        progress: Whether to show a progress bar for the steps.
+        checkpoint: The `Checkpoint` of a plain run, from which it can be resumed. An estimate does not use it.
+        start: The date of time zero, as a `date` or in ISO 8601. The report and `validation.csv` then show dates.
+        units: The report's units, by a quantity or a parameter's key, such as `{"head": "ft"}`. One region of a
+            property is named like `"flow.permeability.aquifer"`. By default, each number gets one that suits its size.
+
+    Example:
+        The column's top sinks by 100 m × 1.2 MPa / 12 GPa = 1 cm at once, and has hardly crept five seconds later.
+
+        >>> rock = fv.Maxwell(young_modulus=10e9, poisson_ratio=0.25, viscosity=1e18)
+        >>> boundaries = {"bottom": fv.Fixed(), "top": fv.NormalPressure(1.2e6)}
+        >>> model = fv.Solid(fv.grid([100.0], [4], geometry="column"), rock, boundaries=boundaries)
+        >>> simulation = fv.Simulation(model, np.linspace(0, 5, 6), sensors="top")
+        >>> fv.write_results(simulation, "out", title="A loaded column", units={"uz": "cm"})
+        >>> sorted(path.name for path in Path("out").iterdir())
+        ['fields.exo', 'report.html', 'result.json', 'sensors.csv']
+        >>> round(float(fv.read_observations("out/sensors.csv").values[-1]), 6)
+        -0.01
     """
     estimate = outcome if isinstance(outcome, Estimate) else None
     path = Path(folder)
     experiments: Sequence[Any] = estimate._simulations if estimate else [outcome]
     if estimate is not None and not held_out:
         held_out = estimate.held_out
-    whole = Outcome(experiments, estimate, title, held_out, forecast, truth or {}, inputs or {}, extra or {})
-    whole.display = display_for(start, units, _si_units(whole))
+    results = Outcome(experiments, estimate, title, held_out, forecast, truth or {}, inputs or {}, extra or {})
+    results.display = display_for(start, units, _si_units(results))
     check_every(every)
-    prepare_folder(path, overwrite, whole.comm, bool(checkpoint and checkpoint.resume))
-    with estimate._held.restored() if estimate else nullcontext():
-        _write(whole, path, every, progress, checkpoint)
-
-
-def _write(whole: Outcome, path: Path, every: int, progress: bool, checkpoint: Checkpoint | None) -> None:
-    estimate = whole.estimate
-    experiments = whole.experiments
-    resume = bool(checkpoint and checkpoint.resume)
-    failure = None
+    resume = checkpoint is not None and checkpoint.resume
+    prepare_folder(path, overwrite, results.comm, resume)
     if estimate is None:
-        name = on_first_rank(whole.comm, partial(_fields_name, path, resume))
-        try:
-            whole.runs[0] = experiments[0].run(path / name, every=every, progress=progress, checkpoint=checkpoint)
-        except (SolverError, KeyboardInterrupt) as error:
-            if name == NEW_FIELDS or not hasattr(error, "result"):
-                raise
-            whole.runs[0] = error.result
-            failure = error
-        on_first_rank(whole.comm, partial(_adopt_fields, path / name, resume))
-    on_first_rank(whole.comm, partial(_write_essentials, whole, path))
-    for index, simulation in whole.simulations.items():
-        own = experiment_folder(path, index)
-        if estimate is not None:
-            whole.runs[index] = simulation.run(own / "fields.exo", every=every, progress=progress)
-            on_first_rank(whole.comm, lambda: write_whole(path / "result.json", [summary(whole)]))
-        on_first_rank(whole.comm, partial(_write_tables, whole, index, own))
-    cells = gather_cells(whole)
-    on_first_rank(whole.comm, lambda: write_whole(path / "report.html", [page(whole, cells)]))
-    on_first_rank(whole.comm, partial(discard_replaced, path))
+        _write_run(results, path, every, progress, checkpoint)
+    else:
+        with estimate._held.restored():
+            _write_inversion(results, path, every, progress)
+
+
+def _write_run(outcome: Outcome, folder: Path, every: int, progress: bool, checkpoint: Checkpoint | None) -> None:
+    (simulation,) = outcome.experiments
+    resume = checkpoint is not None and checkpoint.resume
+    name = on_first_rank(outcome.comm, partial(_fields_name, folder, resume))
+    failure = None
+    try:
+        outcome.runs[0] = simulation.run(folder / name, every=every, progress=progress, checkpoint=checkpoint)
+    except (SolverError, KeyboardInterrupt) as error:
+        # The part that was done is written, unless it would replace earlier results.
+        if name == NEW_FIELDS or not hasattr(error, "result"):
+            raise
+        outcome.runs[0] = error.result
+        failure = error
+    on_first_rank(outcome.comm, partial(_adopt_fields, folder / name, resume))
+    on_first_rank(outcome.comm, partial(_write_essentials, outcome, folder))
+    on_first_rank(outcome.comm, partial(_write_tables, outcome, 0, folder))
+    _write_report(outcome, folder)
     if failure is not None:
         raise failure
+
+
+def _write_inversion(outcome: Outcome, folder: Path, every: int, progress: bool) -> None:
+    on_first_rank(outcome.comm, partial(_write_essentials, outcome, folder))
+    for index, simulation in outcome.simulations.items():
+        own_folder = experiment_folder(folder, index)
+        outcome.runs[index] = simulation.run(own_folder / "fields.exo", every=every, progress=progress)
+        # Again, now with this run's warnings and cost.
+        on_first_rank(outcome.comm, partial(_write_summary, outcome, folder))
+        on_first_rank(outcome.comm, partial(_write_tables, outcome, index, own_folder))
+    _write_report(outcome, folder)
+
+
+def _write_summary(outcome: Outcome, folder: Path) -> None:
+    write_whole(folder / "result.json", [summary(outcome)])
+
+
+def _write_report(outcome: Outcome, folder: Path) -> None:
+    """The last file. Once it is there, the results that it replaces can go."""
+    cells = gather_cells(outcome)
+    on_first_rank(outcome.comm, lambda: write_whole(folder / "report.html", [page(outcome, cells)]))
+    on_first_rank(outcome.comm, partial(discard_replaced, folder))
 
 
 def _si_units(outcome: Outcome) -> dict[str, str]:
@@ -123,12 +166,17 @@ def _si_units(outcome: Outcome) -> dict[str, str]:
 
 def _fields_name(folder: Path, resume: bool) -> str:
     """Until a run has finished, earlier results are the better ones."""
-    return NEW_FIELDS if ((folder / NEW_FIELDS).exists() if resume else results_in(folder)) else "fields.exo"
+    has_earlier_results = (folder / NEW_FIELDS).exists() if resume else bool(results_in(folder))
+    return NEW_FIELDS if has_earlier_results else "fields.exo"
 
 
 def _adopt_fields(path: Path, resume: bool) -> None:
-    # The folders of a case's later experiments hold what those are still to go on from.
-    set_aside(path.parent, keep=[path.name, *["experiment_*"] * resume])
+    """Set the earlier results aside, and give the new fields their proper name."""
+    keep = [path.name]
+    if resume:
+        # The folders of a case's later experiments hold what those are still to go on from.
+        keep.append("experiment_*")
+    set_aside(path.parent, keep)
     with writing(path):
         path.replace(path.with_name("fields.exo"))
 
@@ -137,15 +185,17 @@ def _write_essentials(outcome: Outcome, folder: Path) -> None:
     """What took longest to find goes first, so that no later failure can lose it."""
     with writing(folder):
         folder.mkdir(parents=True, exist_ok=True)
-    write_whole(folder / "result.json", [summary(outcome)])
+    _write_summary(outcome, folder)
     if outcome.estimate:
         set_aside(folder, keep=["result.json"])
     laws = outcome.learned_laws
-    held_out = enumerate(outcome.estimate.held_out if outcome.estimate else [])
-    validated = {index: fit for index, fit in held_out if len(fit.observed)}
-    for index in [*(index for index, _ in laws), *outcome.simulations, *validated]:
-        with writing(own := experiment_folder(folder, index)):
-            own.mkdir(exist_ok=True)
+    held_out = outcome.estimate.held_out if outcome.estimate else []
+    validated = {index: fit for index, fit in enumerate(held_out) if len(fit.observed)}
+    with_laws = [index for index, _ in laws]
+    for index in [*with_laws, *outcome.simulations, *validated]:
+        own_folder = experiment_folder(folder, index)
+        with writing(own_folder):
+            own_folder.mkdir(exist_ok=True)
     for (index, key), law in laws.items():
         save_law(law, experiment_folder(folder, index) / law_file(key))
     for index, fit in validated.items():
@@ -159,8 +209,11 @@ def _write_tables(outcome: Outcome, index: int, folder: Path) -> None:
     if len(run.sensors):
         write_observations(folder / "sensors.csv", run.sensors)
     elif outcome.estimate:
-        fits = [outcome.estimate.fits[index], *outcome.estimate.held_out[index : index + 1]]
-        spans = [replace(fit.observed, values=fit.predicted, sigma=None) for fit in fits]
-        write_observations(folder / "sensors.csv", join_observations(spans))
+        # Without sensors, the prediction at the observations stands in.
+        fits = [outcome.estimate.fits[index]]
+        if outcome.estimate.held_out:
+            fits.append(outcome.estimate.held_out[index])
+        predictions = [replace(fit.observed, values=fit.predicted, sigma=None) for fit in fits]
+        write_observations(folder / "sensors.csv", join_observations(predictions))
     if run.wells:
         write_wells(folder / "wells.csv", run.wells)

@@ -11,7 +11,17 @@ from firedrake_visco.inverse.estimate import Fit
 from firedrake_visco.inverse.validation import REACH_95
 from firedrake_visco.objective.gauges import gauge_numbers
 from firedrake_visco.report.display import Display
-from firedrake_visco.report.figures import BLUE, COLORS, GREY, Picture, outline, panels, picture, shortened, spread_out
+from firedrake_visco.report.figures import (
+    BLUE,
+    COLORS,
+    GREY,
+    Picture,
+    evenly_spaced,
+    outline,
+    panels,
+    picture,
+    shortened,
+)
 from firedrake_visco.report.gauges import gauge_name
 from firedrake_visco.report.numbers import Scale, quantity_named, scale_for
 from firedrake_visco.report.outcome import rows_by_quantity
@@ -39,7 +49,9 @@ class Readings:
         self.stations = None if self._own.stations is None else self._own.stations[self._first_rows]
         self.time = TimeAxis(self.times, display)
         self.scale = display.scale(quantity, self.values)
-        self.length = scale_for(np.ptp(self.points, axis=0).max() or self.points, "position")
+        extent = np.ptp(self.points, axis=0).max()
+        # One place has no extent, so its coordinates set the unit.
+        self.length = scale_for(extent if extent > 0 else self.points, "position")
 
     def rms(self, values: np.ndarray) -> np.ndarray:
         """Each sensor's root mean square."""
@@ -52,7 +64,9 @@ class Readings:
     def strongest(self, among: np.ndarray) -> np.ndarray:
         """A few of those sensors, from the strongest signal to the weaker ones."""
         ranked = among[np.argsort(-self.rms(self.values)[among], kind="stable")]
-        return ranked[np.arange(MAX_CURVES) * len(ranked) // MAX_CURVES] if len(ranked) > MAX_CURVES else ranked
+        if len(ranked) <= MAX_CURVES:
+            return ranked
+        return ranked[np.arange(MAX_CURVES) * len(ranked) // MAX_CURVES]
 
     def in_time(self, sensor: int) -> np.ndarray:
         """That sensor's entries, in the order of time."""
@@ -60,13 +74,13 @@ class Readings:
         return own[np.argsort(self.times[own], kind="stable")]
 
     def curves(self, plot: Any, model: np.ndarray, data: bool = False, band: np.ndarray | None = None) -> None:
-        """Against time, at a few sensors."""
+        """The `model` against time at a few sensors; with `data`, the readings too. `band` is a half width."""
         lines = []
         chosen = self.strongest(np.arange(len(self.points)))
         for color, sensor in zip(COLORS, chosen, strict=False):
             own = self.in_time(sensor)
             if data:
-                dots = own[spread_out(len(own), MAX_TIMES)]
+                dots = own[evenly_spaced(len(own), MAX_TIMES)]
                 measured = self.values[dots] / self.scale.size
                 plot.plot(self.time(self.times[dots]), measured, "o", color=color, alpha=0.45, mew=0)
             own = own[outline(model[own])]
@@ -88,43 +102,54 @@ def grouped(observations: Observations, display: Display) -> list[Readings]:
 
 def sensor_curves(observations: Observations, caption: str, display: Display) -> Iterator[Picture]:
     """What a run or a forecast gives, with 95 % bands if it has `sigma`."""
-    if not (groups := grouped(observations, display)):
+    groups = grouped(observations, display)
+    if not groups:
         return
     figure, axes = panels(len(groups), height=3)
     for plot, readings in zip(axes, groups, strict=True):
         band = None if observations.sigma is None else REACH_95 * observations.sigma[readings.rows]
         readings.curves(plot, readings.values, band=band)
-    yield picture(figure, caption + _choice(groups))
+    yield picture(figure, caption + _sensors_shown(groups))
 
 
 def fit_plots(fit: Fit, caption: str, display: Display) -> Iterator[Picture]:
     """Data against the model, then the residuals in space and in time."""
-    if not (groups := grouped(fit.observed, display)):
-        return
+    groups = grouped(fit.observed, display)
+    if groups:
+        yield _data_and_model(fit, groups, caption)
+        yield _residuals(fit, groups, display)
+
+
+def _data_and_model(fit: Fit, groups: list[Readings], caption: str) -> Picture:
     figure, axes = panels(2 * len(groups), height=2.9, width_ratios=[2, 1])
     for readings, curves, cloud in zip(groups, axes[::2], axes[1::2], strict=True):
-        readings.curves(curves, predicted := fit.predicted[readings.rows], data=True)
+        predicted = fit.predicted[readings.rows]
+        readings.curves(curves, predicted, data=True)
         dots = _sample(len(predicted))
         scale = readings.scale
         cloud.plot(readings.values[dots] / scale.size, predicted[dots] / scale.size, "o", alpha=0.35, mew=0)
         middle = readings.values.mean() / scale.size
         cloud.axline((middle, middle), slope=1, color=GREY, linewidth=0.8)
         cloud.set(xlabel=scale.label("Data"), ylabel=scale.label("Model"))
-    yield picture(figure, f"{caption}. Dots are data and lines the model{_choice(groups)}. On the right, all sensors")
+    caption += f". Dots are data and lines the model{_sensors_shown(groups)}. On the right, all sensors"
+    return picture(figure, caption)
 
+
+def _residuals(fit: Fit, groups: list[Readings], display: Display) -> Picture:
     # A lone gauge makes no map.
-    columns = 2 if any(len(readings.points) > 1 for readings in groups) else 1
+    has_map = any(len(readings.points) > 1 for readings in groups)
+    columns = 2 if has_map else 1
     figure, axes = panels(columns * len(groups), columns, height=2.6)
     for number, readings in enumerate(groups):
-        own = axes[columns * number :][:columns]
+        row = axes[columns * number : columns * (number + 1)]
         residuals = readings.values - fit.predicted[readings.rows]
         scale = display.scale(readings.quantity, residuals)
-        if columns == 2:
-            _residual_map(own[0], readings, readings.rms(residuals) / scale.size, scale)
-        _residuals_in_time(own[-1], readings, residuals / scale.size, scale)
-        own[0].set_title(readings.name)
-    where = ": by sensor, and" if columns == 2 else ","
-    yield picture(figure, f"Residuals, data less model{where} in time with their mean as a line")
+        if has_map:
+            _residual_map(row[0], readings, readings.rms(residuals) / scale.size, scale)
+        _residuals_in_time(row[-1], readings, residuals / scale.size, scale)
+        row[0].set_title(readings.name)
+    where = ": by sensor, and" if has_map else ","
+    return picture(figure, f"Residuals, data less model{where} in time with their mean as a line")
 
 
 def well_curves(wells: Mapping[str, Mapping[str, np.ndarray]], caption: str, display: Display) -> Iterator[Picture]:
@@ -134,8 +159,11 @@ def well_curves(wells: Mapping[str, Mapping[str, np.ndarray]], caption: str, dis
     first = next(iter(wells.values()))
     columns = [name for name in first if name != "time"]
     time = TimeAxis(first["time"], display)
-    moved = {name: sum(abs(record[key]).max() for key in columns if "volume" in key) for name, record in wells.items()}
-    names = sorted(wells, key=lambda name: -moved[name])[: len(COLORS)]
+
+    def volume_moved(name: str) -> float:
+        return sum(abs(wells[name][column]).max() for column in columns if column.endswith("volume"))
+
+    names = sorted(wells, key=volume_moved, reverse=True)[: len(COLORS)]
     figure, axes = panels(len(columns), columns=3, height=2.5)
     for plot, column in zip(axes, columns, strict=True):
         unit = {"pressure": "Pa", "rate": "m^3/s", "volume": "m^3"}[column.rpartition("_")[2]]
@@ -146,13 +174,18 @@ def well_curves(wells: Mapping[str, Mapping[str, np.ndarray]], caption: str, dis
         plot.set_title(scale.label(column.replace("bottom_", "bottom-").replace("_", " ").capitalize()))
     # Given by hand, a name that starts with an underscore is shown too.
     figure.legend(lines, [shortened(name, 18) for name in names], loc="outside upper left", ncols=len(names))
-    some = f". The {len(names)} largest of {len(wells)} wells are shown" * (len(names) < len(wells))
-    yield picture(figure, f"{caption}. Rates and volumes are positive into the rock{some}")
+    caption += ". Rates and volumes are positive into the rock"
+    if len(names) < len(wells):
+        caption += f". The {len(names)} largest of {len(wells)} wells are shown"
+    yield picture(figure, caption)
 
 
-def _choice(groups: list[Readings]) -> str:
+def _sensors_shown(groups: list[Readings]) -> str:
+    """The end of a caption, if not all sensors have a curve."""
     count = max(len(readings.points) for readings in groups)
-    return f", at {MAX_CURVES} of {count:,} sensors, the strongest signal first" * (count > MAX_CURVES)
+    if count <= MAX_CURVES:
+        return ""
+    return f", at {MAX_CURVES} of {count:,} sensors, the strongest signal first"
 
 
 def _sample(count: int) -> np.ndarray:
@@ -166,29 +199,30 @@ def _legend_above(plot: Any, lines: list[Any], names: list[str]) -> None:
 
 
 def _residual_map(plot: Any, readings: Readings, sizes: np.ndarray, scale: Scale) -> None:
-    """Sensors along one line give a profile; otherwise a map, in plan if they spread that way."""
+    """Sensors along one line give a profile; otherwise a map, in plan if they extend that way."""
     dots = _sample(len(sizes))
     dots = dots[np.argsort(sizes[dots])]
     points = readings.points[dots] / readings.length.size
     extent = np.ptp(readings.points, axis=0)
-    spread = np.flatnonzero(extent > 0.02 * extent.max()).tolist() or [0]
+    # The axes along which the sensors lie apart.
+    long_axes = np.flatnonzero(extent > 0.02 * extent.max()).tolist() or [0]
     label = scale.label("RMS residual")
     axes = axes_of(len(extent))
-    if len(spread) == 1:
-        marks = np.column_stack([points[:, spread[0]], sizes[dots]])
+    if len(long_axes) == 1:
+        marks = np.column_stack([points[:, long_axes[0]], sizes[dots]])
         plot.plot(*marks.T, "o", markersize=4)
         plot.set(ylabel=label, ylim=(0, 1.15 * sizes.max() or 1))
     else:
         area = np.clip(12_000 / len(dots), 4, 45)
-        marks = points[:, spread[:2]]
+        marks = points[:, long_axes[:2]]
         drawn = plot.scatter(*marks.T, area, sizes[dots], cmap="viridis", vmin=0, linewidths=0)
         plot.figure.colorbar(drawn, label=label)
-        plot.set_ylabel(readings.length.label(axes[spread[1]]))
+        plot.set_ylabel(readings.length.label(axes[long_axes[1]]))
     if readings.stations is not None and len(dots) <= MAX_MAPPED_NAMES:
         for name, mark in zip(readings.stations[dots].tolist(), marks, strict=True):
             plot.annotate(shortened(name, 16), mark, (0, 5), textcoords="offset points", ha="center", fontsize=7.5)
         plot.margins(0.12)
-    plot.set_xlabel(readings.length.label(axes[spread[0]]))
+    plot.set_xlabel(readings.length.label(axes[long_axes[0]]))
     plot.locator_params(nbins=5)
 
 
@@ -198,8 +232,11 @@ def _residuals_in_time(plot: Any, readings: Readings, residuals: np.ndarray, sca
     plot.plot(times[dots], residuals[dots], "o", color=GREY, alpha=0.4, mew=0)
     along = np.log(times) if readings.time.is_logarithmic else times
     bins = ((along - along.min()) / (np.ptp(along) or 1) * MAX_TIMES).astype(int)
-    filled = (counts := np.bincount(bins)) > 0
-    plot.plot(*(np.bincount(bins, part)[filled] / counts[filled] for part in (times, residuals)), color=BLUE)
+    counts = np.bincount(bins)
+    filled = counts > 0
+    mean_times = np.bincount(bins, times)[filled] / counts[filled]
+    mean_residuals = np.bincount(bins, residuals)[filled] / counts[filled]
+    plot.plot(mean_times, mean_residuals, color=BLUE)
     plot.axhline(0, color=GREY, linewidth=0.8, zorder=1)
     readings.time.label(plot)
     plot.set_ylabel(scale.label("Residual"))

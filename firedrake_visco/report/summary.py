@@ -8,10 +8,13 @@ from contextlib import suppress
 from functools import cache
 from importlib import metadata
 from os import PathLike
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from firedrake_visco.keys import is_weight
 from firedrake_visco.report.outcome import Outcome, relative_errors
+
+if TYPE_CHECKING:
+    from firedrake_visco.inverse.estimate import Estimate
 
 FORMAT = 1
 _PACKAGES = ("firedrake-visco", "firedrake", "petsc4py", "pyadjoint-ad", "torch", "numpy", "scipy")
@@ -21,27 +24,50 @@ def summary(outcome: Outcome) -> str:
     """Strict JSON. What only a run can tell is null until the first one has finished."""
     estimate = outcome.estimate
     run = next(iter(outcome.runs.values()), None)
-    content: dict[str, Any] = {"converged": estimate.converged, "reason": estimate.reason} if estimate else {}
-    content |= {"format": FORMAT, "warnings": outcome.warnings}
+    content: dict[str, Any] = {}
     if estimate:
-        keyed = {
-            "estimates": estimate.values,
-            "standard_deviations": estimate.standard_deviations,
-            "intervals": estimate.intervals,
-            **({"truth": outcome.truth} if outcome.truth else {}),
-        }
-        for name, values in keyed.items():
-            content[name] = {key: value for key, value in values.items() if not is_weight(key)}
-        content |= {
-            name: getattr(estimate, name) for name in ("prior_spreads", "optimizer", "iterations", "evaluations")
-        }
-        content |= {"misfit": estimate.history[-1], "history": estimate.history}
-        content |= {name: getattr(estimate, name) for name in ("offsets", "validation") if getattr(estimate, name)}
+        content["converged"] = estimate.converged
+        content["reason"] = estimate.reason
+    content["format"] = FORMAT
+    content["warnings"] = outcome.warnings
+    if estimate:
+        content |= _inversion(estimate, outcome.truth)
     if outcome.held_out:
         content["held_out_errors"] = [relative_errors(fit) for fit in outcome.held_out]
-    content |= {name: getattr(run, name, None) for name in ("degrees_of_freedom", "linear_iterations")}
-    content |= {"seconds": getattr(estimate or run, "seconds", None), "versions": versions(), **outcome.extra}
+    content["degrees_of_freedom"] = run.degrees_of_freedom if run else None
+    content["linear_iterations"] = run.linear_iterations if run else None
+    timed = estimate or run
+    content["seconds"] = timed.seconds if timed else None
+    content["versions"] = versions()
+    content |= outcome.extra
     return json.dumps(_plain(content), indent=2, allow_nan=False) + "\n"
+
+
+def _inversion(estimate: "Estimate", truth: Mapping[str, Any]) -> dict[str, Any]:
+    content: dict[str, Any] = {
+        "estimates": _without_weights(estimate.values),
+        "standard_deviations": _without_weights(estimate.standard_deviations),
+        "intervals": _without_weights(estimate.intervals),
+    }
+    if truth:
+        content["truth"] = _without_weights(truth)
+    content |= {
+        "prior_spreads": estimate.prior_spreads,
+        "optimizer": estimate.optimizer,
+        "iterations": estimate.iterations,
+        "evaluations": estimate.evaluations,
+        "misfit": estimate.history[-1],
+        "history": estimate.history,
+    }
+    if estimate.offsets:
+        content["offsets"] = estimate.offsets
+    if estimate.validation:
+        content["validation"] = estimate.validation
+    return content
+
+
+def _without_weights(by_key: Mapping[str, Any]) -> dict[str, Any]:
+    return {key: value for key, value in by_key.items() if not is_weight(key)}
 
 
 @cache
@@ -55,6 +81,7 @@ def versions() -> dict[str, str]:
 
 
 def _plain(value: Any) -> Any:
+    """In the types of JSON, with None for a number that is not finite."""
     if isinstance(value, float):
         return value if math.isfinite(value) else None
     if isinstance(value, Mapping):

@@ -9,7 +9,7 @@ from firedrake_visco.data.observations.data import join_observations
 from firedrake_visco.inverse.estimate import Fit
 from firedrake_visco.inverse.validation import REACH_95, root_mean_square, straight_line
 from firedrake_visco.report.display import Display
-from firedrake_visco.report.figures import BLUE, GREY, INK, ORANGE, Picture, outline, panels, picture, spread_out
+from firedrake_visco.report.figures import BLUE, GREY, INK, ORANGE, Picture, evenly_spaced, outline, panels, picture
 from firedrake_visco.report.numbers import written
 from firedrake_visco.report.series import Readings, grouped
 
@@ -36,12 +36,13 @@ def validation_plots(fit: Fit, later: Fit, display: Display, caption: str) -> It
         rows = readings.rows[readings.in_time(sensor)]
         _draw_gauge(plot, readings, whole, line, rows[~is_later[rows]], rows[is_later[rows]])
         plot.set_title(readings.sensor_name(sensor))
-    some = f". {len(shown)} of {count:,} gauges are shown" if len(shown) < count else ""
-    yield picture(
-        figure,
-        f"{caption}. The shaded span was kept from the fit. The straight line is fitted to the same data as the model, "
-        f"and errors are root mean squares{some}",
+    caption += (
+        ". The shaded span was kept from the fit. The straight line is fitted to the same data as the model, "
+        "and errors are root mean squares"
     )
+    if len(shown) < count:
+        caption += f". {len(shown)} of {count:,} gauges are shown"
+    yield picture(figure, caption)
 
 
 def _draw_gauge(
@@ -58,7 +59,7 @@ def _draw_gauge(
         error = root_mean_square(whole.observed.values[chosen] - predicted[chosen])
         return name if error is None else f"{name}, error {written(error, readings.scale)}"
 
-    dots = rows[spread_out(len(rows), MAX_DOTS)]
+    dots = rows[evenly_spaced(len(rows), MAX_DOTS)]
     style = {"color": GREY, "markersize": 4 if len(dots) < 300 else 2, "mew": 0}
     plot.plot(times(dots), whole.observed.values[dots] / size, "o", label="Data", **style)
     for name, own, color in (("Fit", fitted, BLUE), ("Forecast", later, ORANGE)):
@@ -67,7 +68,9 @@ def _draw_gauge(
             words = label(name, whole.predicted, own)
             plot.plot(times(kept), whole.predicted[kept] / size, "-" if len(own) > 1 else "D", color=color, label=words)
     kept = later[outline(whole.predicted[later])]
-    low, high = ((whole.predicted[kept] + side * REACH_95 * whole.sigma[kept]) / size for side in (-1, 1))
+    half_width = REACH_95 * whole.sigma[kept]
+    low = (whole.predicted[kept] - half_width) / size
+    high = (whole.predicted[kept] + half_width) / size
     if len(later) > 1:
         plot.fill_between(times(kept), low, high, color=ORANGE, alpha=0.25, linewidth=0, label="95 % band")
     else:
@@ -77,9 +80,11 @@ def _draw_gauge(
         words = label("Straight line", line, later)
         plot.plot(times(dots), line[dots] / size, "--", color=INK, linewidth=1, label=words)
     # A line that runs away must not flatten the data.
-    plot.set_ylim(np.clip(plot.get_ylim(), bottom - (top - bottom) / 2, top + (top - bottom) / 2))
+    margin = (top - bottom) / 2
+    plot.set_ylim(np.clip(plot.get_ylim(), bottom - margin, top + margin))
     readings.time.label(plot)
     left, right = plot.get_xlim()
-    plot.axvspan(times(fitted[-1:])[0] if len(fitted) else left, right, color="#f1f3f5", zorder=0)
+    end_of_fit = times(fitted)[-1] if len(fitted) else left
+    plot.axvspan(end_of_fit, right, color="#f1f3f5", zorder=0)
     plot.set(xlim=(left, right), ylabel=readings.scale.label(readings.name))
     plot.legend(loc="best")

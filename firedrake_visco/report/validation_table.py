@@ -10,7 +10,7 @@ import numpy as np
 from firedrake_visco.axes import axes_of
 from firedrake_visco.inverse.estimate import Fit
 from firedrake_visco.report.display import Display
-from firedrake_visco.report.wells import inert
+from firedrake_visco.report.wells import spreadsheet_safe
 from firedrake_visco.storage import write_whole
 
 
@@ -18,14 +18,16 @@ def write_validation(path: Path, fit: Fit, display: Display) -> None:
     """One row for each value, in SI at full precision. A deviation that is not known is left empty."""
     observed = fit.observed
     columns: dict[str, Any] = {"time": observed.times}
-    if (dates := display.iso_dates(observed.times)) is not None:
+    dates = display.iso_dates(observed.times)
+    if dates is not None:
         columns["date"] = dates
     if observed.stations is not None and (observed.stations != "").any():
-        columns["station"] = np.array([inert(name) for name in observed.stations.tolist()])
+        columns["station"] = np.array([spreadsheet_safe(name) for name in observed.stations.tolist()])
     columns |= dict(zip(axes_of(observed.points.shape[1]), observed.points.T, strict=True))
     columns |= {"quantity": observed.quantities, "observed": observed.values, "predicted": fit.predicted}
     columns["sigma"] = np.where(np.isnan(fit.sigma), np.array(None), fit.sigma)
-    table = csv.writer(text := io.StringIO(), lineterminator="\n")
+    text = io.StringIO()
+    table = csv.writer(text, lineterminator="\n")
     table.writerow(columns)
     table.writerows(zip(*(column.tolist() for column in columns.values()), strict=True))
     write_whole(path, [text.getvalue()])

@@ -12,13 +12,17 @@ from firedrake_visco.storage import write_whole
 
 def write_wells(path: Path, wells: Mapping[str, Mapping[str, np.ndarray]]) -> None:
     """One row for each well and time, in SI at full precision."""
-    table = csv.writer(text := io.StringIO(), lineterminator="\n", quoting=csv.QUOTE_NONNUMERIC)
-    text.write(",".join(["well", *next(iter(wells.values()))]) + "\n")
+    text = io.StringIO()
+    columns = next(iter(wells.values()))
+    # The header is written without the quotes that the wells' names get.
+    text.write(",".join(["well", *columns]) + "\n")
+    table = csv.writer(text, lineterminator="\n", quoting=csv.QUOTE_NONNUMERIC)
     for name, record in wells.items():
-        table.writerows([inert(name), *row] for row in np.column_stack(list(record.values())).tolist())
+        rows = np.column_stack(list(record.values())).tolist()
+        table.writerows([spreadsheet_safe(name), *row] for row in rows)
     write_whole(path, [text.getvalue()])
 
 
-def inert(name: str) -> str:
+def spreadsheet_safe(name: str) -> str:
     """A leading apostrophe keeps a spreadsheet from taking a name for a formula."""
     return f"'{name}" if name[:1].isspace() or name.startswith(("=", "+", "-", "@")) else name

@@ -25,7 +25,7 @@ def test_units_get_the_prefixes_of_the_trade():
 def test_thinning_a_curve_keeps_its_spikes():
     values = np.zeros(1_000_003)
     values[[123_457, -1]] = 1, -1
-    kept = outline(values, most=1000)
+    kept = outline(values, limit=1000)
     assert len(kept) <= 1000 and {123_457, len(values) - 1} <= set(kept)
 
 
