@@ -18,21 +18,24 @@ FIREDRAKE = (2026, 10)
 
 
 def main() -> None:
-    cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
+    """Set up what is missing or out of date."""
     cuda = os.environ.get("CUDA") == "1"
-    default = cache / "firedrake-visco" / f"stack-{FIREDRAKE[0]}.{FIREDRAKE[1]}{'-cuda' if cuda else ''}"
-    stack = Path(os.environ.get("STACK") or default).resolve()
+    stack = stack_folder(cuda)
     stack_python = stack / "venv" / "bin" / "python3"
-    base = stack_python if cuda else active_firedrake() or stack_python
+    # A build for CUDA never borrows an active Firedrake.
+    active = None if cuda else active_firedrake()
+    base = active or stack_python
     variables = {"OMP_NUM_THREADS": "1"}
     if base == stack_python:
         run("bash", CHECKOUT / "stack" / "build.sh", stack)
         add_requirements_to_stack(stack)
+        variables["PETSC_DIR"] = str(stack / "petsc")
+        variables["PETSC_ARCH"] = ""
         # Compiled kernels are kept by their content, so all checkouts can share them.
-        variables |= {"PETSC_DIR": str(stack / "petsc"), "PETSC_ARCH": ""}
-        variables |= {"FIREDRAKE_CACHE_DIR": str(stack / "kernels")}
-        if cuda:  # PETSc stops if it finds that MPI cannot read a GPU's memory, unless it is told so.
-            variables |= {"PETSC_OPTIONS": "-use_gpu_aware_mpi 0"}
+        variables["FIREDRAKE_CACHE_DIR"] = str(stack / "kernels")
+        if cuda:
+            # PETSc stops if it finds that MPI cannot read a GPU's memory, unless it is told so.
+            variables["PETSC_OPTIONS"] = "-use_gpu_aware_mpi 0"
     else:
         variables |= {name: os.environ[name] for name in ("PETSC_DIR", "PETSC_ARCH") if name in os.environ}
 
@@ -46,6 +49,17 @@ def main() -> None:
         stamp.write_text(state)
 
 
+def stack_folder(cuda: bool) -> Path:
+    """The one that `STACK` names, or else one in the user's cache for this release of Firedrake."""
+    if os.environ.get("STACK"):
+        return Path(os.environ["STACK"]).resolve()
+    cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
+    name = f"stack-{FIREDRAKE[0]}.{FIREDRAKE[1]}"
+    if cuda:
+        name += "-cuda"
+    return (cache / "firedrake-visco" / name).resolve()
+
+
 def active_firedrake() -> Path | None:
     """The interpreter whose Firedrake this one sees, if there is one."""
     record = Path(sys.prefix) / "base-python"
@@ -56,16 +70,18 @@ def active_firedrake() -> Path | None:
         version = metadata.version("firedrake")
     except metadata.PackageNotFoundError:
         return None
-    if tuple(map(int, re.findall(r"\d+", version)[:2])) < FIREDRAKE:
+    release = tuple(int(number) for number in re.findall(r"\d+", version)[:2])
+    if release < FIREDRAKE:
         sys.exit(f"The active Firedrake, {version}, is too old. Upgrade or deactivate it.")
     return Path(sys.executable).parent.resolve() / Path(sys.executable).name
 
 
 def requirements() -> list[str]:
+    """What the package and its tests need, from `setup.cfg`."""
     settings = ConfigParser()
     settings.read(CHECKOUT / "setup.cfg")
     listed = settings["options"]["install_requires"] + settings["options.extras_require"]["test"]
-    return ["setuptools>=70.1", *filter(None, listed.splitlines())]
+    return ["setuptools>=70.1", *(line for line in listed.splitlines() if line)]
 
 
 def add_requirements_to_stack(stack: Path) -> None:
@@ -81,6 +97,7 @@ def add_requirements_to_stack(stack: Path) -> None:
 
 
 def make_venv(base: Path, variables: dict[str, str]) -> None:
+    """An environment that borrows the packages of the interpreter `base`, and sets `variables` as it starts."""
     record = VENV / "base-python"
     if not record.exists() or record.read_text() != str(base):
         run(base, "-m", "venv", "--clear", "--without-pip", VENV)
@@ -98,7 +115,8 @@ def make_venv(base: Path, variables: dict[str, str]) -> None:
 
 def write_launchers(folder: Path, base: Path) -> None:
     """The base's own commands would start its interpreter, which does not see this checkout."""
-    python, header = '"$(dirname "$0")/python"', "#!/bin/sh\nexec"
+    python = '"$(dirname "$0")/python"'
+    header = "#!/bin/sh\nexec"
     commands = {
         "pytest": f"{python} -m pytest",
         "mypy": f"{python} -m mypy",

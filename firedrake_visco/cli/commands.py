@@ -13,7 +13,7 @@ import typer
 import firedrake_visco as fv
 from firedrake_visco.axes import axes_of
 from firedrake_visco.cli.examples import copy_example, descriptions, instructions
-from firedrake_visco.cli.failures import guarded, say, world
+from firedrake_visco.cli.failures import guarded, print_once, world
 from firedrake_visco.errors import InputError
 from firedrake_visco.report.folder import CHECKPOINT, experiment_folder, prepare_folder
 from firedrake_visco.runtime.ranks import on_first_rank
@@ -52,7 +52,7 @@ def run(
             folder = experiment_folder(output, number)
             presentation = _presentation(loaded, overwrite, [number])
             fv.write_results(simulation, folder, checkpoint=_checkpoint(loaded, folder, resume), **presentation)
-        say(f"Open {output / 'report.html'}, or {output / 'fields.exo'} in ParaView.")
+        print_once(f"Open {output / 'report.html'}, or {output / 'fields.exo'} in ParaView.")
 
 
 @app.command()
@@ -71,12 +71,12 @@ def invert(
     """Fit a case's unknowns to its observations."""
     with guarded():
         loaded = _load(case, petsc, output, overwrite, resume, groups)
-        settings = {
-            "optimizer": optimizer,
-            "max_iterations": max_iterations,
-            "checkpoint": _checkpoint(loaded, output, resume),
-        }
-        _solve(loaded, loaded.problem(), output, settings)
+        options = {"checkpoint": _checkpoint(loaded, output, resume)}
+        if optimizer is not None:
+            options["optimizer"] = optimizer
+        if max_iterations is not None:
+            options["max_iterations"] = max_iterations
+        _solve(loaded, loaded.problem(), output, options)
 
 
 @app.command()
@@ -116,10 +116,11 @@ def plan(
         chosen = fv.choose_sensors(
             loaded.simulations[0], loaded.unknowns(), count, _noise(noise, relative_noise), _names(use)
         )
-        header = ",".join(axes_of(chosen.points.shape[1]))
-        say("\n".join([header, *(",".join(map(repr, point)) for point in chosen.points.tolist())]))
-        spreads = f"{chosen.variance**0.5:.3g} with these, and {chosen.variance_with_all**0.5:.3g} with all"
-        on_first_rank(world(), lambda: print(f"The scaled unknowns' mean spread is {spreads}.", file=sys.stderr))
+        lines = [",".join(axes_of(chosen.points.shape[1]))]
+        lines += [",".join(map(repr, point)) for point in chosen.points.tolist()]
+        print_once("\n".join(lines))
+        deviations = f"{chosen.variance**0.5:.3g} with these, and {chosen.variance_with_all**0.5:.3g} with all"
+        on_first_rank(world(), lambda: print(f"The scaled unknowns' mean spread is {deviations}.", file=sys.stderr))
 
 
 @app.command()
@@ -135,14 +136,19 @@ def check(
     """Check a case, test its gradient, and time it."""
     with guarded():
         loaded = _load(case, petsc)
-        from firedrake_visco.cases import accuracy as errors
+        from firedrake_visco.cases.accuracy import accuracy as check_accuracy
         from firedrake_visco.cases.checking import check_case, predict_case
-        from firedrake_visco.cli.summary import discretization, figures
+        from firedrake_visco.cli.summary import accuracy_summary, check_summary
 
         if quick and accuracy:
             raise InputError("Give either --quick or --accuracy.")
-        found = errors.accuracy(loaded) if accuracy else predict_case(loaded) if quick else check_case(loaded)
-        say(json.dumps(found) if as_json else (discretization if accuracy else figures)(found))
+        if accuracy:
+            found = check_accuracy(loaded)
+            text = accuracy_summary(found)
+        else:
+            found = predict_case(loaded) if quick else check_case(loaded)
+            text = check_summary(found)
+        print_once(json.dumps(found) if as_json else text)
 
 
 @app.command()
@@ -165,12 +171,21 @@ def fit(
     """Fit a law to a lab record."""
 
     def work() -> str:
-        from firedrake_visco.cli.summary import summary
+        from firedrake_visco.cli.summary import inversion_summary
 
         data = fv.read_record(record, columns=_names(columns), **_pairs(option or [], "--option"))
         prepare_folder(output, overwrite)
-        settings = {"branches": branches, "one_step": one_step, "seed": seed, "max_iterations": max_iterations}
-        found = fv.fit_record(data, law, train=train, predict=predict, progress=True, **settings)
+        found = fv.fit_record(
+            data,
+            law,
+            train=train,
+            predict=predict,
+            branches=branches,
+            one_step=one_step,
+            seed=seed,
+            max_iterations=max_iterations,
+            progress=True,
+        )
         errors = {"train_error": found.train_error, "test_error": found.test_error}
         held_out = [found.held_out] if found.held_out else []
         fv.write_results(
@@ -179,10 +194,10 @@ def fit(
         shares = [
             f"{name.replace('_', ' ')} {100 * error:.3g} %" for name, error in errors.items() if error is not None
         ]
-        return f"{', '.join(shares).capitalize()}.\n{summary(found.estimate, output)}"
+        return f"{', '.join(shares).capitalize()}.\n{inversion_summary(found.estimate, output)}"
 
     with guarded():
-        say(on_first_rank(world(), work))
+        print_once(on_first_rank(world(), work))
 
 
 @app.command()
@@ -197,20 +212,22 @@ def example(
         if name is None:
             listed = descriptions()
             width = max(map(len, listed))
-            say("\n".join(f"{key:{width}}  {text}" for key, text in listed.items()))
+            print_once("\n".join(f"{key:{width}}  {text}" for key, text in listed.items()))
             return
-        say(on_first_rank(world(), lambda: instructions(copy_example(name, folder or output or Path(), overwrite))))
+        target = folder or output or Path()
+        print_once(on_first_rank(world(), lambda: instructions(copy_example(name, target, overwrite))))
 
 
 def _load(
     case: Path, petsc: str, output: Path | None = None, overwrite: bool = False, resume: bool = False, groups: int = 1
 ) -> Any:
+    """Check the case and the `output` folder, and only then load Firedrake, with the `petsc` options."""
     loaded = fv.Case(case, groups)
     if output is not None:
         prepare_folder(output, overwrite, world(), resume)
-    # PETSc reads the command line as it loads, and would take this command's options for its own.
     os.environ["PETSC_OPTIONS"] = f"{os.environ.get('PETSC_OPTIONS', '')} {petsc}"
     os.environ.setdefault("FIREDRAKE_DISABLE_OPTIONS_LEFT", "1")
+    # PETSc reads the command line as it loads, and would take this command's options for its own.
     arguments = sys.argv
     sys.argv = sys.argv[:1]
     try:
@@ -220,22 +237,25 @@ def _load(
     return loaded
 
 
-def _solve(case: Any, problem: Any, output: Path, overrides: dict[str, Any], truth: Any = None) -> None:
-    from firedrake_visco.cli.summary import summary
+def _solve(case: Any, problem: Any, output: Path, options: dict[str, Any], truth: Any = None) -> None:
+    """Invert, forecast, write the results, and print their summary. `options` go over the case's settings."""
+    from firedrake_visco.cli.summary import inversion_summary
     from firedrake_visco.optimizers.monitor import INTERRUPTED
 
-    future = case.forecast
-    options = {key: value for key, value in overrides.items() if value is not None}
+    # A fault in the forecast's table should show before the search.
+    forecast_simulation = case.forecast
     estimate = case.solve(problem, **options, progress=True)
-    forecast = estimate.forecast(future) if future else None
+    forecast = estimate.forecast(forecast_simulation) if forecast_simulation else None
     folder = output / f"group_{case._group + 1}" if case._group else output
     # The folder was checked before the search, and has held its checkpoint since.
-    presentation = _presentation(case, True, range(len(case.simulations)))
+    presentation = _presentation(case, overwrite=True, experiments=range(len(case.simulations)))
     fv.write_results(estimate, folder, forecast=forecast, truth=truth, **presentation)
-    say(summary(estimate, output, truth, presentation["units"]))
+    print_once(inversion_summary(estimate, output, truth, presentation["units"]))
     if estimate.reason == INTERRUPTED:
-        resumable = " --resume goes on from it." * ("checkpoint" in overrides)
-        raise KeyboardInterrupt(f"Interrupted. The best fit so far is written.{resumable}")
+        message = "Interrupted. The best fit so far is written."
+        if "checkpoint" in options:
+            message += " --resume goes on from it."
+        raise KeyboardInterrupt(message)
 
 
 def _checkpoint(case: Any, folder: Path, resume: bool) -> Any:
@@ -257,17 +277,22 @@ def _presentation(case: Any, overwrite: bool, experiments: Sequence[int]) -> dic
 
 
 def _names(listed: str | None) -> list[Any] | None:
-    return (
-        None
-        if listed is None
-        else [int(name) if name.strip().isdecimal() else name.strip() for name in listed.split(",")]
-    )
+    """The names or whole numbers in a list with commas."""
+    if listed is None:
+        return None
+    names = [name.strip() for name in listed.split(",")]
+    return [int(name) if name.isdecimal() else name for name in names]
 
 
 def _pairs(items: list[str], option: str) -> dict[str, Any]:
-    if not all("=" in item for item in items):
-        raise InputError(f"{option} is written NAME=VALUE.")
-    return {name: _number_or_text(value) for name, value in (item.split("=", 1) for item in items)}
+    """The values of an `option` that is repeated as NAME=VALUE."""
+    pairs = {}
+    for item in items:
+        if "=" not in item:
+            raise InputError(f"{option} is written NAME=VALUE.")
+        name, value = item.split("=", 1)
+        pairs[name] = _number_or_text(value)
+    return pairs
 
 
 def _number_or_text(text: str) -> Any:
@@ -280,5 +305,6 @@ def _number_or_text(text: str) -> Any:
 def _noise(absolute: list[str] | None, relative: float | None) -> Any:
     if absolute is None:
         return fv.Noise(relative=relative)
-    single = len(absolute) == 1 and "=" not in absolute[0]
-    return fv.Noise(_number_or_text(absolute[0]) if single else _pairs(absolute, "--noise"), relative)
+    if len(absolute) == 1 and "=" not in absolute[0]:
+        return fv.Noise(_number_or_text(absolute[0]), relative)
+    return fv.Noise(_pairs(absolute, "--noise"), relative)

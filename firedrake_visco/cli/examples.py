@@ -24,10 +24,12 @@ def copy_example(name: str, folder: Path, overwrite: bool) -> list[Path]:
     """Copy an example's files, and list them, with the case to start from last."""
     if name not in descriptions():
         raise InputError(f'There is no example "{name}". {suggest(name, descriptions())}')
-    cases = [path for end in ("_forward", "_inverse", "") if (path := _FOLDER / f"{name}{end}.toml").exists()]
-    shipped = [path for case in cases for path in _named_files(read_source(case).table) if path.is_file()]
-    others = {*shipped, *(path for path in _FOLDER.glob(f"{name}_*") if path.suffix != ".toml")}
-    copies = {folder / path.name: path.read_text("utf-8") for path in [*sorted(others), *cases]}
+    candidates = [_FOLDER / f"{name}{ending}.toml" for ending in ("_forward", "_inverse", "")]
+    cases = [path for path in candidates if path.exists()]
+    data_files = {path for path in _FOLDER.glob(f"{name}_*") if path.suffix != ".toml"}
+    for case in cases:
+        data_files.update(path for path in _named_files(read_source(case).table) if path.is_file())
+    copies = {folder / path.name: path.read_text("utf-8") for path in [*sorted(data_files), *cases]}
     with writing(folder):
         for target, text in copies.items():
             if target.exists() and not overwrite and target.read_bytes() != text.encode():
@@ -43,7 +45,8 @@ def instructions(copies: list[Path]) -> str:
     case = copies[-1]
     table = read_source(case).table
     lines = [f"Copied {', '.join(map(str, sorted(copies)))}."]
-    if missing := [str(path) for path in dict.fromkeys(_named_files(table)) if not path.is_file()]:
+    missing = [str(path) for path in dict.fromkeys(_named_files(table)) if not path.is_file()]
+    if missing:
         lines.append(f"It needs data that do not come with it: {', '.join(missing)}. The case says:")
         lines += [f"  {line}".rstrip() for line in _opening_comment(case)]
     quoted = shlex.quote(str(case))

@@ -27,9 +27,10 @@ def world() -> Any:
     return MPI.COMM_WORLD if MPI.COMM_WORLD.size > 1 else None
 
 
-def say(text: str) -> None:
+def print_once(text: str) -> None:
     """Print once, however many ranks there are."""
-    if (comm := world()) is None or comm.rank == 0:
+    comm = world()
+    if comm is None or comm.rank == 0:
         print(text, flush=True)
 
 
@@ -37,7 +38,8 @@ def say(text: str) -> None:
 def guarded() -> Iterator[None]:
     """Turn an error into its message and its exit status."""
     comm = world()
-    own = comm and comm.Dup()
+    # On a copy, a failed rank's barrier cannot be mistaken for a collective call that the others are in.
+    failure_comm = None if comm is None else comm.Dup()
     handler = logging.StreamHandler()
     logger = logging.getLogger("firedrake_visco")
     handler.setFormatter(logging.Formatter("Warning: %(message)s"))
@@ -46,34 +48,44 @@ def guarded() -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        _end(own, str(error), BAD_INPUT)
+        _end(failure_comm, str(error), BAD_INPUT)
     except SolverError as error:
-        _end(own, str(error), SOLVER_FAILED)
+        _end(failure_comm, str(error), SOLVER_FAILED)
     except MemoryError:
-        _end(own, "There is not enough memory. Use fewer cells or more ranks, or set solver.memory.", SOLVER_FAILED)
+        message = "There is not enough memory. Use fewer cells or more ranks, or set solver.memory."
+        _end(failure_comm, message, SOLVER_FAILED)
     except KeyboardInterrupt as error:
-        _end(own, str(error) or "Interrupted.", INTERRUPTED)
+        _end(failure_comm, str(error) or "Interrupted.", INTERRUPTED)
     except Exception:
         if comm is None:
             raise
-        _end(own, traceback.format_exc(), 1)
+        _end(failure_comm, traceback.format_exc(), 1)
     finally:
         logger.removeHandler(handler)
 
 
 def _end(comm: Any, message: str, status: int) -> None:
-    """If the other ranks do not fail too, they are waiting for this one, and only an abort frees them."""
-    together = comm is None
-    if comm is not None:
-        meeting = comm.Ibarrier()
-        deadline = time.monotonic() + SECONDS_TO_AGREE + comm.rank / comm.size
-        while not (together := meeting.Test()) and time.monotonic() < deadline:
-            time.sleep(0.01)
-    if comm is None or comm.rank == 0 or not together:
+    if comm is None:
         print(message, file=sys.stderr, flush=True)
-    if not together:
-        comm.Abort(status)
-    if comm is not None:
+    elif _all_ranks_fail(comm):
+        if comm.rank == 0:
+            print(message, file=sys.stderr, flush=True)
         # mpiexec kills all ranks as soon as one has failed, so none leaves before the message is out.
         comm.Barrier()
+    else:
+        # The other ranks are waiting for this one, and only an abort frees them.
+        print(message, file=sys.stderr, flush=True)
+        comm.Abort(status)
     raise SystemExit(status)
+
+
+def _all_ranks_fail(comm: Any) -> bool:
+    """Whether the other ranks get here too, within a few seconds."""
+    barrier = comm.Ibarrier()
+    # The deadlines differ, so that of several failed ranks only the first to give up prints its message.
+    deadline = time.monotonic() + SECONDS_TO_AGREE + comm.rank / comm.size
+    while not barrier.Test():
+        if time.monotonic() >= deadline:
+            return False
+        time.sleep(0.01)
+    return True

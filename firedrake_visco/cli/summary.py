@@ -16,7 +16,7 @@ MAX_ROWS = 30
 MAX_OFFSETS = 8
 
 
-def summary(
+def inversion_summary(
     estimate: Any, folder: Path, truth: Mapping[str, Any] | None = None, units: Mapping[str, str] | None = None
 ) -> str:
     """The verdict, the estimates in the `units` of the report, and where the rest is."""
@@ -25,7 +25,7 @@ def summary(
     lines = [
         f"{verdict} after {estimate.iterations} iterations, with a misfit of {estimate.history[-1]:.3g} of the data."
     ]
-    rows = [*_rows(estimate, truth or {}, display), *_offset_rows(estimate, display)]
+    rows = [*_estimate_rows(estimate, truth or {}, display), *_offset_rows(estimate, display)]
     width = max((len(label) for label, _ in rows), default=0)
     lines += [f"  {label:{width}}  {value}".rstrip() for label, value in rows]
     for score in validation_rows(estimate, display):
@@ -33,21 +33,27 @@ def summary(
         lines.append(f"  RMS error: fit {score.fit}, forecast {score.forecast}, straight line {score.line}")
         lines.append(f"  Within the 95 % band: {score.share}")
     lines += [f"Warning: {warning}" for warning in estimate.warnings]
-    also = [name for name in ("validation.csv", "forecast.csv", "law.safetensors") if (folder / name).exists()]
-    return "\n".join([*lines, f"Open {folder / 'report.html'}" + f", beside {' and '.join(also)}" * bool(also)])
+    last_line = f"Open {folder / 'report.html'}"
+    others = [name for name in ("validation.csv", "forecast.csv", "law.safetensors") if (folder / name).exists()]
+    if others:
+        last_line += f", beside {' and '.join(others)}"
+    return "\n".join([*lines, last_line])
 
 
-def figures(found: Mapping[str, Any]) -> str:
+def check_summary(found: Mapping[str, Any]) -> str:
     """What `check` found, a line for each."""
     lines = []
     for key, value in found.items():
         name = key.replace("_bytes", " memory").replace("_", " ")
         number = np.nan if value is None else value
-        lines.append(f"{name}: {number / 1e9:.3g} GB" if key.endswith("_bytes") else f"{name}: {number:,.7g}")
+        if key.endswith("_bytes"):
+            lines.append(f"{name}: {number / 1e9:.3g} GB")
+        else:
+            lines.append(f"{name}: {number:,.7g}")
     return "\n".join(lines)
 
 
-def discretization(found: Mapping[str, Any]) -> str:
+def accuracy_summary(found: Mapping[str, Any]) -> str:
     """What `check --accuracy` found."""
     lines = ["The largest errors, estimated by halving the steps and the cells:"]
     for name, errors in found["quantities"].items():
@@ -65,15 +71,17 @@ def discretization(found: Mapping[str, Any]) -> str:
     return "\n".join(lines)
 
 
-def _rows(estimate: Any, truth: Mapping[str, Any], display: Display) -> Iterator[tuple[str, str]]:
+def _estimate_rows(estimate: Any, truth: Mapping[str, Any], display: Display) -> Iterator[tuple[str, str]]:
     for finding in estimate._findings:
-        variable, values, deviations, *_ = finding
+        variable = finding.variable
+        values = finding.values
+        deviations = finding.deviations
         if is_weight(variable.key):
             continue
         if len(values) > MAX_ROWS:
             size, unit = named_scale(values, unit_of(finding), wanted_unit(finding, display))
-            span = f"from {values.min() / size:.3g} to {values.max() / size:.3g} {unit}"
-            yield variable.key, f"{len(values)} values {span}"
+            value_range = f"from {values.min() / size:.3g} to {values.max() / size:.3g} {unit}"
+            yield variable.key, f"{len(values)} values {value_range}"
             continue
         labels = variable.labels()
         true = true_values(finding, truth)

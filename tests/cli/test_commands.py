@@ -15,25 +15,10 @@ from vtkmodules.vtkIOIOSS import vtkIOSSReader
 
 import firedrake_visco as fv
 from firedrake_visco.cli.commands import app
-from tests.cases.test_case_files import BASE
+from tests.cli.conftest import INVERSE
 from tests.support import relative_error
 
 VISCO = str(Path(sys.executable).with_name("visco"))
-INVERSE = """
-base = "base.toml"
-material.viscosity.layers = [3, 0.7]
-unknowns.material.viscosity = {}
-observations.file = "data/sensors.csv"
-"""
-
-
-@pytest.fixture
-def folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(os, "environ", dict(os.environ))
-    Path("base.toml").write_text(BASE)
-    Path("inverse.toml").write_text(INVERSE)
-    return tmp_path
 
 
 def visco(line, status=0):

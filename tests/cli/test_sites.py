@@ -1,7 +1,6 @@
 """A site as a case file gives it: dates, units, placed gauges with offsets, and a validation."""
 
 import csv
-import os
 import re
 from pathlib import Path
 
@@ -13,15 +12,8 @@ from firedrake_visco.cases import schema
 from firedrake_visco.cases.rehearsal import rehearsal
 from firedrake_visco.cases.written_units import parameter_units, quantity_units
 from firedrake_visco.cli import examples
-from tests.cases.test_case_files import BASE
 from tests.cli.test_commands import VISCO, on_two_ranks, result_in, visco
 
-# The base's column, with days for its seconds.
-TRUE_SITE = """
-base = "base.toml"
-time = { start = 2020-01-01, end = 2020-01-09, steps = 8 }
-material.viscosity.layers = ["1 Pa*day", "2 Pa*day"]
-"""
 SITE = """
 base = "true.toml"
 material.viscosity.layers = ["1.4 Pa*day", "2 Pa*day"]
@@ -29,15 +21,6 @@ unknowns.material.viscosity.only = [1]
 validation.after = 2020-01-06
 """
 GAUGE = """{ file = "gauge.csv", use = ["ux"], at = [0.5, 1], station = "Crest", offset = true, noise = "0.1 cm" }"""
-
-
-@pytest.fixture
-def folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(os, "environ", dict(os.environ))
-    Path("base.toml").write_text(BASE)
-    Path("true.toml").write_text(TRUE_SITE)
-    return tmp_path
 
 
 @pytest.fixture
