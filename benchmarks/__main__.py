@@ -15,6 +15,9 @@ NAMES = (
     "kills",
     "series",
     "sites",
+    "least_squares",
+    "own_code",
+    "hunt",
 )
 
 failed = [

@@ -1,11 +1,7 @@
-"""SPE10 model 1 in rigid rock, beside OPM Flow if Debian's libopm-simulators-bin is installed."""
+"""SPE10 model 1 in rigid rock: the time of a run, and the oil that it produces."""
 
-import shutil
-import subprocess
 import sys
-import tempfile
 import time
-from pathlib import Path
 
 import numpy as np
 
@@ -17,8 +13,7 @@ PSI = 6894.757293168
 BARREL = 0.158987294928
 DAY = 86400.0
 POUND = 0.45359237
-# Cumulative oil in barrels by day, from OPM Flow 2022.10 at the benchmark's gas rate of 0.2461 Mscf/day.
-OPM_FLOW = {500: 21899, 1000: 29468, 2000: 33406, 4000: 37503, 8000: 42299}
+DAYS = (500, 1000, 2000, 4000, 8000)
 
 
 def simulation(folder, days=8000, **solver):
@@ -49,30 +44,15 @@ def simulation(folder, days=8000, **solver):
 
 def cumulative_oil(result):
     record = result.wells["producer"]
-    return {
-        day: -record["resident_volume"][day // 10 - 1] / BARREL for day in OPM_FLOW if day // 10 <= len(record["time"])
-    }
-
-
-def opm_seconds(folder):
-    with tempfile.TemporaryDirectory() as scratch:
-        shutil.copy(folder / "PERM_SPE10MODEL1.INC", scratch)
-        deck = Path(scratch, "SPE10.DATA")
-        deck.write_text((folder / "SPE10_MODEL1.DATA").read_text().replace("34.61", "0.2461"))
-        began = time.perf_counter()
-        subprocess.run(
-            ["flow", deck, "--threads-per-process=1", "--enable-ecl-output=false"], check=True, capture_output=True
-        )
-        return time.perf_counter() - began
+    return {day: -record["resident_volume"][day // 10 - 1] / BARREL for day in DAYS if day // 10 <= len(record["time"])}
 
 
 if __name__ == "__main__":
     if not (data := SHARED_DATA / "reservoir").is_dir():
         sys.exit(print("SPE10 is left out: it needs ../shared/data/reservoir."))
-    theirs = opm_seconds(data) if shutil.which("flow") else None
     simulation(data, 10).run()
     began = time.perf_counter()
     result = simulation(data).run()
-    show("SPE10 model 1: set-up and run, against OPM Flow", time.perf_counter() - began, theirs)
+    show("SPE10 model 1: set-up and run", time.perf_counter() - began)
     for day, barrels in cumulative_oil(result).items():
-        show(f"SPE10 model 1: oil after {day} days, against OPM Flow", barrels, OPM_FLOW[day], "bbl")
+        show(f"SPE10 model 1: oil after {day} days", barrels, unit="bbl")

@@ -49,12 +49,10 @@ def true_viscosity(stress):
 
 def run(space, operator):
     """Biot's equations, drained on the right. Yields the state before each step, and the motion in it."""
-    start, increment, state, load = (
-        fd.Function(space),
-        fd.Function(space),
-        operator.rest(),
-        fd.Function(space[1].collapse()),
-    )
+    start = fd.Function(space)
+    increment = fd.Function(space)
+    state = operator.rest()
+    load = fd.Function(fd.FunctionSpace(space[0].mesh(), "R", 0))
     motion, pressure_change = fd.split(increment)
     pressure = fd.split(start)[1] + pressure_change
     virtual, test = fd.TestFunctions(space)

@@ -71,8 +71,8 @@ def active_firedrake() -> Path | None:
     except metadata.PackageNotFoundError:
         return None
     release = tuple(int(number) for number in re.findall(r"\d+", version)[:2])
-    if release < FIREDRAKE:
-        sys.exit(f"The active Firedrake, {version}, is too old. Upgrade or deactivate it.")
+    if release != FIREDRAKE:
+        sys.exit(f"The active Firedrake is {version}, not {FIREDRAKE[0]}.{FIREDRAKE[1]}. Change or deactivate it.")
     return Path(sys.executable).parent.resolve() / Path(sys.executable).name
 
 

@@ -35,7 +35,9 @@ class Snapshot:
     def __getitem__(self, field: str) -> firedrake.Function:
         function = firedrake.Function(self._model.fields[field].space, name=field)
         if taped := self._level.state.taped:
-            return function.assign(taped.history[0].subfunctions[list(self._model.fields).index(field)])
+            names = list(self._model.fields)
+            whole = taped.history[0]
+            return function.assign(whole.subfunctions[names.index(field)] if len(names) > 1 else whole)
         Values(function).set(self._level.state.history[0][self._model.slices[field]])
         return function
 

@@ -7,7 +7,7 @@ import numpy as np
 from firedrake_visco.inverse.estimate import Fit
 from firedrake_visco.report.display import Display
 from firedrake_visco.report.figures import BLUE, GREY, ORANGE, Picture, logarithmic, outline, panels, picture
-from firedrake_visco.report.numbers import QUANTITIES, scale_for
+from firedrake_visco.report.numbers import quantities, scale_for
 
 
 def is_lab(fit: Fit) -> bool:
@@ -31,7 +31,7 @@ def record_plots(parts: Sequence[tuple[str, Fit]], caption: str, display: Displa
     measured = np.concatenate([fit.observed.values for _, fit in parts])
     predicted = np.concatenate([fit.predicted for _, fit in parts])
     quantity = str(parts[0][1].observed.quantities[0])
-    name = QUANTITIES[quantity].label
+    name = quantities()[quantity].label
     time = scale_for(times, "s")
     scale = display.scale(quantity, measured)
     times = times / time.size

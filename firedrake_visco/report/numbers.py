@@ -20,14 +20,18 @@ class Quantity(NamedTuple):
     unit: str
 
 
-QUANTITIES = {
-    **{name: Quantity(item.label, "strain" if "strain" in name else item.unit) for name, item in OBSERVABLES.items()},
-    # What is drawn, or measured in the lab, but is no observable.
-    "uplift": Quantity("Uplift", "m"),
-    "stress": Quantity("Stress", "Pa"),
-    "von_mises": Quantity("Von Mises stress", "Pa"),
-    "strain": Quantity("Strain", "strain"),
-}
+def quantities() -> dict[str, Quantity]:
+    """Every observable, and what else is drawn or measured in the lab."""
+    found = {name: Quantity(item.label, item.unit) for name, item in OBSERVABLES.items()}
+    found["fibre_strain"] = found["fibre_strain"]._replace(unit="strain")
+    return found | {
+        "uplift": Quantity("Uplift", "m"),
+        "stress": Quantity("Stress", "Pa"),
+        "von_mises": Quantity("Von Mises stress", "Pa"),
+        "strain": Quantity("Strain", "strain"),
+    }
+
+
 # From what size on each unit is used, what it is in SI, and its name.
 _HANDY_UNITS: dict[str, list[tuple[float, float, str]]] = {
     "m": [(1e-9, 1e-9, "nm"), (1e-6, 1e-6, "µm"), (1e-4, 1e-3, "mm"), (1, 1, "m"), (5e3, 1e3, "km")],
@@ -60,7 +64,7 @@ class Scale(NamedTuple):
 
 def quantity_named(name: str) -> Quantity:
     """A name that is not listed stands for itself, with no unit."""
-    return QUANTITIES.get(name, Quantity(name, ""))
+    return quantities().get(name, Quantity(name, ""))
 
 
 def si_unit(unit: str) -> str:

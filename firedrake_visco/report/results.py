@@ -24,7 +24,7 @@ from firedrake_visco.report.folder import (
     results_in,
     set_aside,
 )
-from firedrake_visco.report.numbers import QUANTITIES
+from firedrake_visco.report.numbers import quantities
 from firedrake_visco.report.outcome import Outcome
 from firedrake_visco.report.page import page
 from firedrake_visco.report.summary import summary
@@ -157,7 +157,7 @@ def _si_units(outcome: Outcome) -> dict[str, str]:
     """For every name that can be given a unit: the quantities, the parameters, and their regions."""
     parameters = [pair for item in outcome.simulations.values() for pair in item.parameters.items()]
     parameters += [(finding.variable.key, finding.variable.parameter) for finding in outcome.findings]
-    known = {name: quantity.unit for name, quantity in QUANTITIES.items()}
+    known = {name: quantity.unit for name, quantity in quantities().items()}
     for key, parameter in parameters:
         names = [key, *(f"{key}.{region}" for region in getattr(parameter, "regions", ()))]
         known |= dict.fromkeys(names, getattr(parameter, "unit", ""))

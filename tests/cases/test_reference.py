@@ -106,5 +106,6 @@ def test_every_gmsh_mesh_passes_the_patch_test(shared_data, name):
 def test_spe10_against_opm_flow(shared_data):
     from benchmarks import spe10
 
+    # OPM Flow 2022.10 gave these with three phases, and the deck's gas rate set to the benchmark's 0.2461 Mscf/day.
     found = spe10.cumulative_oil(spe10.simulation(shared_data / "reservoir", days=1000).run())
     assert found == pytest.approx({500: 21899, 1000: 29468}, rel=0.01)

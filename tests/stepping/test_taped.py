@@ -79,14 +79,14 @@ def value_and_derivatives(build, compiled):
 def test_both_routes_agree_with_a_random_network(build):
     compiled, taped = (value_and_derivatives(build, flag) for flag in (True, False))
     errors = {name: relative_error(taped[name], compiled[name]) for name in compiled}
-    print(errors)
     assert max(errors.values()) < 1e-8
     assert np.count_nonzero(compiled["gradient"]) == len(compiled["gradient"])
 
 
 @both_ranks
-def test_a_run_goes_on_the_users_own_tape():
-    model, _ = solid()
+@pytest.mark.parametrize("build", [solid, one_fluid])
+def test_a_run_goes_on_the_users_own_tape(build):
+    model, _ = build()
     simulation = fv.Simulation(model, TIMES, solver=fv.Solver(compiled=False))
     with set_working_tape() as tape:
         continue_annotation()

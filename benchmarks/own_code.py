@@ -1,0 +1,70 @@
+"""Code of our own beside the library that could replace it: pointwise.c and NumPy, the C printer and loopy."""
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from unittest import mock
+
+import numpy as np
+
+import firedrake_visco as fv
+from benchmarks.measure import EXAMPLES, fastest, show
+from firedrake_visco.cases.checking import evaluations
+
+FIRST_RUN = f"""
+import firedrake_visco as fv
+from tsfc_kernels import c_loop
+if {{by_loopy}}:
+    c_loop._compiled = lambda kernel, comm: None
+model = fv.Case({str(EXAMPLES / "injection_forward.toml")!r}).simulations[0].model
+fv.Simulation(model, [0, 1], "top").run()
+"""
+
+
+class NumpyMatrices:
+    """One product of matrices for each set of properties: for a few sets, the fastest that NumPy has."""
+
+    def __init__(self, rows, sizes, comm):
+        self.sets = [np.flatnonzero(rows == row) for row in range(rows.max() + 1)] if rows.any() else [slice(None)]
+        self.parts = slice(0, sizes[0]), slice(sizes[0], sum(sizes))
+        self.sizes = sizes
+
+    def multiply(self, table, vector, wanted=(True, True)):
+        given = [(values, part) for values, part in zip(vector, self.parts, strict=True) if values is not None]
+        results = [None, None]
+        for side in np.flatnonzero(wanted):
+            results[side] = np.empty((*given[0][0].shape[:-1], self.sizes[side]))
+            for matrix, points in zip(table, self.sets, strict=True):
+                products = (values[..., points, :] @ matrix[part, self.parts[side]] for values, part in given)
+                results[side][..., points, :] = sum(products)
+        return results
+
+    def add_outer(self, table, left, right):
+        left, right = np.hstack(left), np.hstack(right)
+        for matrix, points in zip(table, self.sets, strict=True):
+            matrix += left[points].T @ right[points]
+
+
+def problem_of(name):
+    return fv.Case(EXAMPLES / f"{name}_inverse.toml").problem()
+
+
+def first_run(by_loopy):
+    with tempfile.TemporaryDirectory() as cache:
+        began = time.perf_counter()
+        environment = os.environ | {"FIREDRAKE_CACHE_DIR": cache}
+        subprocess.run([sys.executable, "-c", FIRST_RUN.format(by_loopy=by_loopy)], env=environment, check=True)
+        return time.perf_counter() - began
+
+
+if __name__ == "__main__":
+    for name, sets in (("case1", "ten layers"), ("case2", "one rock")):
+        ours = problem_of(name)
+        with mock.patch("firedrake_visco.stress.tabulated.PointMatrices", NumpyMatrices):
+            theirs = problem_of(name)
+        np.testing.assert_allclose(ours.loss().item(), theirs.loss().item(), rtol=1e-9)
+        seconds = fastest(evaluations(ours)[1], evaluations(theirs)[1], rounds=10)
+        show(f"{name}, {sets}: loss and gradient with pointwise.c, against NumPy", *seconds)
+    show("One fluid in 3D, a first run with no kernels: against loopy's printing", first_run(False), first_run(True))
