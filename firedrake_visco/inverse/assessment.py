@@ -7,18 +7,26 @@ import numpy as np
 import torch
 
 from firedrake_visco.autograd import to_array
+from firedrake_visco.data.observations import Observations
 from firedrake_visco.errors import InputError
 from firedrake_visco.inverse.estimate import Fit
 from firedrake_visco.materials.mandel import SHEAR_SCALE, deviator
 from firedrake_visco.runtime.scattered import Scattered
 
+# xx, yy and xy among a snapshot's tensor components.
+IN_PLANE = [0, 1, 3]
+
 
 @dataclass(frozen=True)
 class Assessment:
-    """`errors` holds shares of the true peak, at their largest over space and time, and `fit` the sensors' series.
+    """How far one simulation is from another, as `assess` finds it.
 
-    There is one error for each quantity at the sensors, and one for the "stress" in the plane of the model.
-    Between two Maxwell laws, "fluidity" is the median relative error of 1 / viscosity over the true stresses.
+    Attributes:
+        errors: By name, the largest error over space and time as a share of the true peak: for each quantity at the
+            sensors, and for the `"stress"` in the plane of the model. Between laws of one branch, `"fluidity"` is the
+            median relative error of 1 / viscosity over the true stresses.
+        fit: The sensors' series, with the truth as `observed` and the learned model's as `predicted`. Pass it to
+            `write_results` in `held_out` to plot it.
     """
 
     errors: dict[str, float]
@@ -26,57 +34,91 @@ class Assessment:
 
 
 def assess(learned: Any, truth: Any) -> Assessment:
-    """Compare two simulations that differ only in what was learned.
+    """Run and compare two simulations that differ only in what was learned.
 
-    On a load of the training this is a test of reproduction, and on another a train-test. The fluidity is direct.
+    On a load of the training this is a test of reproduction, and on another load one of prediction. The error of the
+    fluidity tests the law itself.
+
+    Args:
+        learned: A `Simulation` with the learned law.
+        truth: A `Simulation` with the true law, and the same mesh, times and sensors.
+
+    Returns:
+        An assessment, with `errors` and `fit`.
+
+    Example:
+        A viscosity that is 25 % too high is a fluidity that is 20 % too low:
+
+        >>> def column(viscosity):
+        ...     rock = fv.Maxwell(young_modulus=10e9, poisson_ratio=0.25, viscosity=viscosity)
+        ...     boundaries = {"bottom": fv.Fixed(), "top": fv.NormalPressure(1e6)}
+        ...     model = fv.Solid(fv.grid([100.0], [4], geometry="column"), rock, boundaries=boundaries)
+        ...     return fv.Simulation(model, np.linspace(0, 1e9, 6), sensors="top")
+        >>> round(fv.assess(column(1.25e18), column(1e18)).errors["fluidity"], 6)
+        0.2
     """
     if not np.array_equal(learned.times, truth.times):
         raise InputError("The two simulations to compare must have the same times.")
-    (found, stress) = _run(learned)
-    (expected, true_stress) = _run(truth)
-    if stress.shape != true_stress.shape or not np.array_equal(found.points, expected.points):
+    found, stress = _run(learned)
+    expected, true_stress = _run(truth)
+    has_same_points = np.array_equal(found.points, expected.points)
+    has_same_quantities = np.array_equal(found.quantities, expected.quantities)
+    if stress.shape != true_stress.shape or not has_same_points or not has_same_quantities:
         raise InputError("The two simulations to compare must have the same mesh and sensors.")
-    errors = {
-        str(name): float(
-            np.abs(found.values - expected.values)[rows].max() / (np.abs(expected.values[rows]).max() or 1.0)
-        )
-        for name in dict.fromkeys(expected.quantities)
-        for rows in [expected.quantities == name]
-    }
-    felt = [0, 1, 3] if truth.model.mesh.dimension == 2 else slice(None)
-    errors["stress"] = float(np.abs(stress - true_stress)[..., felt].max() / np.abs(true_stress[..., felt]).max())
-    materials = [simulation.model.operator.law.material for simulation in (learned, truth)]
-    if all(getattr(getattr(material, "classical", material), "branch_count", 0) == 1 for material in materials):
-        ratios = _fluidities(learned, true_stress[:, 1:]) / _fluidities(truth, true_stress[:, 1:])
+    errors = {}
+    for name in dict.fromkeys(expected.quantities):
+        rows = expected.quantities == name
+        peak = np.abs(expected.values[rows]).max() or 1.0
+        errors[str(name)] = float(np.abs(found.values - expected.values)[rows].max() / peak)
+    components = IN_PLANE if truth.model.mesh.dimension == 2 else slice(None)
+    peak_stress = np.abs(true_stress[..., components]).max()
+    errors["stress"] = float(np.abs(stress - true_stress)[..., components].max() / peak_stress)
+    if _has_one_branch(learned) and _has_one_branch(truth):
+        after_start = true_stress[:, 1:]
+        ratios = _fluidities(learned, after_start) / _fluidities(truth, after_start)
         errors["fluidity"] = float(np.nanmedian(np.abs(ratios - 1)))
     return Assessment(errors, Fit(expected, found.values, np.ones(len(expected))))
 
 
-def _run(simulation: Any) -> tuple[Any, np.ndarray]:
+def _run(simulation: Any) -> tuple[Observations, np.ndarray]:
+    """What the sensors show, and the stress as (points, times, 6)."""
     stresses: list[np.ndarray] = []
     sensors = simulation.run(visit=lambda snapshot: stresses.append(snapshot.stress)).sensors
-    return sensors, _everywhere(simulation, np.stack(stresses, axis=1))
+    return sensors, _gathered(simulation, np.stack(stresses, axis=1))
 
 
-def _everywhere(simulation: Any, own: np.ndarray) -> np.ndarray:
+def _has_one_branch(simulation: Any) -> bool:
+    material = simulation.model.operator.law.material
+    classical = getattr(material, "classical", material)
+    return getattr(classical, "branch_count", 0) == 1
+
+
+def _gathered(simulation: Any, own: np.ndarray) -> np.ndarray:
     """All ranks' (points, ...) values in one order. Two equal meshes need not be shared among the ranks alike."""
     scattered = Scattered(simulation.comm, simulation.model.gauss().order[1], own)
     return simulation.comm.bcast(scattered.whole())
 
 
 def _fluidities(simulation: Any, stresses: np.ndarray) -> np.ndarray:
-    """(points, times), from the stresses there."""
+    """The law's fluidity as (points, times), at all ranks' (points, times, 6) `stresses`."""
     law = simulation.model.operator.law
-    own = stresses[simulation.model.gauss().order[1]]
-    return _everywhere(simulation, np.stack([_fluidity(law, stress) for stress in own.swapaxes(0, 1)], axis=1))
+    own_stresses = stresses[simulation.model.gauss().order[1]]
+    by_time = [_fluidity(law, stress) for stress in own_stresses.swapaxes(0, 1)]
+    return _gathered(simulation, np.stack(by_time, axis=1))
 
 
 def _fluidity(law: Any, stress: np.ndarray) -> np.ndarray:
-    """From the first instant of relaxation, whose rate is the shear modulus times the fluidity."""
+    """1 / η at each of (points, 6) stresses, from the first instant of relaxation.
+
+    At a fixed strain the deviator s follows s' = -(G / η) s, so 1 / η = -(s' : s) / (G s : s).
+    """
     state = torch.from_numpy(stress * SHEAR_SCALE)[:, : law.components]
-    instant = torch.full_like(state[:, :1], 1e-30, requires_grad=True)
+    deviatoric = deviator(state)
+    dt = torch.full_like(state[:, :1], 1e-30, requires_grad=True)
     with torch.enable_grad():
-        (loss,) = torch.autograd.grad((law.step(0 * state, state, instant)[0] * deviator(state)).sum(), instant)
-    modulus = law.elastic_stress(law.identity(law.components)[3])[:, 3] / 2
+        relaxed, _ = law.step(torch.zeros_like(state), state, dt)
+        (rate,) = torch.autograd.grad((relaxed * deviatoric).sum(), dt)
+    unit_shear = law.identity(law.components)[3]
+    shear_modulus = law.elastic_stress(unit_shear)[:, 3] / 2
     with np.errstate(invalid="ignore"):
-        return to_array(-loss[:, 0] / modulus) / to_array(deviator(state).square().sum(dim=1))
+        return to_array(-rate[:, 0] / shear_modulus) / to_array(deviatoric.square().sum(dim=1))

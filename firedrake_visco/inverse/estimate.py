@@ -12,7 +12,7 @@ from firedrake_visco.data.observations import Observations
 from firedrake_visco.errors import InputError
 from firedrake_visco.inverse.held_values import HeldValues
 from firedrake_visco.materials.properties import Property
-from firedrake_visco.objective.sharing import Twins
+from firedrake_visco.objective.sharing import Copies
 from firedrake_visco.objective.unknowns import Scaling, Variable
 from firedrake_visco.uncertainty.posterior import Posterior
 
@@ -21,7 +21,14 @@ NOT_CONVERGED = "The inversion did not converge"
 
 
 class Fit(NamedTuple):
-    """One experiment's data, the best fit to them, and the standard deviation that each was given."""
+    """One experiment's data, the best fit to them, and the standard deviation that each was given.
+
+    Attributes:
+        observed: The data, as `Observations`.
+        predicted: The model's value for each of them in SI, with its gauge's offset, as (observations,).
+        sigma: The standard deviation of each in SI, as (observations,): its noise, as stated or as estimated. In an
+            estimate's `held_out` it is that of observed less predicted, and NaN where the noise is not known.
+    """
 
     observed: Observations
     predicted: np.ndarray
@@ -40,21 +47,31 @@ class Finding(NamedTuple):
 
 @dataclass
 class Estimate:
-    """The parameters are left at the estimate too. Its files and forecasts are the fit's, whatever they hold later.
+    """The result of an inversion, as `InverseProblem.solve` returns it.
+
+    It keeps the values of its fit. Its files and forecasts use them, whatever the parameters hold by then.
 
     Attributes:
-        converged, reason: Whether the optimizer finished, and why it stopped.
-        evaluations: The number of forward runs.
-        history: The misfit at the guess and after each iteration, as a share of the data's root mean square.
-        warnings: What a reader must know before using the numbers, the gravest first.
-        fits: For each experiment, the data that were fitted. The prediction includes their offsets.
-        prior_spreads: By key, the spread of each prior, as given or as chosen.
-        offsets: For each gauge with an unknown zero, a dict that names it and has that zero's "value" and
-            "standard_deviation" in SI. The gauge reads the model's value plus its offset.
+        values: Each unknown by its key, in SI and shaped like its guess.
+        standard_deviations: By key, in SI and shaped like the guess. `None` where a deviation is not determined.
+        intervals: By key, the lower and the upper end of the 95 % interval, each shaped like the guess.
+        has_uncertainty: Whether there are deviations, correlations and bands.
+        fits: For each experiment, a fit with `observed`, `predicted` and `sigma`. The prediction includes the offsets.
         held_out: With `validation_after`, a fit for each experiment's later data. Its `sigma` is the standard
             deviation of observed less predicted.
-        validation: For each held-out quantity, the "count" of its values; "fit_rms", "forecast_rms" and "line_rms",
-            the errors of the fit, of the forecast and of a straight line, in SI; and the "share_in_band" at 95 %.
+        converged, reason: Whether the optimizer finished, and why it stopped.
+        warnings: What a reader must know before using the numbers, the gravest first.
+        offsets: For each gauge with an unknown zero, a dict with its `"experiment"`, counted from 0; its `"quantity"`
+            and `"position"`; `"station"`, `"to"` and `"direction"` where it has them; and the offset's `"value"` and
+            `"standard_deviation"` in SI. The gauge reads the model's value plus its offset.
+        validation: For each held-out quantity, the `"count"` of its values; `"fit_rms"`, `"forecast_rms"` and
+            `"line_rms"`, the errors of the fit, of the forecast and of a straight line, in SI; and the
+            `"share_in_band"`, from 0 to 1, of the values within the 95 % band.
+        prior_spreads: For each key with a prior, its spread, as given or as chosen.
+        optimizer: The name of the method that was used.
+        iterations, evaluations: The number of its accepted steps, and of its forward runs.
+        history: The misfit at the guess and after each iteration, as a share of the data's root mean square.
+        seconds: The time that the inversion took.
     """
 
     converged: bool
@@ -71,6 +88,8 @@ class Estimate:
     # (directions, values): the posterior's factor, in the parameters' own units.
     _spread: np.ndarray | None = field(repr=False)
     _posterior: Posterior | None = field(default=None, repr=False)
+    # Whether the fit itself gave any of `warnings`. Forecasts add theirs later.
+    _fit_has_warnings: bool = field(default=False, repr=False)
     # What all the simulations' parameters held at the fit.
     _held: HeldValues = field(default_factory=lambda: HeldValues([], []), repr=False)
     offsets: list[dict[str, Any]] = field(default_factory=list)
@@ -94,99 +113,124 @@ class Estimate:
 
     @property
     def standard_deviations(self) -> dict[str, Any]:
-        """Like `values`. None stands where the data do not determine a value."""
+        """By key, in SI and shaped like the guess. None stands where the data do not determine a value."""
         return self._by_key("deviations")
 
     @property
     def intervals(self) -> dict[str, tuple[Any, Any]]:
-        """The two ends of the 95 % interval, each like `values`."""
+        """By key, the two ends of the 95 % interval, each in SI and shaped like the guess."""
         low = self._by_key("low")
         high = self._by_key("high")
         return {key: (low[key], high[key]) for key in low}
 
     def correlations(self) -> tuple[list[str], np.ndarray]:
-        """The name of each unknown number, and their correlation matrix."""
-        free = np.concatenate([finding.variable.free for finding in self._findings])
+        """How the errors of the unknowns go together. It needs `has_uncertainty`.
+
+        Returns:
+            The name of each unknown number, and their correlation matrix as (numbers, numbers).
+        """
         if self._spread is None:
             raise InputError("This estimate has no uncertainty. Solve with uncertainty=True.")
-        names = [label for finding in self._findings for label in finding.variable.labels()]
-        return np.array(names)[free].tolist(), correlation_matrix(self._spread[:, free])
+        free = np.concatenate([finding.variable.free for finding in self._findings])
+        names = np.concatenate([finding.variable.labels() for finding in self._findings])
+        return names[free].tolist(), correlation_matrix(self._spread[:, free])
 
     def forecast(self, simulation: Any) -> Observations:
-        """What the sensors of another `simulation` will show, with the estimates for its parameters of the same keys.
+        """Run another simulation with the estimates, and carry their uncertainty linearly to its sensors.
 
-        With uncertainty, `sigma` is its band. The run's warnings join `warnings`.
+        The run's warnings join the estimate's.
+
+        Args:
+            simulation: A `Simulation` with sensors. Its parameters take the estimates of the same keys. It keeps a
+                load that differs from the unknown's guess, since that is another scenario.
+
+        Returns:
+            `Observations` of every sensor at every time, in SI. With uncertainty, `sigma` is the band: a standard
+            deviation that has neither the sensors' noise nor the model's error in it.
         """
         variables = [finding.variable for finding in self._findings]
         parameters = [variable.parameter for variable in variables]
         own_laws = simulation._loop.reaches
-        twins = Twins(variables, self._held.laws, simulation.parameters, own_laws, simulation._own_keys)
-        if not twins and not set(parameters) & set(simulation.parameters.values()):
+        copies = Copies(variables, self._held.laws, simulation.parameters, own_laws, simulation._own_keys)
+        if not copies and set(parameters).isdisjoint(simulation.parameters.values()):
             raise InputError("The simulation to forecast has none of the unknowns. Give it parameters of their keys.")
         assign(parameters, np.concatenate([finding.values for finding in self._findings]))
         for law, state in self._held.laws.items():
             law.training_state = state
-        twins.follow()
-        expected = replace((result := simulation.run()).sensors, source="forecast")
+        copies.synchronize()
+        result = simulation.run()
+        expected = replace(result.sensors, source="forecast")
         if not len(expected):
             raise InputError("The simulation to forecast has no sensors. Give it some.")
-        found = [f"In the forecast: {warning}" for warning in result.warnings]
-        if (spread := self._spread) is not None and any(not text.startswith("In the") for text in self.warnings):
-            found.append("The forecast's band rests on the same fit, so it may be too narrow as well.")
-        self.warnings += [warning for warning in found if warning not in self.warnings]
-        if spread is None:
+        warnings = [f"In the forecast: {warning}" for warning in result.warnings]
+        if self.has_uncertainty and self._fit_has_warnings:
+            warnings.append("The forecast's band rests on the same fit, so it may be too narrow as well.")
+        self.warnings += [warning for warning in warnings if warning not in self.warnings]
+        if self._spread is None:
             return expected
         experiment = simulation.experiment(expected)
         experiment.predict()
-        changes = experiment.tangent(twins.own(parameters), forecast_directions(spread))
+        changes = experiment.tangent(copies.own(parameters), forecast_directions(self._spread))
         return replace(expected, sigma=np.linalg.norm(changes, axis=0))
 
     def _by_key(self, name: str) -> dict[str, Any]:
         return {item.variable.key: _arranged(item.variable.parameter, getattr(item, name)) for item in self._findings}
 
 
-def forecast_directions(spread: np.ndarray) -> np.ndarray:
-    """Few enough of the posterior's (directions, values) for one tangent sweep, with the same covariance."""
+def forecast_directions(factor: np.ndarray) -> np.ndarray:
+    """Few enough of the posterior factor's (directions, values) for one tangent sweep, with the same covariance."""
     # Beyond that many, the directions are random samples, and a part of them stands for all.
-    chosen = spread[:MAX_FORECAST_DIRECTIONS]
-    return chosen * np.sqrt(len(spread) / len(chosen))
+    chosen = factor[:MAX_FORECAST_DIRECTIONS]
+    return chosen * np.sqrt(len(factor) / len(chosen))
 
 
-def correlation_matrix(spread: np.ndarray) -> np.ndarray:
-    """From (directions, values) of the posterior's factor."""
-    sizes = np.linalg.norm(spread, axis=0)
-    return spread.T @ spread / np.outer(sizes, sizes)
+def correlation_matrix(factor: np.ndarray) -> np.ndarray:
+    """(values, values), from the posterior's factor as (directions, values)."""
+    deviations = np.linalg.norm(factor, axis=0)
+    return factor.T @ factor / np.outer(deviations, deviations)
 
 
 def findings(
-    scaling: Scaling, point: np.ndarray, posterior: Posterior | None, reach: float
+    scaling: Scaling, point: np.ndarray, posterior: Posterior | None, quantile: float
 ) -> tuple[list[Finding], np.ndarray | None]:
-    """Each unknown with an interval of `reach` standard deviations, and the posterior's factor in SI."""
-    unknown = np.ones(len(point), dtype=bool) if posterior is None else posterior.undetermined
-    scaled = np.zeros(len(point)) if posterior is None else np.linalg.norm(posterior.factor, axis=1)
+    """Each unknown, with `quantile` standard deviations to each side; and the posterior's factor in SI."""
+    undetermined = np.ones(scaling.size, dtype=bool)
+    half_width = np.zeros(scaling.size)
+    if posterior is not None:
+        undetermined = posterior.undetermined
+        # The limit keeps the exponential from overflowing.
+        half_width = quantile * np.minimum(np.linalg.norm(posterior.factor, axis=1), 30)
     # An interval is symmetric in the scaled unknowns, so that of a positive value stays positive.
-    ends = [
-        scaling(np.clip(point + side * reach * np.minimum(scaled, 30), scaling.lower, scaling.upper))
-        for side in (-1, 1)
-    ]
+    low = scaling(np.clip(point - half_width, scaling.lower, scaling.upper))
+    high = scaling(np.clip(point + half_width, scaling.lower, scaling.upper))
+    # This comes last, since the scaling is linearized where it was last called.
     values = scaling(point)
-    spread = None if posterior is None else scaling.jvp(posterior.factor.T)
-    deviations = np.zeros_like(values) if spread is None else np.linalg.norm(spread, axis=0)
+    factor = None if posterior is None else scaling.jvp(posterior.factor.T)
+    deviations = np.zeros_like(values) if factor is None else np.linalg.norm(factor, axis=0)
+
     found = []
     start = 0
     for variable, part in zip(scaling.variables, scaling.slices, strict=True):
-        own = slice(start, start := start + variable.parameter.numel())
-        numbers = np.array([deviations[own], ends[0][own], ends[1][own]])
-        missing = unknown[part]
+        own = slice(start, start + variable.parameter.numel())
+        start = own.stop
+        is_missing = undetermined[part]
         if variable.kind == "matrix":
-            numbers[1:] = values[own] + reach * np.outer([-1, 1], deviations[own])
+            # Each entry depends on all the matrix's scaled unknowns, so its interval is the linearized one.
+            low[own] = values[own] - quantile * deviations[own]
+            high[own] = values[own] + quantile * deviations[own]
             size = variable.guess.shape[-1]
-            missing = missing.reshape(-1, size * (size + 1) // 2).any(axis=1).repeat(size**2)
-        numbers[:, np.flatnonzero(variable.free)[missing]] = np.nan
-        found.append(Finding(variable, values[own], *numbers))
-    return found, spread
+            by_matrix = is_missing.reshape(-1, size * (size + 1) // 2)
+            is_missing = by_matrix.any(axis=1).repeat(size**2)
+        missing = own.start + np.flatnonzero(variable.free)[is_missing]
+        for numbers in (deviations, low, high):
+            numbers[missing] = np.nan
+        found.append(Finding(variable, values[own], deviations[own], low[own], high[own]))
+    return found, factor
 
 
 def _arranged(parameter: Tensor, numbers: np.ndarray) -> Any:
+    """Flat `numbers` as plain ones in the shape of `parameter`, with None for NaN."""
     plain = np.where(np.isnan(numbers), np.array(None), numbers)
-    return parameter.arrange(plain) if isinstance(parameter, Property) else plain.reshape(parameter.shape).tolist()
+    if isinstance(parameter, Property):
+        return parameter.arrange(plain)
+    return plain.reshape(parameter.shape).tolist()

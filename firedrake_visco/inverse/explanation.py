@@ -38,11 +38,12 @@ class Explanation:
         self._later = later
         self._weights = weights
         self._design = design_of(fitted.observed)
-        self._regression = Regression(self._design.matrix, 1 / sigma) if len(self._design.kinds) else None
+        self._regression: Regression | None = None
         self._coefficients = np.zeros(0)
-        if self._regression is not None:
-            misses = fitted.observed.values - fitted.model
-            self._regression, self._coefficients = best_terms(self._regression, misses, weights.corner)
+        if len(self._design.kinds):
+            regression = Regression(self._design.matrix, 1 / sigma)
+            misfits = fitted.observed.values - fitted.model
+            self._regression, self._coefficients = best_terms(regression, misfits, weights.corner)
         self.fit = Fit(fitted.observed, fitted.model + self._design.matrix @ self._coefficients, sigma)
 
     def without_terms(self) -> tuple[Observations, np.ndarray]:
@@ -57,10 +58,12 @@ class Explanation:
         """Each gauge whose zero was fitted, with what it reads where the model is zero."""
         if self._regression is None:
             return
+        # The noise's part, and that of the unknowns' uncertainty.
         variances = self._regression.covariance.diagonal() + np.square(self._coefficient_changes).sum(axis=1)
         columns = self._design.matrix.tocsc()
         for column in np.flatnonzero(self._design.kinds == "offsets"):
-            yield _gauge(self._fitted.observed, columns.indices[columns.indptr[column]]) | {
+            first_row = columns.indices[columns.indptr[column]]
+            yield _gauge(self._fitted.observed, first_row) | {
                 "value": float(self._coefficients[column]),
                 "standard_deviation": float(np.sqrt(variances[column])) if has_uncertainty else None,
             }
@@ -75,9 +78,12 @@ class Explanation:
         later = self._later
         design = design_of(join_observations([self._fitted.observed, later.observed]))
         count = len(self._fitted.observed)
-        is_fitted = abs(design.matrix[:count]).sum(axis=0) > 0
-        is_known = abs(design.matrix[count:][:, ~is_fitted]).sum(axis=1) == 0
-        terms = design.matrix[count:][:, is_fitted]
+        fitted_rows = design.matrix[:count]
+        later_rows = design.matrix[count:]
+        # A later value is known if the fit has given all the coefficients in its row.
+        is_fitted = abs(fitted_rows).sum(axis=0) > 0
+        is_known = abs(later_rows[:, ~is_fitted]).sum(axis=1) == 0
+        terms = later_rows[:, is_fitted]
         variance = self._weights.sigma_of(later.observed, later.model) ** 2
         changes = later.changes
         if self._regression is not None:
@@ -89,28 +95,32 @@ class Explanation:
 
     @cached_property
     def _coefficient_changes(self) -> np.ndarray:
+        """(coefficients, directions): how much of the model's change along the posterior's factor they take up."""
         assert self._regression is not None
         return self._regression.coefficients(self._fitted.changes)
 
 
-def explain(search: Search, experiments: Sequence[Any], spread: np.ndarray | None) -> list[Explanation]:
-    """One for each set of observations, of all groups. `spread` is the posterior's factor, as (directions, values)."""
+def explain(search: Search, experiments: Sequence[Any], factor: np.ndarray | None) -> list[Explanation]:
+    """One for each set of observations, of all groups. `factor` is the posterior's in SI, as (directions, values)."""
     weights = search.weights
     found = []
-    shares = zip(experiments, search.objective.predictions, weights.split(weights.sigma), weights.designs, strict=True)
-    for experiment, model, sigma, design in shares:
+    parts = zip(experiments, search.objective.predictions, weights.split(weights.sigma), weights.designs, strict=True)
+    for experiment, model, sigma, design in parts:
         is_split = isinstance(experiment, Withholding)
         whole = experiment.whole if is_split else experiment
         changes = np.zeros((len(whole.observations), 0))
-        if spread is not None and (design.shape[1] or (is_split and experiment.is_later.any())):
-            changes = whole.tangent(search.scaling.parameters, forecast_directions(spread)).T
+        has_terms = design.shape[1] > 0
+        has_later_values = is_split and experiment.is_later.any()
+        if factor is not None and (has_terms or has_later_values):
+            changes = whole.tangent(search.scaling.parameters, forecast_directions(factor)).T
         sets = sets_of(experiment)
         later: Sequence[Span | None] = [None] * len(sets)
         if is_split:
             later = _spans(experiment.later_sets, experiment.later_prediction, changes[experiment.is_later])
             changes = changes[~experiment.is_later]
-        for spans in zip(_spans(sets, model, changes), later, _by_set(sets, sigma), strict=True):
-            found.append(Explanation(*spans, weights))
+        fitted = _spans(sets, model, changes)
+        for fitted_span, later_span, own_sigma in zip(fitted, later, _by_set(sets, sigma), strict=True):
+            found.append(Explanation(fitted_span, later_span, own_sigma, weights))
     return found
 
 

@@ -17,30 +17,53 @@ from firedrake_visco.keys import is_under
 from firedrake_visco.objective.ensemble import Concurrent
 from firedrake_visco.objective.loss import Loss
 from firedrake_visco.objective.noise import Noise
-from firedrake_visco.objective.sharing import Following, Twins
+from firedrake_visco.objective.sharing import Copies, Synchronized
 from firedrake_visco.objective.taylor import taylor_rate
 from firedrake_visco.objective.training import Training
-from firedrake_visco.objective.unknowns import Scaling
+from firedrake_visco.objective.unknowns import Scaling, Unknown
 from firedrake_visco.objective.withholding import withhold
-from firedrake_visco.optimizers.monitor import INTERRUPTED, Stop
+from firedrake_visco.optimizers.monitor import Interrupted
 from firedrake_visco.optimizers.search import Search
 from firedrake_visco.output.checkpoints import SIGNATURE, Checkpoint
 from firedrake_visco.runtime.interrupts import deferred_interrupts
 from firedrake_visco.runtime.progress import progress_bar
+from firedrake_visco.uncertainty.posterior import MAX_EXACT_UNKNOWNS
 
+# For each of the simpler fits that come before a network's first training.
 STARTING_ITERATIONS = 15
 
 
 class InverseProblem:
-    """Fits a `simulation` (or a `LabTest`) to `observations`; or several, given as two lists.
+    """Fits unknown parameters to observations, by minimizing Σ ((prediction - observation) / σ)² / 2 plus any priors.
 
-    Each of `unknowns` is a parameter, a module, a key such as "material.viscosity", or an `Unknown`
-    that adds bounds or a prior. Their current values are the guess, and a key frees one unknown for all
-    the simulations that have it. With a Firedrake `ensemble`, each of
-    its groups passes its own experiments, on meshes made with `ensemble.comm`, and the groups run at once.
+    Args:
+        simulation: A `Simulation` or a `LabTest`; or a list of them, one for each experiment.
+        observations: Its `Observations`, or a lab test's `Record`; or a list with one for each experiment.
+        unknowns: A list. Each is a parameter, a module, a key such as `"material.viscosity"`, or an `Unknown`, which
+            adds bounds or a prior. Their current values are the guess. A key frees one unknown for all the
+            simulations that have it.
+        noise: A `Noise`. By default σ is the observations' own `sigma`, or else is estimated from the residuals.
+        ensemble: A Firedrake `Ensemble`, whose groups of ranks run at once. Each group passes its own experiments,
+            on meshes made with `comm=ensemble.comm`, and the same unknowns.
+        validation_after: A time in s, or a list with a time or `None` for each experiment. Later observations play
+            no part in the fit, and the estimate predicts them as its `held_out`.
 
-    `validation_after` is a time in seconds, or a list with a time or None for each experiment. Later observations
-    play no part in the fit, and the estimate predicts them as its `held_out`.
+    Attributes:
+        functional: The loss, as pyadjoint's `ReducedFunctional` of the scaled unknowns, which are zero at the guess.
+            It also takes them as an array.
+
+    Example:
+        Find a viscosity again, from a guess that is three times too high:
+
+        >>> rock = fv.Maxwell(young_modulus=10e9, poisson_ratio=0.25, viscosity=1e18)
+        >>> boundaries = {"bottom": fv.Fixed(), "top": fv.NormalPressure(1e6)}
+        >>> model = fv.Solid(fv.grid([100.0], [4], geometry="column"), rock, boundaries=boundaries)
+        >>> simulation = fv.Simulation(model, np.linspace(0, 1e9, 6), sensors="top")
+        >>> observed = simulation.run().sensors
+        >>> rock.viscosity.data *= 3
+        >>> estimate = fv.InverseProblem(simulation, observed, ["material.viscosity"]).solve()
+        >>> round(estimate.values["material.viscosity"] / 1e18, 6)
+        1.0
     """
 
     def __init__(
@@ -57,15 +80,16 @@ class InverseProblem:
         data = _listed(observations)
         if len(self._simulations) != len(data) or not data:
             raise InputError(f"There are {len(self._simulations)} simulations for {len(data)} sets of observations.")
-        share = 1 / len(data) / (ensemble.ensemble_comm.size if ensemble else 1)
-        experiments = [item.experiment(part, share) for item, part in zip(self._simulations, data, strict=True)]
+        groups = ensemble.ensemble_comm.size if ensemble else 1
+        memory_share = 1 / len(data) / groups
+        experiments = [item.experiment(part, memory_share) for item, part in zip(self._simulations, data, strict=True)]
         self._named = _named_parameters(experiments)
         self._noise = noise or Noise()
         self._laws = [law for item in experiments for law in item.reaches]
-        self._twins = self._share(experiments, _listed(unknowns))
-        experiments = [
-            Following(item, twins) if twins else item for item, twins in zip(experiments, self._twins, strict=True)
-        ]
+        self._copies = self._find_copies(experiments, _listed(unknowns))
+        for number, copies in enumerate(self._copies):
+            if copies:
+                experiments[number] = Synchronized(experiments[number], copies)
         self._experiments: list[Any] = [Concurrent(experiments, self._named, ensemble)] if ensemble else experiments
         limits = _limits(validation_after, len(data), ensemble)
         if any(limit is not None for limit in limits):
@@ -86,24 +110,38 @@ class InverseProblem:
         return self._search.objective.functional
 
     def taylor_rate(self, step: float = 1e-3, seed: int = 0) -> float:
-        """The order of the Taylor test's remainder at the guess: 2 if the gradient is right."""
+        """Test the gradient at the guess, by how fast |f(x + p) - f(x) - ∇f · p| falls as p is halved three times.
+
+        Args:
+            step: The size of the first p in each scaled unknown. For a positive value it is a relative change.
+            seed: Of the random direction of p.
+
+        Returns:
+            The lowest order of convergence: 2 if the gradient is right, and 1 or less if it is wrong.
+        """
         return taylor_rate(self._search.objective, np.zeros(self._search.scaling.size), step, seed)
 
     def loss(self) -> torch.Tensor:
         """The mean squared weighted misfit at the parameters' current values, for a `torch.optim` optimizer.
 
         Its `backward` puts the adjoint's gradient into each unknown's `grad`. Bounds and priors play no part.
+
+        Returns:
+            The mean of ((prediction - observation) / σ)², as a scalar tensor.
         """
         parameters = self._search.scaling.parameters
         weights = self._search.weights
         loss = Loss(weights.penalties())
+        # These runs replace those that the objective has kept.
         self._search.objective.point = None
         value = loss(*(experiment.predict() for experiment in self._experiments))
         self._training.remember()
         pairs = zip(self._experiments, loss.vjp(np.ones(())), strict=True)
         gradient = torch.from_numpy(sum(experiment.adjoint(parameters, cotangent) for experiment, cotangent in pairs))
         flat = torch.cat([parameter.ravel().cpu() for parameter in parameters])
-        return (value + (flat - flat.detach()) @ gradient) * 2 / len(weights.values)
+        # This term is zero, and its derivative is the adjoint's gradient.
+        linear_term = (flat - flat.detach()) @ gradient
+        return (value + linear_term) * 2 / len(weights.values)
 
     def solve(
         self,
@@ -116,19 +154,33 @@ class InverseProblem:
     ) -> Estimate:
         """Search from the guess, and leave the parameters at the best fit. An interrupt ends the search early.
 
-        "auto" is Gauss-Newton, except for many unknowns with bounds and no prior. Before a network first
-        learns, the other unknowns are fitted without it, and then with its linear path.
+        Before a network first learns, the other unknowns are fitted without it, and then with its linear path.
+
+        Args:
+            optimizer: `"gauss-newton"`, `"l-bfgs-b"`, `"rol"` or `"rol-newton-krylov"`. `"auto"` is Gauss-Newton,
+                except for many unknowns with bounds and no prior, where it is L-BFGS-B.
+            max_iterations: The most steps to take. With 0 the guess is kept, and only offsets and noise are fitted.
+            uncertainty: Whether to compute standard deviations, intervals and correlations.
+            checkpoint: A `Checkpoint`, to save the search to and to resume it from.
+            progress: Whether to show a progress bar.
+
+        Returns:
+            An estimate, with `values`, `standard_deviations`, `warnings` and more.
         """
         began = time.perf_counter()
         comm = self._experiments[0].comm
         optimizer = self._search.optimizer_for(optimizer)
         parameters = self._search.scaling.parameters
         keys = self._search.scaling.keys
-        saved = checkpoint and checkpoint.open(comm, f"inversion {keys}", self._guess, *self._marks_of_data())
-        assign(parameters, saved[0]["guess"] if saved else self._guess)
+        saved = None
+        if checkpoint is not None:
+            saved = checkpoint.open(comm, f"inversion {keys}", self._guess, *self._data_identity())
+        saved_arrays, saved_progress = saved or ({}, {})
+        assign(parameters, saved_arrays["guess"] if saved else self._guess)
         self._untrained.restore()
+        is_first_rank = comm is None or comm.rank == 0
         with (
-            progress_bar("Iteration", max_iterations, progress and (comm is None or comm.rank == 0)) as show,
+            progress_bar("Iteration", max_iterations, progress and is_first_rank) as show,
             deferred_interrupts(comm) as is_interrupted,
         ):
 
@@ -137,42 +189,49 @@ class InverseProblem:
                 if search is self._search and checkpoint and checkpoint.is_due():
                     self._save(checkpoint)
                 if is_interrupted():
-                    raise Stop(False, INTERRUPTED, final=True)
+                    raise Interrupted
 
             if saved:
-                self._training.state = saved[1]["laws"]
+                self._training.state = saved_progress["laws"]
             elif self._training.is_fresh:
                 self._fit_simple_parts(report)
-            self._search = search = self._new_search(self._unknowns)
+            # Only the exact posterior is checked against equal fits, and with many unknowns they take much memory.
+            keeps_equal_fits = uncertainty and self._search.scaling.size <= MAX_EXACT_UNKNOWNS
+            search = self._new_search(self._unknowns, keeps_equal_fits)
+            self._search = search
             if saved:
-                search.resume(saved[0]["point"], saved[1])
+                search.resume(saved_arrays["point"], saved_progress)
                 assert checkpoint is not None
-                checkpoint.check_same(saved[0], self._signature())
+                checkpoint.check_same(saved_arrays, self._signature())
             stop = search.run(optimizer, max_iterations, lambda: report(search))
             if checkpoint:
                 self._save(checkpoint)
         self._training.remember()
+        if isinstance(stop, Interrupted):
+            uncertainty = False
         estimate = conclude(
-            search, stop, optimizer, uncertainty and stop.reason != INTERRUPTED, self._experiments, self._simulations
+            search, stop, optimizer, uncertainty, self._experiments, self._simulations, self._training.weights
         )
-        for twins in self._twins:
-            twins.follow()
+        for copies in self._copies:
+            copies.synchronize()
         estimate._held = HeldValues(self._named.values(), self._laws)
         estimate.seconds = time.perf_counter() - began
         return estimate
 
-    def _share(self, experiments: Sequence[Any], unknowns: Sequence[Any]) -> list[Twins]:
-        """For each experiment, its twins of the unknowns that were named by a key."""
+    def _find_copies(self, experiments: Sequence[Any], unknowns: Sequence[Any]) -> list[Copies]:
+        """For each experiment, its copies of the unknowns that were named by a key."""
         if len(experiments) == 1:
-            return [Twins([], [], {}, [])]
+            return [Copies([], [], {}, [])]
         scaling = Scaling(unknowns, self._named)
-        keys = [target for item in unknowns if isinstance(target := getattr(item, "target", item), str)]
+        targets = [item.target if isinstance(item, Unknown) else item for item in unknowns]
+        keys = [target for target in targets if isinstance(target, str)]
         shared = [item for item in scaling.variables if any(is_under(item.key, key) for key in keys)]
         found = []
         for simulation, experiment in zip(self._simulations, experiments, strict=True):
-            apart = {key for key, own in experiment.parameters.items() if own in set(scaling.parameters)}
-            kept = apart | getattr(simulation, "_own_keys", set())
-            found.append(Twins(shared, self._laws, experiment.parameters, experiment.reaches, kept))
+            # A parameter that is an unknown itself is no copy of another.
+            unknown_keys = {key for key, own in experiment.parameters.items() if own in set(scaling.parameters)}
+            kept = unknown_keys | getattr(simulation, "_own_keys", set())
+            found.append(Copies(shared, self._laws, experiment.parameters, experiment.reaches, kept))
         return found
 
     def _signature(self) -> np.ndarray:
@@ -181,17 +240,20 @@ class InverseProblem:
         predicted = np.concatenate(self._search.objective.predictions) / self._search.weights.scale
         return np.array([[predicted @ np.cos(np.arange(len(predicted))), np.linalg.norm(predicted)]])
 
-    def _marks_of_data(self) -> list[np.ndarray]:
+    def _data_identity(self) -> list[np.ndarray]:
         """What tells these data from others in a checkpoint."""
         weights = self._search.weights
         return [weights.values, *(design.indptr for design in weights.designs if design.shape[1])]
 
-    def _new_search(self, unknowns: Sequence[Any]) -> Search:
-        return Search(Scaling(unknowns, self._named), self._experiments, self._noise)
+    def _new_search(self, unknowns: Sequence[Any], keeps_equal_fits: bool = False) -> Search:
+        return Search(Scaling(unknowns, self._named), self._experiments, self._noise, keeps_equal_fits)
 
     def _fit_simple_parts(self, report: Callable[[Search], None]) -> None:
+        """Give a network a good start: fit the other unknowns without it, and then with its linear path."""
+
         def fit_without(frozen: set) -> None:
-            if free := [unknown for unknown in self._unknowns if unknown.target not in frozen]:
+            free = [unknown for unknown in self._unknowns if unknown.target not in frozen]
+            if free:
                 search = self._new_search(free)
                 search.run("auto", STARTING_ITERATIONS, lambda: report(search))
 
@@ -209,10 +271,8 @@ class InverseProblem:
             "guess": flatten(variable.guess for variable in scaling.variables),
         }
         # The best values so far can be read from the file, under their keys.
-        arrays |= {
-            item.key: flatten([item.physical(torch.from_numpy(point[part]))])
-            for item, part in zip(scaling.variables, scaling.slices, strict=True)
-        }
+        for variable, part in zip(scaling.variables, scaling.slices, strict=True):
+            arrays[variable.key] = flatten([variable.physical(torch.from_numpy(point[part]))])
         checkpoint.save(arrays, self._search.progress() | {"laws": self._training.state})
 
 
@@ -225,7 +285,9 @@ def _limits(validation_after: Any, count: int, ensemble: Any) -> list[float | No
     own = list(validation_after) if isinstance(validation_after, list | tuple) else [validation_after] * count
     if len(own) != count:
         raise InputError(f"validation_after has {len(own)} times for {count} experiments. Give one, or one for each.")
-    return [limit for group in ensemble.ensemble_comm.allgather(own) for limit in group] if ensemble else own
+    if not ensemble:
+        return own
+    return [limit for group in ensemble.ensemble_comm.allgather(own) for limit in group]
 
 
 def _named_parameters(experiments: Sequence[Any]) -> dict[str, Any]:
@@ -233,6 +295,8 @@ def _named_parameters(experiments: Sequence[Any]) -> dict[str, Any]:
     named: dict[str, Any] = {}
     for number, experiment in enumerate(experiments):
         for key, parameter in experiment.parameters.items():
-            if named.setdefault(key, parameter) is not parameter:
+            if key not in named:
+                named[key] = parameter
+            elif named[key] is not parameter:
                 named[f"experiments.{number}.{key}"] = parameter
     return named

@@ -1,4 +1,4 @@
-"""How well held-out observations were predicted, beside the simplest rival: a straight line."""
+"""How well held-out observations were predicted, beside the simplest forecast: a straight line."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -25,6 +25,7 @@ def straight_line(fitted: Observations, later: Observations) -> np.ndarray:
     def mean(values: np.ndarray) -> np.ndarray:
         return np.bincount(own, values, gauges) / np.where(counts, counts, np.nan)
 
+    # The line is level + slope (t - middle), with slope = cov(t, value) / var(t).
     middle = mean(fitted.times)
     level = mean(fitted.values)
     since = fitted.times - middle[own]
@@ -51,13 +52,13 @@ def scores(fits: Sequence[Fit], held_out: Sequence[Fit]) -> dict[str, dict[str, 
     for name in np.unique(names):
         rows = names == name
         banded = rows & np.isfinite(sigma)
-        is_held = np.abs(errors[banded]) <= REACH_95 * sigma[banded]
+        is_in_band = np.abs(errors[banded]) <= REACH_95 * sigma[banded]
         found[str(name)] = {
             "count": int(rows.sum()),
             "fit_rms": root_mean_square(residuals[fitted_names == name]),
             "forecast_rms": root_mean_square(errors[rows]),
             "line_rms": root_mean_square(line_errors[rows]),
-            "share_in_band": float(is_held.mean()) if len(is_held) else None,
+            "share_in_band": float(is_in_band.mean()) if len(is_in_band) else None,
         }
     return found
 

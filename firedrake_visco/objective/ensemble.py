@@ -29,35 +29,45 @@ class Concurrent:
         groups = self._across.allgather([item.observations for item in experiments])
         self.observation_sets = [part for group in groups for part in group]
         self.observations = join_observations(self.observation_sets)
-        first = sum(len(group) for group in groups[: self._across.rank])
-        self.own_sets = slice(first, first + len(experiments))
-        before = sum(len(part) for group in groups[: self._across.rank] for part in group)
-        ends = before + np.cumsum([len(item.observations) for item in experiments])
-        self.rows = [slice(end - len(item.observations), end) for item, end in zip(experiments, ends, strict=True)]
+        first_set = sum(len(group) for group in groups[: self._across.rank])
+        self.own_sets = slice(first_set, first_set + len(experiments))
+        self.rows: list[slice] = []
+        start = sum(len(part) for part in self.observation_sets[:first_set])
+        for item in experiments:
+            end = start + len(item.observations)
+            self.rows.append(slice(start, end))
+            start = end
         self.reaches = {law: Reach() for item in experiments for law in item.reaches}
-        self.lengths = np.concatenate(self._across.allgather(np.concatenate([item.lengths for item in experiments])))
+        own_lengths = np.concatenate([item.lengths for item in experiments])
+        self.lengths = np.concatenate(self._across.allgather(own_lengths))
 
     def neighbours(self, quantity: Any) -> Any:
         """Every group has the same graph."""
         return self._own[0].neighbours(quantity)
 
     def predict(self, keep: bool = True) -> np.ndarray:
-        """A run that fails in one group fails in all."""
+        """All groups' predictions end to end. A run that fails in one group fails in all."""
         own = together(self._across, lambda: np.concatenate([item.predict(keep) for item in self._own]))
-        visited = [Reach().joined(*(item.reaches.get(law, Reach()) for item in self._own)) for law in self.reaches]
+        by_group = self._across.allgather([self._own_reach(law) for law in self.reaches])
         # The groups have the same unknowns, and so their networks come in the same order.
-        for law, reaches in zip(self.reaches, zip(*self._across.allgather(visited), strict=False), strict=False):
+        by_law = zip(*by_group, strict=False)
+        for law, reaches in zip(self.reaches, by_law, strict=False):
             self.reaches[law] = Reach().joined(*reaches)
         return np.concatenate(self._across.allgather(own))
 
     def tangent(self, parameters: Sequence[Tensor], directions: np.ndarray) -> np.ndarray:
-        """The groups' changes side by side."""
+        """The groups' changes side by side, as (directions, observations)."""
         own = together(self._across, lambda: np.hstack([item.tangent(parameters, directions) for item in self._own]))
         return np.hstack(self._across.allgather(own))
 
     def adjoint(self, parameters: Sequence[Tensor], cotangent: np.ndarray) -> np.ndarray:
-        """The sum of the groups' gradients."""
-        pairs = list(zip(self._own, self.rows, strict=True))
-        return self._across.allreduce(
-            together(self._across, lambda: sum(item.adjoint(parameters, cotangent[..., rows]) for item, rows in pairs))
-        )
+        """The sum of the groups' gradients, as (..., size) for a `cotangent` of (..., observations)."""
+
+        def own_gradient() -> Any:
+            pairs = zip(self._own, self.rows, strict=True)
+            return sum(item.adjoint(parameters, cotangent[..., rows]) for item, rows in pairs)
+
+        return self._across.allreduce(together(self._across, own_gradient))
+
+    def _own_reach(self, law: Any) -> Reach:
+        return Reach().joined(*(item.reaches[law] for item in self._own if law in item.reaches))

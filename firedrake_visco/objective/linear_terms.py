@@ -1,8 +1,9 @@
-"""What the data hold besides the model, and depend on linearly: today the unknown zero of a gauge.
+"""What the data hold besides the model, and depend on linearly: the unknown zero of a gauge.
 
     observed = model + design @ coefficients + noise
 
 The coefficients are a weighted least-squares fit to what the model leaves, so no optimizer needs to move them.
+That is variable projection (Golub and Pereyra, 1973).
 """
 
 from collections.abc import Callable, Sequence
@@ -26,10 +27,9 @@ def offset_columns(observations: Observations) -> Any:
     if observations.offsets is None or not observations.offsets.any():
         return scipy.sparse.csr_array((len(observations), 0))
     rows = np.flatnonzero(observations.offsets)
-    return scipy.sparse.csr_array(
-        (np.ones(len(rows)), (rows, gauges := gauge_numbers(observations.select(rows)))),
-        shape=(len(observations), gauges.max() + 1),
-    )
+    gauges = gauge_numbers(observations.select(rows))
+    shape = (len(observations), gauges.max() + 1)
+    return scipy.sparse.csr_array((np.ones(len(rows)), (rows, gauges)), shape=shape)
 
 
 # Each kind of term gives its own sparse columns, in an order that rows added at the end do not change.
@@ -67,7 +67,12 @@ def terms_in(matrix: Any, rows: np.ndarray) -> int:
 
 
 class Regression:
-    """Least squares for the coefficients of a design `matrix`, with `weights` of one over each row's deviation."""
+    """Weighted least squares: coefficients = (Aᵀ W² A)⁻¹ Aᵀ W² values.
+
+    Attributes:
+        matrix: The design matrix A, sparse, as (rows, coefficients).
+        weights: The diagonal of W: one over each row's standard deviation.
+    """
 
     def __init__(self, matrix: Any, weights: np.ndarray) -> None:
         self.matrix = matrix
@@ -76,9 +81,10 @@ class Regression:
 
     @cached_property
     def covariance(self) -> Any:
-        """Of the coefficients, from the noise alone. It is sparse, as gauges do not share their terms."""
+        """(Aᵀ W² A)⁻¹, that of the coefficients from the noise alone. It is sparse, as gauges share no terms."""
         normal = (self._weighted @ self.matrix).tocsc()
-        if normal.nnz == normal.shape[0]:
+        is_diagonal = normal.nnz == normal.shape[0]
+        if is_diagonal:
             return scipy.sparse.diags_array(1 / normal.diagonal(), format="csr")
         return scipy.sparse.linalg.inv(normal).tocsr()
 
@@ -92,7 +98,7 @@ class Regression:
 
 
 class Projection(scipy.sparse.linalg.LinearOperator):
-    """Takes the linear terms out of a change of the prediction, and weights the rest."""
+    """W (1 - A (Aᵀ W² A)⁻¹ Aᵀ W²): takes the linear terms out of a change of the prediction, and weights the rest."""
 
     def __init__(self, regression: Regression) -> None:
         super().__init__(float, (len(regression.weights), len(regression.weights)))
@@ -110,19 +116,22 @@ class Projection(scipy.sparse.linalg.LinearOperator):
         return self._rmatmat(residual.reshape(-1, 1))
 
 
-def best_terms(regression: Regression, misses: np.ndarray, corner: float) -> tuple[Regression, np.ndarray]:
-    """The coefficients that best explain `misses`, data less model, and the regression that gives them.
+def best_terms(regression: Regression, misfits: np.ndarray, corner: float) -> tuple[Regression, np.ndarray]:
+    """The coefficients that best explain `misfits`, data less model, and the regression that gives them.
 
-    With a finite `corner` the loss is robust, and outliers lose their weight in turns.
+    With a finite `corner` the loss is robust, and they come from iteratively reweighted least squares.
     """
     weights = regression.weights
-    coefficients = regression.coefficients(misses)
-    for _ in range(MAX_REWEIGHTINGS if np.isfinite(corner) else 0):
-        residual = weights * (misses - regression.matrix @ coefficients)
+    coefficients = regression.coefficients(misfits)
+    if not np.isfinite(corner):
+        return regression, coefficients
+    for _ in range(MAX_REWEIGHTINGS):
+        residual = weights * (misfits - regression.matrix @ coefficients)
         regression = Regression(regression.matrix, weights * robust_damping(residual, corner))
         before = coefficients
-        coefficients = regression.coefficients(misses)
-        if not np.abs(weights * (regression.matrix @ (coefficients - before))).max() > 1e-10:
+        coefficients = regression.coefficients(misfits)
+        change = np.abs(weights * (regression.matrix @ (coefficients - before))).max()
+        if change <= 1e-10 or np.isnan(change):
             break
     return regression, coefficients
 
@@ -138,16 +147,17 @@ class ProjectedPenalty:
         self._regression = Regression(matrix, plain.matrix.diagonal())
 
     def evaluate(self, prediction: np.ndarray) -> tuple[float, Any, np.ndarray]:
-        """As `Penalty.evaluate`."""
+        """The value, and a matrix and residual whose least squares share its gradient there."""
         regression, terms = self._fit(prediction)
         value, _, residual = self._plain.evaluate(prediction + terms)
         return value, Projection(regression), residual
 
     def completed(self, prediction: np.ndarray) -> np.ndarray:
         """The model's `prediction` with the terms added."""
-        return prediction + self._fit(prediction)[1]
+        _, terms = self._fit(prediction)
+        return prediction + terms
 
     def _fit(self, prediction: np.ndarray) -> tuple[Regression, np.ndarray]:
-        misses = self._plain.center - prediction
-        regression, coefficients = best_terms(self._regression, misses, float(self._plain.corner))
+        misfits = self._plain.center - prediction
+        regression, coefficients = best_terms(self._regression, misfits, float(self._plain.corner))
         return regression, regression.matrix @ coefficients

@@ -9,13 +9,17 @@ import scipy.sparse
 
 
 def robust_damping(residual: np.ndarray, corner: np.ndarray | float) -> np.ndarray:
-    """The factor on each row with which least squares has the robust loss's gradient."""
+    """(1 + (r / c)²)^(-1/4): the factor on each row with which least squares has the robust loss's gradient."""
     return (1 + (residual / corner) ** 2) ** -0.25
 
 
 @dataclass(frozen=True)
 class Penalty:
-    """Half the sum of squares of `matrix @ (x - center)`. Beyond `corner`, a term grows only linearly."""
+    """Σ r² / 2, for the residual r = `matrix` (x - `center`).
+
+    With a finite `corner` c, a term is the pseudo-Huber loss c² (√(1 + (r / c)²) - 1), which grows only linearly
+    beyond c.
+    """
 
     matrix: Any
     center: np.ndarray | float = 0.0
@@ -27,6 +31,7 @@ class Penalty:
         if np.isinf(self.corner).all():
             return float(residual @ residual) / 2, self.matrix, residual
         damping = robust_damping(residual, self.corner)
+        # This form of the pseudo-Huber loss has no cancellation, and holds for an infinite corner too.
         value = float(np.sum(residual**2 / (1 + damping**-2)))
         return value, scipy.sparse.diags_array(damping) @ self.matrix, damping * residual
 
@@ -53,15 +58,18 @@ class Loss:
         return sum(values)
 
     def jvp(self, *changes: np.ndarray) -> np.ndarray:
-        """The loss's change along each direction."""
-        return sum(map(np.matmul, changes, self.vjp(np.ones(()))), np.zeros(1))
+        """The loss's change along each direction, as (count,), from each vector's (count, size) change."""
+        total = np.zeros(1)
+        for change, gradient in zip(changes, self.vjp(np.ones(())), strict=True):
+            total = total + change @ gradient
+        return total
 
     def vjp(self, cotangent: np.ndarray) -> list[np.ndarray]:
-        """The derivative by each vector."""
+        """The gradient by each vector, times the scalar `cotangent`."""
         return [
             cotangent * (matrix.T @ residual) for matrix, residual in zip(self.matrices, self.residuals, strict=True)
         ]
 
     def curvature(self, *changes: np.ndarray) -> list[np.ndarray]:
-        """The least squares' second derivative by each vector, times its change."""
+        """The Gauss-Newton Hessian by each vector, times that vector's change."""
         return [matrix.T @ (matrix @ change) for matrix, change in zip(self.matrices, changes, strict=True)]

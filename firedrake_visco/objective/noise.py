@@ -17,15 +17,30 @@ from firedrake_visco.observables import OBSERVABLES
 # In standard deviations. It keeps 95 % of least squares' efficiency on Gaussian noise.
 ROBUST_CORNER = 1.29
 # With relative noise, a value smaller than this share of its kind's size would count without limit.
-SMALLEST_SHARE = 1e-3
+MIN_SHARE = 1e-3
+# The standard deviation of Gaussian noise over the median of its absolute values.
+DEVIATION_OVER_MEDIAN = 1.4826
 
 
 @dataclass(frozen=True)
 class Noise:
-    """Gaussian noise: `absolute` (one level, or one by quantity) and `relative` to the value, combined.
+    """Independent Gaussian noise on the observations: σ² = absolute² + (relative × prediction)².
 
-    Observations keep their own `sigma` unless `absolute` is given. Where nothing gives a level, it is
-    estimated from the residuals. With `robust`, outliers pull no harder than a misfit of about one deviation.
+    Where nothing gives a level, an inversion estimates it from the residuals: one for all displacements, one for
+    tilts, and one for each other quantity.
+
+    Args:
+        absolute: The standard deviation in SI: one level, or a mapping with one for each quantity. It overrides the
+            observations' own `sigma`, which holds otherwise.
+        relative: The standard deviation as a share of the predicted value.
+        robust: Whether the loss grows only linearly beyond about 1.3 σ, so that outliers lose their pull.
+
+    Example:
+        >>> count = 10_000
+        >>> clean = fv.Observations(np.ones(count), np.zeros((count, 1)), np.full(count, "uz"), np.ones(count))
+        >>> noisy = fv.Noise(absolute=0.03, relative=0.04).add_to(clean)
+        >>> round(float(noisy.values.std()), 2)
+        0.05
     """
 
     absolute: float | Mapping[str, float] | None = None
@@ -37,17 +52,36 @@ class Noise:
             raise InputError(f"The relative noise must be positive, but is {self.relative:g}.")
 
     def add_to(self, clean: Observations, seed: int = 0) -> Observations:
-        """Synthetic observations: the `clean` ones with a draw of this noise."""
-        sigma = with_noise(clean, self.absolute).sigma
-        level = np.hypot(0.0 if sigma is None else sigma, (self.relative or 0.0) * clean.values)
-        return replace(clean, values=clean.values + level * np.random.default_rng(seed).standard_normal(len(clean)))
+        """Make synthetic data, by adding a draw of this noise.
+
+        Args:
+            clean: `Observations` without noise, such as a run's `sensors`.
+            seed: Of the random numbers. The same seed gives the same draw.
+
+        Returns:
+            New `Observations`, which differ only in their `values`.
+        """
+        sigma = np.hypot(_stated_noise(clean, self), (self.relative or 0.0) * clean.values)
+        draw = np.random.default_rng(seed).standard_normal(len(clean))
+        return replace(clean, values=clean.values + sigma * draw)
+
+
+def _stated_noise(observations: Observations, noise: Noise) -> np.ndarray:
+    """Each observation's absolute noise; zero where none is stated."""
+    sigma = with_noise(observations, noise.absolute).sigma
+    return np.zeros(len(observations)) if sigma is None else sigma
 
 
 def kinds_of(observations: Observations) -> np.ndarray:
     """Each observation's kind. All displacements are of one, as they share a unit."""
     names, numbers = np.unique(observations.quantities, return_inverse=True)
-    kinds = [OBSERVABLES[name].kind or name if name in OBSERVABLES else name for name in names]
-    return np.array(kinds, dtype=str)[numbers]
+    return np.array([_kind_of(name) for name in names], dtype=str)[numbers]
+
+
+def _kind_of(quantity: str) -> str:
+    if quantity not in OBSERVABLES:
+        return quantity
+    return OBSERVABLES[quantity].kind or quantity
 
 
 class Weights:
@@ -66,7 +100,7 @@ class Weights:
     def __init__(self, observations: Sequence[Observations], noise: Noise, designs: Sequence[Any] = ()) -> None:
         self.noise = noise
         self._ends = np.cumsum([len(part) for part in observations])[:-1]
-        self._stated = np.concatenate([self._stated_noise(part) for part in observations])
+        self._stated = np.concatenate([_stated_noise(part, noise) for part in observations])
         self.values = np.concatenate([part.values for part in observations])
         if not len(self.values) or not np.isfinite(self.values).all():
             raise InputError(f"{observations[0].source} must have at least one value, and only finite ones.")
@@ -80,7 +114,7 @@ class Weights:
             )
         kinds = np.concatenate([kinds_of(part) for part in observations])
         self._kinds = {str(kind): kinds == kind for kind in np.unique(kinds)}
-        self.scale = self._sizes()
+        self.scale = self._scale()
         self.estimated = (self._stated == 0) & (noise.relative is None)
         self.all_stated = not self.estimated.any()
         self.sigma = np.where(self.estimated, self.scale, np.hypot(self._stated, (noise.relative or 0) * self.scale))
@@ -103,27 +137,31 @@ class Weights:
         return float(np.sqrt(np.mean(((readings - self.values) / self.scale) ** 2)))
 
     def update(self, predicted: np.ndarray, fitted: int, readings: np.ndarray | None = None) -> bool:
-        """Learn from a fit of that many unknowns, and say whether the observations' relative weights moved.
+        """Estimate the noise from a fit of that many unknowns, and say whether the relative weights moved.
 
         `readings` are the model's `predicted` values with the linear terms added.
         """
-        readings = predicted if readings is None else readings
-        before = self.sigma
-        corner = self.corner
+        if readings is None:
+            readings = predicted
+        previous_sigma = self.sigma
+        previous_corner = self.corner
         self.sigma = self._combined(self._stated, predicted, self.scale)
         for members in self._kinds.values():
-            if (unknown := members & self.estimated).any():
-                terms = terms_in(self._terms, unknown)
-                # Values that the terms take up entirely show no noise, and any weight gives them the same fit.
-                level = self.scale[unknown]
-                if terms < unknown.sum():
-                    level = self._level(np.abs(readings - self.values)[unknown], terms, fitted)
-                # Exact data still carry the round-off of a run.
-                self.sigma[unknown] = np.maximum(level, 1e-12 * self.scale[unknown])
+            rows = members & self.estimated
+            if not rows.any():
+                continue
+            terms = terms_in(self._terms, rows)
+            # Values that the terms take up entirely show no noise, and any weight gives them the same fit.
+            level = self.scale[rows]
+            if terms < rows.sum():
+                level = self._level(np.abs(readings - self.values)[rows], terms, fitted)
+            # Exact data still carry the round-off of a run.
+            self.sigma[rows] = np.maximum(level, 1e-12 * self.scale[rows])
         self.corner = ROBUST_CORNER if self.noise.robust else np.inf
-        ratios = np.log(self.sigma / before)
-        moved = np.abs(ratios).max() if self.noise.robust else np.ptp(ratios)
-        return self.misfit(readings) > 1e-9 and (corner != self.corner or moved > 0.05)
+        log_ratios = np.log(self.sigma / previous_sigma)
+        # A common factor on all deviations moves the best fit only if the loss is robust.
+        moved = np.abs(log_ratios).max() if self.noise.robust else np.ptp(log_ratios)
+        return self.misfit(readings) > 1e-9 and (self.corner != previous_corner or moved > 0.05)
 
     def sigma_of(self, others: Observations, predicted: np.ndarray) -> np.ndarray:
         """The noise of observations that were not fitted: as stated, or as estimated for their kind, or else NaN."""
@@ -132,35 +170,40 @@ class Weights:
         level = np.full(len(others), np.nan)
         for kind, members in self._kinds.items():
             scale[kinds == kind] = self.scale[members][0]
-            if (unknown := members & self.estimated).any():
-                level[kinds == kind] = self.sigma[unknown][0]
-        stated = self._stated_noise(others)
-        return np.where((stated == 0) & (self.noise.relative is None), level, self._combined(stated, predicted, scale))
-
-    def _stated_noise(self, observations: Observations) -> np.ndarray:
-        """Zero where none is stated."""
-        sigma = with_noise(observations, self.noise.absolute).sigma
-        return np.zeros(len(observations)) if sigma is None else sigma
+            rows = members & self.estimated
+            if rows.any():
+                level[kinds == kind] = self.sigma[rows][0]
+        stated = _stated_noise(others, self.noise)
+        is_estimated = (stated == 0) & (self.noise.relative is None)
+        return np.where(is_estimated, level, self._combined(stated, predicted, scale))
 
     def _combined(self, stated: np.ndarray, predicted: np.ndarray, scale: np.ndarray) -> np.ndarray:
         """Relative noise follows the prediction: following the noisy data would bias the fit towards zero."""
-        return np.hypot(stated, (self.noise.relative or 0) * np.maximum(np.abs(predicted), SMALLEST_SHARE * scale))
+        size = np.maximum(np.abs(predicted), MIN_SHARE * scale)
+        return np.hypot(stated, (self.noise.relative or 0) * size)
 
-    def _level(self, misses: np.ndarray, terms: int, fitted: int) -> float:
-        """The noise behind one kind's `misses`. It has its own linear `terms`, and its share of the unknowns."""
-        left = 1 - terms / len(misses)
+    def _level(self, misfits: np.ndarray, terms: int, fitted: int) -> float:
+        """The noise behind one kind's absolute `misfits` r: σ² = mean(r²) / the share that the fit leaves free.
+
+        The fit uses up the kind's own linear `terms`, and its share of the `fitted` unknowns.
+        """
+        left_by_terms = 1 - terms / len(misfits)
         if self.noise.robust:
-            return 1.4826 * float(np.median(misses)) / np.sqrt(left)
-        freedom = max(left * (1 - fitted / self.count), 1 / len(self.values))
-        return float(np.sqrt(np.mean(misses**2) / freedom))
+            return DEVIATION_OVER_MEDIAN * float(np.median(misfits)) / np.sqrt(left_by_terms)
+        left_free = max(left_by_terms * (1 - fitted / self.count), 1 / len(self.values))
+        return float(np.sqrt(np.mean(misfits**2) / left_free))
 
-    def _sizes(self) -> np.ndarray:
+    def _scale(self) -> np.ndarray:
         signal = self.values
         if self._terms.shape[1]:
             signal = Regression(self._terms, np.ones(len(signal))).remainder(signal)
         scale = np.ones(len(signal))
         for members in self._kinds.values():
-            size, whole = (np.sqrt(np.mean(values[members] ** 2)) for values in (signal, self.values))
-            # Level readings leave only round-off.
-            scale[members] = size if size > 1e-12 * whole else whole or 1.0
+            signal_size = np.sqrt(np.mean(signal[members] ** 2))
+            whole_size = np.sqrt(np.mean(self.values[members] ** 2))
+            # Of level readings, the linear terms leave only round-off.
+            if signal_size > 1e-12 * whole_size:
+                scale[members] = signal_size
+            elif whole_size > 0:
+                scale[members] = whole_size
         return scale

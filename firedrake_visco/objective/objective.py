@@ -27,12 +27,12 @@ class Run:
         return self.experiment.predict()
 
     def jvp(self, directions: np.ndarray) -> np.ndarray:
-        """The tangent sweep."""
+        """The tangent sweep, from (count, values) to (count, observations)."""
         assign(self._parameters, self._values)
         return self.experiment.tangent(self._parameters, directions)
 
     def vjp(self, cotangent: np.ndarray) -> list[np.ndarray]:
-        """The adjoint sweep."""
+        """The adjoint sweep, from (..., observations) to (..., values)."""
         assign(self._parameters, self._values)
         return [self.experiment.adjoint(self._parameters, cotangent)]
 
@@ -53,6 +53,7 @@ class Objective:
         self.failures = 0
         self.last_failure = ""
         self.point: np.ndarray | None = None
+        # For each experiment, the unweighted (observations, unknowns) Jacobian at `point`, once it is asked for.
         self._jacobians: list[np.ndarray] = []
         scaled = Vector(np.zeros(scaling.size))
         values = Vector([])
@@ -98,31 +99,34 @@ class Objective:
         return np.concatenate([penalty.completed(prediction) for penalty, prediction in pairs])
 
     def gradient(self) -> np.ndarray:
-        """By one adjoint sweep of each experiment."""
+        """The loss's gradient, as (unknowns,), by one adjoint sweep of each experiment."""
         return np.asarray(self.functional.derivative())
 
-    def curvature(self, direction: np.ndarray) -> np.ndarray:
+    def hessian_action(self, direction: np.ndarray) -> np.ndarray:
         """The Gauss-Newton Hessian times `direction`, by one tangent and one adjoint sweep."""
         return np.asarray(self.functional.hessian(direction))
 
     @property
     def residual(self) -> np.ndarray:
-        """The whole loss, priors first, as least squares."""
+        """The weighted residuals of the whole loss, end to end: first the priors', then each experiment's."""
         return np.concatenate(self.loss.residuals)
 
     def jvp(self, basis: np.ndarray | None = None) -> np.ndarray:
         """The Jacobian of `residual`, or its product with an (unknowns, count) `basis`, by one tangent sweep."""
         if basis is None:
-            # The posterior asks for the whole one again, where the search ended.
             basis = np.eye(self.scaling.size)
-            changes = self._jacobians = self._jacobians or self._changes(basis)
+            # It is kept, since the posterior asks for it again where the search ended.
+            if not self._jacobians:
+                self._jacobians = self._changes(basis)
+            changes = self._jacobians
         else:
             changes = self._changes(basis)
         return np.vstack([matrix @ block for matrix, block in zip(self.loss.matrices, [basis, *changes], strict=True)])
 
-    def vjp(self, patterns: np.ndarray) -> np.ndarray:
-        """That Jacobian's transpose times (residuals, count) `patterns`, by one adjoint sweep for all."""
-        parts = np.split(patterns, np.cumsum([len(residual) for residual in self.loss.residuals[:-1]]))
+    def vjp(self, cotangents: np.ndarray) -> np.ndarray:
+        """That Jacobian's transpose times (residuals, count) `cotangents`, by one adjoint sweep for all."""
+        ends = np.cumsum([len(residual) for residual in self.loss.residuals])
+        parts = np.split(cotangents, ends[:-1])
         control = self.functional.controls[0]
         tape = self.functional.tape
         tape.reset_variables()
@@ -132,12 +136,14 @@ class Objective:
         return np.asarray(control.block_variable.adj_value).T
 
     def _changes(self, basis: np.ndarray) -> list[np.ndarray]:
+        """Each prediction's change along the (unknowns, count) `basis`, as (observations, count)."""
         self.functional.tape.reset_tlm_values()
         self.functional.controls[0].tlm_value = basis.T
         self.functional.tape.evaluate_tlm()
         return [prediction.block_variable.tlm_value.T for prediction in self._predictions]
 
     def _forget(self, _: Vector) -> None:
+        """pyadjoint calls this before each forward run."""
         self.point = None
         self._jacobians = []
         self.evaluations += 1

@@ -13,67 +13,85 @@ from firedrake_visco.objective.objective import Objective
 from firedrake_visco.objective.priors import Precision, Prior
 from firedrake_visco.objective.unknowns import Scaling, Variable
 
+# The strength falls by this factor in each round.
 COOLING = 10.0
 
 
 class Regularization:
-    """Open spreads share one `strength`. It is lowered until the data are fitted to within their noise."""
+    """Priors without a spread share one `strength`, which multiplies their penalties.
+
+    It is lowered until the data are fitted to within their noise: the discrepancy principle (Morozov, 1966).
+    """
 
     def __init__(self, scaling: Scaling, experiments: Sequence[Any]) -> None:
         self._priors = [variable.prior for variable in scaling.variables]
         self._terms = [_terms(variable, experiments) for variable in scaling.variables]
-        self.searching = any(prior and prior.spread is None for prior in self._priors)
+        spreads = [prior.spread for prior in self._priors if prior is not None]
+        self.present = len(spreads) > 0
+        self.searching = any(spread is None for spread in spreads)
+        self.has_given_spread = any(spread is not None for spread in spreads)
         self.strength = 1.0
-        self._last = np.inf
-        self.present = any(self._priors)
-        self.has_given_spread = any(prior and prior.spread for prior in self._priors)
+        self._last_misfit = np.inf
 
     @property
     def state(self) -> list[Any]:
         """How far the search has come, as plain numbers."""
-        return [float(self.strength), float(self._last), bool(self.searching)]
+        return [float(self.strength), float(self._last_misfit), bool(self.searching)]
 
     @state.setter
     def state(self, values: list[Any]) -> None:
-        self.strength, self._last, self.searching = values
+        self.strength, self._last_misfit, self.searching = values
 
     def spreads(self) -> list[float | None]:
-        """Each unknown's spread, as given or as chosen."""
-        return [(prior.spread or self.strength ** (-1 / prior.power)) if prior else None for prior in self._priors]
+        """The spread of each unknown's prior, as given or as chosen; None where it has no prior."""
+        return [None if prior is None else self._spread_of(prior) for prior in self._priors]
 
     def penalty(self) -> Penalty:
         """The penalty on the scaled unknowns."""
-        pairs = zip(self._priors, self.spreads(), strict=True)
-        factors = [spread ** (-prior.power / 2) if prior and spread else 1.0 for prior, spread in pairs]
-        parts = [
-            (factor * matrix, factor * corners) for factor, (matrix, corners) in zip(factors, self._terms, strict=True)
-        ]
-        matrices, corners = zip(*parts, strict=True)
+        matrices = []
+        corners = []
+        for prior, (matrix, corner) in zip(self._priors, self._terms, strict=True):
+            factor = 1.0 if prior is None else self._spread_of(prior) ** (-prior.power / 2)
+            matrices.append(factor * matrix)
+            corners.append(factor * corner)
         return Penalty(scipy.sparse.block_diag(matrices, format="csr"), corner=np.concatenate(corners))
 
     def begin(self, objective: Objective) -> None:
-        """Start where the data just outweigh the priors, in the direction that they feel most."""
-        precision = Precision(objective.loss.matrices[0])
-        direction = precision.solve(objective.gradient())
-        priors = objective.loss.matrices[0] @ direction
-        if (held := priors @ priors) > 0:
-            self.strength *= max(direction @ objective.curvature(direction) / held - 1, COOLING) / COOLING**2
+        """Start where the data just outweigh the priors, along the gradient that the priors precondition."""
+        root = objective.loss.matrices[0]
+        direction = Precision(root).solve(objective.gradient())
+        prior_residual = root @ direction
+        prior_curvature = prior_residual @ prior_residual
+        if prior_curvature > 0:
+            data_over_priors = direction @ objective.hessian_action(direction) / prior_curvature - 1
+            self.strength *= max(data_over_priors, COOLING) / COOLING**2
 
     def relax(self, misfit: float, count: int, noise_is_known: bool) -> bool:
-        """Weaken the priors if the sum of squared weighted misfits of `count` data calls for it."""
-        chance = np.sqrt(2 * count)
-        gain = (self._last - misfit) * (1 if noise_is_known else count / (misfit or 1.0))
-        self._last = misfit
+        """Weaken the priors if the sum of squared weighted misfits of `count` data calls for it, and say whether."""
+        # That sum is χ², with the mean `count` and the variance 2 `count`.
+        margin = np.sqrt(2 * count) / 2
+        gain = self._last_misfit - misfit
+        if not noise_is_known:
+            gain *= count / (misfit or 1.0)
+        self._last_misfit = misfit
+        is_within_noise = noise_is_known and misfit <= count + margin
         # A misfit that has levelled off above the stated noise cannot be fitted by any strength.
-        self.searching &= gain > chance / 2 and not (noise_is_known and misfit <= count + chance / 2)
+        is_improving = gain > margin
+        if is_within_noise or not is_improving:
+            self.searching = False
         if self.searching:
             self.strength /= COOLING
-        return bool(self.searching)
+        return self.searching
 
     def rescale(self, factor: float) -> None:
         """Keep the balance with the data when their weights have all been multiplied by `factor`."""
-        self.strength = self.strength * factor
-        self._last = self._last * factor
+        self.strength *= factor
+        self._last_misfit *= factor
+
+    def _spread_of(self, prior: Prior) -> float:
+        if prior.spread is not None:
+            return prior.spread
+        return self.strength ** (-1 / prior.power)
 
 
 def _terms(variable: Variable, experiments: Sequence[Any]) -> tuple[Any, np.ndarray]:

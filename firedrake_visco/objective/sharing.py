@@ -15,92 +15,100 @@ from firedrake_visco.objective.unknowns import Variable
 logger = logging.getLogger("firedrake_visco")
 
 
-class Twins:
-    """A simulation's own parameters that stand for unknowns.
+class Copies:
+    """A simulation's own parameters that stand for unknowns of the same keys. It is false if there are none.
 
     A load that differs from the unknown's guess is a scenario of its own, and so is whatever a case sets for this
     simulation alone. Neither is shared.
 
     Args:
         variables: The unknowns that may be shared.
-        owners: The neural laws of the simulations whose parameters those are.
+        original_laws: The neural laws of the simulations whose parameters those are.
         named, laws: This simulation's parameters by key, and its neural laws.
         kept: The keys that are this simulation's alone.
+
+    Attributes:
+        original_of: For each of `laws` whose network is a copy, the law that is trained.
     """
 
     def __init__(
         self,
         variables: Iterable[Variable],
-        owners: Iterable[Learned],
+        original_laws: Iterable[Learned],
         named: Mapping[str, Tensor],
         laws: Iterable[Learned],
         kept: Collection[str] = (),
     ) -> None:
-        self._pairs = [
-            (variable, own)
-            for variable in variables
-            if variable.key not in kept
-            and (own := named.get(variable.key, variable.parameter)) is not variable.parameter
-            and _stands_for(own, variable)
-        ]
-        self._own = {variable.parameter: own for variable, own in self._pairs}
-        by_weights = {self._own.get(law.network.bypass): law for law in owners}
-        self.leading_laws = {law: by_weights[law.network.bypass] for law in laws if law.network.bypass in by_weights}
+        self._pairs: list[tuple[Variable, Tensor]] = []
+        for variable in variables:
+            if variable.key in kept or variable.key not in named:
+                continue
+            own = named[variable.key]
+            if own is not variable.parameter and _stands_for(own, variable):
+                self._pairs.append((variable, own))
+        self._copy_of = {variable.parameter: own for variable, own in self._pairs}
+        # Every network has a bypass, so that one weight identifies it.
+        by_bypass = {self._copy_of.get(law.network.bypass): law for law in original_laws}
+        self.original_of = {law: by_bypass[law.network.bypass] for law in laws if law.network.bypass in by_bypass}
 
     def __bool__(self) -> bool:
         return bool(self._pairs)
 
-    def follow(self) -> None:
-        """Give the twins the unknowns' current values."""
+    def synchronize(self) -> None:
+        """Give the copies the unknowns' current values."""
         for variable, own in self._pairs:
             free = torch.from_numpy(variable.free.reshape(own.shape)).to(own.device)
             own.data.copy_(torch.where(free, variable.parameter.data, own.data))
-        for law, leader in self.leading_laws.items():
-            law.training_state = leader.training_state
+        for law, original in self.original_of.items():
+            law.training_state = original.training_state
 
     def own(self, parameters: Sequence[Tensor]) -> list[Tensor]:
-        """The unknown parameters, each replaced by its twin if it has one."""
-        return [self._own.get(parameter, parameter) for parameter in parameters]
+        """The unknown parameters, each replaced by its copy if it has one."""
+        return [self._copy_of.get(parameter, parameter) for parameter in parameters]
 
 
 def _stands_for(own: Tensor, variable: Variable) -> bool:
-    layouts = [
-        (item.shape, getattr(item, "variation", None), getattr(item, "regions", ()))
-        for item in (own, variable.parameter)
-    ]
+    has_same_layout = _layout(own) == _layout(variable.parameter)
     if is_load(variable.key):
-        return layouts[0] == layouts[1] and torch.equal(own.detach().cpu(), variable.guess)
-    if layouts[0] != layouts[1]:
+        return has_same_layout and torch.equal(own.detach().cpu(), variable.guess)
+    if not has_same_layout:
         logger.warning("%s is laid out in another way in one simulation, which keeps its own values.", variable.key)
-    return layouts[0] == layouts[1]
+    return has_same_layout
 
 
-class Following:
-    """An experiment whose `twins` follow the unknowns. What this class lacks is taken from the experiment."""
+def _layout(parameter: Tensor) -> tuple[Any, ...]:
+    return parameter.shape, getattr(parameter, "variation", None), getattr(parameter, "regions", ())
 
-    def __init__(self, experiment: Any, twins: Twins) -> None:
+
+class Synchronized:
+    """An experiment whose `copies` follow the unknowns. What this class lacks is taken from the experiment."""
+
+    def __init__(self, experiment: Any, copies: Copies) -> None:
         self._experiment = experiment
-        self.twins = twins
+        self._copies = copies
 
     def __getattr__(self, name: str) -> Any:
-        return getattr(vars(self).get("_experiment"), name)
+        # The `copy` module asks for attributes before there are any.
+        if name == "_experiment":
+            raise AttributeError(name)
+        return getattr(self._experiment, name)
 
     @property
     def reaches(self) -> dict[Any, Reach]:
-        """What a twin of a neural law visits counts for that law."""
-        return {self.twins.leading_laws.get(law, law): reach for law, reach in self._experiment.reaches.items()}
+        """What a copy of a neural law visits counts for that law."""
+        return {self._copies.original_of.get(law, law): reach for law, reach in self._experiment.reaches.items()}
 
     def predict(self, keep: bool = True) -> np.ndarray:
-        """With the unknowns' current values."""
-        self.twins.follow()
+        """One value for each observation, with the unknowns' current values."""
+        self._copies.synchronize()
         return self._experiment.predict(keep)
 
     def tangent(self, parameters: Sequence[Tensor], directions: np.ndarray) -> np.ndarray:
-        """By the twins."""
-        self.twins.follow()
-        return self._experiment.tangent(self.twins.own(parameters), directions)
+        """The prediction's change as the copies move along (count, size) `directions`, as (count, observations)."""
+        self._copies.synchronize()
+        return self._experiment.tangent(self._copies.own(parameters), directions)
 
     def adjoint(self, parameters: Sequence[Tensor], cotangent: np.ndarray) -> np.ndarray:
-        """By the twins."""
-        self.twins.follow()
-        return self._experiment.adjoint(self.twins.own(parameters), cotangent)
+        """The gradient by the copies, as (..., size) for a `cotangent` of (..., observations)."""
+        self._copies.synchronize()
+        return self._experiment.adjoint(self._copies.own(parameters), cotangent)

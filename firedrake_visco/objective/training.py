@@ -34,7 +34,7 @@ class Training:
     @state.setter
     def state(self, scales: list[Reach | None]) -> None:
         for law, saved in zip(self.laws, scales, strict=True):
-            law.scales = saved and Reach(*saved)
+            law.scales = None if saved is None else Reach(*saved)
 
     def scale(self) -> None:
         """Scale each untrained network by the stresses and strains that its classical part leads to."""
@@ -51,7 +51,8 @@ class Training:
         for law in self.laws:
             law.trained_on = self._reach(law)
             if law.depends_on_step:
-                law.training_step = float(np.median(np.concatenate([item.lengths for item in self._users(law)])))
+                step_lengths = np.concatenate([item.lengths for item in self._users(law)])
+                law.training_step = float(np.median(step_lengths))
 
     def _users(self, law: Learned) -> Iterator[Experiment]:
         return (item for item in self._experiments if law in item.reaches)

@@ -32,7 +32,7 @@ class Withholding:
         self.later_prediction = np.zeros(0)
 
     def __getattr__(self, name: str) -> Any:
-        # A copy asks for attributes before it has any.
+        # The `copy` module asks for attributes before there are any.
         if name == "whole":
             raise AttributeError(name)
         return getattr(self.whole, name)
@@ -57,8 +57,12 @@ class Withholding:
 def withhold(experiments: Sequence[Experiment], limits: Sequence[float | None]) -> list[Withholding]:
     """Each experiment without its later observations. `limits` has a time, or None, for each set of them all."""
     times = [np.inf if limit is None else _seconds(limit) for limit in limits]
-    remaining = iter(times)
-    found = [Withholding(item, [next(remaining) for _ in sets_of(item)]) for item in experiments]
+    found = []
+    start = 0
+    for experiment in experiments:
+        end = start + len(sets_of(experiment))
+        found.append(Withholding(experiment, times[start:end]))
+        start = end
     is_later = np.concatenate([item.is_later for item in found])
     observed = np.concatenate([item.whole.observations.times for item in found])
     if len(observed) and is_later.all():

@@ -10,6 +10,9 @@ from firedrake_visco.objective.objective import Objective
 from firedrake_visco.optimizers.lbfgs import STORED_PAIRS
 from firedrake_visco.optimizers.monitor import Monitor, Stop
 
+# Stands for an infinite bound.
+NO_BOUND = 1e100
+GRADIENT_TOLERANCE = 1e-15
 QUASI_NEWTON = {
     "General": {"Secant": {"Type": "Limited-Memory BFGS", "Maximum Storage": STORED_PAIRS}},
     "Step": {
@@ -83,7 +86,7 @@ class _Problem(ROL.Objective):
 
     def hessVec(self, result: Any, direction: Any, point: Any, tolerance: float) -> None:  # noqa: N802
         self._objective.evaluate(point.values)
-        result.values = self._objective.curvature(direction.values) / self._unit
+        result.values = self._objective.hessian_action(direction.values) / self._unit
 
 
 def rol(objective: Objective, monitor: Monitor, newton_krylov: bool = False) -> Stop:
@@ -92,17 +95,19 @@ def rol(objective: Objective, monitor: Monitor, newton_krylov: bool = False) -> 
     scaling = objective.scaling
     if unit == 0:
         return Stop(True, "the gradient is zero")
-    settings = (NEWTON_KRYLOV if newton_krylov else QUASI_NEWTON) | {
-        "Status Test": {"Gradient Tolerance": 1e-15, "Step Tolerance": 1e-11, "Iteration Limit": 10 * monitor.limit}
-    }
+    method = NEWTON_KRYLOV if newton_krylov else QUASI_NEWTON
+    limits = {"Gradient Tolerance": GRADIENT_TOLERANCE, "Step Tolerance": 1e-11, "Iteration Limit": 10 * monitor.limit}
+    settings = method | {"Status Test": limits}
     # ROL keeps no references to these, so they must stay in named variables.
-    point, lower, upper = (
-        _Vector(np.clip(part, -1e100, 1e100)) for part in (monitor.point, scaling.lower, scaling.upper)
-    )
+    point = _Vector(monitor.point.copy())
+    lower = _Vector(np.maximum(scaling.lower, -NO_BOUND))
+    upper = _Vector(np.minimum(scaling.upper, NO_BOUND))
     function = _Problem(objective, monitor, unit)
     bounds = ROL.Bounds(lower, upper, 1.0)
     problem = ROL.OptimizationProblem(function, point, bnd=bounds)
     parameters = ROL.ParameterList(settings, "Parameters")
     solver = ROL.OptimizationSolver(problem, parameters)
     solver.solve(print_output=False)
-    return monitor.stalled(0.0 if solver.getAlgorithmState().gnorm <= 1e-15 else None)
+    if solver.getAlgorithmState().gnorm <= GRADIENT_TOLERANCE:
+        return monitor.stalled(decrease=0.0)
+    return monitor.stalled()

@@ -1,4 +1,4 @@
-"""One search for the best fit, in rounds between which the noise and the priors' strength are learned."""
+"""One search for the best fit, in rounds between which the noise and the priors' strength are estimated."""
 
 from collections.abc import Callable, Sequence
 from copy import copy
@@ -31,23 +31,27 @@ MAX_ROUNDS = 16
 
 
 class Search:
-    """Starts at the guess of `scaling`."""
+    """Starts at the guess of `scaling`. `keeps_equal_fits` goes to its `Monitor`."""
 
-    def __init__(self, scaling: Scaling, experiments: Sequence[Experiment], noise: Noise) -> None:
+    def __init__(
+        self, scaling: Scaling, experiments: Sequence[Experiment], noise: Noise, keeps_equal_fits: bool = False
+    ) -> None:
         self.scaling = scaling
         designs = [joint_matrix(sets_of(item)) for item in experiments]
         self.weights = Weights([item.observations for item in experiments], noise, designs)
         self.priors = Regularization(scaling, experiments)
         self.objective = Objective(scaling, experiments, Loss([]))
-        self.monitor = Monitor(self.objective, self.weights)
+        self.monitor = Monitor(self.objective, self.weights, keeps_equal_fits)
         self._round = 0
-        self._weigh()
+        self._set_penalties()
 
     def optimizer_for(self, name: str) -> str:
-        """Gauss-Newton wins, except with many unknowns that have bounds and no prior."""
+        """The optimizer's own name. "auto" is Gauss-Newton, except for many unknowns with bounds and no prior."""
         if name not in ("auto", *OPTIMIZERS):
             raise InputError(f'There is no optimizer "{name}". {suggest(name, ["auto", *OPTIMIZERS])}')
-        return name if name != "auto" else "gauss-newton" if is_preconditioned(self.scaling) else "l-bfgs-b"
+        if name != "auto":
+            return name
+        return "gauss-newton" if is_preconditioned(self.scaling) else "l-bfgs-b"
 
     def run(self, optimizer: str, limit: int, report: Callable[[], None]) -> Stop:
         """Search until the weights settle. `report` is called after each iteration, and may raise `Stop`."""
@@ -59,7 +63,7 @@ class Search:
         if self.priors.searching and not monitor.history:
             self.objective.evaluate(monitor.point)
             self.priors.begin(self.objective)
-            self._weigh()
+            self._set_penalties()
         while True:
             try:
                 monitor.start()
@@ -68,16 +72,23 @@ class Search:
                 stop = raised
             stop = monitor.with_cause(stop)
             self._round += 1
-            again = self._learn()
+            weights_moved = self._reweight()
             # The priors stay as the last round had them, since they are reported and give the posterior.
-            if stop.final or self._round >= MAX_ROUNDS or not (self._relax_priors() or again):
+            if stop.final or self._round >= MAX_ROUNDS:
                 return stop
-            self._weigh()
+            priors_moved = self._relax_priors()
+            if not (weights_moved or priors_moved):
+                return stop
+            self._set_penalties()
 
     def progress(self) -> dict[str, Any]:
         """What a checkpoint needs besides the point."""
-        counts = {"history": self.monitor.history, "evaluations": self.objective.evaluations, "round": self._round}
-        return counts | {"priors": self.priors.state}
+        return {
+            "history": self.monitor.history,
+            "evaluations": self.objective.evaluations,
+            "round": self._round,
+            "priors": self.priors.state,
+        }
 
     def resume(self, point: np.ndarray, progress: dict[str, Any]) -> None:
         """Take up an earlier search."""
@@ -87,34 +98,37 @@ class Search:
         self.objective.evaluations = progress["evaluations"]
         self.priors.state = progress["priors"]
         if self._round:
-            self._learn_noise(self.weights)
-        self._weigh()
+            self._estimate_noise(self.weights)
+        self._set_penalties()
 
-    def _weigh(self) -> None:
+    def _set_penalties(self) -> None:
         self.objective.loss.penalties = [self.priors.penalty(), *self.weights.penalties()]
 
-    def _learn_noise(self, weights: Weights) -> tuple[bool, float]:
+    def _estimate_noise(self, weights: Weights) -> tuple[bool, float]:
         """Update `weights` from the fit. Gives whether that calls for another round, and the data's gain in weight."""
         self.objective.evaluate(self.monitor.point)
         before = weights.sigma
         fitted = 0 if self.priors.present else self.scaling.size
         moved = weights.update(np.concatenate(self.objective.predictions), fitted, self.objective.readings())
         factor = float(np.exp(2 * np.mean(np.log(before / weights.sigma))))
-        return moved or (self.priors.has_given_spread and abs(np.log(factor)) > 0.1), factor
+        # A common factor on the weights matters only beside a prior that does not scale with it.
+        balance_moved = self.priors.has_given_spread and abs(np.log(factor)) > 0.1
+        return moved or balance_moved, factor
 
     def _weights_would_move(self) -> bool:
         # An open spread is judged by a round's best misfit, and the last rounds must be finished ones.
         if self.priors.searching or self._round >= MAX_ROUNDS // 2:
             return False
-        return self._learn_noise(copy(self.weights))[0]
+        moved, _ = self._estimate_noise(copy(self.weights))
+        return moved
 
-    def _learn(self) -> bool:
+    def _reweight(self) -> bool:
         """Take the noise from the fit, and say whether it calls for another round."""
-        again, factor = self._learn_noise(self.weights)
+        moved, factor = self._estimate_noise(self.weights)
         self.priors.rescale(factor)
-        self._weigh()
+        self._set_penalties()
         self.objective.evaluate(self.monitor.point)
-        return again
+        return moved
 
     def _relax_priors(self) -> bool:
         """Weaken the priors whose spread is open if the fit calls for it, and say whether it did."""

@@ -1,32 +1,38 @@
-"""The part of the Hessian that Gauss-Newton leaves out, learned from how the Jacobian changes.
+"""The part of the Hessian that Gauss-Newton leaves out, estimated from how the Jacobian changes.
 
 The loss's Hessian is JᵀJ + S, with S = Σ rᵢ ∇²rᵢ. Residuals that are noise cancel in that sum. Those of a model that
-is slightly wrong follow one another, so over thousands of values S outweighs JᵀJ wherever the data are weak, and
-Gauss-Newton zigzags there. The update is that of Dennis, Gay and Welsch's NL2SOL.
+is slightly wrong are correlated, so over thousands of values S outweighs JᵀJ wherever the data are weak, and
+Gauss-Newton zigzags there. The update is that of NL2SOL (Dennis, Gay and Welsch, 1981).
 """
 
 import numpy as np
 
 
 class Secant:
-    """An estimate of S, for a search along all the axes.
+    """An estimate of S, for a search on the whole Jacobian.
 
     Attributes:
-        matrix: S, as a share of the square of the Jacobian's norm, so that it outlasts a change of the noise.
-        is_trusted: Whether it foretold the last trial's loss better than Gauss-Newton alone.
+        matrix: S / |J|², as (unknowns, unknowns). As such a share it outlasts a change of the noise.
+        is_trusted: Whether it predicted the last trial's loss better than Gauss-Newton alone.
     """
 
     def __init__(self, size: int) -> None:
         self.matrix = np.zeros((size, size))
         self.is_trusted = False
 
-    def learn(self, step: np.ndarray, bend: np.ndarray, gradient_change: np.ndarray) -> None:
-        """Make S `step` equal `bend`, with the least change. `gradient_change` is the whole Hessian times `step`."""
-        if (slope := gradient_change @ step) <= 0:
+    def update(self, step: np.ndarray, target: np.ndarray, gradient_change: np.ndarray) -> None:
+        """Make S p equal `target`, with the least change. `gradient_change` y is the whole Hessian times the `step` p.
+
+        S += e vᵀ + v eᵀ - (e · p) v vᵀ, with e = target - S p and v = y / (y · p).
+        """
+        curvature = gradient_change @ step
+        if curvature <= 0:
             return
         # S shrinks with the residuals, which the update alone would be slow to follow.
-        if (believed := abs(step @ self.matrix @ step)) > (seen := abs(step @ bend)):
-            self.matrix *= seen / believed
-        miss = bend - self.matrix @ step
-        along = gradient_change / slope
-        self.matrix += np.outer(miss, along) + np.outer(along, miss) - (miss @ step) * np.outer(along, along)
+        predicted = abs(step @ self.matrix @ step)
+        measured = abs(step @ target)
+        if predicted > measured:
+            self.matrix *= measured / predicted
+        error = target - self.matrix @ step
+        along = gradient_change / curvature
+        self.matrix += np.outer(error, along) + np.outer(along, error) - (error @ step) * np.outer(along, along)

@@ -7,24 +7,34 @@ from typing import Any
 
 import numpy as np
 import scipy.linalg
+from torch import Tensor
 
 from firedrake_visco.data.observations import Observations
-from firedrake_visco.keys import is_weight
 from firedrake_visco.objective.gauges import gauge_numbers
 from firedrake_visco.objective.unknowns import Scaling
 from firedrake_visco.observables import OBSERVABLES
 from firedrake_visco.uncertainty.posterior import Posterior
 
+# Longer lists are summed up.
+MAX_COMBINATIONS = 8
+MAX_NAMES = 7
 
-def undetermined(scaling: Scaling, posterior: Posterior) -> Iterator[str]:
+
+def undetermined(scaling: Scaling, posterior: Posterior, network_weights: set[Tensor]) -> Iterator[str]:
     """The unknowns and combinations that the data leave open."""
-    # No data determine a network's weights one by one, nor need they.
-    labels = np.array(["the network's weights" if is_weight(label) else label for label in scaling.labels()])
+    names = []
+    for variable in scaling.variables:
+        if variable.parameter in network_weights:
+            # No data determine a network's weights one by one, nor need they.
+            names += ["the network's weights"] * variable.size
+        else:
+            names += variable.scaled_labels()
+    labels = np.array(names)
     logarithmic = np.concatenate([np.full(item.size, item.kind == "logarithmic") for item in scaling.variables])
     if posterior.informative <= scaling.size and posterior.undetermined.any():
         yield f"There are no more informative data ({posterior.informative}) than unknowns ({scaling.size})."
-    combinations = _simplest(posterior.blind)
-    if len(combinations) > 8 or (not len(combinations) and posterior.undetermined.any()):
+    combinations = _simplest(posterior.null_space)
+    if len(combinations) > MAX_COMBINATIONS or (len(combinations) == 0 and posterior.undetermined.any()):
         yield (
             f"The data determine only {posterior.determined} combinations of the {scaling.size} unknowns, "
             f"and leave open {_listed(labels[posterior.undetermined])}."
@@ -39,13 +49,12 @@ def undetermined(scaling: Scaling, posterior: Posterior) -> Iterator[str]:
 
 def mixed_units(noise: Any, observed: Sequence[Observations]) -> Iterator[str]:
     """One bare number as the noise of quantities that have different units."""
-    names = sorted({name for part in observed for name in np.unique(part.quantities) if name in OBSERVABLES})
+    quantities = np.concatenate([np.unique(part.quantities) for part in observed])
+    names = sorted({name for name in quantities if name in OBSERVABLES})
     units = {OBSERVABLES[name].unit or "of a pure number" for name in names}
     if isinstance(noise, Real) and len(units) > 1:
-        yield (
-            f"The noise {noise:g} is taken as {_listed([f'{noise:g} {unit}' for unit in sorted(units)])}. "
-            f"Give one level for each of {_listed(names)}."
-        )
+        levels = [f"{noise:g} {unit}" for unit in sorted(units)]
+        yield f"The noise {noise:g} is taken as {_listed(levels)}. Give one level for each of {_listed(names)}."
 
 
 def on_bounds(scaling: Scaling, point: np.ndarray) -> Iterator[str]:
@@ -66,7 +75,8 @@ def data_errors(
     name = PurePath(observed.source).name
     size = np.linalg.norm(observed.values)
     beyond_noise = not noise_is_stated or np.mean(weighted**2) > 4
-    if beyond_noise and np.linalg.norm(predicted - observed.values) > 0.8 * size > 0:
+    is_unexplained = size > 0 and np.linalg.norm(predicted - observed.values) > 0.8 * size
+    if beyond_noise and is_unexplained:
         if not predicted.any():
             cause = "The model is zero at all its points. Are they on a fixed side? The last axis points up."
         elif predicted @ observed.values < -0.5 * size * np.linalg.norm(predicted):
@@ -87,6 +97,7 @@ def data_errors(
 def poor_fit(observed: Observations, weighted: np.ndarray, noise_is_stated: bool) -> Iterator[str]:
     """Signs, in the misfits as multiples of their noise, that the model or the noise is not as assumed."""
     size = np.sqrt(np.mean(weighted**2))
+    # By chance alone, the mean of n squares has a standard deviation of √(2 / n).
     if noise_is_stated and size**2 > 1.2 + 4 * np.sqrt(2 / len(weighted)):
         yield (
             f"The misfit to {PurePath(observed.source).name} is {size:.3g} times the stated noise. "
@@ -98,6 +109,7 @@ def poor_fit(observed: Observations, weighted: np.ndarray, noise_is_stated: bool
     if follows.sum() >= 20 and size > 0:
         later = weighted[order][1:][follows]
         earlier = weighted[order][:-1][follows]
+        # The autocorrelation at a lag of one. By chance alone, its standard deviation is 1 / √n.
         correlation = later @ earlier / (np.linalg.norm(later) * np.linalg.norm(earlier) or 1.0)
         if correlation > 0.2 + 3 / np.sqrt(follows.sum()):
             yield (
@@ -106,27 +118,34 @@ def poor_fit(observed: Observations, weighted: np.ndarray, noise_is_stated: bool
             )
 
 
-def _simplest(blind: np.ndarray) -> np.ndarray:
-    """The same combinations, mixed so that each has an unknown to itself."""
-    if not blind.size:
-        return blind.T
-    pivots = scipy.linalg.qr(blind.T, pivoting=True)[2][: blind.shape[1]]
-    return np.linalg.solve(blind[np.sort(pivots)].T, blind.T)
+def _simplest(null_space: np.ndarray) -> np.ndarray:
+    """The same space as (combinations, unknowns), mixed so that each combination has an unknown to itself."""
+    if not null_space.size:
+        return null_space.T
+    _, _, order = scipy.linalg.qr(null_space.T, pivoting=True)
+    pivots = np.sort(order[: null_space.shape[1]])
+    return np.linalg.solve(null_space[pivots].T, null_space.T)
 
 
 def _describe(names: list[str], shares: np.ndarray, logarithmic: bool) -> str:
+    """A warning for one combination that the data leave open: these unknowns, changed in these `shares`."""
     if len(names) == 1:
         return f"The data do not determine {names[0]}: the sensors feel it too little, or not at all."
     shares = shares / shares[0]
     start = f"The data do not determine {_listed(names)} separately"
     if logarithmic and len(names) == 2 and abs(abs(shares[1]) - 1) < 0.05:
-        return f"{start}, but at most their {'ratio' if shares[1] > 0 else 'product'}."
-    return (
-        f"{start}: changing them together, in the proportions {' : '.join(f'{x:.2g}' for x in shares)}, fits as well."
-    )
+        combination = "ratio" if shares[1] > 0 else "product"
+        return f"{start}, but at most their {combination}."
+    proportions = " : ".join(f"{share:.2g}" for share in shares)
+    return f"{start}: changing them together, in the proportions {proportions}, fits as well."
 
 
 def _listed(given: Sequence[str] | np.ndarray) -> str:
+    """The distinct names, as "a, b and c"."""
     names = list(dict.fromkeys(given))
-    shown = [*names[:6], f"{len(names) - 6} more"] if len(names) > 7 else list(names)
-    return " and ".join(filter(None, [", ".join(shown[:-1]), *shown[-1:]]))
+    if len(names) > MAX_NAMES:
+        shown = MAX_NAMES - 1
+        names = [*names[:shown], f"{len(names) - shown} more"]
+    if len(names) < 2:
+        return "".join(names)
+    return f"{', '.join(names[:-1])} and {names[-1]}"

@@ -38,6 +38,20 @@ def test_a_key_frees_one_unknown_in_all_simulations_and_in_a_forecast():
     assert forecast.sigma[-1] > 0
 
 
+def test_the_taylor_test_runs_anew_after_another_parameter_has_changed():
+    rock, simulation = creeping_column([3, 3])
+    problem = fv.InverseProblem(simulation, column([1, 2]).run().sensors, [KEY])
+    problem.taylor_rate()
+    rock.shear_modulus.data *= 2
+    assert problem.taylor_rate() == pytest.approx(2, abs=0.1)
+
+
+def test_simulations_that_report_other_quantities_are_not_compared():
+    sideways, upward = (creeping_column(sensors=fv.Sensors([[0.5, 1.0]], [name]))[1] for name in ("ux", "uy"))
+    with pytest.raises(fv.InputError, match="same mesh and sensors"):
+        fv.assess(sideways, upward)
+
+
 def test_a_load_that_differs_from_the_guess_stays_a_scenario():
     estimate = fv.InverseProblem(column([1, 2], 0.5), column([1, 2]).run().sensors, ["boundary", KEY]).solve()
     expected = column([1, 2]).run().sensors.values

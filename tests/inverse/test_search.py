@@ -75,6 +75,13 @@ def test_a_curved_valley_with_misfits_that_follow_one_another_takes_few_iteratio
     assert np.std(best.fun[3:]) == pytest.approx(1, abs=0.01)
 
 
+def test_a_parameter_is_no_weight_for_having_the_word_network_in_its_key():
+    bed = Bed()
+    bed.parameters = {f"materials.network.{key}": value for key, value in bed.parameters.items()}
+    problem = fv.InverseProblem(bed, bed.observations, list(bed.parameters), fv.Noise(1e3))
+    assert "do not determine materials.network.storage" in " ".join(problem.solve(max_iterations=0).warnings)
+
+
 @pytest.mark.parametrize("limit", [1, 2, 3])
 def test_at_the_limit_the_reported_spread_is_the_one_in_the_loss(limit):
     problem = Bed().problem(None, fv.Noise(1e-4))
