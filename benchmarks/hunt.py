@@ -5,6 +5,7 @@ Each fact gives an error, as a share of the peak of the quantity that fares wors
 """
 
 import itertools
+import logging
 import sys
 import tempfile
 from dataclasses import dataclass, replace
@@ -282,6 +283,8 @@ def trial_of(seed):
 
 
 if __name__ == "__main__":
+    # Units are changed at will here, so those that no rock has need no warning.
+    logging.getLogger("firedrake_visco").addFilter(lambda record: "A bare number is SI" not in record.getMessage())
     faults = 0
     for trial in map(trial_of, range(*map(int, sys.argv[1:] or [50]))):
         print(trial.seed, trial.physics, trial.geometry, trial.cells, f"of degree {trial.degree}:", end=" ")

@@ -15,4 +15,7 @@ def is_load(key: str) -> bool:
 
 def is_weight(key: str) -> bool:
     """Whether a parameter belongs to a network, whose numbers mean nothing one by one."""
-    return ".network." in key
+    table, *path = key.split(".")
+    # A region may have any name.
+    within_law = {"material": path, "materials": path[1:]}.get(table, [])
+    return "network" in within_law[:-1]

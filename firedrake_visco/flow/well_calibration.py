@@ -8,7 +8,6 @@ from typing import Any
 
 import firedrake
 import numpy as np
-import scipy.linalg
 import ufl
 from firedrake.petsc import PETSc
 
@@ -86,7 +85,9 @@ class LineSource:
 
         offsets = self._centroids - origin
         radii_squared = np.maximum(np.einsum("ci,ij,cj->c", offsets, metric, offsets), 1e-100)
-        stretch = np.abs(scipy.linalg.sqrtm(metric).real)
+        # The metric's square root. Along the line it is singular.
+        sizes, axes = np.linalg.eigh(metric)
+        stretch = np.abs(axes * np.sqrt(sizes.clip(min=0)) @ axes.T)
         width = max(comm.allgather((mesh.cell_extents[cells] @ stretch).max(initial=0)))
         largest_squared = max(comm.allgather(radii_squared.max(initial=0)))
         far_squared = min((FAR_FIELD_WIDTHS * width) ** 2, 0.8 * largest_squared)

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.special
 from torch import Tensor
 
-from firedrake_visco.inverse.estimate import NOT_CONVERGED, Estimate, Fit, findings
+from firedrake_visco.inverse.estimate import Estimate, Fit, NotConverged, findings
 from firedrake_visco.inverse.explanation import Explanation, explain
 from firedrake_visco.inverse.validation import scores
 from firedrake_visco.objective.withholding import Withholding
@@ -65,7 +65,7 @@ def conclude(
     # An error in the data is the likeliest cause of all else.
     warnings = data_errors + open_questions + poor_fits + unpredicted
     if not stop.converged:
-        warnings.insert(0, f"{NOT_CONVERGED}: {stop.reason}. This is the best fit so far.")
+        warnings.insert(0, NotConverged(f"The inversion did not converge: {stop.reason}. This is the best fit so far."))
 
     # An ensemble's group keeps the sets of its own experiments.
     own = getattr(experiments[0], "own_sets", slice(None))

@@ -17,7 +17,10 @@ from firedrake_visco.objective.unknowns import Scaling, Variable
 from firedrake_visco.uncertainty.posterior import Posterior
 
 MAX_FORECAST_DIRECTIONS = 200
-NOT_CONVERGED = "The inversion did not converge"
+
+
+class NotConverged(str):
+    """The warning that a search stopped early, which a report shows apart from the others."""
 
 
 class Fit(NamedTuple):

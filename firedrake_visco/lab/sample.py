@@ -121,6 +121,8 @@ class LabExperiment:
         for key, parameter in self.parameters.items():
             if isinstance(parameter, Property) and parameter.variation != "uniform":
                 raise InputError(f"{key} varies in space, but a lab sample is one point. Give one value.")
+        if test.inertia is not None and test.one_step:
+            raise InputError("one_step starts each step from the record, which lacks the speed that inertia needs.")
         if test.inertia is not None:
             inertia = Property(test.inertia, "inertia", "Pa*s^2")
             self.parameters["instrument.inertia"] = inertia

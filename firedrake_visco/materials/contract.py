@@ -75,7 +75,8 @@ class PointLaw(torch.nn.Module):
         self.linearity: Linearity = getattr(material, "linearity", "nonlinear")
         self.state_size: int = components
         if hasattr(material, "state_size"):
-            self.state_size = self.material.state_size(components)
+            size_of: Any = material.state_size
+            self.state_size = size_of(components)
         if self.linearity not in LINEARITIES:
             raise InputError(f'linearity is "{self.linearity}", not "linear", "affine" or "nonlinear".')
 

@@ -10,7 +10,7 @@ from pathlib import Path
 import jinja2
 import numpy as np
 
-from firedrake_visco.inverse.estimate import NOT_CONVERGED, Estimate, Fit
+from firedrake_visco.inverse.estimate import Estimate, Fit, NotConverged
 from firedrake_visco.report import estimate_plots, fit_tables, lab, series
 from firedrake_visco.report.cells import Cells
 from firedrake_visco.report.estimates import estimate_rows
@@ -45,7 +45,7 @@ def page(outcome: Outcome, cells: dict[int, Cells]) -> str:
         title=outcome.title or ("Inversion" if outcome.estimate else "Simulation"),
         facts=_facts(outcome),
         # The warning of no convergence has a place of its own, above the title.
-        warnings=[text for text in outcome.warnings if not text.startswith(NOT_CONVERGED)],
+        warnings=[text for text in outcome.warnings if not isinstance(text, NotConverged)],
         rows=list(estimate_rows(outcome)),
         errors=list(fit_tables.error_rows(outcome)),
         offsets=list(fit_tables.offset_rows(estimate, outcome.display)) if estimate else [],

@@ -64,7 +64,7 @@ class CopiedAssembly:
         self._assemble = assemble
         self.matrix = assemble().copy()
         self.rock_version = 0
-        self.fixed_stress = None if fixed_stress is None else fixed_stress.copy
+        self.fixed_stress: Callable[[], np.ndarray] | None = None if fixed_stress is None else fixed_stress.copy
 
     def refresh(self) -> bool:
         if self.rock_version > 0:

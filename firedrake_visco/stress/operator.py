@@ -22,7 +22,7 @@ from firedrake_visco.materials.contract import PointLaw
 from firedrake_visco.materials.regional import Regional
 from firedrake_visco.meshes.mesh import Mesh
 from firedrake_visco.stress.parameters import ParameterField, TapedParameters
-from firedrake_visco.stress.placement import Material, place_laws
+from firedrake_visco.stress.placement import Material, check_hoop_stress, place_laws
 from firedrake_visco.stress.regional import cheapest_response
 from firedrake_visco.stress.response import Response
 from firedrake_visco.stress.tangent import Tangent
@@ -73,6 +73,8 @@ class StressOperator:
         self.points = GaussPoints(mesh, quadrature_degree)
         self.dx = self.points.dx
         self.parts = place_laws(material, self.points, self._geometry.components)
+        if self._geometry.is_radial:
+            check_hoop_stress(self.parts)
         self.law = self.parts[0].law
         if len(self.parts) > 1:
             self.law = PointLaw(Regional(self.parts), self._geometry.components, len(self.points.cells))

@@ -1,6 +1,6 @@
 """Puts one law, or one for each region, at the Gauss points of a mesh."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,7 @@ import torch
 from firedrake_visco.errors import InputError, suggest
 from firedrake_visco.geometry.sites import GaussPoints, describe_gap
 from firedrake_visco.materials.contract import PointLaw
+from firedrake_visco.materials.elastic import Anisotropic
 from firedrake_visco.materials.properties import Property, Regions
 from firedrake_visco.materials.regional import Part
 
@@ -40,6 +41,13 @@ def place_laws(material: Material, points: GaussPoints, components: int) -> list
         elif name != "default":
             raise InputError(f"materials.{name}: later regions cover all of this one, so its law acts nowhere.")
     return parts
+
+
+def check_hoop_stress(parts: Sequence[Part]) -> None:
+    """Refuse in axisymmetry a stiffness that knows only the plane."""
+    for part in parts:
+        if any(isinstance(law, Anisotropic) and law.stiffness.shape[-1] < 6 for law in part.law.modules()):
+            raise InputError(f"{part.key}: a 3 by 3 stiffness has no hoop stress. In axisymmetry, give it 6 by 6.")
 
 
 def _place(key: str, material: Any, cells: np.ndarray, points: GaussPoints, components: int) -> Part:

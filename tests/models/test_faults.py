@@ -9,6 +9,7 @@ import torch
 from scipy.integrate import solve_ivp
 
 import firedrake_visco as fv
+from firedrake_visco.keys import is_weight
 from tests.support import both_ranks, convergence_rate, creeping_column, mapped, relative_error, series, skewed
 
 DAY, MILLIDARCY = 86400.0, 9.869233e-16
@@ -243,3 +244,14 @@ def test_an_adjoint_sees_the_new_jacobian_in_a_matrix_format_that_keeps_a_copy_o
         return experiment.adjoint([law.viscosity, law.exponent], experiment.predict())
 
     assert gradient("aijcrl") == pytest.approx(gradient(None), rel=1e-8)
+
+
+def test_a_stiffness_without_hoop_stress_is_refused_in_axisymmetry():
+    with pytest.raises(fv.InputError, match="no hoop stress"):
+        fv.StressOperator(fv.grid([1, 1], [2, 2], geometry="axisymmetric"), fv.Anisotropic(np.eye(3)))
+
+
+def test_a_well_or_a_region_named_network_keeps_its_estimates():
+    weights = ["material.network.bypass", "materials.salt.network.weights.0", "material.viscosity.network.0.bias"]
+    assert all(map(is_weight, weights))
+    assert not any(map(is_weight, ["wells.network.rate", "materials.network.viscosity", "boundary.network.traction"]))
