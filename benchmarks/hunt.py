@@ -232,12 +232,16 @@ def conservation(trial):
     motion, pressure = result.final["displacement"], result.final["pressure"]
     radius = fd.SpatialCoordinate(trial.simulation.model.mesh.domain)[0]
     swelling = fd.div(motion) + (motion[0] / radius if trial.is_radial else 0)
+    ring = (2 * np.pi * radius if trial.is_radial else 1) * fd.TestFunction(pressure.function_space())
+    volumes = fd.assemble(ring * fd.dx(degree=3)).dat.data_ro
+    swelling = fd.assemble(swelling * ring * fd.dx(degree=3)).dat.data_ro / volumes
+    compression = pressure.dat.data_ro / BIOT_MODULUS
     if trial.physics == "one fluid":
-        stored, column = BIOT * swelling + pressure / BIOT_MODULUS, "volume"
+        stored, column = BIOT * swelling + compression, "volume"
     else:
-        pores = POROSITY + BIOT * (fd.exp(swelling) - 1) + pressure / BIOT_MODULUS
-        stored, column = pores * result.final["saturation"] - POROSITY * SATURATION, "injected_volume"
-    found = fd.assemble(stored * (2 * np.pi * radius if trial.is_radial else 1) * fd.dx(degree=3))
+        pores = POROSITY + BIOT * np.expm1(swelling) + compression
+        stored, column = pores * result.final["saturation"].dat.data_ro - POROSITY * SATURATION, "injected_volume"
+    found = trial.simulation.comm.allreduce(stored @ volumes)
     return abs(found / sum(well[column][-1] for well in result.wells.values()) - 1)
 
 
@@ -248,9 +252,12 @@ def superposition(trial):
 
 
 def reciprocity(trial):
-    """A well raises the pressure at another as much as that one does at the first."""
-    first, second = (trial.with_loads(**{well: 1})["pressure"] for well in "AB")
-    return np.abs(first[:, 1] - second[:, 0]).max() / np.abs(first).max()
+    """A well raises the pressure at another as much as that one does at the first.
+
+    Unequal steps keep this only to their own order, so it is exact in the first step alone.
+    """
+    first, second = (trial.with_loads(**{well: 1})["pressure"][1] for well in "AB")
+    return np.abs(first[1] - second[0]).max() / np.abs(first).max()
 
 
 def errors(trial):

@@ -181,7 +181,7 @@ class Inflow(Load):
 
     def term(self, model: Any, markers: tuple[int, ...], size: Any) -> ufl.Form:
         """A given flux."""
-        return model.feed(markers, size)
+        return model.inflow_term(markers, size)
 
 
 class FluidPressure(Load):
@@ -195,7 +195,7 @@ class FluidPressure(Load):
 
     def term(self, model: Any, markers: tuple[int, ...], size: Any) -> ufl.Form:
         """The flux that the difference from this pressure drives."""
-        return model.drain(markers, self.excess(model, size))
+        return model.drainage_term(markers, self.excess(model, size))
 
 
 class PressureChange(FluidPressure):
@@ -312,7 +312,7 @@ class Leakage(Load):
 
     def term(self, model: Any, markers: tuple[int, ...], size: Any) -> ufl.Form:
         """The outflow is the rise of the head over the resistance."""
-        return model.drain(markers, 0, resistance=size)
+        return model.drainage_term(markers, 0, resistance=size)
 
 
 class Support(Condition):

@@ -22,7 +22,8 @@ def simulation(conductivity=2.5, expansion=1e-5, **solver):
     warming = fv.ScalarField("K", boundaries={"right": 0.0})
     model = fv.Solid(mesh, rock, boundaries=sides, fields={"warming": warming})
 
-    temperature, test = model.end["warming"], model.test["warming"]
+    temperature = model.end["warming"]
+    test = model.test["warming"]
     conductivity = model.parameter("heat.conductivity", conductivity, "W/m/K")
     expansion = model.parameter("heat.expansion", expansion, "1/K")
     # ρ c T′ = div(k ∇T), by backward Euler, with the well as a sink on the inner side.
@@ -40,7 +41,8 @@ def simulation(conductivity=2.5, expansion=1e-5, **solver):
 def closed_form(radius, time, conductivity=2.5, expansion=1e-5):
     """A line sink (Carslaw and Jaeger), and the plane strain that it causes in a cylinder whose rim is held."""
     reach = 4 * conductivity / CAPACITY * time
-    drop, ratio = -COOLING / (4 * np.pi * conductivity), radius**2 / reach
+    drop = -COOLING / (4 * np.pi * conductivity)
+    ratio = radius**2 / reach
     moment = drop * reach / 2 * (ratio * exp1(ratio) + 1 - np.exp(-ratio) - (radius / FAR) ** 2)
     return {"warming": drop * exp1(ratio), "ux": (1 + POISSON) / (1 - POISSON) * expansion * moment / radius}
 

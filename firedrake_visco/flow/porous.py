@@ -60,7 +60,7 @@ class PorousModel(Model):
     """Rock with one pressure in each cell. Without a material it is rigid.
 
     The fluids' balances are volumes gained in a step. They enter the residual with a minus sign, which makes
-    the Jacobian of one fluid symmetric. A subclass adds their terms, and says how a boundary drains and is fed.
+    the Jacobian of one fluid symmetric. A subclass adds their terms, and the fluxes through open boundaries.
 
     Args:
         fluids: By name, with the one that fills the pores at rest last.
@@ -142,7 +142,7 @@ class PorousModel(Model):
         """For what only rock with a law can use."""
         self.note_idle(key, self.skeleton is None and is_given, "rock without a material is rigid")
 
-    def drain(self, markers: tuple[int, ...], outside: Any, resistance: Expr | None = None) -> ufl.Form:
+    def drainage_term(self, markers: tuple[int, ...], outside: Any, resistance: Expr | None = None) -> ufl.Form:
         """The term of a boundary that is open to the excess pressure `outside`, through a layer of that resistance."""
         self._is_drained = True
         if resistance is not None:
@@ -150,7 +150,7 @@ class PorousModel(Model):
             resistance = resistance * self.hydrostatics.fluid_weight * self.resident_mobility()
         return -self.rule.dt * self.outflow_form(self.faces.ds(markers), outside, resistance)
 
-    def feed(self, markers: tuple[int, ...], inflow: Expr) -> ufl.Form:
+    def inflow_term(self, markers: tuple[int, ...], inflow: Expr) -> ufl.Form:
         """The term of a boundary with a given flux."""
         ds = self.faces.ds(markers)
         self._supplies.append(inflow * self.test["pressure"] * ds)
@@ -224,7 +224,7 @@ class PorousModel(Model):
         self.variables["bottom_hole_pressure"] = Variable(shown, wells.initial_pressures)
 
     def fixed_stress(self, tangent: firedrake.Function) -> ufl.Form | None:
-        """The storage of the rock itself, b² over its drained bulk modulus."""
+        """The storage of the rock itself, b² / K with its drained bulk modulus (Kim, Tchelepi and Juanes, 2011)."""
         if self.operator is None:
             return None
         axes = [2] if self.mesh.dimension == 1 else range(self.mesh.dimension)

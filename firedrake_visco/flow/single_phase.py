@@ -106,6 +106,7 @@ class SinglePhase(PorousModel):
 
         test = self.test["pressure"]
         faces = self.faces
+        # The terms of −(Δp / M + b Δ(tr ε) + Δt div v − Δt q), each times the test function.
         self.add_term("storage", -self.storage * self.rule.change("pressure") * test * faces.dx)
         if self.operator is not None:
             swelling = self.geometry.divergence(self.rule.change("displacement"))
@@ -135,7 +136,7 @@ class SinglePhase(PorousModel):
         """The given flux."""
         rate = -inflow * self.test["pressure"]
         if self._potential.gradient is not None:
-            rate += self.faces.gradient_fed(self.test["fluid_gradient"], inflow)
+            rate += self.faces.gradient_inflow(self.test["fluid_gradient"], inflow)
         return rate * ds
 
     def _darcy(self) -> ufl.Form:

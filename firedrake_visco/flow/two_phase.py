@@ -147,6 +147,7 @@ class TwoPhase(PorousModel):
         exchange = self.stabilizing_exchange() if stabilization and self.operator else None
 
         for phase in self._phases:
+            # The terms of −(Δ(Φ S d) + Δt div(d v) − Δt q), with Φ the pore volume and d the relative density.
             self.add_term("storage", -self._gain(phase) * phase.test * self.faces.dx)
             self.add_term("darcy", -self.rule.dt * self._darcy(phase))
             if exchange is not None:
@@ -181,7 +182,7 @@ class TwoPhase(PorousModel):
         for phase in self._phases:
             rate -= self._share(phase, inflow >= 0) * inflow * phase.test
             if f"{phase.name}_gradient" in self.fields:
-                rate += self.faces.gradient_fed(self._gradient_test(phase), inflow / self._total_mobility)
+                rate += self.faces.gradient_inflow(self._gradient_test(phase), inflow / self._total_mobility)
         return rate * ds
 
     def check_state(self) -> None:

@@ -55,7 +55,7 @@ class LineSource:
             inflow = ufl.conditional(geometry.position[0] > mesh.bounds[0, 0] * (1 + 1e-6), inflow, 0)
         boundary_term = inflow * test[0]
         if has_gradients:
-            boundary_term -= faces.gradient_fed(test[1], inflow)
+            boundary_term -= faces.gradient_inflow(test[1], inflow)
         self._boundary_inflow = Kernel(boundary_term * geometry.weighted(firedrake.ds(degree=8)))
         self._has_gradients = has_gradients
 

@@ -24,8 +24,8 @@ class Faces:
 
     Without gradients these are two-point fluxes, which are right only where the line between two centroids
     is along the permeability times the face's normal. With gradients, they are those of the weighted
-    interior-penalty method for a potential that is linear in each cell. That is exact for linear
-    fields on any convex cells, and stable for any permeability if the penalty exceeds the dimension.
+    interior-penalty method (Ern, Stephansen and Zunino, 2009) for a potential that is linear in each cell. That is
+    exact for linear fields on any convex cells, and stable for any permeability if the penalty exceeds the dimension.
 
     Args:
         prescribed: One in the cells whose pressure is given, and zero elsewhere. It holds up to their faces.
@@ -59,33 +59,33 @@ class Faces:
         return self._geometry.ds(markers, self._degree)
 
     def flux(self, potential: Potential) -> Expr:
-        """From the "+" cell to the "-" cell."""
+        """From the "+" cell to the "-" cell: [ψ] / (r₊ + r₋), with each side's resistance r = d / (n · k n)."""
         drop = ufl.jump(self._on_face(potential)) / (self._plus + self._minus)
-        return drop if potential.gradient is None else self._penalty * drop - self._mean_push(potential.gradient)
+        return drop if potential.gradient is None else self._penalty * drop - self._mean_normal_flux(potential.gradient)
 
     def outflow(self, potential: Potential, outside: Expr, resistance: Expr | None = None) -> Expr:
         """Through a boundary to the potential `outside`, behind a layer of that thickness over permeability."""
         drop = self._on_face(potential) - outside
         if potential.gradient is None:
             return drop / (self._resistance + (0 if resistance is None else resistance))
-        direct = self._penalty * drop / self._resistance - self._push(potential.gradient)
+        direct = self._penalty * drop / self._resistance - self._normal_flux(potential.gradient)
         return self._contact(resistance) * direct
 
     def gradient_inside(self, potential: Potential, test: Expr) -> ufl.Form:
         """What determines the gradient, but for the open boundaries."""
         tilt = ufl.jump(ufl.dot(test, self._arm))
-        across = self.flux(potential) * tilt - self._mean_push(test) * ufl.jump(self._on_face(potential))
+        across = self.flux(potential) * tilt - self._mean_normal_flux(test) * ufl.jump(self._on_face(potential))
         return ufl.dot(self.permeability * potential.gradient, test) * self.dx + across * self.dS
 
     def gradient_drained(self, potential: Potential, test: Expr, outside: Expr, resistance: Expr | None) -> Expr:
         """What a drained boundary adds to that. Behind a layer, it is Nitsche's method after Juntunen and Stenberg."""
         drop = self._on_face(potential) - outside
         if resistance is not None:
-            drop += resistance * self._push(potential.gradient)
+            drop += resistance * self._normal_flux(potential.gradient)
         leaving = self.outflow(potential, outside, resistance) * ufl.dot(test, self._arm)
-        return leaving - self._contact(resistance) * self._push(test) * drop
+        return leaving - self._contact(resistance) * self._normal_flux(test) * drop
 
-    def gradient_fed(self, test: Expr, inflow: Expr) -> Expr:
+    def gradient_inflow(self, test: Expr, inflow: Expr) -> Expr:
         """What a boundary with a given flux adds."""
         return -inflow * ufl.dot(test, self._arm)
 
@@ -96,11 +96,11 @@ class Faces:
     def _on_face(self, potential: Potential) -> Expr:
         return potential.value + (0 if potential.gradient is None else ufl.dot(potential.gradient, self._arm))
 
-    def _push(self, gradient: Expr) -> Expr:
+    def _normal_flux(self, gradient: Expr) -> Expr:
         return self._geometry.outward(self.permeability * gradient)
 
-    def _mean_push(self, gradient: Expr) -> Expr:
-        jvp = self._push(gradient)
+    def _mean_normal_flux(self, gradient: Expr) -> Expr:
+        jvp = self._normal_flux(gradient)
         return (self._plus * jvp("+") - self._minus * jvp("-")) / (self._plus + self._minus)
 
 

@@ -22,7 +22,8 @@ from firedrake_visco.stress.placement import Material
 
 
 class DynamicSolid(DryModel):
-    """ρ u″ + a ρ u′ = div(σ + c C ε′ − b p I) + f, with C the elastic stiffness, by the generalized-α method.
+    """ρ u″ + a ρ u′ = div(σ + c C ε′ − b p I) + f, with C the elastic stiffness, by the generalized-α method
+    (Chung and Hulbert, 1993).
 
     Args:
         mesh: The body.
@@ -102,7 +103,8 @@ class DynamicSolid(DryModel):
         gamma = 0.5 + force_lag - mass_lag
         beta = (gamma + 0.5) ** 2 / 4
         units = np.eye(len(self.history) + 1)
-        displacement, velocity, acceleration, lagged, increment = *units[:3], units[-2], units[-1]
+        displacement, velocity, acceleration = units[:3]
+        lagged, increment = units[-2:]
         new_lagged = (increment - dt * velocity - dt**2 * (0.5 - beta) * lagged) / (beta * dt**2)
         new_velocity = velocity + dt * ((1 - gamma) * lagged + gamma * new_lagged)
         blend = (1 - mass_lag) * new_lagged + mass_lag * lagged

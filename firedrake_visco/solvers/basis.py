@@ -39,6 +39,7 @@ def basis_of(model: Model, whole: PETSc.Mat) -> PETSc.Mat | None:
         group_count = len(known)
     rows, columns, entries = map(np.concatenate, zip(*parts, strict=True))
     local = scipy.sparse.csr_array((entries, (rows, columns)), (size, sum(counts) + group_count))
-    sizes = (whole.getSizes()[0], (kept + group_count * (comm.rank == comm.size - 1), None))
+    own_groups = group_count if comm.rank == comm.size - 1 else 0
+    sizes = (whole.getSizes()[0], (kept + own_groups, None))
     csr = (local.indptr.astype(PETSc.IntType), local.indices.astype(PETSc.IntType), local.data)
     return PETSc.Mat().createAIJ(sizes, whole.getBlockSize(), csr=csr, comm=comm)

@@ -34,7 +34,9 @@ def footprint(model: Model, solver: Solver) -> Footprint:
     mesh = model.mesh
     size = model.space.dim()
     law = model.operator.law if model.operator else None
-    points, components, state = (mesh.comm.allreduce(law.count), law.components, law.state_size) if law else (0, 0, 0)
+    points = mesh.comm.allreduce(law.count) if law else 0
+    components = law.components if law else 0
+    state = law.state_size if law else 0
     in_a_cell = sum(cell_nodes(item.space).shape[1] * int(item.space.block_size) for item in model.fields.values())
     # Neighbouring cells share about half of the entries of their matrices.
     entries = len(mesh.cell_centers) * (in_a_cell**2 / 2 + 2 * mesh.dimension * (len(model.fields) - 1) ** 2)

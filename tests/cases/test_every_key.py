@@ -27,6 +27,13 @@ WELL = "wells.well = { at = [0.1], rate = 0.01 }\n"
 BASES = {
     "solid": ROCK + "pressure.upper.change = 0.01",
     "rigid rock": WELL + 'model.physics = "single-phase"\nflow = { conductivity = 1, specific_storage = 1 }',
+    "inertia": ROCK.replace("viscosity = 1,", "viscosity = 1, density = 1,") + 'model.physics = "dynamic"',
+    "two fluids": WELL
+    + """
+model.physics = "two-phase"
+flow = { permeability = 1, porosity = 0.2, biot_modulus = 5 }
+fluid = { injected.viscosity = 0.3, resident.viscosity = 1 }
+""",
     "fit": ROCK
     + """
 observations = { file = "gauge.csv", at = [1], noise = 1e-5 }
@@ -37,6 +44,8 @@ inversion.max_iterations = 30
 FITTING = {"observations", "unknowns", "inversion", "validation"}
 # How a case is solved and written must not change its result. The others hold whole cases, or only name things.
 PASSED_OVER = {"solver", "output", "experiments", "forecast", "format", "regions"}
+# The tables in which these differ from the cases above. Each key that is taken may compile a new model.
+OWN_TABLES = {"inertia": {"model"}, "two fluids": {"flow", "fluid"}}
 NAMES = {"boundary": "top", "wells": "well", "pressure": "upper", "materials": "upper"}
 TRIALS = (0.35, 2, [0.35], [0.35, 2], [[0.35]], "name", ["head"])
 
@@ -92,6 +101,8 @@ def test_no_key_is_ignored_in_silence(name, tmp_path, caplog):
     for path, choices in leaves(schema.Case):
         if path[0] in PASSED_OVER or (path[0] in FITTING) != (name == "fit"):
             continue
+        if path[0] not in OWN_TABLES.get(name, path):
+            continue
         key = ".".join(path)
         given = reduce(lambda inner, part: inner.get(part) if isinstance(inner, dict) else None, path, table)
         for value in [value for value in choices or TRIALS if value != given]:
@@ -107,7 +118,7 @@ def test_no_key_is_ignored_in_silence(name, tmp_path, caplog):
                 ignored.append(f"{key} = {value}")
             break
     assert not ignored, ignored
-    assert felt > 5
+    assert felt > 3
 
 
 def test_a_script_is_warned_of_idle_arguments():

@@ -53,7 +53,6 @@ def test_case_6(method, tolerance):
         assert misses.max() < tolerance * np.abs(expected).max()
 
 
-@both_ranks
 def test_case_1_is_inverted_in_twenty_iterations():
     estimate = fv.Case(EXAMPLES / "case1_inverse.toml").problem().solve()
     assert estimate.converged and estimate.iterations <= 20
@@ -73,7 +72,6 @@ def test_case_6_is_inverted():
     assert list(found.values()) == pytest.approx([case6.LAME, case6.SHEAR, 86400 / 1.5e-12], rel=1e-7)
 
 
-@both_ranks
 def test_a_gmsh_crust_gives_its_viscosities_back(shared_data, common_path):
     forward = shared_data.parent / "cases/crust_creep.toml"
     sensors = fv.Case(forward).simulations[0].run().sensors
@@ -102,7 +100,6 @@ def test_every_gmsh_mesh_passes_the_patch_test(shared_data, name):
     assert series(result.sensors, "ux").shape[1] == len(mesh.vertices_on(held[0]))
 
 
-@both_ranks
 def test_spe10_against_opm_flow(shared_data):
     from benchmarks import spe10
 

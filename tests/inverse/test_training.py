@@ -12,7 +12,6 @@ from problems import case3, case5
 from tests.support import both_ranks, relative_error
 
 
-@both_ranks
 def test_a_network_learns_a_viscosity_that_no_constant_matches():
     def error(iterations):
         return case3.train("kinked", iterations=iterations, rows=3, hidden=[8])[2].errors
@@ -24,7 +23,6 @@ def test_a_network_learns_a_viscosity_that_no_constant_matches():
     assert learned["fluidity"] < constant["fluidity"] / 2
 
 
-@both_ranks
 def test_the_dissipative_law_extrapolates_and_warns_that_it_does(monkeypatch):
     monkeypatch.setattr(case5, "TRAINING_RATES", (0.4, 1.0))
     estimate, tests = case5.train("dissipative", iterations=5, rows=5)

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import firedrake_visco as fv
-from problems import case1, case2, case4, case5, case6, storage_site
+from problems import case1, case2, case4, case5, case6, storage_site, whole_stack
 from tests.inverse.test_lab import oscillation
 from tests.support import EXAMPLES, both_ranks, relative_error, series
 
@@ -61,6 +61,12 @@ def test_the_site_holds_the_truth_within_three_deviations(tmp_path):
         assert abs(value - storage_site.TRUTH[name]) < 3 * deviation
     assert estimate.standard_deviations["material.young_modulus"] < 0.2 * storage_site.TRUTH["modulus"]
     assert (tmp_path / "forecast.csv").exists()
+
+
+@pytest.mark.parallel(2)
+def test_the_whole_stack_in_the_open_begins_to_learn():
+    before, after = whole_stack.main(iterations=3)
+    assert after < 0.7 * before
 
 
 def test_injection_lifts_the_ground_above_the_well():
