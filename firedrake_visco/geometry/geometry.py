@@ -176,7 +176,8 @@ class Axisymmetry(Geometry):
 
     def cell_mean(self, value: Expr) -> Expr:
         """The mean over each ring."""
-        return ufl.cell_avg(self.radius * value) / ufl.cell_avg(self.radius)
+        # TSFC picks a mean's quadrature from the expression's degree. For r alone that is too low on a skewed cell.
+        return ufl.cell_avg(self.radius * value) / ufl.cell_avg(self.radius**2 / self.radius)
 
     def flow_length(self, centroid: Expr) -> Expr:
         """Radial flow falls off as a logarithm, so with this length Thiem's solution is exact on any grid."""

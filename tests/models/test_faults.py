@@ -255,3 +255,12 @@ def test_a_well_or_a_region_named_network_keeps_its_estimates():
     weights = ["material.network.bypass", "materials.salt.network.weights.0", "material.viscosity.network.0.bias"]
     assert all(map(is_weight, weights))
     assert not any(map(is_weight, ["wells.network.rate", "materials.network.viscosity", "boundary.network.traction"]))
+
+
+@both_ranks
+def test_a_uniform_pressure_gives_a_uniform_stress_on_skewed_rings():
+    mesh = skewed([3, 3], simplices=False)
+    mesh = fv.Mesh(mesh.domain, mesh.boundaries, geometry="axisymmetric")
+    sides = {"bottom": fv.Roller(), "top": fv.NormalPressure(3.0), "right": fv.NormalPressure(3.0)}
+    model = fv.Solid(mesh, fv.Elastic(young_modulus=1e3, poisson_ratio=0.25), boundaries=sides)
+    assert relative_error(fv.Simulation(model, [0, 1]).run().final.stress, [-3, -3, -3, 0, 0, 0]) < 1e-12
