@@ -47,7 +47,7 @@ PASSED_OVER = {"solver", "output", "experiments", "forecast", "format", "regions
 # The tables in which these differ from the cases above. Each key that is taken may compile a new model.
 OWN_TABLES = {"inertia": {"model"}, "two fluids": {"flow", "fluid"}}
 NAMES = {"boundary": "top", "wells": "well", "pressure": "upper", "materials": "upper"}
-TRIALS = (0.35, 2, [0.35], [0.35, 2], [[0.35]], "name", ["head"])
+TRIALS = (0.35, 3, 2, [0.35], [0.35, 2], [[0.35]], "name", ["head"])
 
 
 def kinds_in(annotation):

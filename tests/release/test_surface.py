@@ -11,6 +11,7 @@ import firedrake_visco as fv
 from firedrake_visco.cases import schema
 from firedrake_visco.cli.commands import app
 from firedrake_visco.inverse.estimate import Estimate
+from firedrake_visco.models.model import Model
 
 RELEASED = Path(__file__).with_name("surface.txt")
 MANUAL = "".join(path.read_text() for path in (Path(__file__).parents[2] / "docs").glob("*.md"))
@@ -25,8 +26,8 @@ def call(name, function):
 
 
 def surface():
-    for name, item in [*((name, getattr(fv, name)) for name in fv.__all__), ("estimate", Estimate)]:
-        if name != "estimate" and not name.endswith("Error"):
+    for name, item in [*((name, getattr(fv, name)) for name in fv.__all__), ("estimate", Estimate), ("model", Model)]:
+        if name in fv.__all__ and not name.endswith("Error"):
             yield call(name, item)
         for member, function in vars(item).items() if inspect.isclass(item) else ():
             if inspect.isfunction(function) and member[0] != "_" and re.search(rf"[`.]{member}\(", MANUAL):

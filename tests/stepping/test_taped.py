@@ -13,6 +13,7 @@ from firedrake_visco.materials.learned import Reach
 from firedrake_visco.stress.operator import LawStep
 from firedrake_visco.tape import Vector
 from tests.support import both_ranks, relative_error
+from tsfc_kernels import compiling
 
 TIMES = [0, 0.3, 0.7]
 POINTS = [[0.3, 1.0], [0.8, 0.4]]
@@ -88,7 +89,8 @@ def test_both_routes_agree_with_a_random_network(build):
 def test_a_run_goes_on_the_users_own_tape(build):
     model, _ = build()
     simulation = fv.Simulation(model, TIMES, solver=fv.Solver(compiled=False))
-    with set_working_tape() as tape:
+    # With `compiling`, the replay takes the kernels that the test above has made.
+    with set_working_tape() as tape, compiling():
         continue_annotation()
         try:
             control = simulation.control(["material.classical.viscosity", "material.network", "boundary.right"])
