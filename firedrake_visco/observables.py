@@ -163,16 +163,22 @@ OBSERVABLES = {
     "resident_rate": _well_rate("Rate of the resident fluid", "resident_rate"),
     "cavity_volume": Observable("Change of the cavity's volume", "m^3", _OPENING),
 }
-_BUILT_IN = frozenset(OBSERVABLES)
-# Files have columns of these names, or output has fields.
-_RESERVED = frozenset(("time", "date", "x", "y", "z", "station", "quantity", "value", "sigma", "stress", "strain"))
+# The built-in quantities and their variables, the other columns of files, and the other fields.
+_RESERVED = frozenset(
+    [
+        *OBSERVABLES,
+        *(observable.signal.variable for observable in OBSERVABLES.values()),
+        *("time", "date", "x", "y", "z", "station", "quantity", "value", "unit", "sigma"),
+        *("drawdown", "subsidence", "compaction", "fiber_strain", "bhp", "stress", "strain", "uplift", "wells"),
+    ]
+)
 
 
 def declare(name: str, unit: str, sampling: Sampling) -> Observable:
     """Add a user's own quantity to the list, so that files and plots know it from then on."""
     if not re.fullmatch("[a-z][a-z0-9_]*", name):
         raise InputError(f'"{name}" cannot name a quantity. Use small letters, digits and underscores.')
-    if name in _BUILT_IN | _RESERVED:
+    if name in _RESERVED:
         raise InputError(f'"{name}" has a meaning already. Choose another name for your own quantity.')
     if name in OBSERVABLES and OBSERVABLES[name].unit != unit:
         raise InputError(f'Another model has "{name}" in "{OBSERVABLES[name].unit}". Keep that unit, or rename it.')

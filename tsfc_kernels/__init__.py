@@ -28,7 +28,7 @@ from tsfc_kernels.matrices import Matrix, interpolation_matrix, point_matrix
 from tsfc_kernels.meshes import exterior_markers, mesh_from_cells
 from tsfc_kernels.numbering import boundary_nodes, cell_nodes, global_nodes, reference_nodes, vertex_rule
 from tsfc_kernels.pointwise import PointMatrices
-from tsfc_kernels.values import Values, Watch
+from tsfc_kernels.values import Values, Watch, holders_in
 
 __all__ = [
     "Interpolation",
@@ -47,6 +47,7 @@ __all__ = [
     "differentiate_inline",
     "exterior_markers",
     "global_nodes",
+    "holders_in",
     "interpolation_matrix",
     "mesh_from_cells",
     "point_matrix",

@@ -56,6 +56,11 @@ class Values:
         return changed
 
 
+def holders_in(expression: Any) -> list[Any]:
+    """The functions and constants that a form or an expression reads."""
+    return [*extract_coefficients(expression), *extract_firedrake_constants(expression)]
+
+
 class Watch:
     """Tells whether anything that a form or an expression reads has been written to."""
 

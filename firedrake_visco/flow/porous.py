@@ -217,7 +217,7 @@ class PorousModel(Model):
         if "wells" in self.fields:
             # A shut well passes nothing, and shows the mean of its cells' pressures, weighted by their indices.
             balance = driven - wells.target + wells.idle * mobility * (self.end["wells"] - self.pressure)
-            self.add_term("well control", -self.rule.dt * balance * self.test["wells"] * self.faces.dx)
+            self.declare_term("well control", -self.rule.dt * balance * self.test["wells"] * self.faces.dx)
         has_index = wells.index > 0
         drop = ufl.conditional(has_index, wells.direct, 0) / ufl.conditional(has_index, wells.index * mobility, 1)
         shown = ufl.conditional(wells.connection + wells.idle > 0, self.driving_pressure(wells), self.pressure + drop)
@@ -244,6 +244,18 @@ class PorousModel(Model):
         super().check(intervals)
         if self._is_sealed and self._supplies:
             check_supplies(self, self._supplies, intervals)
+
+    def check_own_term(self, name: str, form: ufl.Form) -> None:
+        """A term in a fluid's balance is a volume for one step, and may set the level of the pressure."""
+        if not any(self.is_tested(field, form) for field in ("pressure", "saturation") if field in self.fields):
+            return
+        if self.rule.before is not None:
+            raise InputError(f'The term "{name}" is in a fluid\'s balance, so it needs integrator="backward-euler".')
+        if self._is_sealed:
+            raise InputError(
+                f'The term "{name}" is in the balance of a sealed body that can store no fluid, whose pressure is '
+                "held in one cell. Give the pores a biot_modulus, or a boundary a pressure."
+            )
 
     def warnings(self, times: np.ndarray) -> list[str]:
         """With those of locking, of storage that is counted twice, and of a side that is not hydrostatic."""

@@ -107,16 +107,16 @@ class SinglePhase(PorousModel):
         test = self.test["pressure"]
         faces = self.faces
         # The terms of −(Δp / M + b Δ(tr ε) + Δt div v − Δt q), each times the test function.
-        self.add_term("storage", -self.storage * self.rule.change("pressure") * test * faces.dx)
+        self.declare_term("storage", -self.storage * self.rule.change("pressure") * test * faces.dx)
         if self.operator is not None:
             swelling = self.geometry.divergence(self.rule.change("displacement"))
-            self.add_term("swelling", -self.biot_coefficient * swelling * test * self.operator.dx)
+            self.declare_term("swelling", -self.biot_coefficient * swelling * test * self.operator.dx)
             if stabilization:
-                self.add_term("stabilization", -self.stabilizing_exchange() * ufl.jump(test) * faces.dS)
-        self.add_term("darcy", -self.rule.dt * self._darcy())
+                self.declare_term("stabilization", -self.stabilizing_exchange() * ufl.jump(test) * faces.dS)
+        self.declare_term("darcy", -self.rule.dt * self._darcy())
         if source is not None:
             self._supplies.append(self.inputs.formula("source", source) * test * self.geometry.dx(3))
-            self.add_term("source", self.rule.dt * self._supplies[-1])
+            self.declare_term("source", self.rule.dt * self._supplies[-1])
         if self.completions:
             self._add_wells(self.completions)
         self.add_boundaries_and_rock(self.pressure, body_force, not is_incompressible)
@@ -155,7 +155,7 @@ class SinglePhase(PorousModel):
             drop = ufl.conditional(abs(direction) > 0, self.one_way(drop, direction > 0), drop)
         driven = wells.connection * self._mobility * drop
         self.variables["rate"] = Variable(wells.direct + driven)
-        self.add_term("wells", self.rule.dt * (wells.direct + driven) * self.test["pressure"] * self.faces.dx)
+        self.declare_term("wells", self.rule.dt * (wells.direct + driven) * self.test["pressure"] * self.faces.dx)
         self.add_well_control(wells, driven, self._mobility)
 
 

@@ -148,11 +148,11 @@ class TwoPhase(PorousModel):
 
         for phase in self._phases:
             # The terms of −(Δ(Φ S d) + Δt div(d v) − Δt q), with Φ the pore volume and d the relative density.
-            self.add_term("storage", -self._gain(phase) * phase.test * self.faces.dx)
-            self.add_term("darcy", -self.rule.dt * self._darcy(phase))
+            self.declare_term("storage", -self._gain(phase) * phase.test * self.faces.dx)
+            self.declare_term("darcy", -self.rule.dt * self._darcy(phase))
             if exchange is not None:
                 crossing = _upwind(self._carried(phase) / self._total_mobility, exchange)
-                self.add_term("stabilization", -crossing * ufl.jump(phase.test) * self.faces.dS)
+                self.declare_term("stabilization", -crossing * ufl.jump(phase.test) * self.faces.dS)
         if self.completions:
             self._add_wells(self.completions)
         now, at_rest = (part * self._capillary(part) for part in (self.end["saturation"], self._initial_saturation))
@@ -255,7 +255,7 @@ class TwoPhase(PorousModel):
         for phase in self._phases:
             rate = self._share(phase, injects) * (wells.direct + driven)
             self.variables[f"{phase.name}_rate"] = Variable(rate)
-            self.add_term("wells", self.rule.dt * rate * phase.test * self.faces.dx)
+            self.declare_term("wells", self.rule.dt * rate * phase.test * self.faces.dx)
         self.add_well_control(wells, driven, self._total_mobility)
 
     def _describe(self, fluids: Mapping[str, Fluid]) -> list[Phase]:

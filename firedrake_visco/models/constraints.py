@@ -53,10 +53,9 @@ class Constraints:
         self.prescribed: list[Prescribed] = []
         self.frames: Frames | None = None
 
-    @property
-    def moves(self) -> bool:
-        """Whether any value changes with time."""
-        return any(item.values for item in self.prescribed)
+    def moves(self, field: str | None = None) -> bool:
+        """Whether any value changes with time: within one field, or else in any."""
+        return any(item.values for item in self.prescribed if field in (None, item.field))
 
     def numbers(self, field: str | None = None) -> np.ndarray:
         """The sorted degrees of freedom that are held: within one field, or else in the whole vector."""

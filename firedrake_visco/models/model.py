@@ -21,11 +21,11 @@ from firedrake_visco.materials.properties import Property, Value
 from firedrake_visco.meshes.mesh import Mesh
 from firedrake_visco.models.constraints import Constraints
 from firedrake_visco.models.fields import Field, Variable
-from firedrake_visco.models.inputs import Inputs
+from firedrake_visco.models.inputs import Follows, Inputs
 from firedrake_visco.models.scalar_field import ScalarField
 from firedrake_visco.observables import OBSERVABLES, Observable, Sampling, declare
 from firedrake_visco.stress.operator import StressOperator
-from tsfc_kernels import Values
+from tsfc_kernels import Values, holders_in
 
 # Users' terms are integrated exactly up to this degree: a product of two quadratic fields.
 OWN_TERM_DEGREE = 4
@@ -48,7 +48,8 @@ class Model:
         mesh: As given.
         gauss_points: (points, dimension), where a property given by `Points` has its values, in that order.
         start, change, end: Each field in UFL, by name: at a step's start, its gain in the step, and their sum. The
-            names are "displacement", "pressure", "saturation", and those of your own `fields`.
+            names are "displacement", "pressure", "saturation", and those of your own `fields`. The pressure includes
+            the one at rest, if the model has an initial one.
         test: Each field's test function.
         dt, time: The step's length, and the time at its end, in s and in UFL.
         dx: The measure of volume in the mesh's geometry.
@@ -65,7 +66,8 @@ class Model:
         self, mesh: Mesh, fields: Mapping[str, Field], own_fields: Mapping[str, ScalarField] | None, levels: int = 1
     ) -> None:
         self.own_fields = dict(own_fields or {})
-        self._own_observables: dict[str, Observable] = {}
+        self.own_terms: list[ufl.Form] = []
+        self.own_observables: dict[str, Observable] = {}
         fields = self._with_own(mesh, fields)
         self.mesh = mesh
         self.geometry = geometry_of(mesh)
@@ -108,7 +110,7 @@ class Model:
         """The quantities that can be measured on this model."""
         return {
             name: observable
-            for name, observable in (OBSERVABLES | self._own_observables).items()
+            for name, observable in (OBSERVABLES | self.own_observables).items()
             if observable.signal.variable in self.fields.keys() | self.variables.keys()
             and self.mesh.dimension in observable.dimensions
         }
@@ -177,7 +179,8 @@ class Model:
 
         The displacement's equation is the virtual work of the stress less that of the loads. The pressure's is the
         volume of fluid that enters in the step, less the volume that is stored. With two fluids that is their sum,
-        and the saturation's equation is the same for the injected one.
+        and the saturation's equation is the same for the injected one. A term in those two needs the flow's default
+        integrator.
 
         Args:
             name: What the term stands for. Terms of one name add up.
@@ -186,9 +189,32 @@ class Model:
         self.inputs.check_not_frozen()
         if not isinstance(form, ufl.Form) or set(form.arguments()) - {firedrake.TestFunction(self.space)}:
             raise InputError(f'The term "{name}" must be an integral with the model\'s test functions and no others.')
-        if not form.empty() and not form.arguments():
+        if not form.arguments():
             raise InputError(f'The term "{name}" has no test function. Multiply it by one from model.test.')
+        if self.operator and self.stress in form.base_form_operators():
+            raise InputError(f'The term "{name}" reads the law\'s stress, which only its virtual work may do.')
+        self.check_own_term(name, form)
+        self.own_terms.append(form)
+        # It may be a load that is on from the start.
+        self.inputs.histories.append((name, None))
+        self.declare_term(name, form)
+
+    def declare_term(self, name: str, form: ufl.Form) -> None:
+        """Add one of the model's own terms to the residual."""
         self.terms[name] = self.terms.get(name, 0) + form
+
+    def check_own_term(self, name: str, form: ufl.Form) -> None:
+        """Refuse a user's term that the model's scheme would get wrong."""
+
+    def is_tested(self, field: str, form: ufl.Form) -> bool:
+        """Whether a form adds to the equation of a scalar field."""
+        return any(self.test[field] in set(unique_pre_traversal(item.integrand())) for item in form.integrals())
+
+    def own_data(self) -> np.ndarray:
+        """The values of all that the user's terms read, besides the model's fields and inputs."""
+        known = {self.increment, *self.history, *(item.holder for item in self.inputs.items)}
+        holders = [holder for form in self.own_terms for holder in holders_in(form) if holder not in known]
+        return np.concatenate([np.zeros(0), *(Values(holder).get() for holder in holders)])
 
     def add_observable(self, name: str, expression: Expr, unit: str = "") -> None:
         """Let sensors report a quantity of your own: its change since rest, at the centre of the cell that holds each.
@@ -205,7 +231,10 @@ class Model:
         # Only the sum of the two is the same with their places changed.
         if ufl.replace(expression, {self.increment: self.history[0], self.history[0]: self.increment}) != expression:
             raise InputError(f'The observable "{name}" may read the fields in model.end alone.')
-        self._own_observables[name] = declare(name, unit, Sampling.CELL_MEAN)
+        varying = {item.holder for item in self.inputs.items if item.follows is not Follows.PARAMETERS}
+        if varying & set(holders_in(expression)):
+            raise InputError(f'The observable "{name}" may not read the time or the step\'s length.')
+        self.own_observables[name] = declare(name, unit, Sampling.CELL_MEAN)
         rest = firedrake.Function(self.space)
         Values(rest).set(self.initial_fields())
         at_rest = ufl.replace(expression, {self.history[0]: rest, self.increment: ufl.zero(*rest.ufl_shape)})
@@ -216,7 +245,7 @@ class Model:
         for key, name, load in conditions(self.mesh, boundaries, kind):
             if load.acts_on == acts_on:
                 self.geometry.check_has_area(key, name)
-                self.add_term(key, load.term(self, self.mesh.boundary(name), self.inputs.load(key, load)))
+                self.declare_term(key, load.term(self, self.mesh.boundary(name), self.inputs.load(key, load)))
 
     def refuse_foreign(self, boundaries: Boundaries) -> None:
         """Refuse a condition on a field that this model lacks."""
@@ -253,8 +282,7 @@ class Model:
         """Refuse steps for which the equations have no solution."""
         self.inputs.check_series(intervals[0].start, intervals[-1].end)
         for name in self.own_fields:
-            integrands = [integral.integrand() for integral in self.residual.integrals()]
-            if not any(self.test[name] in set(unique_pre_traversal(integrand)) for integrand in integrands):
+            if not any(self.is_tested(name, form) for form in self.own_terms):
                 raise InputError(f'The field "{name}" has no equation. Add a term with model.test["{name}"].')
 
     def check_state(self) -> None:
@@ -285,6 +313,6 @@ class Model:
                 raise InputError(f"fields.{name} is {field!r}. Give a ScalarField.")
             if name in joined:
                 raise InputError(f'This model has a field "{name}" already. Choose another name.')
-            self._own_observables[name] = declare(name, field.unit, Sampling.FIELD)
+            self.own_observables[name] = declare(name, field.unit, Sampling.FIELD)
             joined[name] = field.on(mesh, name)
         return dict(sorted(joined.items(), key=lambda item: item[1].groups is not None))

@@ -26,7 +26,7 @@ class Audit:
     def __init__(self, loop: TimeLoop) -> None:
         self._loop = loop
         self._comm = loop.model.mesh.comm
-        self._largest_load = 0.0
+        self._largest_loads: dict[str, float] = {}
         self._largest_stress = 0.0
         self._found: dict[str, str] = {}
         parts = loop.model.operator.parts if loop.model.operator else []
@@ -58,16 +58,21 @@ class Audit:
         jacobian = step.solver.jacobian
         left = jacobian.weighed(step.last_residual(record, level.stress))
         fields = np.divide(record.end_fields, jacobian.scale, out=np.zeros_like(left), where=jacobian.scale > 0)
-        vectors = [jacobian.weighed(step.first_residual), fields, *(left[part] for part in model.slices.values())]
-        load, size, *lefts = np.sqrt(self._comm.allreduce(np.array([vector @ vector for vector in vectors])))
-        self._largest_load = max(self._largest_load, load)
-        for field, remainder in zip(model.fields.values(), lefts, strict=True):
-            if not remainder <= LARGEST_RESIDUAL * self._largest_load + 1e-9 * size:
-                balance = field.block.balance
+        vectors = np.array([jacobian.weighed(step.first_residual), fields, left])
+        sums = np.array([np.square(vectors[:, part]).sum(axis=1) for part in model.slices.values()])
+        squares = dict(zip(model.fields, self._comm.allreduce(sums), strict=True))
+        whole = sum(squares.values())
+        for name, field in model.fields.items():
+            # A user's equation may be in any units, so it is held against its own load.
+            load, size, _ = np.sqrt(squares[name] if name in model.own_fields else whole)
+            largest = max(self._largest_loads.get(name, 0.0), load)
+            self._largest_loads[name] = largest
+            remainder = np.sqrt(squares[name][2])
+            if not remainder <= LARGEST_RESIDUAL * largest + 1e-9 * size + 1e-15 * np.sqrt(whole[1]):
                 self._found.setdefault(
-                    balance,
-                    f"At t = {describe_time(record.interval.end)} the balance of {balance} is off by "
-                    f"{remainder / (self._largest_load or 1):.1g} of the load. Tighten the solver's tolerances.",
+                    field.block.balance,
+                    f"At t = {describe_time(record.interval.end)} the balance of {field.block.balance} is off by "
+                    f"{remainder / (largest or 1):.1g} of the load. Tighten the solver's tolerances.",
                 )
 
     def _check_law(self, part: Part, level: TimeLevel, strain: np.ndarray) -> None:

@@ -14,6 +14,7 @@ from firedrake_visco.models.model import Model
 from firedrake_visco.runtime.scattered import Scattered
 from firedrake_visco.stepping.loop import TimeLevel, TimeLoop
 from firedrake_visco.stepping.step import State
+from tsfc_kernels import Kernel, Values
 
 SIGNED_STEPS = 16
 
@@ -80,9 +81,24 @@ class Restart:
             if isinstance(item, History)
             for part in (item.times, item.values)
         ]
+        series += self._own_parts(weights)
         return np.vstack(
             [sums.reshape(-1, 2), *([part @ np.cos(np.arange(len(part))), np.linalg.norm(part)] for part in series)]
         )
+
+    def _own_parts(self, weights: np.ndarray) -> list[np.ndarray]:
+        """A sum for each of the user's terms and observables, from a state that is not rest."""
+        model = self._model
+        observables = [model.variables[name].change for name in model.own_observables if name in model.variables]
+        if not model.own_terms and not observables:
+            return []
+        model.inputs.apply(self._loop.intervals[-1])
+        Values(model.history[0]).set(model.initial_fields() + 0.1 * weights**4)
+        Values(model.increment).set(0.1 * weights**2)
+        test = firedrake.TestFunction(model.inputs.cells.space())
+        own = [Kernel(form)() @ weights**2 for form in model.own_terms]
+        own += [Kernel(expression * test * model.dx)().sum() for expression in observables]
+        return list(np.nan_to_num(model.mesh.comm.allreduce(np.array(own)))[:, None])
 
     def arrays(self, level: TimeLevel) -> dict[str, Scattered]:
         """What a checkpoint holds of a level."""

@@ -2,16 +2,17 @@
 
 import logging
 import time
-from collections.abc import Callable, Sequence
-from contextlib import closing
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import closing, contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from pyadjoint import Control
+from pyadjoint import Control, Tape, annotate_tape, get_working_tape
 
+from firedrake_visco.autograd import flatten
 from firedrake_visco.data.observations import Observations
 from firedrake_visco.errors import InputError, SolverError, suggest
 from firedrake_visco.keys import is_under
@@ -87,6 +88,7 @@ class Simulation:
         # The parameters that a case sets for this simulation alone, which no unknown of that key replaces.
         self._own_keys: set[str] = set()
         self._control: TapedParameters | None = None
+        self._tape: Tape | None = None
         self._gauges = None if sensors is None else gauges_of(model, sensors)
         solver = solver or Solver()
         self._loop = (TimeLoop if solver.compiled else TapedLoop)(model, times, solver)
@@ -128,7 +130,9 @@ class Simulation:
         tally.solves = 0
         tally.iterations = 0
         audit = Audit(self._loop)
+        own_data = self.model.own_data()
         with (
+            self._taping(),
             closing(
                 Recorder(self._loop, self._gauges, self._probe, self._wells, fields, every, checkpoint)
             ) as recorder,
@@ -139,6 +143,8 @@ class Simulation:
             def record(level: TimeLevel) -> None:
                 audit.add(level)
                 recorder.add(level, visit)
+                if visit and self.model.own_terms:
+                    self._check_unchanged(own_data)
                 report(recorder.row, "")
                 if is_interrupted():
                     raise Interrupted(f"Interrupted at t = {self._loop.times[level.number]:.6g} s.")
@@ -153,6 +159,8 @@ class Simulation:
         lengths = self._loop.lengths.tolist()
         found = [warning for law, reach in self._loop.reaches.items() for warning in law.warnings(reach, lengths)]
         found += audit.warnings() + tally.warnings()
+        if annotate_tape() and self._tape is not get_working_tape():
+            found.append("Annotation is on, but this run is a constant to the tape, as it has no control() on it.")
         if self.model.operator:
             found += implausible_strain(self.model, self._loop.step.strain(recorder.level.state.history[0]))
         self._warn(found)
@@ -166,28 +174,36 @@ class Simulation:
         """
         return replace(observations, values=self.experiment(observations).predict(keep=False))
 
-    def control(self, keys: Sequence[str]) -> Control:
+    def control(self, keys: Sequence[str], also: Sequence["Simulation"] = ()) -> Control:
         """Put parameters on pyadjoint's working tape, for a loss of your own. It needs `Solver(compiled=False)`.
 
-        From then on `run` records its steps while annotation is on, and its snapshots' fields are on the tape.
+        From then on `run` records its steps while annotation is on, and its snapshots' fields are on the tape. Call
+        it once for each tape.
 
         Args:
             keys: Those of the `parameters` to follow, such as "material.viscosity" or "material.network".
+            also: Other simulations of the same loss. They follow those of the parameters that they share as objects.
 
         Returns:
             A `Control` of one flat vector of their values. `numpy.asarray` reads a value or a derivative.
         """
-        if not isinstance(self._loop, TapedLoop):
+        simulations = [self, *also]
+        if not all(isinstance(simulation._loop, TapedLoop) for simulation in simulations):
             raise InputError("A compiled run leaves no steps on a tape. Give the simulation Solver(compiled=False).")
+        if any(simulation._tape is get_working_tape() for simulation in simulations):
+            raise InputError("This tape has a control of the simulation already. Name all the keys in one call.")
         chosen = []
         for key in [keys] if isinstance(keys, str) else keys:
             found = [value for name, value in self.parameters.items() if is_under(name, key)]
             if not found:
                 raise InputError(f'This simulation has no parameter "{key}". {suggest(key, self.parameters)}')
             chosen += found
-        self._control = TapedParameters(dict.fromkeys(chosen), self.parameters.values())
-        self._loop.step.control = self._control
-        return Control(self._control.vector)
+        every = [value for simulation in simulations for value in simulation.parameters.values()]
+        control = TapedParameters(dict.fromkeys(chosen), every)
+        for simulation in simulations:
+            simulation._control = control
+            simulation._tape = get_working_tape()
+        return Control(control.vector)
 
     def experiment(self, observations: Observations, share: float = 1.0) -> Survey:
         """This simulation's prediction of `observations`, which may use that `share` of the memory budget."""
@@ -196,6 +212,27 @@ class Simulation:
     @cached_property
     def _wells(self) -> WellGauges | None:
         return WellGauges(self._loop) if self.model.wells else None
+
+    @contextmanager
+    def _taping(self) -> Iterator[None]:
+        """Record the steps within this, if the user has asked for that."""
+        if self._control is None or not annotate_tape() or self._tape is not get_working_tape():
+            yield
+            return
+        if not np.array_equal(flatten(self._control.chosen), self._control.vector.values):
+            raise InputError("A parameter has changed since control(). Pass new values to the ReducedFunctional.")
+        self._loop.step.control = self._control
+        try:
+            yield
+        finally:
+            self._loop.step.control = None
+
+    def _check_unchanged(self, own_data: np.ndarray) -> None:
+        if self.comm.allreduce(int(not np.array_equal(self.model.own_data(), own_data))):
+            raise InputError(
+                "A Constant or a Function in one of your terms changed during the run, which gradients and "
+                "checkpoints cannot follow. Write it as an expression of model.time."
+            )
 
     def _result(self, recorder: Recorder, began: float, warnings: list[str]) -> Result:
         tally = self._loop.step.tally

@@ -83,11 +83,11 @@ class DynamicSolid(DryModel):
         drag = self.inputs.cellwise("model.damping.mass", self.mass_damping) * velocity
         inertia = self.inputs.cellwise("material.density", self.density) * (acceleration + drag)
         exact = self.geometry.dx(2 * self.skeleton.degree)
-        self.add_term("inertia", ufl.dot(inertia, self.test["displacement"]) * exact)
+        self.declare_term("inertia", ufl.dot(inertia, self.test["displacement"]) * exact)
         self.skeleton.add_forces(body_force)
         if stiffness_damping is not None:
             self.stiffness_damping = Property(stiffness_damping, "stiffness_damping", "s", NON_NEGATIVE)
-            self.add_term("stiffness damping", self.skeleton.work(self._viscous_stress(velocity)))
+            self.declare_term("stiffness damping", self.skeleton.work(self._viscous_stress(velocity)))
         if pressure:
             self.add_pressure(pressure, biot_coefficient, fluid_weight, initial_head)
 
@@ -113,7 +113,7 @@ class DynamicSolid(DryModel):
 
     def jumps(self, start: float) -> list[float]:
         """A sudden step finds the acceleration under a new load. It would jolt a boundary that is moved."""
-        return [] if self.constraints.moves else super().jumps(start)
+        return [] if self.constraints.moves("displacement") else super().jumps(start)
 
     def _rate(self, level: int) -> Expr:
         """The velocity (1) or the acceleration (2) at the step's end."""

@@ -71,17 +71,17 @@ class Skeleton:
     def add_forces(self, body_force: Any) -> None:
         """div σ + f = 0, as the virtual work of the stress less that of the loads."""
         model = self._model
-        model.add_term("stress", self.work(model.stress))
+        model.declare_term("stress", self.work(model.stress))
         if body_force is not None:
             load = body_force if isinstance(body_force, BodyForce) else BodyForce(body_force)
             power = ufl.dot(model.inputs.load("model.body_force", load), model.test["displacement"])
-            model.add_term("model.body_force", -power * model.geometry.dx(2 * self.degree + 1))
+            model.declare_term("model.body_force", -power * model.geometry.dx(2 * self.degree + 1))
         model.add_loads(self.boundaries, "displacement")
 
     def add_pore_pressure(self, biot_coefficient: Expr, pressure: Expr) -> None:
         """The total stress is σ − b p I (Biot, 1941)."""
         swelling = self._model.geometry.divergence(self._model.test["displacement"])
-        self._model.add_term("pore pressure", -biot_coefficient * pressure * swelling * self.operator.dx)
+        self._model.declare_term("pore pressure", -biot_coefficient * pressure * swelling * self.operator.dx)
 
     def ds(self, markers: tuple[int, ...]) -> Any:
         """The measure for loads on a boundary."""

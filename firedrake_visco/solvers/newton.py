@@ -14,6 +14,8 @@ MAX_SEQUENTIAL_ITERATIONS = 2000
 CHORD_CONTRACTION = 0.05
 # Near its end, the sequential method converges no faster with a new one.
 SEQUENTIAL_CONTRACTION = 0.9
+# A field that is smaller than this share of all is noise, and would never settle.
+ROUND_OFF = 1e-15
 
 
 class Newton:
@@ -25,6 +27,7 @@ class Newton:
         self._comm = model.mesh.comm
         self._model = model
         self._limited = [(model.slices[name], item.limiter) for name, item in model.fields.items() if item.limiter]
+        self._measured = [slice(None), *(model.slices[name] for name in model.own_fields)]
         self._sequential = solver.method == "sequential"
         self._searches = model.operator is not None and model.operator.law.linearity == "nonlinear"
         # An iteration of a nonlinear law costs more than its factorization.
@@ -70,18 +73,25 @@ class Newton:
         return correction, self._size(correction, fields, increment)
 
     def _size(self, correction: np.ndarray, fields: np.ndarray, increment: np.ndarray) -> float:
-        """As a share of the fields, in the Jacobian's own measure; or of a limited field's range, if that is more."""
+        """As a share of the fields, in the Jacobian's own measure; or of a limited field's range, if that is more.
+
+        A user's equation may be in any units, so its field is measured against itself alone.
+        """
         scale = self._solver.jacobian.scale
         weights = np.divide(1, scale, out=np.zeros_like(scale), where=scale > 0)
         change = 0.0
         for part, limiter in self._limited:
             weights[part] = 0
             change = max(np.abs(correction[part]).max(initial=0) / (limiter.high - limiter.low), change)
-        squares = np.square(np.array([correction, fields, fields + increment - correction]) * weights).sum(axis=1)
-        *squares, changes = np.array(self._comm.allgather([*squares, change])).T
-        size, before, after = np.sqrt(np.sum(squares, axis=1))
-        share = size / max(before, after, size) if size else 0.0
-        return float(np.max([share, *changes]))
+        squares = np.square(np.array([correction, fields, fields + increment - correction]) * weights)
+        sums = np.array([squares[:, part].sum(axis=1) for part in self._measured])
+        all_sums, changes = zip(*self._comm.allgather((sums, change)), strict=True)
+        # For all fields and then for each own one: the correction, and the fields before and after.
+        norms = np.sqrt(np.sum(all_sums, axis=0))
+        shares = [
+            norm[0] / norm.max() if norm[0] else 0.0 for norm in norms if not norm.max() < ROUND_OFF * norms.max()
+        ]
+        return float(np.max([*shares, *changes]))
 
     def _limit(self, correction: np.ndarray, fields: np.ndarray, increment: np.ndarray) -> None:
         for part, limiter in self._limited:

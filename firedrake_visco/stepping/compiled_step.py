@@ -38,7 +38,7 @@ class CompiledStep(Step):
         self._newton = None
         if not self.is_linear or self.solver.method == "sequential":
             self._newton = Newton(model, self.solver, settings.tolerance)
-        self._constraints_move = model.constraints.moves
+        self._constraints_move = model.constraints.moves()
         self._rule: tuple | None = None
         self._inputs_version = -1
 

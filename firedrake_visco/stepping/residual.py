@@ -5,7 +5,8 @@ from typing import Any
 import firedrake
 import numpy as np
 import ufl
-from ufl.algorithms import expand_derivatives
+from ufl.algorithms import expand_derivatives, extract_coefficients, extract_type
+from ufl.classes import Condition
 
 from firedrake_visco.models.model import Model
 from firedrake_visco.stepping.current_inputs import ByParameters, CurrentInputs, derivative
@@ -45,7 +46,9 @@ class Residual:
         self.jacobian = derivative(whole, model.increment)
 
         derivatives = [derivative(form, function) for function in self._variables]
-        self.is_linear = not any(set(part.coefficients()) & set(self._variables) for part in derivatives if part)
+        # A switch has no derivative, and so shows only in its condition.
+        nonlinear_parts = [*filter(None, derivatives), *extract_type(form, Condition)]
+        self.is_linear = not any(set(extract_coefficients(part)) & set(self._variables) for part in nonlinear_parts)
         is_constant = self.is_linear and not steps_vary
         maps = [None if part is None else self._map(part, is_constant) for part in derivatives]
         self._by_increment, *self._by_history = maps

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import firedrake
 import numpy as np
 import ufl
-from pyadjoint import annotate_tape, no_annotations, stop_annotating
+from pyadjoint import no_annotations, stop_annotating
 
 from firedrake_visco.history import Interval
 from firedrake_visco.models.inputs import Follows
@@ -55,7 +55,7 @@ class TapedStep(Step):
     inclined roller or a well's one pressure, and PETSc's Newton method would judge pascals and metres by one norm.
 
     Attributes:
-        control: The parameters that runs put on the user's own tape while it records.
+        control: The parameters that the present run puts on the user's own tape.
     """
 
     control: TapedParameters | None = None
@@ -67,7 +67,7 @@ class TapedStep(Step):
 
     @compiling()
     def forward(self, start: State, interval: Interval) -> tuple[StepRecord, State, np.ndarray | None]:
-        if self.control and annotate_tape():
+        if self.control:
             return self._forward(start, start.taped or self.functions(start, self.control), interval)
         with stop_annotating():
             record, end, stress = self._forward(start, self.functions(start), interval)

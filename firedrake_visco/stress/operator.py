@@ -93,7 +93,9 @@ class StressOperator:
         """
         if self._is_used:
             raise InputError("Call control() before the operator goes into a form, or the form cannot follow it.")
-        if self._field is None or parameters is not None:
+        if self._field is not None and parameters is not None:
+            raise InputError("This operator has a control already. Name all the parameters in one call.")
+        if self._field is None:
             own = list(self.law.parameters())
             chosen = own if parameters is None else list(dict.fromkeys(parameters))
             if not chosen or not set(chosen) <= set(own):
@@ -120,7 +122,8 @@ class StressOperator:
         Args:
             strain_increment: The Mandel strain gained in the step, in UFL.
             state: That at the step's start, from `rest` or `next_state`.
-            dt: The step's length in s.
+            dt: The step's length in s. One that changes within a taped run must be a number or a `Function` in
+                the real space, since pyadjoint does not record a `Constant`.
         """
         return self.output(Output.STRESS, strain_increment, state, dt, self._field)
 
@@ -139,6 +142,10 @@ class StressOperator:
         self._is_used = True
         size = self.law.components if output is Output.STRESS else self.law.state_size
         operands = [strain_increment, state, *([field.function] if field else [])]
+        if isinstance(dt, firedrake.Function):
+            # As an operand, it is recorded with each step.
+            operands.append(dt)
+            dt = None
         return _law_step(operands, (size,), _Call(self, output, dt, field))
 
     def response(self) -> tuple[Any, Tangent]:
@@ -168,7 +175,10 @@ class StressOperator:
 
 
 class _Call(NamedTuple):
-    """One output of a law's step; or, with `by`, each point's derivative of it by that operand."""
+    """One output of a law's step; or, with `by`, each point's derivative of it by that operand.
+
+    Where `dt` is None, it is the last operand.
+    """
 
     operator: StressOperator
     output: Output
@@ -221,13 +231,18 @@ class LawStep(AbstractExternalOperator):
         call = self.operator_data["call"]
         if call.by is not None:
             raise NotImplementedError("The stress operator has first derivatives only.")
+        if call.dt is None and by == len(self.ufl_operands) - 1:
+            raise NotImplementedError("The stress operator has no derivative by the step's length.")
         shape = self.function_space().value_shape + self.ufl_operands[by].ufl_shape
         return _law_step(self.ufl_operands, shape, call._replace(by=Operand(by)))
 
     def values(self) -> np.ndarray:
         """At this rank's points."""
         call = self.operator_data["call"]
-        return call.values(*map(call.operator.sampled, self.ufl_operands))
+        operands = list(self.ufl_operands)
+        if call.dt is None:
+            call = call._replace(dt=float(operands.pop()))
+        return call.values(*map(call.operator.sampled, operands))
 
     @no_annotations
     def assemble(self, assembly_opts: Any = None) -> Any:

@@ -4,7 +4,8 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from ufl import dot, grad
+from firedrake import Constant
+from ufl import conditional, dot, grad
 
 import firedrake_visco as fv
 from problems import cold_injector
@@ -96,6 +97,65 @@ def test_a_term_alone_is_a_spring_on_a_boundary():
     assert fv.Simulation(model, [0, 1], "top").run().sensors.values[-1] == pytest.approx(-1 / (4 + 6))
 
 
+def rigid(biot_modulus=1.0):
+    return fv.SinglePhase(
+        column(), None, fv.PoreSpace(permeability=1, biot_modulus=biot_modulus), fv.Fluid(viscosity=1)
+    )
+
+
+def with_source(model, rate):
+    model.add_term("source", model.dt * rate(model) * model.test["pressure"] * model.dx)
+    return fv.Simulation(model, np.arange(6), [[0.4]])
+
+
+@both_ranks
+@pytest.mark.parametrize("conductivity", [1e-12, 2.5])
+def test_a_field_converges_beside_a_rock_whose_numbers_are_far_larger(conductivity):
+    mesh, rock = fv.grid([100.0], [4], geometry="column"), fv.Elastic(young_modulus=1e10, poisson_ratio=0.25)
+    fields = {"dose": fv.ScalarField("", boundaries={"bottom": 0.0, "top": 1.0})}
+    model = fv.Solid(mesh, rock, boundaries={"bottom": fv.Fixed(), "top": fv.NormalPressure(1e6)}, fields=fields)
+    dose = model.end["dose"]
+    flux = model.parameter("dose.conductivity", conductivity) * (1 + 2 * dose) * grad(dose)
+    model.add_term("diffusion", dot(flux, grad(model.test["dose"])) * model.dx)
+    result = fv.Simulation(model, [0, 1], fv.Sensors([[25.0], [75.0]], ["dose"])).run()
+    assert result.sensors.values[-2:] == pytest.approx((np.sqrt([3, 7]) - 1) / 2, rel=1e-9)
+    assert not result.warnings
+
+
+def test_a_source_that_a_field_switches_off():
+    simulation = with_source(rigid(), lambda model: conditional(model.start["pressure"] < 2.5, 1, 0))
+    assert simulation.run().sensors.values == pytest.approx([0, 1, 2, 3, 3, 3])
+
+
+def test_a_constant_may_change_between_runs_but_not_within_one():
+    rate = Constant(1.0)
+    simulation = with_source(rigid(), lambda model: rate)
+    rate.assign(2.0)
+    assert simulation.run(visit=lambda snapshot: None).sensors.values[-1] == pytest.approx(10)
+    with pytest.raises(fv.InputError, match="changed during the run"):
+        simulation.run(visit=lambda snapshot: rate.assign(0.0))
+
+
+def test_a_weight_given_as_a_term_falls_freely_beside_a_held_field():
+    fields = {"dose": fv.ScalarField("", boundaries={"top": 0.0})}
+    model = fv.DynamicSolid(column(), fv.Elastic(**ROCK), density=1.0, boundaries={}, fields=fields)
+    model.add_term("weight", 10 * model.test["displacement"][0] * model.dx)
+    model.add_term("decay", model.end["dose"] * model.test["dose"] * model.dx)
+    sensors = fv.Simulation(model, [0, 1, 2], fv.Sensors("top", ["uz"])).run().sensors
+    assert sensors.values == pytest.approx([0, -5, -20], rel=1e-6)
+
+
+@both_ranks
+def test_a_checkpoint_knows_a_term_that_vanishes_at_rest(common_path):
+    def run(decay):
+        simulation = with_source(rigid(), lambda model: 1 - Constant(decay) * model.start["pressure"])
+        return simulation.run(checkpoint=fv.Checkpoint(common_path / "run", resume=True)).sensors.values[-1]
+
+    assert run(0.5) == run(0.5) == pytest.approx(2 - 2**-4)
+    with pytest.raises(fv.InputError, match="another"):
+        run(0.1)
+
+
 MISTAKES = {
     'field "dose" has no equation': lambda model: fv.Simulation(model, [0, 1]),
     "has no test function": lambda model: model.add_term("a", model.end["dose"] * model.dx),
@@ -108,6 +168,11 @@ MISTAKES = {
     'has a parameter "material.lame" already': lambda model: model.parameter("material.lame", 1.0),
     'fields.dose.tpo: .*"top"': lambda _: dry({"dose": fv.ScalarField("", boundaries={"tpo": 0.0})}),
     'has "dose" in ""': lambda _: dry({"dose": fv.ScalarField("K")}),
+    "may not read the time": lambda model: model.add_observable("drift", model.end["dose"] + model.time),
+    "reads the law's stress": lambda model: model.add_term("a", model.stress[2] * model.test["dose"] * model.dx),
+    '"rate" has a meaning': lambda _: dry({"rate": fv.ScalarField("")}),
+    'needs integrator="backward-euler"': lambda _: with_source(wet({}), lambda model: 1),
+    "sealed body that can store no fluid": lambda _: with_source(rigid(biot_modulus=None), lambda model: 1),
     "Give a ScalarField": lambda _: dry({"dose": "K"}),
 }
 

@@ -64,6 +64,25 @@ def test_values_and_gradients_agree(name, mean):
     assert change == pytest.approx(fast_gradient.sum(), rel=1e-9)
 
 
+def test_a_step_length_in_the_real_space_is_recorded_with_each_step():
+    mesh, rock = fv.grid([1.0], [4], geometry="column"), fv.Maxwell(**SPRING, viscosity=2.0)
+    operator, dt = fv.StressOperator(mesh, rock), fd.Function(fd.FunctionSpace(mesh.domain, "R", 0))
+    stretch, state = operator.strain(fd.SpatialCoordinate(mesh.domain)), operator.rest()
+    with set_working_tape():
+        continue_annotation()
+        try:
+            control = operator.control([rock.viscosity])
+            for length, share in ((1e-9, 1.0), (3.0, 1e-30)):
+                dt.assign(length)
+                state = fd.assemble(operator.next_state(share * stretch, state, dt))
+            loss = fd.assemble(state[2] * operator.dx)
+        finally:
+            pause_annotation()
+        # The deviator relaxes as 4 G / 3 exp(−G t / η).
+        slope = np.asarray(ReducedFunctional(loss, control).derivative())
+    assert slope == pytest.approx(4 / 3 * np.exp(-1.5) * 3 / 4, rel=1e-6)
+
+
 def test_the_operator_takes_a_plain_firedrake_mesh():
     mesh = fd.UnitSquareMesh(2, 2)
     operator = fv.StressOperator(mesh, OwnMaxwell(5.0, 2.0, 1.0))

@@ -104,6 +104,28 @@ def test_a_run_goes_on_the_users_own_tape(build):
         assert taylor_test(functional, Vector(start), Vector(0.1 * start)) > 1.9
 
 
+def test_one_control_serves_two_simulations_and_refuses_what_would_spoil_it():
+    law = random_network()
+    models = [fv.Solid(mesh(), law, boundaries=SIDES) for _ in range(2)]
+    first, second = (fv.Simulation(model, TIMES[:2], solver=fv.Solver(compiled=False)) for model in models)
+    with set_working_tape(), compiling():
+        continue_annotation()
+        try:
+            assert "a constant to the tape" in first.run().warnings[0]
+            control = first.control(["material.classical.viscosity"], also=[second])
+            losses = [fd.assemble(run.run().final["displacement"][0] * fd.dx) for run in (first, second)]
+            total = losses[0] + losses[1]
+            with pytest.raises(fv.InputError, match="has a control of the simulation already"):
+                second.control(["material.network"])
+            law.classical.viscosity.data *= 2
+            with pytest.raises(fv.InputError, match="has changed since control"):
+                first.run()
+        finally:
+            pause_annotation()
+        one, both = (np.asarray(ReducedFunctional(loss, control).derivative()) for loss in (losses[0], total))
+    assert one and both == pytest.approx(2 * one, rel=1e-9)
+
+
 def test_what_only_one_route_can_do_is_refused(tmp_path):
     with pytest.raises(fv.InputError, match="solver.memory needs the compiled route"):
         fv.Solver(compiled=False, memory=1e9)
