@@ -61,7 +61,7 @@ class Audit:
         vectors = np.array([jacobian.weighed(step.first_residual), fields, left])
         sums = np.array([np.square(vectors[:, part]).sum(axis=1) for part in model.slices.values()])
         squares = dict(zip(model.fields, self._comm.allreduce(sums), strict=True))
-        whole = sum(squares.values())
+        whole = np.sum(list(squares.values()), axis=0)
         for name, field in model.fields.items():
             # A user's equation may be in any units, so it is held against its own load.
             load, size, _ = np.sqrt(squares[name] if name in model.own_fields else whole)
