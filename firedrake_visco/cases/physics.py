@@ -98,7 +98,7 @@ def _needed(case: schema.Case) -> list[str]:
     physics = case.model.physics
     if physics in ("solid", "dynamic"):
         laws = [key for key, _ in material_tables(case).values()] or ["material"]
-        densities = [f"{law}.density" for law in laws]
+        densities = [f"{law}.density" for law in sorted(laws, key=lambda key: key == "material")]
         return laws + densities if physics == "dynamic" else laws
     has_conductivity = _is_given(case, "flow.conductivity")
     flow = ["flow"] if has_conductivity else ["flow", "flow.permeability"]
