@@ -31,10 +31,10 @@ SECTIONS = {
     "Your own law": "contract deviator spherical hooke",
     "In your own forms": "StressOperator mandel_strain",
     "Conditions": "Fixed Roller Displacement Traction NormalPressure BodyForce PorePressure PressureChange Head "
-    "Leakage Inflow History",
+    "Leakage Inflow History InitialStress Absolute",
     "Fluids and wells": "PoreSpace Fluid Corey Curve Well Schedule",
     "Models": "Solid DynamicSolid SinglePhase TwoPhase model ScalarField",
-    "Running": "Simulation Sensors Solver Checkpoint result snapshot",
+    "Running": "Simulation Sensors Solver Checkpoint MohrCoulomb result snapshot",
     "Data": "Observations read_observations write_observations join_observations read_points read_series read_log "
     "Log read_egms read_tenv3 Record read_record read_cell_property read_saturation_table saturation_table",
     "Inversion": "InverseProblem Unknown Prior Smoothness TotalVariation Noise estimate fit choose_sensors plan",
@@ -59,6 +59,7 @@ METHODS = {
     "StressOperator": "__call__ strain rest next_state control",
     "model": "add_term parameter add_observable ds divergence",
     "Simulation": "run predict control",
+    "MohrCoulomb": "nearness coulomb_stress",
     "Observations": "select",
     "InverseProblem": "solve taylor_rate loss",
     "Noise": "add_to",

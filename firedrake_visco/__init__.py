@@ -27,14 +27,16 @@ _PUBLIC = {
     "data.eclipse": "read_cell_property read_saturation_table",
     "output.checkpoints": "Checkpoint",
     "data.records": "Record read_record",
-    "conditions": "BodyForce Displacement Fixed Head Inflow Leakage NormalPressure PorePressure PressureChange Roller "
-    "Traction",
+    "conditions": "Absolute BodyForce Displacement Fixed Head Inflow Leakage NormalPressure PorePressure "
+    "PressureChange Roller Traction",
     "history": "History Schedule",
     "flow.pores": "Fluid PoreSpace",
     "flow.saturation_laws": "Corey Curve",
     "flow.single_phase": "SinglePhase",
     "flow.two_phase": "TwoPhase",
     "flow.wells": "Well",
+    "rock.initial_stress": "InitialStress",
+    "recording.failure": "MohrCoulomb",
     "rock.solid": "Solid",
     "rock.dynamic": "DynamicSolid",
     "models.scalar_field": "ScalarField",

@@ -315,6 +315,34 @@ class Leakage(Load):
         return model.drainage_term(markers, 0, resistance=size)
 
 
+class Absolute(Condition):
+    """Takes the initial stress off a side, so that its tractions and normal pressures are whole, and not changes.
+
+    With no load beside it, the side is an open face.
+
+    Args:
+        excavation: A `History`, or any function of the time in s, from 0 to 1: how far the side has gone from the
+            initial stress to its loads. By default it has all the way from the start.
+
+    Example:
+        A column that was under 20 MPa is left with 8 MPa, and rises by its height times 12 MPa over its modulus.
+
+        >>> rock = fv.Elastic(young_modulus=10e9, poisson_ratio=0.25)
+        >>> sides = {"bottom": fv.Fixed(), "top": [fv.NormalPressure(8e6), fv.Absolute()]}
+        >>> column = fv.grid([100.0], [4], geometry="column")
+        >>> model = fv.Solid(column, rock, boundaries=sides, initial_stress=fv.InitialStress(top=20e6))
+        >>> fv.Simulation(model, [0, 1], "top").run().sensors.values.round(9)
+        array([0. , 0.1])
+    """
+
+    key = "absolute"
+
+    def __init__(self, excavation: Factor | None = None) -> None:
+        if isinstance(excavation, History) and not 0 <= excavation.values.min() <= excavation.values.max() <= 1:
+            raise InputError("excavation is the share that has been dug, so its values lie from 0 to 1.")
+        self.history = excavation
+
+
 class Support(Condition):
     """A condition that constrains the displacement."""
 

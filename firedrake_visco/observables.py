@@ -170,6 +170,7 @@ _RESERVED = frozenset(
         *(observable.signal.variable for observable in OBSERVABLES.values()),
         *("time", "date", "x", "y", "z", "station", "quantity", "value", "unit", "sigma"),
         *("drawdown", "subsidence", "compaction", "fiber_strain", "bhp", "stress", "strain", "uplift", "wells"),
+        *("total_stress", "von_mises_stress", "nearness_to_failure", "coulomb_stress_change", "mean_stress"),
     ]
 )
 

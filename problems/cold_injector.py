@@ -34,8 +34,8 @@ def simulation(conductivity=2.5, expansion=1e-5, **solver):
     thermal_stress = -YOUNG / (1 - 2 * POISSON) * expansion * temperature
     model.add_term("thermal stress", thermal_stress * model.divergence(model.test["displacement"]) * model.dx)
     swelling = model.divergence(model.end["displacement"])
-    model.add_observable("mean_stress", YOUNG / (3 - 6 * POISSON) * swelling + thermal_stress, "Pa")
-    return fv.Simulation(model, TIMES, fv.Sensors(POINTS, ["warming", "ux", "mean_stress"]), fv.Solver(**solver))
+    model.add_observable("mean_tension", YOUNG / (3 - 6 * POISSON) * swelling + thermal_stress, "Pa")
+    return fv.Simulation(model, TIMES, fv.Sensors(POINTS, ["warming", "ux", "mean_tension"]), fv.Solver(**solver))
 
 
 def closed_form(radius, time, conductivity=2.5, expansion=1e-5):
@@ -51,7 +51,7 @@ if __name__ == "__main__":
     truth = simulation().run().sensors
     for name, exact in closed_form(POINTS[:, 0], TIMES[-1]).items():
         print(name, truth.values[(truth.quantities == name) & (truth.times == TIMES[-1])], "closed form", exact)
-    observed = fv.Noise({"warming": 0.1, "ux": 2e-6}).add_to(truth.select(truth.quantities != "mean_stress"))
+    observed = fv.Noise({"warming": 0.1, "ux": 2e-6}).add_to(truth.select(truth.quantities != "mean_tension"))
     problem = fv.InverseProblem(simulation(1.5, 3e-5), observed, ["heat.conductivity", "heat.expansion"])
     print("Taylor rate", problem.taylor_rate())
     estimate = problem.solve()

@@ -22,6 +22,10 @@ def conditions_of(table: schema.Boundary) -> list[Any]:
     found: list[Any] = [_load(kind, getattr(table, key), history) for key, kind in kinds.items()]
     if table.displacement is not None:
         found.append(fv.Displacement(**table.displacement.given(), history=history))
+    if table.excavation is not None and table.given().get("absolute") is False:
+        raise InputError("an excavation makes a side absolute. Remove one of the two.")
+    if table.absolute or table.excavation is not None:
+        found.append(fv.Absolute(None if table.excavation is None else _history(table.excavation, "")))
     if table.roller:
         found.append(fv.Roller())
     return found

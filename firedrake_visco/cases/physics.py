@@ -53,6 +53,17 @@ def material_tables(case: schema.Case) -> dict[str, tuple[str, schema.Material]]
     return tables
 
 
+def weighs_by_laws(case: schema.Case) -> bool:
+    """Whether the initial stress takes the densities of the laws' tables, for lack of its own."""
+    return case.initial_stress is not None and case.initial_stress.density is None
+
+
+def _has_weight(case: schema.Case) -> bool:
+    if case.initial_stress is None:
+        return False
+    return not weighs_by_laws(case) or any(law.density is not None for _, law in material_tables(case).values())
+
+
 def _has_pressure_without_flow(case: schema.Case) -> bool:
     return case.model.physics in ("solid", "dynamic") and bool(case.pressure)
 
@@ -71,13 +82,13 @@ def _idle(case: schema.Case) -> Iterator[tuple[str, str]]:
     if case.material is not None and "default" in case.materials:
         yield "material", because("materials.default covers the same cells")
     for key, law in material_tables(case).values():
-        if law.density is not None and case.model.physics != "dynamic":
-            yield f"{key}.density", because("it is only an inertia, and the rock's weight is a model.body_force")
+        if law.density is not None and case.model.physics != "dynamic" and not weighs_by_laws(case):
+            yield f"{key}.density", because("it is only an inertia, or the weight in an [initial_stress]")
         if law.law == "neural-stress" and _is_given(law, "network.isotropic"):
             yield f"{key}.network.isotropic", because("this network sees every component")
     for name, side in case.boundary.items():
         moves = side.displacement is not None and any(side.displacement.given().values())
-        has_load = bool(side.given_except("history", "roller", "displacement"))
+        has_load = bool(side.given_except("history", "roller", "displacement", "absolute", "excavation"))
         if side.history is not None and not moves and not has_load:
             yield f"boundary.{name}.history", because("this side has no load for it to multiply")
     if _is_given(case, "fluid.viscosity") and _is_given(case, "flow.conductivity"):
@@ -91,7 +102,7 @@ def _refused(case: schema.Case) -> set[str]:
     refused = _REFUSED[case.model.physics]
     if _has_pressure_without_flow(case):
         return refused - {*_PRESSURE_KEYS, "model.gravity"}
-    return refused
+    return refused - {"model.gravity"} if _has_weight(case) else refused
 
 
 def _needed(case: schema.Case) -> list[str]:

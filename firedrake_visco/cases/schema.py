@@ -131,6 +131,19 @@ class Model(Table):
     gravity: Annotated[float, measured_in("m/s^2"), Field(ge=0)] = 0.0
 
 
+class InitialStress(Table):
+    top: Modulus = 0.0
+    ratio: Ratio = 1.0
+    density: Annotated[Any, property_in("kg/m^3")] = None
+
+
+class MohrCoulomb(Table):
+    friction: Number
+    cohesion: Pressure = 0.0
+    normal: list[Number] | None = None
+    slip: list[Number] | None = None
+
+
 class Stretch(Table):
     end: Annotated[Duration, Field(gt=0)] | None = None
     steps: Annotated[int, Field(ge=1, le=MAX_STEPS)] | None = None
@@ -260,6 +273,8 @@ _LOAD_KEYS: Any = {key: (_profile(kind), None) for key, kind in boundary_loads()
 class Boundary(create_model("Loads", __base__=Table, **_LOAD_KEYS)):  # type: ignore[misc]
     displacement: Annotated[Motion, BeforeValidator(_by_axis)] | None = None
     roller: bool = False
+    absolute: bool = False
+    excavation: Series[Number] | None = None
     history: Series[Number] | None = None
 
 
@@ -343,6 +358,8 @@ class Case(Table):
     time: Time
     material: Material | None = None
     materials: dict[str, Material] = {}
+    initial_stress: InitialStress | None = None
+    mohr_coulomb: MohrCoulomb | None = None
     pressure: dict[str, RegionPressure] = {}
     flow: Flow | None = None
     fluid: Fluids | None = None

@@ -8,7 +8,7 @@ import numpy as np
 
 import firedrake_visco as fv
 from firedrake_visco.cases import grids, loads, parts, schema
-from firedrake_visco.cases.physics import check_keys, material_tables
+from firedrake_visco.cases.physics import check_keys, material_tables, weighs_by_laws
 from firedrake_visco.cases.source import Source, written_value
 from firedrake_visco.constants import GRAVITY, WATER_DENSITY
 from firedrake_visco.errors import InputError
@@ -68,8 +68,10 @@ class Builder:
                 with source.at("sensors.on"):
                     mesh.boundary(table.on)
         self._check_displacements(case, written, mesh)
+        with source.at("mohr_coulomb"):
+            limit = None if case.mohr_coulomb is None else fv.MohrCoulomb(**case.mohr_coulomb.given())
         with source.at(""):
-            return fv.Simulation(self._model(case, mesh), times, sensors or None, solver)
+            return fv.Simulation(self._model(case, mesh), times, sensors or None, solver, limit=limit)
 
     def _part(self, key: str, table: Any, build: Callable[[], Any]) -> Any:
         """What `build` makes of the `table` under `key`, or what an earlier experiment made of an equal one."""
@@ -110,12 +112,16 @@ class Builder:
         options = parts.values_of(case.model, case, mesh, without=("physics", "damping"))
         options["boundaries"] = boundaries
         options["pressure"] = self._named_parts("pressure", case.pressure, loads.pressure_of)
+        if case.initial_stress is not None:
+            densities = [table.density for _, table in material_tables(case).values()]
+            tables = (case.initial_stress, densities, case.model.gravity)
+            options["initial_stress"] = self._part("initial_stress", tables, partial(_initial_stress, case, mesh))
         if "body_force" in options:
             build = partial(fv.BodyForce, options["body_force"])
             options["body_force"] = self._part("model.body_force", case.model.body_force, build)
         if case.model.physics not in ("solid", "dynamic"):
             return self._porous(case, mesh, material, options)
-        # Without flow, gravity only enters the fluid's weight.
+        # Without flow, gravity only enters the fluid's weight and the initial stress.
         options.pop("gravity", None)
         if case.pressure:
             options |= self._pore_fluid(case, mesh)
@@ -177,6 +183,17 @@ class Builder:
         injected = fluid("fluid.injected", case.fluid.injected, injected_curve)
         resident = fluid("fluid.resident", case.fluid.resident, resident_curve)
         return fv.TwoPhase(mesh, material, pores, injected, resident, capillary_pressure=capillary, **options)
+
+
+def _initial_stress(case: Any, mesh: Any) -> Any:
+    values = parts.values_of(case.initial_stress, case, mesh)
+    tables = material_tables(case)
+    if weighs_by_laws(case) and any(table.density is not None for _, table in tables.values()):
+        if missing := [key for key, table in tables.values() if table.density is None]:
+            raise InputError(f"[{missing[0]}] has no density. Give each law one, or give it here.")
+        densities = {region: parts.values_of(table, case, mesh)["density"] for region, (_, table) in tables.items()}
+        values["density"] = _joined_density(densities)
+    return fv.InitialStress(**values, gravity=case.model.gravity or None)
 
 
 def _with_halved_cells(mesh: Any) -> Any:

@@ -29,6 +29,7 @@ from firedrake_visco.models.hydrostatics import Hydrostatics
 from firedrake_visco.models.model import Model
 from firedrake_visco.models.pressure import Pressures, indicator, prescribed_cells, prescribed_excess
 from firedrake_visco.models.scalar_field import ScalarField
+from firedrake_visco.rock.initial_stress import InitialStress
 from firedrake_visco.rock.skeleton import Dilatation, Skeleton, displacement_field
 from firedrake_visco.rock.supports import check_held
 from firedrake_visco.stress.placement import Material
@@ -91,6 +92,8 @@ class PorousModel(Model):
         integrator: Integrator,
         degree: int | None,
         dilatation: Dilatation | None,
+        initial_stress: InitialStress | None,
+        gravity: float,
     ) -> None:
         cells = Sites(mesh)
         has_gradients = not mesh.is_grid or pores.transport.rank == 2
@@ -124,9 +127,12 @@ class PorousModel(Model):
         self.storage = inputs.function(cells.space(), lambda _: self._pore_inputs.storage())
         self.porosity = None if pores.porosity is None else inputs.cellwise("flow.porosity", pores.porosity)
         if material is not None:
-            self.skeleton = Skeleton(self, material, boundaries, dilatation)
+            self.skeleton = Skeleton(self, material, boundaries, dilatation, initial_stress, gravity)
             check_held(self)
             self.biot_coefficient = inputs.cellwise("flow.biot_coefficient", pores.biot_coefficient)
+        if self.prestress:
+            self.prestress.add_pore_fluid(pores.biot_coefficient, hydrostatics)
+        self.note_if_rigid("initial_stress", initial_stress is not None)
         self.note_if_rigid("model.degree", degree)
         self.note_if_rigid("model.dilatation", dilatation)
         self.note_if_rigid("flow.biot_coefficient", (pores.biot_coefficient != 1).any())
@@ -258,8 +264,8 @@ class PorousModel(Model):
             )
 
     def warnings(self, times: np.ndarray) -> list[str]:
-        """With those of locking, of storage that is counted twice, and of a side that is not hydrostatic."""
-        found = self.skeleton.locking(float(np.ptp(times))) if self.skeleton else []
+        """With the skeleton's, and those of storage that is counted twice, and of a side that is not hydrostatic."""
+        found = self.skeleton.warnings(float(np.ptp(times))) if self.skeleton else []
         storage = self.pores.specific_storage
         if self.skeleton and storage is not None and (largest := storage.max().item()) > LARGEST_FLUID_STORAGE:
             found.append(

@@ -17,6 +17,7 @@ from firedrake_visco.meshes.mesh import Mesh
 from firedrake_visco.models.fields import Variable
 from firedrake_visco.models.pressure import Pressures
 from firedrake_visco.models.scalar_field import ScalarField
+from firedrake_visco.rock.initial_stress import InitialStress
 from firedrake_visco.rock.skeleton import Dilatation
 from firedrake_visco.stress.placement import Material
 
@@ -42,6 +43,7 @@ class SinglePhase(PorousModel):
         initial_head: In m, in place of `initial_pressure`.
         integrator: The flow's rule in time, "backward-euler" or "second-order".
         fields: Each `ScalarField` of your own, by its name.
+        initial_stress: An `InitialStress`. Without one, the rock starts with none.
 
     Example:
         A sealed cubic metre of rigid rock gains a pressure of M times the volume that enters.
@@ -73,6 +75,7 @@ class SinglePhase(PorousModel):
         initial_head: float | None = None,
         integrator: Integrator = "backward-euler",
         fields: Mapping[str, ScalarField] | None = None,
+        initial_stress: InitialStress | None = None,
     ) -> None:
         if fluid.viscosity.variation != "uniform" or fluid.formation_volume_factor.variation != "uniform":
             raise InputError(
@@ -92,6 +95,8 @@ class SinglePhase(PorousModel):
             integrator=integrator,
             degree=degree,
             dilatation=dilatation,
+            initial_stress=initial_stress,
+            gravity=gravity,
         )
         self._mobility, compressibility = self.fluid_properties("fluid", fluid)
         self._potential = self.potential("fluid", self.pressure)

@@ -24,6 +24,7 @@ from firedrake_visco.meshes.mesh import Mesh
 from firedrake_visco.models.fields import Block, Field, Limiter, Variable
 from firedrake_visco.models.pressure import Pressures
 from firedrake_visco.models.scalar_field import ScalarField
+from firedrake_visco.rock.initial_stress import InitialStress
 from firedrake_visco.rock.skeleton import Dilatation
 from firedrake_visco.stress.placement import Material
 from tsfc_kernels import Kernel, Values
@@ -75,6 +76,7 @@ class TwoPhase(PorousModel):
         initial_head: In m, in place of `initial_pressure`.
         integrator: The flow's rule in time, "backward-euler" or "second-order".
         fields: Each `ScalarField` of your own, by its name.
+        initial_stress: An `InitialStress`. Without one, the rock starts with none.
 
     Example:
         A litre enters a cubic metre of rock with a porosity of 0.2, and so fills 0.005 of its pores.
@@ -111,6 +113,7 @@ class TwoPhase(PorousModel):
         initial_head: float | None = None,
         integrator: Integrator = "backward-euler",
         fields: Mapping[str, ScalarField] | None = None,
+        initial_stress: InitialStress | None = None,
     ) -> None:
         if pores.porosity is None:
             raise InputError("Two fluids need flow.porosity.")
@@ -136,6 +139,8 @@ class TwoPhase(PorousModel):
             integrator=integrator,
             degree=degree,
             dilatation=dilatation,
+            initial_stress=initial_stress,
+            gravity=gravity,
         )
         self._initial_saturation = self._fixed_saturation(initial_saturation)
         self._buoyancy = firedrake.Constant(injected.weight(gravity) - resident.weight(gravity))

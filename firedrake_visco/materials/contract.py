@@ -17,11 +17,12 @@ Tensors are float64, in SI units and in Mandel notation. Tension is positive. Th
 | `state_size(components)` | `components` | How many numbers each point carries from one step to the next |
 | `linearity` | `"nonlinear"` | `"affine"` if the step is linear in the increment; `"linear"` if in the state too |
 | `elastic_stress(strain)` | a step from rest with `dt = 0` | The stress with no time to flow |
+| `initial_state(stress)` | the law sees changes | The state after a long time under an `InitialStress` |
 
 | Tensor | Shape | Meaning |
 |---|---|---|
 | `strain_increment` | (points, components) | The change of the strain over the step |
-| `state` | (points, state size) | Given for the step's start, and returned for its end. Zeros are rest |
+| `state` | (points, state size) | Given for the step's start, and returned for its end. Zeros are rest with no stress |
 | `dt` | a number | The step's length in s. A `"linear"` law may get it as a tensor of shape () |
 | `stress` | (points, components) | In Pa: the whole stress, not its increment. Also from `elastic_stress` |
 | `strain` | (points, components) | The strain from rest |
@@ -77,6 +78,7 @@ class PointLaw(torch.nn.Module):
         if hasattr(material, "state_size"):
             size_of: Any = material.state_size
             self.state_size = size_of(components)
+        self.takes_initial_stress = hasattr(material, "initial_state")
         if self.linearity not in LINEARITIES:
             raise InputError(f'linearity is "{self.linearity}", not "linear", "affine" or "nonlinear".')
 
@@ -109,6 +111,14 @@ class PointLaw(torch.nn.Module):
         rest = strain.new_zeros(self.count, self.state_size)
         stress, _ = self.step(strain, rest, 0.0)
         return stress
+
+    def initial_state(self, stress: Tensor) -> Tensor:
+        """The (points, state size) of rock that has long been under a (points, components) stress."""
+        state = self._with_point_values(lambda: self.material.initial_state(stress))
+        if tuple(state.shape) != (self.count, self.state_size):
+            name = type(self.material).__name__
+            raise InputError(f"{name}.initial_state must return {(self.count, self.state_size)}, not {state.shape}.")
+        return state
 
     def identity(self, size: int) -> Tensor:
         """An identity matrix on the law's device."""

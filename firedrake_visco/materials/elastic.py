@@ -132,6 +132,10 @@ class Elastic(Isotropic):
         stress = state + self.elastic_stress(strain_increment)
         return stress, stress
 
+    def initial_state(self, stress: Tensor) -> Tensor:
+        """The state is the stress."""
+        return stress
+
 
 class Anisotropic(torch.nn.Module):
     """Elasticity with any symmetric, positive definite stiffness: σ = C ε.
@@ -183,3 +187,7 @@ class Anisotropic(torch.nn.Module):
         """The state is the stress. All tensors are (points, components)."""
         stress = state + self.elastic_stress(strain_increment)
         return stress, stress
+
+    def initial_state(self, stress: Tensor) -> Tensor:
+        """The state is the stress."""
+        return stress

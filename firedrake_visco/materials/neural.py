@@ -79,6 +79,10 @@ class Neural(Learned):
         self.check_components(components)
         return self.classical.state_size(components)
 
+    def initial_state(self, stress: Tensor) -> Tensor:
+        """That of the classical law."""
+        return self.classical.initial_state(stress)
+
     def rate_factors(self, stress: Tensor) -> Tensor:
         """How many times faster than in the classical law each branch relaxes.
 

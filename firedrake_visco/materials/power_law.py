@@ -98,6 +98,10 @@ class PowerLaw(Isotropic):
         stress = spherical(state) + 3 * bulk * spherical(strain_increment) + end_deviator(end_log_step)
         return stress, stress
 
+    def initial_state(self, stress: Tensor) -> Tensor:
+        """The state is the stress."""
+        return stress
+
 
 def _mean_rate_over_end_rate(log_ratio: Tensor) -> Tensor:
     """The mean rate of relaxation in a step over that at its end, from x = ln(start rate / end rate).

@@ -41,6 +41,10 @@ class Branched(Isotropic):
         """One stress for each branch."""
         return self.branch_count * components
 
+    def initial_state(self, stress: Tensor) -> Tensor:
+        """The first branch holds it all: that is the lasting spring, where there is one."""
+        return torch.nn.functional.pad(stress, (0, (self.branch_count - 1) * stress.shape[-1]))
+
     def step(
         self, strain_increment: Tensor, state: Tensor, dt: float, rate_factor: Callable[[Tensor], Tensor] | None = None
     ) -> tuple[Tensor, Tensor]:
@@ -318,6 +322,13 @@ class Burgers(Branched):
         fast_share = (fast_rate - kelvin_rate) / root_difference
         return [(shear_modulus * fast_share, fast_rate), (shear_modulus * (1 - fast_share), slow_rate)]
 
+    def initial_state(self, stress: Tensor) -> Tensor:
+        """The transient is over, so the branches share the deviator as their viscosities Gᵢ / rateᵢ."""
+        (fast_modulus, fast_rate), (slow_modulus, slow_rate) = self.spectrum(self.moduli()[1], stress)
+        slow_share = slow_modulus * fast_rate / (slow_modulus * fast_rate + fast_modulus * slow_rate)
+        slow_stress = slow_share * deviator(stress)
+        return torch.cat([stress - slow_stress, slow_stress], dim=-1)
+
 
 class KelvinVoigt(Isotropic):
     """A spring and a dashpot side by side, in shear: s = 2G e + 2η e′.
@@ -358,6 +369,10 @@ class KelvinVoigt(Isotropic):
     def state_size(self, components: int) -> int:
         """The spring's stress; at second order also the last step's mean strain rate and its length."""
         return components if self.integrator == "backward-euler" else 2 * components + 1
+
+    def initial_state(self, stress: Tensor) -> Tensor:
+        """The spring holds it all."""
+        return torch.nn.functional.pad(stress, (0, self.state_size(stress.shape[-1]) - stress.shape[-1]))
 
     def step(self, strain_increment: Tensor, state: Tensor, dt: float) -> tuple[Tensor, Tensor]:
         """Second order is BDF2, which unlike the trapezoidal rule does not ring after a kink in the strain.

@@ -58,6 +58,9 @@ class Model:
     # The laws at the Gauss points, and their output and input in the terms.
     operator: StressOperator | None = None
     stress: Expr
+    # The initial stress on the mesh; and the Biot coefficient with the change of the pressure that loads the rock.
+    prestress: Any = None
+    pore_pressure: tuple[Expr, Expr] | None = None
     strain_increment: Expr
     # False where the Jacobian is symmetric only by chance, as at rest, and is then no fit for Cholesky.
     can_be_symmetric = True
@@ -240,12 +243,15 @@ class Model:
         at_rest = ufl.replace(expression, {self.history[0]: rest, self.increment: ufl.zero(*rest.ufl_shape)})
         self.variables[name] = Variable(expression - at_rest)
 
-    def add_loads(self, boundaries: Boundaries, acts_on: str, kind: Any = Load) -> None:
-        """Add the term of each load of that `kind` on the field that it `acts_on`."""
-        for key, name, load in conditions(self.mesh, boundaries, kind):
+    def add_loads(self, boundaries: Boundaries, acts_on: str, factors: Mapping[str, Expr] | None = None) -> None:
+        """Add the term of each load on the field that it `acts_on`, times the factor of its side if that has one."""
+        for key, name, load in conditions(self.mesh, boundaries, Load):
             if load.acts_on == acts_on:
                 self.geometry.check_has_area(key, name)
-                self.declare_term(key, load.term(self, self.mesh.boundary(name), self.inputs.load(key, load)))
+                size = self.inputs.load(key, load)
+                if factors and name in factors:
+                    size = factors[name] * size
+                self.declare_term(key, load.term(self, self.mesh.boundary(name), size))
 
     def refuse_foreign(self, boundaries: Boundaries) -> None:
         """Refuse a condition on a field that this model lacks."""

@@ -9,6 +9,7 @@ from firedrake_visco.models.model import Model
 FIELD_SIZE = 50.0
 LARGEST_STRAIN = 0.05
 SOFTEST_MODULUS = 1e4
+SMALLEST_COVER = 1e3
 LARGEST_PERMEABILITY = 1e-6
 LARGEST_CONDUCTIVITY = 0.5
 
@@ -27,6 +28,8 @@ def implausible_properties(model: Model) -> list[str]:
             found.append(
                 f'{key} is {least:g} Pa, far softer than any rock. A bare number is SI: was "{least:g} GPa" meant?'
             )
+        if key == "initial_stress.top" and least < SMALLEST_COVER:
+            found.append(f'{key} is {least:g} Pa, next to nothing. A bare number is SI: was "{least:g} MPa" meant?')
         if key == "flow.permeability" and most > LARGEST_PERMEABILITY:
             found.append(f'{key} is {most:g} m², far above any rock. A bare number is SI: was "{most:g} mD" meant?')
         if key == "flow.conductivity" and most > LARGEST_CONDUCTIVITY:

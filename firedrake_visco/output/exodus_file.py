@@ -41,18 +41,25 @@ class ExodusFile:
         self._dataset: netCDF4.Dataset | None = None
         self._names: list[list[str]] | None = None
         self._count = count
+        # Those of a file that goes on. One from an earlier release has fewer, and keeps to them.
+        self._stored: list[list[str]] | None = None
         if not count:
             self._start([], [])
         elif _times_in(path) < count:
             raise InputError(f"{path} lacks times that the checkpoint counts on. Start again, without resuming.")
+        else:
+            self._stored = _names_in(path)
 
     def append(self, time: float, names: list[list[str]], blocks: Iterable[Block]) -> None:
         """Add a time. `names` holds two lists: the variables on nodes, and those in cells."""
+        if self._stored is not None and all(set(old) <= set(new) for old, new in zip(self._stored, names, strict=True)):
+            names = self._stored
+            blocks = (block for block in blocks if block.name in names[block.location])
         nodal, cells = names
         if self._names is None:
             if not self._count:
                 self._start(nodal, cells)
-            self._names = names
+            self._names = self._stored or names
         if set(nodal) != set(self._names[ON_NODES]) or set(cells) != set(self._names[IN_CELLS]):
             raise InputError(
                 f"{self._path}: the fields at time {time:g} differ from the first time's. "
@@ -101,6 +108,13 @@ def _times_in(path: Path) -> int:
             return len(dataset.dimensions["time_step"])
     except (OSError, KeyError):
         return 0
+
+
+def _names_in(path: Path) -> list[list[str]]:
+    with netCDF4.Dataset(path.absolute()) as dataset:
+        dataset.set_auto_maskandscale(False)
+        keys = ("name_nod_var", "name_elem_var")
+        return [netCDF4.chartostring(dataset[key][:]).tolist() if key in dataset.variables else [] for key in keys]
 
 
 def _describe(dataset: netCDF4.Dataset) -> None:

@@ -14,6 +14,7 @@ from firedrake_visco.output.exodus import ExodusWriter
 from firedrake_visco.recording.probe import Probe
 from firedrake_visco.recording.restart import Restart
 from firedrake_visco.recording.snapshot import Snapshot, cell_properties
+from firedrake_visco.recording.stresses import Stresses
 from firedrake_visco.recording.well_log import WellGauges, WellLog
 from firedrake_visco.stepping.loop import TimeLevel, TimeLoop
 from firedrake_visco.storage import FilePath
@@ -30,6 +31,7 @@ class Recorder:
     def __init__(
         self,
         loop: TimeLoop,
+        stresses: Stresses,
         gauges: Observations | None,
         probe: Probe | None,
         wells: WellGauges | None,
@@ -39,6 +41,7 @@ class Recorder:
     ) -> None:
         check_every(every)
         self._loop = loop
+        self._stresses = stresses
         self._probe = probe
         self._every = every
         self._checkpoint = checkpoint
@@ -63,7 +66,7 @@ class Recorder:
             return
         self.wells.add(level)
         if self._loop.given[level.number]:
-            snapshot = Snapshot(self._loop, level)
+            snapshot = Snapshot(self._loop, self._stresses, level)
             if self._probe:
                 self._probe.read(level.interval, level.state.history[0], self._readings[self.row])
             if self._writer and (self.row % self._every == 0 or self.row == self._rows[-1]):

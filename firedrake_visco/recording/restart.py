@@ -82,6 +82,8 @@ class Restart:
             for part in (item.times, item.values)
         ]
         series += self._own_parts(weights)
+        if model.prestress:
+            series.append(model.mesh.comm.allreduce(model.prestress.forces[None] @ weights**2))
         return np.vstack(
             [sums.reshape(-1, 2), *([part @ np.cos(np.arange(len(part))), np.linalg.norm(part)] for part in series)]
         )

@@ -20,10 +20,12 @@ from firedrake_visco.models.model import Model
 from firedrake_visco.models.plausibility import implausible_properties, implausible_strain
 from firedrake_visco.output.checkpoints import Checkpoint
 from firedrake_visco.recording.audit import Audit, skipped_events
+from firedrake_visco.recording.failure import MohrCoulomb
 from firedrake_visco.recording.probe import Probe
 from firedrake_visco.recording.recorder import Recorder
 from firedrake_visco.recording.sensors import gauges_of
 from firedrake_visco.recording.snapshot import Snapshot
+from firedrake_visco.recording.stresses import Stresses
 from firedrake_visco.recording.survey import Survey
 from firedrake_visco.recording.well_log import WellGauges
 from firedrake_visco.runtime.interrupts import deferred_interrupts
@@ -67,6 +69,7 @@ class Simulation:
         times: In s, rising, at any spacing. The model is at rest at the first.
         sensors: A boundary's name, points, `Sensors`, or a list of those.
         solver: A `Solver`, which says how each step is solved.
+        limit: A `MohrCoulomb`, by which the file of fields judges the stress.
 
     Attributes:
         model, times: As given.
@@ -82,7 +85,15 @@ class Simulation:
         array([ 0.    , -0.0083, -0.015 ])
     """
 
-    def __init__(self, model: Model, times: ArrayLike, sensors: Any = None, solver: Solver | None = None) -> None:
+    def __init__(
+        self,
+        model: Model,
+        times: ArrayLike,
+        sensors: Any = None,
+        solver: Solver | None = None,
+        *,
+        limit: MohrCoulomb | None = None,
+    ) -> None:
         self.model = model
         self.comm = model.mesh.comm
         # The parameters that a case sets for this simulation alone, which no unknown of that key replaces.
@@ -95,6 +106,8 @@ class Simulation:
         self._probe = None if self._gauges is None else Probe(model, self._loop.step.inputs, self._gauges)
         self.times = self._loop.times[self._loop.given]
         self._warnings = model.warnings(self.times) + implausible_properties(model) + skipped_events(self._loop)
+        self._stresses = Stresses(self._loop, limit)
+        self._warnings += self._stresses.warnings
         self._warn(self._warnings)
 
     @property
@@ -134,7 +147,7 @@ class Simulation:
         with (
             self._taping(),
             closing(
-                Recorder(self._loop, self._gauges, self._probe, self._wells, fields, every, checkpoint)
+                Recorder(self._loop, self._stresses, self._gauges, self._probe, self._wells, fields, every, checkpoint)
             ) as recorder,
             progress_bar("Step", len(self.times) - 1, progress and self.comm.rank == 0) as report,
             deferred_interrupts(self.comm) as is_interrupted,
@@ -239,7 +252,7 @@ class Simulation:
         return Result(
             sensors=recorder.sensors(),
             wells=recorder.wells.records(),
-            final=Snapshot(self._loop, recorder.level),
+            final=Snapshot(self._loop, self._stresses, recorder.level),
             degrees_of_freedom=self.model.space.dim(),
             linear_iterations=tally.iterations / max(tally.solves, 1),
             seconds=time.perf_counter() - began,

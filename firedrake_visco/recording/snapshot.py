@@ -9,9 +9,9 @@ import numpy as np
 
 from firedrake_visco.autograd import to_array
 from firedrake_visco.keys import is_under
-from firedrake_visco.materials.mandel import SHEAR_SCALE
 from firedrake_visco.materials.properties import Property
 from firedrake_visco.models.model import Model
+from firedrake_visco.recording.stresses import Stresses, as_tensor
 from firedrake_visco.stepping.loop import TimeLevel, TimeLoop
 from tsfc_kernels import Values
 
@@ -22,11 +22,14 @@ class Snapshot:
     Attributes:
         time: In s.
         stress, strain: (points, 6) at this rank's Gauss points, as the tensor components xx, yy, zz, xy, yz, xz.
-            Tension is positive. The stress, in Pa, is the law's: with a pore fluid, the effective one.
+            Tension is positive. The stress, in Pa, is the law's: with a pore fluid, the effective one, σ + b p I. It
+            includes the initial stress, if the model has one; otherwise all stresses are changes.
+        total_stress, terzaghi_stress: Likewise σ; and σ + p I, which decides whether rock fails.
         points: (points, dimension), where those lie.
     """
 
-    def __init__(self, loop: TimeLoop, level: TimeLevel) -> None:
+    def __init__(self, loop: TimeLoop, stresses: Stresses, level: TimeLevel) -> None:
+        self._stresses = stresses
         self.time = float(loop.times[level.number])
         self._loop = loop
         self._model = loop.model
@@ -49,12 +52,22 @@ class Snapshot:
     @cached_property
     def strain(self) -> np.ndarray:
         """The total strain."""
-        return _tensor(self._loop.step.strain(self._level.state.history[0]))
+        return as_tensor(self._loop.step.strain(self._level.state.history[0]))
 
     @cached_property
     def stress(self) -> np.ndarray:
         """The material's stress. With a pore fluid, that is the effective stress."""
-        return np.zeros_like(self.strain) if self._level.stress is None else _tensor(self._level.stress)
+        return self._stresses.effective(self._level)
+
+    @cached_property
+    def total_stress(self) -> np.ndarray:
+        """That of the rock and its fluid together."""
+        return self._stresses.total(self._level)
+
+    @cached_property
+    def terzaghi_stress(self) -> np.ndarray:
+        """The total stress, with the whole pore pressure taken off its compression."""
+        return self._stresses.terzaghi(self._level)
 
     def for_paraview(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         """The fields at the nodes, and those in the cells."""
@@ -63,7 +76,7 @@ class Snapshot:
         shown = {name: field for name, field in model.fields.items() if field.is_shown}
         cells = {name: values[model.slices[name]] for name, field in shown.items() if not field.degree}
         if model.operator is not None:
-            cells |= {"stress": self._gauss.cell_means(self.stress), "strain": self._gauss.cell_means(self.strain)}
+            cells |= self._stresses.in_cells(self._level) | {"strain": self._gauss.cell_means(self.strain)}
         return {name: self[name] for name, field in shown.items() if field.degree}, cells
 
     @property
@@ -106,7 +119,3 @@ def _properties(model: Model) -> Iterator[tuple[str, Any, np.ndarray]]:
             yield name, cells, model.gauss().cell_means(at_points)
         else:
             yield name, cells, values[model.inputs.cells.entries(quantity).numpy()]
-
-
-def _tensor(mandel: np.ndarray) -> np.ndarray:
-    return np.pad(mandel, [(0, 0), (0, 6 - mandel.shape[1])]) / SHEAR_SCALE

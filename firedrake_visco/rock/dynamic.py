@@ -16,6 +16,7 @@ from firedrake_visco.meshes.mesh import Mesh
 from firedrake_visco.models.inputs import Follows
 from firedrake_visco.models.pressure import Pressures
 from firedrake_visco.models.scalar_field import ScalarField
+from firedrake_visco.rock.initial_stress import InitialStress
 from firedrake_visco.rock.skeleton import Dilatation
 from firedrake_visco.rock.solid import DryModel
 from firedrake_visco.stress.placement import Material
@@ -41,6 +42,7 @@ class DynamicSolid(DryModel):
         fluid_weight: ρ g in N/m³, which turns a head into a pressure.
         initial_head: In m. Without it, heads are changes.
         fields: Each `ScalarField` of your own, by its name.
+        initial_stress: An `InitialStress`. Without one, the rock starts with none.
 
     Example:
         A column with no support falls freely: by g t² / 2.
@@ -70,11 +72,13 @@ class DynamicSolid(DryModel):
         fluid_weight: float = WATER_WEIGHT,
         initial_head: float | None = None,
         fields: Mapping[str, ScalarField] | None = None,
+        initial_stress: InitialStress | None = None,
     ) -> None:
         if not 0 <= spectral_radius <= 1:
             raise InputError(f"spectral_radius must lie between 0 and 1, but is {spectral_radius:g}.")
         self.spectral_radius = spectral_radius
-        super().__init__(mesh, material, boundaries, degree, dilatation, fields, levels=4 if spectral_radius < 1 else 3)
+        levels = 4 if spectral_radius < 1 else 3
+        super().__init__(mesh, material, boundaries, degree, dilatation, fields, initial_stress, levels)
         self.density = Property(density, "density", "kg/m^3")
         self.mass_damping = Property(mass_damping, "mass_damping", "1/s", NON_NEGATIVE)
 

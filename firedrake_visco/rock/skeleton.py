@@ -7,7 +7,7 @@ import torch
 import ufl
 from ufl.core.expr import Expr
 
-from firedrake_visco.conditions import BodyForce, Boundaries
+from firedrake_visco.conditions import Absolute, BodyForce, Boundaries, conditions
 from firedrake_visco.errors import InputError
 from firedrake_visco.geometry.geometry import geometry_of
 from firedrake_visco.geometry.sites import node_positions
@@ -15,6 +15,7 @@ from firedrake_visco.materials.mandel import deviator, spherical
 from firedrake_visco.meshes.mesh import Mesh
 from firedrake_visco.models.fields import Block, Field
 from firedrake_visco.models.model import Model
+from firedrake_visco.rock.initial_stress import InitialStress, Prestress
 from firedrake_visco.rock.supports import add_supports
 from firedrake_visco.stress.operator import StressOperator
 from firedrake_visco.stress.placement import Material
@@ -47,7 +48,15 @@ def _is_simplex(mesh: Mesh) -> bool:
 class Skeleton:
     """Joins a material and its supports to a model's displacement field."""
 
-    def __init__(self, model: Model, material: Material, boundaries: Boundaries, dilatation: Dilatation | None) -> None:
+    def __init__(
+        self,
+        model: Model,
+        material: Material,
+        boundaries: Boundaries,
+        dilatation: Dilatation | None,
+        initial_stress: InitialStress | None,
+        gravity: float = 0.0,
+    ) -> None:
         mesh = model.mesh
         self._model = model
         self.boundaries = boundaries
@@ -67,6 +76,9 @@ class Skeleton:
         model.strain_increment = self.strain(model.change["displacement"])
         model.stress = self.operator(model.strain_increment, self.operator.rest(), model.inputs.dt)
         add_supports(model, boundaries)
+        if initial_stress is not None:
+            model.prestress = Prestress(model, initial_stress, gravity)
+            model.prestress.check_supports(boundaries)
 
     def add_forces(self, body_force: Any) -> None:
         """div σ + f = 0, as the virtual work of the stress less that of the loads."""
@@ -76,10 +88,27 @@ class Skeleton:
             load = body_force if isinstance(body_force, BodyForce) else BodyForce(body_force)
             power = ufl.dot(model.inputs.load("model.body_force", load), model.test["displacement"])
             model.declare_term("model.body_force", -power * model.geometry.dx(2 * self.degree + 1))
-        model.add_loads(self.boundaries, "displacement")
+        if model.prestress:
+            model.declare_term("initial stress", model.prestress.term(self.work))
+        model.add_loads(self.boundaries, "displacement", self._open_sides())
+
+    def _open_sides(self) -> dict[str, Expr]:
+        """Add ∫ e σ₀ n · v on each absolute side, and give its share e that has been excavated."""
+        model = self._model
+        shares = {}
+        for key, name, condition in conditions(model.mesh, self.boundaries, Absolute):
+            if model.prestress is None:
+                raise InputError(f"{key} takes the initial stress off a side, but the model has none. Give one.")
+            if name in shares:
+                raise InputError(f"{key} is given twice. Keep one.")
+            shares[name] = model.inputs.scaled(key, ufl.as_ufl(1), condition.history)
+            traction = shares[name] * model.prestress.total * model.geometry.normal
+            model.declare_term(key, ufl.dot(traction, model.test["displacement"]) * self.ds(model.mesh.boundary(name)))
+        return shares
 
     def add_pore_pressure(self, biot_coefficient: Expr, pressure: Expr) -> None:
         """The total stress is σ − b p I (Biot, 1941)."""
+        self._model.pore_pressure = (biot_coefficient, pressure)
         swelling = self._model.geometry.divergence(self._model.test["displacement"])
         self._model.declare_term("pore pressure", -biot_coefficient * pressure * swelling * self.operator.dx)
 
@@ -95,7 +124,12 @@ class Skeleton:
         """The virtual work of a Mandel stress."""
         return ufl.inner(stress, self.strain(self._model.test["displacement"])) * self.operator.dx
 
-    def locking(self, duration: float) -> list[str]:
+    def warnings(self, duration: float) -> list[str]:
+        """Of the elements, and of the initial stress, in a run of that many seconds."""
+        prestress = self._model.prestress
+        return self._locking(duration) + (prestress.warnings(self.boundaries, duration) if prestress else [])
+
+    def _locking(self, duration: float) -> list[str]:
         """A warning if the rock ends up nearly incompressible, on elements that cannot follow it there."""
         law = self.operator.law
         mesh = self._model.mesh

@@ -15,6 +15,7 @@ from firedrake_visco.models.hydrostatics import Hydrostatics
 from firedrake_visco.models.model import Model
 from firedrake_visco.models.pressure import Pressures, prescribed_cells, prescribed_excess
 from firedrake_visco.models.scalar_field import ScalarField
+from firedrake_visco.rock.initial_stress import InitialStress
 from firedrake_visco.rock.skeleton import Dilatation, Skeleton, displacement_field
 from firedrake_visco.rock.supports import check_held
 from firedrake_visco.stress.placement import Material
@@ -31,11 +32,12 @@ class DryModel(Model):
         degree: int | None,
         dilatation: Dilatation | None,
         fields: Mapping[str, ScalarField] | None,
+        initial_stress: InitialStress | None,
         levels: int = 1,
     ) -> None:
         super().__init__(mesh, {"displacement": displacement_field(mesh, degree)}, fields, levels)
         self.refuse_foreign(boundaries)
-        self.skeleton = Skeleton(self, material, boundaries, dilatation)
+        self.skeleton = Skeleton(self, material, boundaries, dilatation, initial_stress)
 
     def add_pressure(
         self, pressure: Pressures, biot_coefficient: Value, fluid_weight: float, initial_head: float | None
@@ -47,6 +49,8 @@ class DryModel(Model):
         excess = prescribed_excess(self, pressure, differentiable=True)
         coefficient = Property(biot_coefficient, "biot_coefficient", "", FRACTION)
         self.skeleton.add_pore_pressure(self.inputs.cellwise("flow.biot_coefficient", coefficient), excess)
+        if self.prestress:
+            self.prestress.add_pore_fluid(coefficient, self.hydrostatics)
         self.variables["head"] = Variable(excess / weight, self.hydrostatics.head)
 
     def jumps(self, start: float) -> list[float]:
@@ -60,8 +64,8 @@ class DryModel(Model):
         return [start, *times] if is_on_at_start else times
 
     def warnings(self, times: np.ndarray) -> list[str]:
-        """With that of locking."""
-        return self.skeleton.locking(float(np.ptp(times))) + super().warnings(times)
+        """With the skeleton's."""
+        return self.skeleton.warnings(float(np.ptp(times))) + super().warnings(times)
 
 
 class Solid(DryModel):
@@ -79,6 +83,7 @@ class Solid(DryModel):
         fluid_weight: ρ g in N/m³, which turns a head into a pressure.
         initial_head: In m. Without it, heads are changes.
         fields: Each `ScalarField` of your own, by its name.
+        initial_stress: An `InitialStress`. Without one, the rock starts with none.
 
     Example:
         A head that falls by 10 m compacts a column by its height times ρ g Δh over the constrained modulus.
@@ -105,8 +110,9 @@ class Solid(DryModel):
         fluid_weight: float = WATER_WEIGHT,
         initial_head: float | None = None,
         fields: Mapping[str, ScalarField] | None = None,
+        initial_stress: InitialStress | None = None,
     ) -> None:
-        super().__init__(mesh, material, boundaries, degree, dilatation, fields)
+        super().__init__(mesh, material, boundaries, degree, dilatation, fields, initial_stress)
         check_held(self)
         self.skeleton.add_forces(body_force)
         if pressure:

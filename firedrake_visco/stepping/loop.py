@@ -21,7 +21,7 @@ from firedrake_visco.stepping.compiled_step import CompiledStep
 from firedrake_visco.stepping.memory import footprint
 from firedrake_visco.stepping.step import State, Step, StepRecord
 from firedrake_visco.stepping.trajectory import Recomputed, Spilled, Stored, Stretch
-from firedrake_visco.sweep import Sweep
+from firedrake_visco.sweep import Dependent, Sweep
 
 SUDDEN_SHARE = 1e-8
 MAX_CUTS = 10
@@ -124,7 +124,10 @@ class TimeLoop:
                 change = self.step.tangent(record, change)
             visit(stretch[0], stretch[1][-1], change.history[0])
 
-        with self._sweeping(Sweep(parameters, directions), "Tangent"):
+        sweep = Sweep(parameters, directions)
+        with self._sweeping(sweep, "Tangent"):
+            if initial := self._initial_material(sweep):
+                change.material[:] = initial.changes
             trajectory.forwards(self._run, rest, carry)
 
     def adjoint(
@@ -147,6 +150,9 @@ class TimeLoop:
 
         with self._sweeping(sweep, "Adjoint"):
             trajectory.backwards(self._run, rest, carry_back)
+            if initial := self._initial_material(sweep):
+                initial.cotangent += cotangent.material
+                initial.close()
         return self.model.mesh.comm.allreduce(sweep.gradient)
 
     def trials(self, intervals: Sequence[Interval], increment: np.ndarray) -> list[np.ndarray]:
@@ -158,6 +164,13 @@ class TimeLoop:
                 loads = self.step.trial_residual(rest, interval, 0 * increment)
                 found += [loads, self.model.constraints.increment(rest.history[0])]
             return [*found, self.step.trial_residual(rest, intervals[-1], increment) - loads]
+
+    def _initial_material(self, sweep: Sweep) -> Dependent | None:
+        """The laws' state at rest, if it depends on the sweep's parameters."""
+        if self.model.prestress is None:
+            return None
+        initial = Dependent(self.model.prestress.rest_state(), sweep)
+        return initial if initial.active else None
 
     def _new_step(self, solver: Solver) -> Step:
         changes = int(np.count_nonzero(np.diff(self.lengths)))

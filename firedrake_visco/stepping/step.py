@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from firedrake_visco.autograd import to_array
 from firedrake_visco.history import Interval
 from firedrake_visco.models.model import Model
 from firedrake_visco.solvers.linear_solver import LinearSolver, Tally
@@ -79,6 +80,8 @@ class Step(ABC):
         history[0] = fields
         if self.model.operator is None:
             return State(history, np.zeros((0, 0)))
+        if self.model.prestress:
+            return State(history, to_array(self.model.prestress.rest_state()))
         law = self.model.operator.law
         return State(history, np.zeros((law.count, law.state_size)))
 

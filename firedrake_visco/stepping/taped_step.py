@@ -92,8 +92,9 @@ class TapedStep(Step):
         return self.trial_residual(record.start, record.interval, record.increment)
 
     def functions(self, state: State, parameters: TapedParameters | None = None) -> Functions:
-        """A state from which to start a tape that follows these `parameters`."""
+        """Any state; or that of rest, from which to start a tape that follows these `parameters`."""
         model = self.model
+        is_prestressed_start = parameters is not None and model.prestress is not None
         parameters = parameters or TapedParameters([], model.inputs.parameters.values())
         history = [firedrake.Function(model.space) for _ in state.history]
         for function, values in zip(history, state.history, strict=True):
@@ -101,6 +102,8 @@ class TapedStep(Step):
         material = field = None
         if operator := model.operator:
             material = operator.function(state.material)
+            if is_prestressed_start:
+                material = parameters.function(material.function_space(), model.prestress.rest_state)
             if set(parameters.chosen) & set(operator.law.parameters()):
                 field = ParameterField(parameters, operator.parts, operator.points)
         return Functions(history, material, parameters, field, {})

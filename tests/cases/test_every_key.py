@@ -43,7 +43,7 @@ inversion.max_iterations = 30
 }
 FITTING = {"observations", "unknowns", "inversion", "validation"}
 # How a case is solved and written must not change its result. The others hold whole cases, or only name things.
-PASSED_OVER = {"solver", "output", "experiments", "forecast", "format", "regions"}
+PASSED_OVER = {"solver", "output", "experiments", "mohr_coulomb", "forecast", "format", "regions"}
 # The tables in which these differ from the cases above. Each key that is taken may compile a new model.
 OWN_TABLES = {"inertia": {"model"}, "two fluids": {"flow", "fluid"}}
 NAMES = {"boundary": "top", "wells": "well", "pressure": "upper", "materials": "upper"}
@@ -82,6 +82,8 @@ def outcome(path):
     (simulation,) = case.simulations
     result = simulation.run()
     shown = [result.sensors.values, *(column for well in result.wells.values() for column in well.values())]
+    if simulation.model.laws:
+        shown.append(result.final.stress.ravel())
     if "head" in simulation.model.observables:
         gauge = fv.Observations(np.ones(1), np.array([[0.9]]), np.array(["head"]), np.zeros(1))
         shown.append(simulation.predict(gauge).values)
@@ -114,6 +116,7 @@ def test_no_key_is_ignored_in_silence(name, tmp_path, caplog):
                 continue
             felt += not is_same(before, after)
             is_named = any(".".join(path[:depth]) in caplog.text for depth in range(2, len(path) + 1))
+            is_named |= f"{path[0]} has no effect" in caplog.text
             if is_same(before, after) and not (is_named and "has no effect" in caplog.text):
                 ignored.append(f"{key} = {value}")
             break

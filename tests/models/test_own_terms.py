@@ -24,7 +24,7 @@ def test_the_cold_injector_meets_its_closed_form_and_has_its_gradient():
     centers = simulation.model.mesh.cell_centers[:, 0]
     radii = centers[np.abs(centers[:, None] - cold_injector.POINTS[:, 0]).argmin(axis=0)]
     warming = cold_injector.closed_form(radii, cold_injector.TIMES[-1])["warming"]
-    assert series(sensors, "mean_stress")[-1] == pytest.approx(-2 * 20e9 * 1e-5 * warming / 2.25, rel=0.01)
+    assert series(sensors, "mean_tension")[-1] == pytest.approx(-2 * 20e9 * 1e-5 * warming / 2.25, rel=0.01)
     assert taylor_rate(simulation, ["heat.conductivity", "heat.expansion"]) > 1.9
 
 

@@ -1,0 +1,107 @@
+"""The stresses that follow from a law's: with the initial one, and with the pore pressure."""
+
+from functools import cached_property
+
+import firedrake
+import numpy as np
+import ufl
+
+from firedrake_visco.autograd import to_array
+from firedrake_visco.errors import InputError
+from firedrake_visco.materials.mandel import SHEAR_SCALE
+from firedrake_visco.recording.failure import MohrCoulomb, mean_stress, von_mises_stress
+from firedrake_visco.stepping.loop import TimeLevel, TimeLoop
+from tsfc_kernels import Kernel, Values
+
+
+class Stresses:
+    """All are (points, 6) tensor components at this rank's Gauss points. The `limit` is what output judges them by."""
+
+    def __init__(self, loop: TimeLoop, limit: MohrCoulomb | None) -> None:
+        self._loop = loop
+        self._model = loop.model
+        self.limit = limit
+        self.warnings: list[str] = []
+        if limit is None:
+            return
+        if not isinstance(limit, MohrCoulomb):
+            raise InputError(f"limit is {limit!r}. Give a MohrCoulomb.")
+        self._model.gauss()
+        if self._model.prestress is None and limit.normal is None:
+            raise InputError("The nearness to a Mohr-Coulomb limit needs an initial stress. Give one, or a normal.")
+        if self._model.prestress is None and limit.cohesion:
+            self.warnings.append("mohr_coulomb.cohesion has no effect, as there is no initial stress. Remove it.")
+
+    def effective(self, level: TimeLevel | None) -> np.ndarray:
+        """The law's stress, with the initial one. A level of None is rest."""
+        prestress = self._model.prestress
+        if level is None or level.number == 0 or level.stress is None:
+            if prestress is None:
+                return np.zeros((len(self._model.gauss().cells), 6))
+            return as_tensor(to_array(prestress.effective()))
+        if prestress is None:
+            return as_tensor(level.stress)
+        return as_tensor(level.stress + to_array(prestress.effective() - prestress.seen()))
+
+    def in_cells(self, level: TimeLevel) -> dict[str, np.ndarray]:
+        """Each cell's mean stress, and what that means, by their names in `fields.exo`."""
+        means = self._model.gauss().cell_means
+        stress = means(self.effective(level))
+        found = {"stress": stress, "mean_stress": mean_stress(stress), "von_mises_stress": von_mises_stress(stress)}
+        if self._model.pore_pressure is not None:
+            found["total_stress"] = means(self.total(level))
+        if self.limit is None:
+            return found
+        terzaghi = means(self.terzaghi(level))
+        if self._model.prestress is not None:
+            found["nearness_to_failure"] = self.limit.nearness(terzaghi)
+        if self.limit.normal is not None:
+            at_rest = self.limit.coulomb_stress(means(self.terzaghi(None)))
+            found["coulomb_stress_change"] = self.limit.coulomb_stress(terzaghi) - at_rest
+        return found
+
+    def pore_pressure(self, level: TimeLevel | None) -> tuple[np.ndarray, np.ndarray]:
+        """The Biot coefficient and the pressure, each (points, 1). Without an initial stress, that is its change."""
+        model = self._model
+        points = model.gauss()
+        if model.pore_pressure is None:
+            return np.zeros((len(points.cells), 1)), np.zeros((len(points.cells), 1))
+        if level is None or level.number == 0:
+            if model.prestress is None:
+                return np.zeros((len(points.cells), 1)), np.zeros((len(points.cells), 1))
+            return model.prestress.biot_coefficient()[:, None].detach().numpy(), model.prestress.pore_pressure[:, None]
+        kernel, fields = self._pore_kernel
+        self._loop.step.inputs.enter(level.interval or self._loop.intervals[level.number - 1])
+        fields.set(level.state.history[0])
+        coefficient, pressure = (kernel().reshape(-1, 2) / points.weights[:, None]).T
+        if model.prestress is not None:
+            pressure = pressure + model.prestress.pore_pressure
+        return coefficient[:, None], pressure[:, None]
+
+    def total(self, level: TimeLevel | None) -> np.ndarray:
+        """σ′ − b p I."""
+        coefficient, pressure = self.pore_pressure(level)
+        return self.effective(level) - coefficient * pressure * _IDENTITY
+
+    def terzaghi(self, level: TimeLevel | None) -> np.ndarray:
+        """The total stress plus p I, which decides whether rock fails."""
+        coefficient, pressure = self.pore_pressure(level)
+        return self.effective(level) + (1 - coefficient) * pressure * _IDENTITY
+
+    @cached_property
+    def _pore_kernel(self) -> tuple[Kernel, Values]:
+        model = self._model
+        points = model.gauss()
+        # A function of its own leaves the model's as the step has placed them.
+        fields = firedrake.Function(model.space)
+        form = ufl.dot(ufl.as_vector(model.pore_pressure), firedrake.TestFunction(points.space((2,)))) * points.dx
+        form = ufl.replace(form, {model.history[0]: fields, model.increment: ufl.zero(*fields.ufl_shape)})
+        return Kernel(form), Values(fields)
+
+
+_IDENTITY = np.array([1.0, 1, 1, 0, 0, 0])
+
+
+def as_tensor(mandel: np.ndarray) -> np.ndarray:
+    """From (points, components) in Mandel notation to (points, 6) tensor components."""
+    return np.pad(mandel, [(0, 0), (0, 6 - mandel.shape[1])]) / SHEAR_SCALE
