@@ -59,18 +59,11 @@ def _fields(mesh: Any, final: Any) -> dict[str, np.ndarray]:
         return fields
     displacement = _in_cells(mesh, nodal["displacement"]).mean(axis=1)
     if not has_fluid:
-        fields["von_mises"] = _von_mises(cells["stress"])
+        fields["von_mises"] = cells["von_mises_stress"]
         if mesh.dimension > 1:
             fields["ux"] = displacement[:, 0]
     fields["uplift"] = displacement[:, -1]
     return fields
-
-
-def _von_mises(stress: np.ndarray) -> np.ndarray:
-    """√(3/2 s : s), with s the deviator of (cells, 6) tensor components xx, yy, zz and the three shears."""
-    normal = stress[:, :3] - stress[:, :3].mean(axis=1, keepdims=True)
-    shear = stress[:, 3:]
-    return np.sqrt(1.5 * ((normal**2).sum(axis=1) + 2 * (shear**2).sum(axis=1)))
 
 
 def _unknowns(model: Any, outcome: Outcome) -> dict[str, np.ndarray]:
