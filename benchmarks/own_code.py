@@ -1,4 +1,4 @@
-"""Code of our own beside the library that could replace it: pointwise.c and NumPy, the C printer and loopy."""
+"""Code of our own beside the library that could replace it: pointwise.c, the compiled route, and the C printer."""
 
 import os
 import subprocess
@@ -67,4 +67,10 @@ if __name__ == "__main__":
         np.testing.assert_allclose(ours.loss().item(), theirs.loss().item(), rtol=1e-9)
         seconds = fastest(evaluations(ours)[1], evaluations(theirs)[1], rounds=10)
         show(f"{name}, {sets}: loss and gradient with pointwise.c, against NumPy", *seconds)
+    model = fv.Case(EXAMPLES / "case2_forward.toml").simulations[0].model
+    observed = fv.Case(EXAMPLES / "case2_inverse.toml").observations()
+    times = np.linspace(0, observed[0].times.max(), 11)
+    routes = [fv.Simulation(model, times, solver=fv.Solver(compiled=flag)) for flag in (True, False)]
+    gradients = [evaluations(fv.InverseProblem([run], observed, ["material.stiffness"]))[1] for run in routes]
+    show("case2 in ten steps: loss and gradient, compiled against Firedrake's solve", *fastest(*gradients, rounds=2))
     show("One fluid in 3D, a first run with no kernels: against loopy's printing", first_run(False), first_run(True))
