@@ -40,7 +40,7 @@ def block(cells, permeability, fluids=1, simplices=False, solver=None, steps=2, 
 def count(what, *arguments, **options):
     result = block(*arguments, **options).run()
     show(
-        f"{what}, {result.degrees_of_freedom:,} unknowns ({result.seconds:.1f} s)",
+        f"{what}, {result.degrees_of_freedom:,} degrees of freedom ({result.seconds:.1f} s)",
         result.linear_iterations,
         unit="iterations",
     )
