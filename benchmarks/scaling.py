@@ -11,7 +11,7 @@ import time
 
 from benchmarks.measure import show
 
-# Cells along each side for about 0.1, 0.3 and 1 million unknowns.
+# Cells along each side for about 0.1, 0.3 and 1 million degrees of freedom.
 SMALL = 29
 MIDDLE = 42
 LARGE = 63
@@ -53,7 +53,7 @@ def measure(cells, experiments=1):
         seconds for (file, _, name), seconds in own.items() if file.endswith(callers) or "torch" in file + name
     )
     found = {
-        "unknowns": first.model.space.dim(),
+        "size": first.model.space.dim(),
         "forward": marks[1] - marks[0],
         "gradient": marks[2] - marks[0],
         "gigabytes": world.allreduce(peak_gigabytes()),
@@ -76,14 +76,14 @@ def main():
     launch(1, 27)  # Compiles the kernels.
     small = launch(2, SMALL)
     large = launch(2, LARGE)
-    size = f"{large['unknowns']:,} unknowns"
+    size = f"{large['size']:,} degrees of freedom"
     show(f"{size}, two ranks: memory, against its estimate", large["gigabytes"], large["predicted"], "GB")
     show(f"{size}: iterations for a solve", large["iterations"], unit="")
-    show(f"{size}: time, against {small['unknowns']:,}", large["gradient"], small["gradient"])
-    show(f"{size}: memory, against {small['unknowns']:,}", large["gigabytes"], small["gigabytes"], "GB")
+    show(f"{size}: time, against {small['size']:,}", large["gradient"], small["gradient"])
+    show(f"{size}: memory, against {small['size']:,}", large["gigabytes"], small["gigabytes"], "GB")
     one = launch(1, MIDDLE)
     two = launch(2, MIDDLE)
-    size = f"{two['unknowns']:,} unknowns"
+    size = f"{two['size']:,} degrees of freedom"
     show(f"{size}: one rank, against two", one["gradient"], two["gradient"])
     show(f"{size}: loss and gradient, against the forward run", two["gradient"], two["forward"])
     show(f"{size}: share in PETSc, compiled kernels and PyTorch", two["share"], unit="")
