@@ -47,7 +47,7 @@ PASSED_OVER = {"solver", "output", "experiments", "mohr_coulomb", "forecast", "f
 # The tables in which these differ from the cases above. Each key that is taken may compile a new model.
 OWN_TABLES = {"inertia": {"model"}, "two fluids": {"flow", "fluid"}}
 NAMES = {"boundary": "top", "wells": "well", "pressure": "upper", "materials": "upper"}
-TRIALS = (0.35, 3, 2, [0.35], [0.35, 2], [[0.35]], "name", ["head"])
+TRIALS = (0.35, 2, 3, [0.35], [0.35, 2], [[0.35]], "name", ["head"])
 
 
 def kinds_in(annotation):
@@ -57,7 +57,7 @@ def kinds_in(annotation):
 
 
 def leaves(table, path=()):
-    """Each key's path, and the values that it is limited to."""
+    """Each key's path, and the values to try."""
     for name, field in table.model_fields.items():
         kinds = list(kinds_in(field.annotation))
         tables = [kind for kind in kinds if type(kind) is type(schema.Table)]
@@ -68,7 +68,7 @@ def leaves(table, path=()):
         else:
             listed = [typing.get_args(kind) for kind in kinds if typing.get_origin(kind) is typing.Literal]
             choices = (True, False) if field.annotation in (bool, bool | None) else sum(listed, ())
-            yield (*path, name), [choice for choice in choices if choice != field.default]
+            yield (*path, name), [choice for choice in choices or TRIALS if choice != field.default]
 
 
 def outcome(path):
@@ -107,7 +107,7 @@ def test_no_key_is_ignored_in_silence(name, tmp_path, caplog):
             continue
         key = ".".join(path)
         given = reduce(lambda inner, part: inner.get(part) if isinstance(inner, dict) else None, path, table)
-        for value in [value for value in choices or TRIALS if value != given]:
+        for value in [value for value in choices if value != given]:
             (changed := tmp_path / "case.toml").write_text(f'base = "base.toml"\n{key} = {json.dumps(value)}')
             caplog.clear()
             try:
