@@ -14,7 +14,7 @@ from firedrake_visco.observables import OBSERVABLES
 from firedrake_visco.report import maps, series, validation_plots
 from firedrake_visco.report.cells import Cells
 from firedrake_visco.report.display import Display, display_for
-from firedrake_visco.report.numbers import QUANTITIES, scale_for, with_unit, written
+from firedrake_visco.report.numbers import quantities, scale_for, with_unit, written
 from firedrake_visco.report.validation_table import write_validation
 from tests.inverse.test_validation import AFTER, noisy, solved
 from tests.report.test_results import RECORD, lab_estimate, names, read
@@ -117,13 +117,13 @@ def test_a_wrong_start_or_unit_is_refused_before_anything_is_written(tmp_path, o
 
 
 def test_every_observable_has_a_handy_unit_and_a_wanted_one_goes_first():
-    assert all(QUANTITIES[name].label == observable.label for name, observable in OBSERVABLES.items())
+    assert all(quantities()[name].label == observable.label for name, observable in OBSERVABLES.items())
     assert with_unit(10 / DAY, "m/s") == "10.0 m/day"
     assert with_unit(4.57e-6 / DAY, "m/s") == "4.57 × 10⁻⁶ m/day"
     assert with_unit(2.5e-5, "1/m") == "2.50 × 10⁻⁵/m"
-    assert with_unit(3e-6, QUANTITIES["tilt_x"].unit) == "3.00 µrad"
-    assert with_unit(0.02, QUANTITIES["cavity_volume"].unit) == "20.0 L"
-    assert with_unit(4e-5, QUANTITIES["fibre_strain"].unit) == "40.0 µm/m"
+    assert with_unit(3e-6, quantities()["tilt_x"].unit) == "3.00 µrad"
+    assert with_unit(0.02, quantities()["cavity_volume"].unit) == "20.0 L"
+    assert with_unit(4e-5, quantities()["fibre_strain"].unit) == "40.0 µm/m"
     assert written(0.3048, scale_for(0.3048, "m", "ft")) == "1.00 ft"
     assert written(1.0, scale_for(1.0, "1/m", "/ ft")) == "0.305 1/ft"
     assert written(1 / DAY, scale_for(1 / DAY, "m^3/s", "m^3 / day")) == "1.00 m³/day"
