@@ -12,7 +12,7 @@ import firedrake_visco as fv
 from firedrake_visco.materials.learned import Reach
 from firedrake_visco.stress.operator import LawStep
 from firedrake_visco.tape import Vector
-from tests.support import both_ranks, relative_error
+from tests.support import WORLD, both_ranks, relative_error
 from tsfc_kernels import compiling
 
 TIMES = [0, 0.3, 0.7]
@@ -71,7 +71,9 @@ def value_and_derivatives(build, compiled):
     weights = random.normal(size=len(experiment.predict()))
     gradient = experiment.adjoint(parameters, weights)
     change = experiment.tangent(parameters, random.normal(size=(1, len(gradient))))
-    stress = np.concatenate(simulation.comm.allgather(result.final.stress))
+    # Two equal meshes need not be shared among the ranks alike.
+    places, stress = (np.concatenate(WORLD.allgather(part)) for part in (result.final.points, result.final.stress))
+    stress = stress[np.lexsort(places.round(9).T)]
     return {"values": result.sensors.values, "stress": stress, "gradient": gradient, "change": change}
 
 
