@@ -20,7 +20,8 @@ def block(cells, permeability, fluids=1, simplices=False, solver=None, steps=2, 
     """A cube of 1 km of creeping rock with a well in its middle."""
     mesh = fv.grid([1000] * 3, [cells] * 3, simplices=simplices, **where)
     rock = rock or creeping_rock()
-    pores = fv.PoreSpace(permeability=permeability, porosity=0.2, biot_coefficient=0.8, biot_modulus=1e10)
+    porosity = 0.2 if fluids == 2 else None
+    pores = fv.PoreSpace(permeability=permeability, porosity=porosity, biot_coefficient=0.8, biot_modulus=1e10)
     boundaries = dict.fromkeys(["left", "right", "front", "back"], fv.Roller()) | {
         "bottom": fv.Fixed(),
         "top": fv.PorePressure(0),

@@ -71,6 +71,6 @@ if __name__ == "__main__":
     observed = fv.Case(EXAMPLES / "case2_inverse.toml").observations()
     times = np.linspace(0, observed[0].times.max(), 11)
     routes = [fv.Simulation(model, times, solver=fv.Solver(compiled=flag)) for flag in (True, False)]
-    gradients = [evaluations(fv.InverseProblem([run], observed, ["material.stiffness"]))[1] for run in routes]
+    gradients = [evaluations(fv.InverseProblem([run], observed, ["material.young_modulus"]))[1] for run in routes]
     show("case2 in ten steps: loss and gradient, compiled against Firedrake's solve", *fastest(*gradients, rounds=2))
     show("One fluid in 3D, a first run with no kernels: against loopy's printing", first_run(False), first_run(True))
