@@ -54,7 +54,9 @@ def problem_of(name):
 def first_run(by_loopy):
     with tempfile.TemporaryDirectory() as cache:
         began = time.perf_counter()
-        environment = os.environ | {"FIREDRAKE_CACHE_DIR": cache}
+        # Firedrake has put each of this process's caches into the environment.
+        environment = {key: value for key, value in os.environ.items() if not key.endswith("CACHE_DIR")}
+        environment["FIREDRAKE_CACHE_DIR"] = cache
         subprocess.run([sys.executable, "-c", FIRST_RUN.format(by_loopy=by_loopy)], env=environment, check=True)
         return time.perf_counter() - began
 

@@ -1,6 +1,6 @@
 """Prints a TSFC kernel as a C function.
 
-TSFC has already put its statements in order. Loopy would check and schedule them again, which takes several times as
+TSFC has already put its statements in order. Loopy would check and schedule them again, which takes about as
 long as all the rest of compiling: see `python -m benchmarks own_code`.
 """
 

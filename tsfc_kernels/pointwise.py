@@ -1,4 +1,8 @@
-"""Small dense matrices applied point by point, where many points share one matrix."""
+"""Small dense matrices applied point by point, where many points share one matrix.
+
+They are in C because NumPy must gather the points of each matrix first, which makes a gradient in layered rock several
+times slower: see `python -m benchmarks own_code`.
+"""
 
 import ctypes
 import sysconfig
