@@ -81,6 +81,7 @@ class Model:
         self.increment = firedrake.Function(self.space, name="increment")
         # The fields at a step's start, then whatever the rule in time keeps.
         self.history = [firedrake.Function(self.space, name=f"history_{level}") for level in range(levels)]
+        self._values = [Values(function) for function in (self.increment, *self.history)]
         # Where each field lies in a flat vector of the owned degrees of freedom.
         self.slices = dict(zip(fields, Values(self.increment).fields, strict=True))
         self.start = self.parts(self.history[0])
@@ -263,6 +264,11 @@ class Model:
         """If so, have every run warn that something which was given changes nothing."""
         if is_idle:
             self._idle.append(f"{key} has no effect, as {reason}. Remove it.")
+
+    def place(self, increment: np.ndarray | None, history: np.ndarray) -> None:
+        """Put a step's owned values into the functions that the terms read. An increment of None is zero."""
+        for values, vector in zip(self._values, (increment, *history), strict=True):
+            values.set(vector)
 
     def initial_fields(self) -> np.ndarray:
         """The fields at the start."""

@@ -64,7 +64,7 @@ class Audit:
         whole = np.sum(list(squares.values()), axis=0)
         if model.prestress:
             # What the round-off of the initial stress leaves counts as that of the fields does.
-            whole[1] += self._comm.allreduce(np.square(1e-2 * model.prestress.forces * jacobian.scale).sum())
+            whole[1] += self._comm.allreduce(model.prestress.squared_floor(jacobian.scale))
         for name, field in model.fields.items():
             # A user's equation may be in any units, so it is held against its own load.
             load, size, _ = np.sqrt(squares[name] if name in model.own_fields else whole)

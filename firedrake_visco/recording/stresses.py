@@ -64,11 +64,10 @@ class Stresses:
         """The Biot coefficient and the pressure, each (points, 1). Without an initial stress, that is its change."""
         model = self._model
         points = model.gauss()
-        if model.pore_pressure is None:
+        is_at_rest = level is None or level.number == 0
+        if model.pore_pressure is None or (is_at_rest and model.prestress is None):
             return np.zeros((len(points.cells), 1)), np.zeros((len(points.cells), 1))
-        if level is None or level.number == 0:
-            if model.prestress is None:
-                return np.zeros((len(points.cells), 1)), np.zeros((len(points.cells), 1))
+        if level is None or is_at_rest:
             return model.prestress.biot_coefficient()[:, None].detach().numpy(), model.prestress.pore_pressure[:, None]
         kernel, fields = self._pore_kernel
         self._loop.step.inputs.enter(level.interval or self._loop.intervals[level.number - 1])

@@ -22,6 +22,8 @@ from tsfc_kernels import Kernel, Values
 
 # A traction below this share of the initial stress is round-off.
 NEGLIGIBLE = 1e-6
+# The fields count as no smaller than what this share of an initial stress would cause.
+FLOOR_SHARE = 1e-2
 
 
 class InitialStress:
@@ -111,6 +113,10 @@ class Prestress:
         inputs.apply(Interval(0.0, 1.0, 1.0))
         self.forces = Kernel(form)()
         return form
+
+    def squared_floor(self, scale: np.ndarray) -> float:
+        """This rank's share of the fields' least squared size, in the measure of a Jacobian with that `scale`."""
+        return float(np.square(FLOOR_SHARE * self.forces * scale).sum())
 
     def add_pore_fluid(self, biot_coefficient: Property, hydrostatics: Hydrostatics) -> None:
         """Let the fluid at rest carry its share. Above the water table it carries none."""

@@ -16,8 +16,6 @@ CHORD_CONTRACTION = 0.05
 SEQUENTIAL_CONTRACTION = 0.9
 # A field that is smaller than this share of all is noise, and would never settle.
 ROUND_OFF = 1e-15
-# The fields count as no smaller than what this share of an initial stress would cause.
-PRESTRESS_SHARE = 1e-2
 
 
 class Newton:
@@ -89,7 +87,7 @@ class Newton:
         sums = np.array([squares[:, part].sum(axis=1) for part in self._measured])
         if self._model.prestress:
             # Rock at rest has only the round-off of its initial stress, which no iteration removes.
-            sums[0, 1] += np.square(PRESTRESS_SHARE * self._model.prestress.forces * scale).sum()
+            sums[0, 1] += self._model.prestress.squared_floor(scale)
         all_sums, changes = zip(*self._comm.allgather((sums, change)), strict=True)
         # For all fields and then for each own one: the correction, and the fields before and after.
         norms = np.sqrt(np.sum(all_sums, axis=0))

@@ -30,7 +30,7 @@ class Residual:
         form = model.residual
         self.is_small = model.space.dim() <= MAX_STORED_SIZE * model.mesh.comm.size
         self._variables = [model.increment, *model.history]
-        self._values = [Values(function) for function in self._variables]
+        self._place = model.place
         whole = form
         if model.operator and tangent:
             points = model.operator.points
@@ -59,7 +59,7 @@ class Residual:
         # What the maps leave: the loads of a linear residual, or all of another but the stress.
         self._kernel = None if form.empty() else Kernel(form)
         self._watch = Watch(form)
-        self._remainder = np.zeros(self._values[0].size)
+        self._remainder = np.zeros(Values(model.increment).size)
 
     def refresh(self) -> None:
         """Catch up with inputs that have changed."""
@@ -110,11 +110,6 @@ class Residual:
 
     def _map(self, form: Any, constant: bool) -> LinearMap:
         return SparseMap(form) if constant and self.is_small else KernelMap(form)
-
-    def _place(self, increment: np.ndarray | None, history: np.ndarray) -> None:
-        """Put these values into the model's functions."""
-        for values, vector in zip(self._values, (increment, *history), strict=True):
-            values.set(vector)
 
     def _add_history(self, total: np.ndarray, history: np.ndarray) -> np.ndarray:
         for level, part in enumerate(self._by_history):

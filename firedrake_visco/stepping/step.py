@@ -12,7 +12,6 @@ from firedrake_visco.solvers.linear_solver import LinearSolver, Tally
 from firedrake_visco.solvers.recipes import Solver
 from firedrake_visco.stepping.current_inputs import CurrentInputs
 from firedrake_visco.sweep import Sweep
-from tsfc_kernels import Values
 
 
 class State(NamedTuple):
@@ -69,7 +68,6 @@ class Step(ABC):
         self.model = model
         self.inputs = CurrentInputs(model.inputs)
         self.tally = Tally(settings.method_for(model), settings.overrides())
-        self._values = [Values(function) for function in (model.increment, *model.history)]
         if model.operator:
             model.operator.law.to(settings.torch_device(model.mesh.comm))
 
@@ -91,8 +89,7 @@ class Step(ABC):
 
     def check_state(self, increment: np.ndarray, history: np.ndarray) -> None:
         """Raise a `SolverError` if a step's solution makes no physical sense."""
-        for values, vector in zip(self._values, (increment, *history), strict=True):
-            values.set(vector)
+        self.model.place(increment, history)
         self.model.check_state()
 
     @abstractmethod
