@@ -19,3 +19,8 @@ def is_weight(key: str) -> bool:
     # A region may have any name.
     within_law = {"material": path, "materials": path[1:]}.get(table, [])
     return "network" in within_law[:-1]
+
+
+def law_of(key: str) -> str:
+    """The key of the law that a parameter belongs to: "material", or one such as "materials.salt"."""
+    return ".".join(key.split(".")[: 2 if is_under(key, "materials") else 1])

@@ -272,7 +272,7 @@ def _prior(table: schema.Unknown) -> Any:
         raise InputError('length belongs to prior = "smooth".')
     if table.prior is None and table.spread is None:
         return None
-    priors = {"near": fv.Prior, "smooth": fv.Smoothness, "total-variation": fv.TotalVariation}
+    priors = {"near": fv.Prior, "smooth": fv.Smoothness, "total-variation": fv.TotalVariation, "fitted": fv.Fitted}
     return priors[table.prior or "near"](**table.given_except("bounds", "prior", "only"))
 
 

@@ -1,5 +1,6 @@
 """From a case's tables to properties, materials, fluids and sensors."""
 
+import logging
 from collections.abc import Sequence
 from typing import Any
 
@@ -25,7 +26,20 @@ _CLASSICAL_LAWS = {
     "branch_modulus": "standard-linear-solid",
     "kelvin_modulus": "burgers",
 }
+_LAWS_IN_SERIES = {
+    "mechanisms": "in-series",
+    "transient_strain": "hardening-creep",
+    "virgin_modulus": "preconsolidated",
+    "compression_index": "isotach",
+    "bulk_viscosity": "volume-creep",
+    "exponent": "steady-creep",
+    "activation_energy": "steady-creep",
+}
+# What a site may add to a law from a file.
+_SITE_KEYS = ("temperature", "reference_temperature", "activation_energy")
 _NEURAL_LAWS = ("neural", "neural-viscosity", "neural-stress")
+
+logger = logging.getLogger("firedrake_visco")
 
 
 def values_of(table: schema.Table, case: schema.Case, mesh: Any, without: Sequence[str] = ()) -> dict[str, Any]:
@@ -40,6 +54,9 @@ def _property(key: str, value: Any, case: schema.Case, mesh: Any) -> Any:
         return value
     if "file" in value:
         return _keyword_property(key, value["file"], value["keyword"], mesh)
+    if key == "temperature" and "gradient" in value:
+        level = mesh.bounds[1, -1] if value["level"] is None else value["level"]
+        return fv.Cells(value["value"] + value["gradient"] * (level - mesh.cell_centers[:, -1]))
     kind = next(iter(value))
     if kind not in ("cells", "points"):
         return from_plain(value)
@@ -84,12 +101,22 @@ def material_of(table: schema.Material, case: schema.Case, mesh: Any) -> torch.n
     if table.network is not None and table.law not in _NEURAL_LAWS:
         raise InputError(f'network belongs to a neural law, but the law is "{table.law}".')
     if table.law == "trained":
-        if set(values) != {"file"}:
-            raise InputError('The law "trained" takes a file, and nothing else but density.')
-        return fv.load_law(values["file"])
+        return _trained_law(values)
     if table.law in _NEURAL_LAWS:
         return _neural_law(table, values, mesh)
     return classical_law(table.law, values)
+
+
+def _trained_law(values: dict[str, Any]) -> torch.nn.Module:
+    if "file" not in values or not set(values) <= {"file", *_SITE_KEYS}:
+        raise InputError(f'The law "trained" takes a file, and nothing else but density, {", ".join(_SITE_KEYS)}.')
+    file = values.pop("file")
+    law = fv.load_law(file, **values)
+    classical = getattr(law, "classical", law)
+    fitted_at = getattr(classical, "reference_temperature", None)
+    if fitted_at is not None and "temperature" not in values:
+        logger.warning("%s holds at %.0f K. For another temperature of the rock, give it.", file, fitted_at.max())
+    return law
 
 
 def _neural_law(table: schema.Material, values: dict[str, Any], mesh: Any) -> torch.nn.Module:
@@ -97,6 +124,11 @@ def _neural_law(table: schema.Material, values: dict[str, Any], mesh: Any) -> to
     options = network.given_except("isotropic")
     if table.law == "neural-stress":
         return fv.NeuralStress(classical_law("anisotropic", values).stiffness, **options)
+    in_series = next((law for key, law in _LAWS_IN_SERIES.items() if key in values), None)
+    if table.law == "neural" and in_series:
+        if not network.isotropic:
+            raise InputError("A network beside mechanisms in series is always isotropic. Remove network.isotropic.")
+        return fv.NeuralCreep(classical_law(in_series, values), **options)
     if table.law == "neural":
         classical = next((law for key, law in _CLASSICAL_LAWS.items() if key in values), "maxwell")
         is_isotropic = network.isotropic

@@ -1,12 +1,13 @@
 """Field types for the schema: numbers with units, and properties that vary in space."""
 
 import math
+import re
 from functools import partial
 from typing import Any
 
 from pydantic import BeforeValidator
 
-from firedrake_visco.data.units import to_si
+from firedrake_visco.data.units import temperature_in_si, to_si
 from firedrake_visco.errors import InputError
 
 MAX_NESTING = 3
@@ -48,6 +49,24 @@ def _varying(value: Any, unit: str) -> Any:
     if not value or (len(value) > 1 and {"layers", "cells", "points"} & set(value)):
         raise InputError("give one of layers, cells and points, or else a value for each region.")
     return {name: in_si(entry, unit) for name, entry in value.items()}
+
+
+def temperature_field(value: Any) -> Any:
+    """A temperature as a property; or one `value` at the height `level`, which grows by `gradient` with depth."""
+    if isinstance(value, list):
+        return [temperature_in_si(item) for item in value]
+    if not isinstance(value, dict):
+        return temperature_in_si(value)
+    if "gradient" not in value:
+        return {name: temperature_field(entry) for name, entry in value.items()}
+    if not {"value", "gradient"} <= set(value) <= {"value", "gradient", "level"}:
+        raise InputError('a temperature that grows with depth is written { value = "10 degC", gradient = "30 K/km" }.')
+    gradient = value["gradient"]
+    if isinstance(gradient, str):
+        # A difference of one degree Celsius is one kelvin.
+        gradient = re.sub(r"(°|deg)C", "K", gradient)
+    level = number_in_si(value["level"], "m") if "level" in value else None
+    return {"value": temperature_in_si(value["value"]), "gradient": number_in_si(gradient, "K/m"), "level": level}
 
 
 def measured_in(unit: str) -> BeforeValidator:

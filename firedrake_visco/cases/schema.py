@@ -5,8 +5,9 @@ from typing import Annotated, Any, Generic, Literal, TypeVar
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, create_model, model_validator
 
 from firedrake_visco.axes import axes_of
-from firedrake_visco.cases.quantities import in_si, measured_in, property_in
+from firedrake_visco.cases.quantities import in_si, measured_in, property_in, temperature_field
 from firedrake_visco.conditions import Head, Load, PressureChange, boundary_loads, per_metre
+from firedrake_visco.data.units import temperature_in_si
 from firedrake_visco.errors import InputError, suggest
 
 FORMAT = 1
@@ -169,7 +170,30 @@ class Network(Table):
     isotropic: bool = True
 
 
-class Material(Table):
+class MechanismValues(Table):
+    viscosity: Viscosity = None
+    exponent: Ratio = None
+    reference_stress: Modulus = None
+    kelvin_modulus: Modulus = None
+    kelvin_viscosity: Viscosity = None
+    transient_strain: Ratio = None
+    transient_exponent: Ratio = None
+    transient_time: Annotated[Any, property_in("s")] = None
+    bulk_viscosity: Viscosity = None
+    creep_modulus: Modulus = None
+    virgin_modulus: Modulus = None
+    preconsolidation: Modulus = None
+    compression_index: Ratio = None
+    creep_index: Ratio = None
+    age: Annotated[Any, property_in("s")] = None
+    activation_energy: Annotated[Any, property_in("J/mol")] = None
+
+
+class Mechanism(MechanismValues):
+    kind: Literal["creep", "kelvin-creep", "hardening", "volume-creep", "preconsolidation", "isotach"]
+
+
+class Material(MechanismValues):
     law: Literal[
         "elastic",
         "anisotropic",
@@ -179,6 +203,12 @@ class Material(Table):
         "kelvin-voigt",
         "burgers",
         "power-law",
+        "in-series",
+        "steady-creep",
+        "hardening-creep",
+        "volume-creep",
+        "preconsolidated",
+        "isotach",
         "neural",
         "neural-viscosity",
         "neural-stress",
@@ -193,13 +223,11 @@ class Material(Table):
     poisson_ratio: Ratio = None
     skeletal_storage: Annotated[Any, property_in("1/m")] = None
     stiffness: Modulus = None
-    viscosity: Viscosity = None
     branch_modulus: Modulus = None
     branches: Annotated[list[Branch], Field(max_length=50)] | None = None
-    kelvin_modulus: Modulus = None
-    kelvin_viscosity: Viscosity = None
-    exponent: Ratio = None
-    reference_stress: Modulus = None
+    mechanisms: Annotated[list[Mechanism], Field(max_length=20)] | None = None
+    temperature: Annotated[Any, BeforeValidator(temperature_field)] = None
+    reference_temperature: Annotated[float | None, BeforeValidator(temperature_in_si)] = None
     network: Network | None = None
     file: str | None = None
 
@@ -337,7 +365,7 @@ class Validation(Table):
 class Unknown(Table):
     bounds: Annotated[list[Any], Field(min_length=2, max_length=2)] | None = None
     only: list[str | int] | None = None
-    prior: Literal["near", "smooth", "total-variation"] | None = None
+    prior: Literal["near", "smooth", "total-variation", "fitted"] | None = None
     spread: Number | None = None
     length: Length | None = None
 

@@ -3,8 +3,9 @@
 import json
 import os
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -153,13 +154,18 @@ def check(
 
 @app.command()
 def fit(
-    record: Annotated[Path, typer.Argument(help="A table of time, strain and stress.", show_default=False)],
+    record: Annotated[list[Path], typer.Argument(help="Tables of time, strain and stress.", show_default=False)],
     law: Annotated[
-        str, typer.Option(help="Such as kelvin-voigt, generalized-maxwell or neural.")
+        str, typer.Option(help="Such as generalized-maxwell, hardening-creep, preconsolidated, isotach or neural.")
     ] = "generalized-maxwell",
+    test: Annotated[str, typer.Option(help="shear, uniaxial, triaxial or oedometer.")] = "shear",
+    confinement: Annotated[list[str] | None, typer.Option(help='Such as "12 MPa": for all records, or each.')] = None,
+    temperature: Annotated[list[str] | None, typer.Option(help='Such as "21 degC": for all records, or each.')] = None,
     train: Annotated[float, typer.Option(help="The share of the rows, from the first, to train on.")] = 1.0,
     output: Folder = OUT,
-    predict: Annotated[str, typer.Option(help="stress, or strain for a creep test.")] = "stress",
+    predict: Annotated[
+        str | None, typer.Option(help="stress, or strain for a creep test. By default stress in shear, else strain.")
+    ] = None,
     branches: Annotated[int | None, typer.Option(help="The number of Maxwell branches.")] = None,
     columns: Annotated[str | None, typer.Option(help="Time, strain and stress, by number or name: 4,5,6.")] = None,
     option: Annotated[list[str] | None, typer.Option(help="An option of the table reader, such as decimal=,")] = None,
@@ -168,12 +174,19 @@ def fit(
     max_iterations: Annotated[int, typer.Option(min=0, help="The most iterations to take.")] = 100,
     overwrite: Overwrite = False,
 ) -> None:
-    """Fit a law to a lab record."""
+    """Fit a law to one or more lab records."""
 
     def work() -> str:
-        from firedrake_visco.cli.summary import inversion_summary
+        from firedrake_visco.cli.summary import record_summary
+        from firedrake_visco.data.units import temperature_in_si, to_si
 
-        data = fv.read_record(record, columns=_names(columns), **_pairs(option or [], "--option"))
+        pressures = _for_each(confinement, len(record), "--confinement", partial(to_si, unit="Pa"))
+        temperatures = _for_each(temperature, len(record), "--temperature", temperature_in_si)
+        options = {"columns": _names(columns), "test": test} | _pairs(option or [], "--option")
+        data = [
+            fv.read_record(path, **({"confinement": pressure, "temperature": kelvins} | options))
+            for path, pressure, kelvins in zip(record, pressures, temperatures, strict=True)
+        ]
         prepare_folder(output, overwrite)
         found = fv.fit_record(
             data,
@@ -185,16 +198,14 @@ def fit(
             seed=seed,
             max_iterations=max_iterations,
             progress=True,
+            test=test,
         )
-        errors = {"train_error": found.train_error, "test_error": found.test_error}
-        held_out = [found.held_out] if found.held_out else []
+        errors = {"train_error": found.train_error, "test_error": found.test_error, "errors": found.errors}
+        title = ", ".join(path.name for path in record)
         fv.write_results(
-            found.estimate, output, title=record.name, overwrite=overwrite, held_out=held_out, extra=errors
+            found.estimate, output, title=title, overwrite=overwrite, held_out=found._all_held_out, extra=errors
         )
-        shares = [
-            f"{name.replace('_', ' ')} {100 * error:.3g} %" for name, error in errors.items() if error is not None
-        ]
-        return f"{', '.join(shares).capitalize()}.\n{inversion_summary(found.estimate, output)}"
+        return record_summary(found, output)
 
     with guarded():
         print_once(on_first_rank(world(), work))
@@ -282,6 +293,19 @@ def _names(listed: str | None) -> list[Any] | None:
         return None
     names = [name.strip() for name in listed.split(",")]
     return [int(name) if name.isdecimal() else name for name in names]
+
+
+def _for_each(given: list[str] | None, count: int, option: str, convert: Callable[[Any], float]) -> list[float | None]:
+    """An `option`'s value in SI for each of `count` records."""
+    if not given:
+        return [None] * count
+    if len(given) not in (1, count):
+        raise InputError(f"{option} is given {len(given)} times for {count} records. Give it once, or once for each.")
+    try:
+        values: list[float | None] = [convert(_number_or_text(text)) for text in given]
+    except InputError as error:
+        raise InputError(f"{option}: {error}") from None
+    return values * (count // len(values))
 
 
 def _pairs(items: list[str], option: str) -> dict[str, Any]:

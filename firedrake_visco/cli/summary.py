@@ -40,6 +40,18 @@ def inversion_summary(
     return "\n".join([*lines, last_line])
 
 
+def record_summary(fit: Any, folder: Path) -> str:
+    """A lab fit's errors, and then its inversion."""
+
+    def percent(train: float, test: float | None) -> str:
+        return f"train error {100 * train:.3g} %" + ("" if test is None else f", test error {100 * test:.3g} %")
+
+    lines = [f"{percent(fit.train_error, fit.test_error).capitalize()}."]
+    if len(fit.errors) > 1:
+        lines += [f"  {name.replace('_', ' ')}: {percent(*pair)}" for name, pair in fit.errors.items()]
+    return "\n".join([*lines, inversion_summary(fit.estimate, folder)])
+
+
 def check_summary(found: Mapping[str, Any]) -> str:
     """What `check` found, a line for each."""
     lines = []

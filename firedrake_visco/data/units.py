@@ -9,6 +9,7 @@ from functools import cache, lru_cache
 from numbers import Real
 from typing import Any
 
+from firedrake_visco.constants import MIN_KELVINS, ZERO_CELSIUS
 from firedrake_visco.data.trade_units import DEFINITIONS, is_meant, trade_meaning
 from firedrake_visco.errors import InputError
 
@@ -38,6 +39,31 @@ def to_si(value: float | str, unit: str) -> float:
     if not math.isfinite(result):
         raise InputError(f'"{value!s:.60}" is too large. Expected {expected}.')
     return result
+
+
+def temperature_in_si(value: Any) -> float:
+    """A temperature in K, from a string with its unit or from a bare number."""
+    match = _VALUE.fullmatch(value.replace("−", "-")) if isinstance(value, str) else None
+    if match is None:
+        return kelvins(to_si(value, "K"), "")
+    return kelvins(float(match[1]), match[2])
+
+
+def kelvins(number: float, unit: str) -> float:
+    """A temperature in K. Without a `unit` it must be too warm for any rock's in °C to be meant."""
+    scale = re.sub(r"\s|°|º|deg(rees?)?_?", "", unicodedata.normalize("NFKC", unit), flags=re.IGNORECASE).lower()
+    if scale in ("c", "celsius"):
+        return number + ZERO_CELSIUS
+    if scale in ("f", "fahrenheit"):
+        return (number - 32) / 1.8 + ZERO_CELSIUS
+    if scale not in ("", "k", "kelvin"):
+        raise InputError(f'"{unit.strip():.40}" is no unit of temperature. Use degC, K or degF.')
+    if not (MIN_KELVINS if scale else ZERO_CELSIUS) <= number < math.inf:
+        raise InputError(
+            f'a temperature of {number:g} may be in °C or in K. Give its unit, as in "{number:g} degC"'
+            + (f' or "{number:g} K".' if number >= MIN_KELVINS else "; in K it is too cold for rock.")
+        )
+    return number
 
 
 @lru_cache(maxsize=256)

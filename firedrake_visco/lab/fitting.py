@@ -1,95 +1,90 @@
-"""Fits a law to the first part of a lab record, and tests it on the rest."""
+"""Fits a law to the first part of lab records, and tests it on the rest."""
 
+import hashlib
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal
 
 import numpy as np
-import torch
 
-from firedrake_visco.data.records import Record
+from firedrake_visco.data.records import Record, check_test
 from firedrake_visco.errors import InputError, SolverError, suggest
-from firedrake_visco.inverse.estimate import Estimate, Fit
+from firedrake_visco.inverse.estimate import Estimate
 from firedrake_visco.inverse.problem import InverseProblem
+from firedrake_visco.lab import guesses
+from firedrake_visco.lab.evaluation import RecordFit, evaluate
+from firedrake_visco.lab.loading import telling_rows
 from firedrake_visco.lab.sample import LabTest
 from firedrake_visco.materials.catalog import CLASSICAL, classical_law
 from firedrake_visco.materials.neural import Neural, NeuralStress
-from firedrake_visco.materials.properties import Property
+from firedrake_visco.materials.series.neural import NeuralCreep
+from firedrake_visco.materials.series.presets import PRESETS
 from firedrake_visco.objective.unknowns import Unknown
 from firedrake_visco.optimizers.monitor import INTERRUPTED
 
-LAWS = (*(name for name in CLASSICAL if name != "anisotropic"), "neural", "neural-stress")
-# These laws must be stepped row by row, so they train on at most so many rows.
-STEPPED_LAWS = ("power-law", "neural", "neural-stress")
-MAX_STEPPED_ROWS = 200
+LAWS = (*(name for name in CLASSICAL if name not in ("anisotropic", "in-series")), *PRESETS, "neural", "neural-stress")
+# What may follow a preset's name after a plus.
+ADDITIONS = ("creep", "kelvin-creep", "volume-creep")
+# In shear, these laws train on every nth row, and at most so many.
+STRIDED_LAWS = ("power-law", "neural", "neural-stress")
+MAX_STRIDED_ROWS = 200
+# Other laws that are not linear train on about so many rows of each record.
+TELLING_ROWS = 400
 MAX_BRANCHES = 20
-# Each first guess gets a short trial on a thinned record.
+# Each first guess gets a short trial on thinned records.
 TRIAL_ROWS = 500
 TRIAL_ITERATIONS = 10
 # How far, as a factor, a fitted value may move from its first guess.
 MAX_FACTOR_FROM_GUESS = 1e6
-
-
-@dataclass(frozen=True)
-class RecordFit:
-    """A law that `fit_record` has fitted to a lab record, and how well it predicts.
-
-    Attributes:
-        material: The fitted law.
-        estimate: The estimate of the inversion on the training rows.
-        held_out: The fit to the remaining rows, with `observed`, `predicted` and `sigma`; or `None` if there are none.
-        train_error: The relative L2 error of the predicted quantity over the training rows.
-        test_error: The same over the remaining rows, or `None` if there are none.
-    """
-
-    material: torch.nn.Module
-    estimate: Estimate
-    held_out: Fit | None
-    train_error: float
-    test_error: float | None
-
-
-class _Trial(NamedTuple):
-    """A short fit from one first guess. `offset` places its relaxation times, from 0 for short to 1 for long."""
-
-    offset: float
-    test: LabTest
-    estimate: Estimate
+EXPONENTS = (1, 10)
+# The sets from the best of which a network starts, simplest first. One with more values must be this much better.
+NEURAL_STARTS = {
+    "uniaxial": ("hardening-creep", "hardening-creep+volume-creep"),
+    "triaxial": ("hardening-creep", "hardening-creep+volume-creep"),
+    "oedometer": ("preconsolidated", "volume-creep", "isotach"),
+}
+MIN_GAIN = 0.9
 
 
 def fit_record(
-    record: Record,
+    record: Record | Sequence[Record],
     law: str,
     *,
     train: float = 1.0,
-    predict: Literal["stress", "strain"] = "stress",
+    predict: Literal["stress", "strain"] | None = None,
     branches: int | None = None,
     one_step: bool = False,
     seed: int = 0,
     max_iterations: int = 100,
     progress: bool = False,
+    test: str = "shear",
 ) -> RecordFit:
-    """Fit a law to the first part of a lab record and test it on the rest, as `visco fit` does.
+    """Fit a law to the first part of lab records and test it on the rest, as `visco fit` does.
 
-    The sample is one point in simple shear, so the fitted moduli are shear moduli. The first guesses come from the
-    record. A creep test that rings has the instrument's inertia fitted too, except with `"neural-stress"`.
+    The first guesses come from the records. In shear, the fitted moduli are shear moduli, and a creep test that rings
+    has the instrument's inertia fitted too, except with `"neural-stress"`. A cylinder gives Young's modulus, and
+    Poisson's ratio if it has a radial reading; otherwise that stays at 0.25.
 
     Args:
-        record: A `Record`, whose strain is the engineering shear strain.
+        record: A `Record`, or a list of them that one law is to fit. If their temperatures differ, a preset gets an
+            activation energy.
         law: `"elastic"`, `"maxwell"`, `"standard-linear-solid"`, `"generalized-maxwell"`, `"kelvin-voigt"`,
-            `"burgers"`, `"power-law"`, `"neural"` or `"neural-stress"`. `"neural"` starts from a fit of generalized
-            Maxwell branches. The last three train on every nth row, 200 at most.
-        train: The share of the rows, from the first, to train on. The rest are the test.
-        predict: `"stress"`, or `"strain"` for a creep test.
-        branches: From 1 to 20, for `"generalized-maxwell"` and `"neural"`. By default about one for each decade of
-            time in the record, from 2 to 6.
+            `"burgers"`, `"power-law"`, `"neural"` or `"neural-stress"`. Or the name of a `preset`, to which `"+creep"`,
+            `"+kelvin-creep"` and `"+volume-creep"` add those mechanisms. In shear, `"neural"` is a `Neural` law from
+            generalized Maxwell branches; for a cylinder it is a `NeuralCreep` law from the preset that fits best.
+        train: The share of each record's rows, from the first, to train on. The rest are the test.
+        predict: `"stress"`, or `"strain"` for a creep test. By default the stress in shear, and else the strain.
+        branches: From 1 to 20, for `"generalized-maxwell"` and for `"neural"` in shear. By default about one for each
+            decade of time in the record, from 2 to 6.
         one_step: Trains `"neural-stress"` on pairs of rows, and not recurrently on its own predictions.
         seed: For a network's first weights.
         max_iterations: The most iterations of the optimizer.
         progress: Whether to show the progress of the fit.
+        test: `"shear"`, `"uniaxial"`, `"triaxial"` or `"oedometer"`.
 
     Returns:
-        A fit with `material`, `estimate`, `held_out`, `train_error` and `test_error`.
+        A fit with `material`, `estimate`, `held_out`, `train_error`, `test_error` and `errors`.
 
     Example:
         >>> # Under a steady strain rate, the stress of a Maxwell body is η γ′ (1 − exp(−G t / η)).
@@ -101,163 +96,202 @@ def fit_record(
         >>> fit.test_error < 1e-4
         True
     """
-    if law not in LAWS:
-        raise InputError(f'There is no law "{law}" to fit. {suggest(law, LAWS)}')
-    if not 0 < train <= 1 or round(train * len(record)) < 3:
+    records = [record] if isinstance(record, Record) else list(record)
+    _check_law(law, test, branches, one_step)
+    if not records or not 0 < train <= 1 or round(train * min(map(len, records))) < 3:
         raise InputError(f"train must be a share above 0 and at most 1 that leaves three rows or more, not {train:g}.")
-    if branches is not None and (law not in ("generalized-maxwell", "neural") or not 1 <= branches <= MAX_BRANCHES):
-        raise InputError(f'branches is from 1 to {MAX_BRANCHES}, for the laws "generalized-maxwell" and "neural".')
-    training = record[: round(train * len(record))]
-    if not (training.stress.any() and training.strain.any()):
+    training = [item[: round(train * len(item))] for item in records]
+    _check_records(training, law, test)
+    settings = {"max_iterations": max_iterations, "progress": progress}
+    fitter = _Fitter(training, test, predict or ("stress" if test == "shear" else "strain"), branches, settings)
+    if law == "neural-stress":
+        neural_stress = NeuralStress(fitter.sizes.modulus, seed=seed)
+        sample = LabTest(neural_stress, fitter.predict)
+        thinned = fitter.rows_for(law)
+        problem = InverseProblem([replace(sample, one_step=one_step)] * len(thinned), thinned, neural_stress)
+        # It holds only at the step of its training, so it is tested at that step too.
+        strided = [whole[:: _stride(part)] for whole, part in zip(records, training, strict=True)]
+        return evaluate(sample, problem.solve(uncertainty=False, **settings), strided, list(map(len, thinned)))
+    sample, estimate = fitter.neural(seed) if law == "neural" else fitter.classical(law)
+    return evaluate(sample, estimate, records, list(map(len, training)))
+
+
+@dataclass
+class _Fitter:
+    """Fits laws to the training parts of some records. `settings` are those of `InverseProblem.solve`."""
+
+    records: list[Record]
+    test: str
+    predict: Literal["stress", "strain"]
+    branches: int | None
+    settings: dict[str, Any]
+
+    @property
+    def sizes(self) -> guesses.Sizes:
+        return guesses.Sizes.of(self.records, self.test)
+
+    def rows_for(self, law: str) -> list[Record]:
+        if self.test == "shear" and law in STRIDED_LAWS:
+            return [record[:: _stride(record)] for record in self.records]
+        if law in STRIDED_LAWS or _is_preset(law):
+            return [record[telling_rows(record, TELLING_ROWS)] for record in self.records]
+        return self.records
+
+    def classical(self, law: str) -> tuple[LabTest, Estimate]:
+        """Go on from the best of three starts, with relaxation times that are short, middling and long."""
+        records = self.rows_for(law)
+        thinned = [record[:: len(record) // TRIAL_ROWS + 1] for record in records]
+        sizes = guesses.Sizes.of(records, self.test)
+        has_one_start = law in ("elastic", "kelvin-voigt", "power-law") or law.startswith(("steady", "hardening"))
+        trials = []
+        for offset in [0.5] if has_one_start else [0.5, 0.2, 0.8]:
+            sample = self._first_guess(law, sizes, offset)
+            try:
+                estimate = self._solve(sample, thinned, max_iterations=TRIAL_ITERATIONS, uncertainty=False)
+            except SolverError:
+                continue
+            if estimate.reason == INTERRUPTED:
+                raise KeyboardInterrupt
+            trials.append((estimate.history[-1], offset, sample, estimate))
+        if not trials:
+            raise SolverError(f'The law "{law}" cannot follow {records[0].source} from any first guess.')
+
+        _, _, sample, trial = min(trials, key=lambda trial: trial[:2])
+        estimate = self._solve(sample, records, **self.settings)
+        estimate.history = trial.history + estimate.history[1:]
+        estimate.evaluations = trial.evaluations + estimate.evaluations
+        _keep_uncertainty(estimate)
+        return sample, estimate
+
+    def neural(self, seed: int) -> tuple[LabTest, Estimate]:
+        """Train a network together with the classical law that it starts from."""
+        law: Any
+        if self.test == "shear":
+            start, _ = self.classical("generalized-maxwell")
+            branched: Any = start.material
+            law = Neural(branched, seed=seed)
+        else:
+            start = self._best_set()
+            in_series: Any = start.material
+            law = NeuralCreep(in_series, seed=seed)
+        sample = replace(start, material=law)
+        records = self.rows_for("neural")
+        problem = InverseProblem([sample] * len(records), records, [law.network, *self._unknowns(start)])
+        estimate = problem.solve(uncertainty=False, **self.settings)
+        for parameter in law.classical.parameters():
+            parameter.fit_factor = None
+        return sample, estimate
+
+    def _best_set(self) -> LabTest:
+        best = None
+        least_misfit = math.inf
+        for law in NEURAL_STARTS[self.test]:
+            if (law.endswith("+volume-creep") and not self._has_radial_reading) or not self._suits(law):
+                continue
+            sample, estimate = self.classical(law)
+            if best is None or estimate.history[-1] < MIN_GAIN * least_misfit:
+                best = sample
+                least_misfit = estimate.history[-1]
+        assert best is not None
+        return best
+
+    def _suits(self, law: str) -> bool:
+        if law == "preconsolidated":
+            return not guesses.differ_in_temperature(self.records)
+        return law != "isotach" or all(record.stress[0] < 0 for record in self.records)
+
+    @property
+    def _has_radial_reading(self) -> bool:
+        name = "radial_stress" if self.test == "oedometer" else "radial_strain"
+        return any(name in record.columns() for record in self.records)
+
+    def _first_guess(self, law: str, sizes: guesses.Sizes, offset: float) -> LabTest:
+        names = law.split("+")
+        if _is_preset(law):
+            values = guesses.in_series(names, sizes, offset, self.records, self.test)
+        else:
+            values = guesses.branched(law, sizes, offset, self.branches, self.test)
+        inertia = None
+        if self.test == "shear" and self.predict == "strain":
+            inertia = guesses.instrument_inertia(self.records[0], sizes.modulus)
+        return LabTest(classical_law(names[0], values), self.predict, inertia=inertia, kind=self.test)
+
+    def _solve(self, sample: LabTest, records: list[Record], **settings: Any) -> Estimate:
+        return InverseProblem([sample] * len(records), records, self._unknowns(sample)).solve(**settings)
+
+    def _unknowns(self, sample: LabTest) -> list[Unknown]:
+        """All that the records can determine, with bounds."""
+        parameters: dict[str, Any] = dict(sample.material.named_parameters())
+        if sample.inertia is not None:
+            parameters["inertia"] = sample.inertia
+        # Shear does not feel the first, and the second only rescales the viscosity.
+        fixed = {"bulk_modulus", "reference_stress"}
+        if not self._has_radial_reading:
+            fixed.add("poisson_ratio")
+        unknowns = []
+        for name, parameter in parameters.items():
+            if name in fixed or parameter.is_prescribed:
+                continue
+            guess = parameter.item()
+            bounds: Any = (guess / MAX_FACTOR_FROM_GUESS, guess * MAX_FACTOR_FROM_GUESS)
+            if name.endswith("exponent"):
+                bounds = EXPONENTS
+            unknowns.append(Unknown(parameter, None if name == "poisson_ratio" else bounds))
+        return unknowns
+
+
+def _keep_uncertainty(estimate: Estimate) -> None:
+    """Give each fitted property its row of the covariance's factor. Each is one number."""
+    factor = estimate._spread
+    if factor is None:
+        return
+    name = hashlib.sha256(factor.tobytes()).hexdigest()[:16]
+    for finding, row in zip(estimate._findings, factor.T, strict=True):
+        parameter: Any = finding.variable.parameter
+        parameter.fit_factor = row.copy()
+        parameter.fit_name = name
+
+
+def _is_preset(law: str) -> bool:
+    return law.split("+")[0] in PRESETS
+
+
+def _stride(record: Record) -> int:
+    return math.ceil(len(record) / MAX_STRIDED_ROWS)
+
+
+def _check_law(law: str, test: str, branches: int | None, one_step: bool) -> None:
+    check_test(test)
+    name, *added = law.split("+")
+    if name not in LAWS:
+        raise InputError(f'There is no law "{name}" to fit. {suggest(name, LAWS)}')
+    if added and (name not in PRESETS or not set(added) <= set(ADDITIONS)):
+        raise InputError(f'In "{law}", a plus may only add {", ".join(ADDITIONS)} to one of: {", ".join(PRESETS)}.')
+    has_branches = law == "generalized-maxwell" or (law == "neural" and test == "shear")
+    if branches is not None and (not has_branches or not 1 <= branches <= MAX_BRANCHES):
         raise InputError(
-            f"{record.source}: the stress or the strain is zero in all the training rows. Check the columns."
+            f'branches is from 1 to {MAX_BRANCHES}, for the laws "generalized-maxwell" and, in shear, "neural".'
         )
     if one_step and law != "neural-stress":
         raise InputError('Training on one-step pairs is for the law "neural-stress".')
-
-    stride = math.ceil(len(training) / MAX_STEPPED_ROWS) if law in STEPPED_LAWS else 1
-    thinned = training[::stride]
-    settings: dict[str, Any] = {"max_iterations": max_iterations, "progress": progress}
-    if law == "neural-stress":
-        neural_stress = NeuralStress(_modulus(training), seed=seed)
-        test = LabTest(neural_stress, predict)
-        problem = InverseProblem(replace(test, one_step=one_step), thinned, neural_stress)
-        estimate = problem.solve(uncertainty=False, **settings)
-        # It holds only at the step of its training, so it is tested at that step too.
-        return _evaluate(test, estimate, record[::stride], len(thinned))
-    if law == "neural":
-        classical_test, _ = _fit_classical(training, "generalized-maxwell", predict, branches, settings)
-        classical: Any = classical_test.material
-        neural = Neural(classical, seed=seed)
-        test = replace(classical_test, material=neural)
-        problem = InverseProblem(test, thinned, [neural.network, *_unknowns(classical_test)])
-        estimate = problem.solve(uncertainty=False, **settings)
-    else:
-        test, estimate = _fit_classical(thinned, law, predict, branches, settings)
-    return _evaluate(test, estimate, record, len(training))
+    if test != "shear" and law == "neural-stress":
+        raise InputError('The law "neural-stress" is fitted in shear only. For a cylinder, take "neural".')
+    if test == "shear" and {name, *added} & {"volume-creep", "preconsolidated", "isotach"}:
+        raise InputError(f'Shear says nothing of the law "{law}". Name the test: triaxial, uniaxial or oedometer.')
 
 
-def _evaluate(test: LabTest, estimate: Estimate, record: Record, training_rows: int) -> RecordFit:
-    """Predict the whole record from rest, and take the errors of its training rows and of the rest."""
-    experiment = test.experiment(record)
-    predicted = experiment.predict(keep=False)
-    observed = experiment.observations
-    train_error = _relative_error(predicted[:training_rows], observed.values[:training_rows])
-    rest = np.arange(training_rows, len(record))
-    if not len(rest):
-        return RecordFit(test.material, estimate, held_out=None, train_error=train_error, test_error=None)
-    sigma = np.full(len(rest), estimate.fits[0].sigma[0])
-    held_out = Fit(observed.select(rest), predicted[rest], sigma)
-    test_error = _relative_error(predicted[rest], observed.values[rest])
-    return RecordFit(test.material, estimate, held_out, train_error, test_error)
-
-
-def _fit_classical(
-    record: Record, law: str, predict: Literal["stress", "strain"], branches: int | None, settings: dict[str, Any]
-) -> tuple[LabTest, Estimate]:
-    """Go on from the best of three starts, with relaxation times that are short, middling and long for the record."""
-    modulus = _modulus(record)
-    peak_stress = float(np.abs(record.stress).max())
-    shortest = 10 * np.diff(record.times).min()
-    longest = np.ptp(record.times)
-    count = branches or _relaxation_time_count(law, longest / shortest)
-    offsets = [0.5] if law in ("elastic", "kelvin-voigt", "power-law") else [0.5, 0.2, 0.8]
-    thinned = record[:: len(record) // TRIAL_ROWS + 1]
-
-    trials = []
-    for offset in offsets:
-        # One in each of `count` equal parts of the record's range of times, on a logarithmic scale.
-        relaxation_times = shortest * (longest / shortest) ** ((np.arange(count) + offset) / count)
-        material = classical_law(law, _guess(law, modulus, relaxation_times, peak_stress))
-        inertia = _guess_inertia(record) if predict == "strain" else None
-        test = LabTest(material, predict, inertia=inertia)
-        try:
-            problem = InverseProblem(test, thinned, _unknowns(test))
-            estimate = problem.solve(max_iterations=TRIAL_ITERATIONS, uncertainty=False)
-        except SolverError:
-            continue
-        if estimate.reason == INTERRUPTED:
-            raise KeyboardInterrupt
-        trials.append(_Trial(offset, test, estimate))
-    if not trials:
-        raise SolverError(f'The law "{law}" cannot follow {record.source} from any first guess.')
-
-    best = min(trials, key=lambda trial: (trial.estimate.history[-1], trial.offset))
-    estimate = InverseProblem(best.test, record, _unknowns(best.test)).solve(**settings)
-    estimate.history = best.estimate.history + estimate.history[1:]
-    estimate.evaluations = best.estimate.evaluations + estimate.evaluations
-    return best.test, estimate
-
-
-def _relaxation_time_count(law: str, longest_over_shortest: float) -> int:
-    """A generalized Maxwell law gets about one branch for each decade of time."""
-    if law == "generalized-maxwell":
-        return int(np.clip(round(np.log10(longest_over_shortest) - 0.2), 2, 6))
-    return 2 if law == "burgers" else 1
-
-
-def _guess(law: str, modulus: float, relaxation_times: np.ndarray, peak_stress: float) -> dict[str, Any]:
-    """The arguments of a law whose springs all have about this shear `modulus`."""
-    viscosities = modulus * relaxation_times
-    viscosity = viscosities[-1]
-    by_law: dict[str, dict[str, Any]] = {
-        "elastic": {},
-        "maxwell": {"viscosity": viscosity},
-        # Backward Euler keeps the law linear, and does not amplify the noise in a measured strain.
-        "kelvin-voigt": {"viscosity": viscosity, "integrator": "backward-euler"},
-        "standard-linear-solid": {"branch_modulus": modulus, "viscosity": viscosity},
-        "burgers": {"viscosity": viscosity, "kelvin_modulus": modulus, "kelvin_viscosity": viscosities[0]},
-        "power-law": {"viscosity": viscosity, "exponent": 1.5, "reference_stress": peak_stress},
-        "generalized-maxwell": {
-            "shear_modulus": modulus / 2,
-            "branches": [{"shear_modulus": modulus, "viscosity": value} for value in viscosities],
-        },
-    }
-    # Shear says nothing of the bulk modulus. This one gives a Poisson's ratio near a quarter.
-    return {"bulk_modulus": 5 / 3 * modulus, "shear_modulus": modulus} | by_law[law]
-
-
-def _guess_inertia(record: Record) -> Property | None:
-    """If the strain swings back while the stress does not, I = G (T / 2π)², with T / 2 the time to its first peak."""
-    strain = np.abs(record.strain)
-    stress = np.abs(record.stress)
-    peak_so_far = np.maximum.accumulate(strain)
-    has_swung_back = (strain < 0.9 * peak_so_far) & (peak_so_far > 0.2 * strain.max())
-    if not has_swung_back.any():
-        return None
-    row = has_swung_back.argmax()
-    was_unloaded = stress[row] < 0.99 * stress[:row].max()
-    half_period = record.times[strain[:row].argmax()] - record.times[0]
-    if was_unloaded or half_period == 0:
-        return None
-    return Property(_modulus(record) * (half_period / np.pi) ** 2, "inertia", "Pa*s^2")
-
-
-def _unknowns(test: LabTest) -> list[Unknown]:
-    """All that a record in shear can determine, with bounds."""
-    parameters: dict[str, Any] = dict(test.material.named_parameters())
-    if test.inertia is not None:
-        parameters["inertia"] = test.inertia
-    unknowns = []
-    for name, parameter in parameters.items():
-        # Shear does not feel the first, and the second only rescales the viscosity.
-        if name in ("bulk_modulus", "reference_stress"):
-            continue
-        if name == "exponent":
-            unknowns.append(Unknown(parameter, (1, 10)))
-        else:
-            guess = parameter.item()
-            unknowns.append(Unknown(parameter, (guess / MAX_FACTOR_FROM_GUESS, guess * MAX_FACTOR_FROM_GUESS)))
-    return unknowns
-
-
-def _modulus(record: Record) -> float:
-    """The record's typical ratio of stress to strain, in Pa."""
-    return float(np.linalg.norm(record.stress) / np.linalg.norm(record.strain))
-
-
-def _relative_error(predicted: np.ndarray, observed: np.ndarray) -> float:
-    """In the L2 norm. It is infinite if the prediction blew up."""
-    with np.errstate(all="ignore"):
-        error = float(np.linalg.norm(predicted - observed) / np.linalg.norm(observed))
-    return math.inf if math.isnan(error) else error
+def _check_records(records: Sequence[Record], law: str, test: str) -> None:
+    for record in records:
+        if not (record.stress.any() and record.strain.any()):
+            raise InputError(
+                f"{record.source}: the stress or the strain is zero in all the training rows. Check the columns."
+            )
+    without = [record.source for record in records if record.temperature is None]
+    if 0 < len(without) < len(records):
+        raise InputError(f"{without[0]} has no temperature, but other records have. Give one for each.")
+    feels_temperature = (_is_preset(law) and law != "preconsolidated") or (law == "neural" and test != "shear")
+    if guesses.differ_in_temperature(records) and not feels_temperature:
+        raise InputError(
+            f'The records differ in temperature, which the law "{law}" does not feel. '
+            'Take a preset such as "steady-creep" or "hardening-creep".'
+        )

@@ -1,7 +1,7 @@
-"""A material tested on a lab record: one point in simple shear, with no mesh."""
+"""A material tested on a lab record: one point, with no mesh."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import numpy as np
@@ -10,21 +10,24 @@ from torch import Tensor
 
 from firedrake_visco.autograd import Linearization, differentiating, flatten, to_array, unflatten
 from firedrake_visco.data.observations import Observations
-from firedrake_visco.data.records import Record
+from firedrake_visco.data.records import Record, check_test
+from firedrake_visco.data.units import kelvins
 from firedrake_visco.errors import InputError
+from firedrake_visco.lab.loading import in_shear, of_cylinder
 from firedrake_visco.materials.contract import PointLaw
 from firedrake_visco.materials.instrument import WithInertia
 from firedrake_visco.materials.learned import Learned, Reach
 from firedrake_visco.materials.neural import NeuralStress
-from firedrake_visco.materials.paths import follow
+from firedrake_visco.materials.paths import Path
 from firedrake_visco.materials.properties import Property
 
 
 @dataclass(frozen=True)
 class LabTest:
-    """A law at one point in simple shear, which predicts a lab record's stress from its strain, or the reverse.
+    """A law at one point, which predicts a lab record's stress from its strain, or the reverse.
 
-    The sample starts from rest. The strain is the engineering shear strain, so only the law's response in shear counts.
+    In simple shear the sample starts from rest, and only the law's response in shear counts. A cylinder starts from a
+    long rest under its first confinement, and its axis is the vertical. A record's temperature goes over the law's.
     With a `Record`, a test goes to `InverseProblem` as a simulation does with its observations.
 
     Args:
@@ -32,7 +35,9 @@ class LabTest:
         predict: `"stress"`, or `"strain"` for a creep test.
         one_step: Predicts the stress of each row from the measured row before it. For `NeuralStress` only.
         inertia: The instrument's, in Pa s²: the stress for each unit of the strain's acceleration. A number, or a
-            `Property`.
+            `Property`. For shear only.
+        kind: `"shear"`, `"uniaxial"`, `"triaxial"` or `"oedometer"`. `predict` then speaks of the axial direction. The
+            radial stress is zero in the second and the record's in the third; in the last the radial strain is zero.
 
     Example:
         >>> # A Maxwell body under a held shear stress τ has the strain τ / G + τ t / η.
@@ -46,12 +51,18 @@ class LabTest:
     predict: Literal["stress", "strain"] = "stress"
     one_step: bool = False
     inertia: float | Property | None = None
+    kind: str = "shear"
 
     def __post_init__(self) -> None:
+        check_test(self.kind)
         if self.predict not in ("stress", "strain"):
             raise InputError(f'predict must be "stress" or "strain", not "{self.predict}".')
         if self.one_step and (not isinstance(self.material, NeuralStress) or self.predict != "stress"):
             raise InputError("one_step predicts stress, with a law whose state is the measured stress and strain.")
+        if self.inertia is not None and self.one_step:
+            raise InputError("one_step starts each step from the record, which lacks the speed that inertia needs.")
+        if self.kind != "shear" and (self.one_step or self.inertia is not None):
+            raise InputError("one_step and inertia are for a test in shear.")
 
     def run(self, record: Record) -> np.ndarray:
         """Predict a record with the parameters' current values.
@@ -60,107 +71,123 @@ class LabTest:
             record: A `Record`, which gives the times and the quantity that is not predicted.
 
         Returns:
-            (rows,): the shear stress in Pa, or the shear strain, at each of the record's times.
+            (rows,): the stress in Pa, or the strain, at each of the record's times. For a cylinder, the axial one.
         """
-        return self.experiment(record).predict(keep=False)
+        return self.experiment(record).predict(keep=False)[: len(record)]
+
+    def simulate(self, record: Record) -> Record:
+        """The whole record as the law would give it.
+
+        Args:
+            record: A `Record`, which gives the times and the load.
+
+        Returns:
+            A new `Record`. That of a cylinder has the radial strain and stress too.
+        """
+        columns: dict[str, Any] = LabExperiment(self, record).columns()
+        return replace(record, **columns)
 
     def experiment(self, record: Record, share: float = 1.0) -> "LabExperiment":
         """This test's prediction of `record`, as an inversion needs it. It takes no `share` of memory to speak of."""
-        return LabExperiment(self, record)
+        return PairedExperiment(self, record) if self.one_step else LabExperiment(self, record)
 
 
-def _began_earlier(times: np.ndarray, load: np.ndarray) -> bool:
-    """Whether the load is on and level from the first row, and that row comes soon after time zero."""
-    is_on = abs(load[0]) > 0.05 * np.abs(load).max()
-    is_level = np.ptp(load[:3]) < 0.01 * abs(load[0])
-    starts_soon = 0 < times[0] < 0.1 * np.ptp(times)
-    return bool(is_on and is_level and starts_soon)
+def predicted_columns(test: LabTest, record: Record) -> list[str]:
+    """The record's columns that the test does not prescribe. That of `predict` comes first."""
+    radial = {"shear": "", "oedometer": "radial_stress"}.get(test.kind, "radial_strain")
+    return [test.predict, radial] if radial in record.columns() else [test.predict]
 
 
-def _time_steps(test: LabTest, times: np.ndarray, load: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The steps that take a sample from rest through a record's (rows,) `times` and prescribed `load`.
-
-    Returns:
-        Each step's length in s, the load at each step's end, and for each row the step that ends at it.
-    """
-    intervals = np.diff(times)
-    rows = np.arange(len(times))
-    if test.inertia is None and not test.one_step and _began_earlier(times, load):
-        # A sudden step at time zero applies the load, and another holds it until the first row.
-        lengths = np.array([1e-8 * times[0], times[0], *intervals])
-        return lengths, np.append(load[0], load), rows + 1
-
-    first_length = times[0] if 0 < times[0] < intervals[0] else intervals[0]
-    if test.predict == "strain" and times[0] == 0:
-        # A stress that is there at time zero is applied suddenly.
-        first_length = 1e-6 * first_length
-    if test.inertia is None:
-        return np.array([first_length, *intervals]), load, rows
-
-    # The ringing needs shorter steps than the rows of a creep test, which lie ever further apart.
-    longest_steps = np.maximum(intervals.min(), 0.01 * (times[1:] - times[0]))
-    substeps = np.ceil(intervals / longest_steps).astype(int)
-    lengths = np.array([first_length, *np.repeat(intervals / substeps, substeps)])
-    steps_at_rows = np.append(0, np.cumsum(substeps))
-    return lengths, np.interp(np.arange(len(lengths)), steps_at_rows, load), steps_at_rows
+def observations_of(test: LabTest, record: Record) -> Observations:
+    """Those columns, one after the other."""
+    columns = predicted_columns(test, record)
+    names = [columns[0] if test.kind == "shear" else f"axial_{columns[0]}", *columns[1:]]
+    times = np.tile(record.times, len(columns))
+    values = np.concatenate([record.columns()[name] for name in columns])
+    return Observations(times, np.zeros((len(times), 0)), np.repeat(names, len(record)), values, source=record.source)
 
 
 class LabExperiment:
-    """The sample is at rest one interval before the first row, or at time zero if that is nearer.
-
-    A stress that is there at time zero is applied suddenly. So is a load that is level from the first row on, if that
-    row comes soon after time zero: the instrument missed the beginning.
-    """
+    """A test's prediction of one record, with its derivatives."""
 
     comm: Any = None
 
     def __init__(self, test: LabTest, record: Record) -> None:
-        self._law = PointLaw(test.material, 1, 1)
-        self._predict = test.predict
         self.parameters = {f"material.{name}": value for name, value in test.material.named_parameters()}
         for key, parameter in self.parameters.items():
             if isinstance(parameter, Property) and parameter.variation != "uniform":
                 raise InputError(f"{key} varies in space, but a lab sample is one point. Give one value.")
-        if test.inertia is not None and test.one_step:
-            raise InputError("one_step starts each step from the record, which lacks the speed that inertia needs.")
+        if test.kind == "shear":
+            self._programme = in_shear(record, test.predict, test.inertia is not None, test.one_step)
+        else:
+            self._programme = of_cylinder(record, test.kind, test.predict)
+        loading = self._programme.loading
+        self._law = PointLaw(test.material, len(loading.at_rest), 1, replaced=_temperature_of(test.material, record))
+        if getattr(test.material, "needs_initial_stress", False) and not loading.at_rest[:2].min() < 0:
+            raise InputError(
+                f"{record.source}: this law needs a sample that rests under a compression. Begin the record at a row "
+                "with a load, and count the strain from there."
+            )
         if test.inertia is not None:
             inertia = Property(test.inertia, "inertia", "Pa*s^2")
             self.parameters["instrument.inertia"] = inertia
             self._law = PointLaw(WithInertia(self._law, inertia), 1, 1)
-
-        load = record.strain if test.predict == "stress" else record.stress
-        response = record.stress if test.predict == "stress" else record.strain
-        self.lengths, load_by_step, self._steps_at_rows = _time_steps(test, record.times, load)
-        self._load = torch.tensor(load_by_step)[:, None]
-
+        self._path = Path(self._law, loading)
+        self.lengths = loading.lengths
+        self._chosen = [self._programme.names.index(name) for name in predicted_columns(test, record)]
+        self.observations = observations_of(test, record)
         self.reaches: dict[Any, Reach] = {}
         if isinstance(test.material, Learned):
-            self.reaches[test.material] = Reach.of(record.stress[:, None], record.strain)
-        # For one-step pairs, (rows, 2): the measured stress and strain of the row before, as a state of `NeuralStress`.
-        self._measured_states: Tensor | None = None
-        if test.one_step:
-            measured = torch.tensor(np.column_stack([record.stress, record.strain]))
-            self._measured_states = torch.cat([torch.zeros_like(measured[:1]), measured[:-1]])
-
-        quantities = np.full(len(record), test.predict)
-        no_points = np.zeros((len(record), 0))
-        self.observations = Observations(record.times, no_points, quantities, response, source=record.source)
+            self.reaches[test.material] = _reach_of(record, test.kind, loading.at_rest)
 
     def neighbours(self, quantity: Any) -> Any:
         """There are none."""
         raise InputError("a lab sample is one point, so nothing in it can be smooth. Use a plain prior.")
 
+    def columns(self) -> dict[str, np.ndarray]:
+        """The law's strains and stresses at the record's rows, by name."""
+        return dict(zip(self._programme.names, self._at_rows(self._path.solve()[..., None])[..., 0], strict=True))
+
+    def predict(self, keep: bool = True) -> np.ndarray:
+        """One value for each observation."""
+        return self._at_rows(self._path.solve()[..., None])[self._chosen].ravel()
+
+    def tangent(self, parameters: Sequence[Tensor], directions: np.ndarray) -> np.ndarray:
+        """The last prediction's change along each of the `directions`."""
+        return self._at_rows(self._path.jvp(parameters, directions))[self._chosen].reshape(-1, len(directions)).T
+
+    def adjoint(self, parameters: Sequence[Tensor], cotangent: np.ndarray) -> np.ndarray:
+        """The gradient of the last prediction's product with `cotangent`, or with each of its rows."""
+        programme = self._programme
+        by_column = np.split(np.atleast_2d(cotangent).T, len(self._chosen))
+        by_step = np.zeros((len(self.lengths), len(programme.names), by_column[0].shape[1]))
+        for column, rows in zip(self._chosen, by_column, strict=True):
+            by_step[:, column] = programme.sampling.T @ rows
+        if programme.is_zeroed:
+            by_step[0, :2] -= by_step[:, :2].sum(axis=0)
+        return self._path.vjp(parameters, by_step).reshape(*cotangent.shape[:-1], -1)
+
+    def _at_rows(self, by_step: np.ndarray) -> np.ndarray:
+        """From (steps, columns, count) to (columns, rows, count)."""
+        if self._programme.is_zeroed:
+            by_step[:, :2] -= by_step[0, :2].copy()
+        return np.array([self._programme.sampling @ column for column in by_step.swapaxes(0, 1)])
+
+
+class PairedExperiment(LabExperiment):
+    """Each row's stress, from the measured stress and strain of the row before as a state of `NeuralStress`."""
+
+    def __init__(self, test: LabTest, record: Record) -> None:
+        super().__init__(test, record)
+        measured = torch.tensor(np.column_stack([record.stress, record.strain]))
+        self._states = torch.cat([torch.zeros_like(measured[:1]), measured[:-1]])
+        self._increments = measured[:, 1:] - self._states[:, 1:]
+
     def predict(self, keep: bool = True) -> np.ndarray:
         """One value for each row. With `keep`, `tangent` and `adjoint` can follow."""
         parameters = list(self.parameters.values())
         with differentiating(parameters if keep else [], parameters):
-            if self._measured_states is None:
-                by_step = follow(self._law, torch.from_numpy(self.lengths), self._load, self._predict)
-                self._prediction = by_step[self._steps_at_rows, 0]
-            else:
-                strain_increments = self._load - self._measured_states[:, 1:]
-                stress, _ = self._law.step(strain_increments, self._measured_states, self.lengths[-1])
-                self._prediction = stress[:, 0]
+            self._prediction = self._law.step(self._increments, self._states, self.lengths[-1])[0][:, 0]
         return to_array(self._prediction)
 
     def tangent(self, parameters: Sequence[Tensor], directions: np.ndarray) -> np.ndarray:
@@ -173,3 +200,23 @@ class LabExperiment:
         with differentiating(parameters, []):
             gradients = Linearization([self._prediction], parameters).vjp([cotangent])
             return flatten(gradients, cotangent.shape[:-1])
+
+
+def _temperature_of(material: torch.nn.Module, record: Record) -> dict[str, Tensor]:
+    """The record's temperature, under the name of the law's."""
+    if record.temperature is None:
+        return {}
+    names = [name for name, _ in material.named_parameters() if name.split(".")[-1] == "temperature"]
+    return dict.fromkeys(names, torch.tensor(kelvins(record.temperature, "K"), dtype=torch.float64))
+
+
+def _reach_of(record: Record, kind: str, at_rest: np.ndarray) -> Reach:
+    duration = float(np.ptp(record.times))
+    if kind == "shear":
+        return Reach.of(record.stress[:, None], record.strain, duration=duration)
+    radial = record.radial_stress
+    if radial is None:
+        # An oedometer's radial stress is about half the axial one.
+        radial = np.zeros(len(record)) if kind == "uniaxial" else (record.stress + record.stress[0]) / 2
+    stress = np.column_stack([radial, record.stress, radial, np.zeros(len(record))])
+    return Reach.of(stress, record.strain, at_rest, duration)

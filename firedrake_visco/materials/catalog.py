@@ -1,14 +1,15 @@
 """The classical laws by the names that case files and law files give them."""
 
 from collections.abc import Mapping
-from inspect import Parameter, signature
 from typing import Any
 
 import torch
 
-from firedrake_visco.errors import InputError, suggest
+from firedrake_visco.materials.arguments import check_arguments
 from firedrake_visco.materials.elastic import Anisotropic, Elastic, ElasticConstants
 from firedrake_visco.materials.power_law import PowerLaw
+from firedrake_visco.materials.series.law import InSeries
+from firedrake_visco.materials.series.presets import PRESETS, mechanism_from, preset
 from firedrake_visco.materials.viscoelastic import (
     Branch,
     Burgers,
@@ -27,30 +28,19 @@ CLASSICAL: dict[str, Any] = {
     "kelvin-voigt": KelvinVoigt,
     "burgers": Burgers,
     "power-law": PowerLaw,
+    "in-series": InSeries,
 }
 
 
 def classical_law(name: str, values: Mapping[str, Any]) -> torch.nn.Module:
-    """Build a law from its constructor's arguments. Branches are given as mappings."""
+    """Build a law or a preset from its arguments. Branches and mechanisms are given as mappings."""
+    if name in PRESETS:
+        return preset(name, **values)
     law = CLASSICAL[name]
-    known: set[str] = set()
-    required: set[str] = set()
-    for argument in signature(law).parameters.values():
-        if argument.kind is Parameter.VAR_KEYWORD:
-            known.update(ElasticConstants.__annotations__)
-            continue
-        known.add(argument.name)
-        if argument.default is Parameter.empty:
-            required.add(argument.name)
-
-    unexpected = sorted(set(values) - known)
-    if unexpected:
-        raise InputError(f'The law "{name}" takes no {unexpected[0]}. {suggest(unexpected[0], known)}')
-    missing = sorted(required - set(values))
-    if missing:
-        raise InputError(f'The law "{name}" needs {missing[0]}. Add it.')
-
+    check_arguments(f'The law "{name}"', [law], values, () if law is Anisotropic else ElasticConstants.__annotations__)
     arguments = dict(values)
     if "branches" in values:
         arguments["branches"] = [Branch(**branch) for branch in values["branches"]]
+    if "mechanisms" in values:
+        arguments["mechanisms"] = [mechanism_from(table) for table in values["mechanisms"]]
     return law(**arguments)

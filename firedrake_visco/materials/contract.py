@@ -18,6 +18,7 @@ Tensors are float64, in SI units and in Mandel notation. Tension is positive. Th
 | `linearity` | `"nonlinear"` | `"affine"` if the step is linear in the increment; `"linear"` if in the state too |
 | `elastic_stress(strain)` | a step from rest with `dt = 0` | The stress with no time to flow |
 | `initial_state(stress)` | the law sees changes | The state after a long time under an `InitialStress` |
+| `broadcasts_dt` | `False` | Whether `dt` may be (points, 1). A lab test then takes all its steps at once, which is far faster |
 
 | Tensor | Shape | Meaning |
 |---|---|---|
@@ -63,9 +64,10 @@ class PointLaw(torch.nn.Module):
         components: Of a stress in Mandel notation.
         count: The number of points.
         entries: For each property that varies in space, by name, the (points,) indices of each point's value in it.
+        replaced: Values that stand in for some of the law's properties, by name.
     """
 
-    def __init__(self, material: Any, components: int, count: int, entries: Mapping[str, Tensor] | None = None) -> None:
+    def __init__(self, material: Any, components: int, count: int, entries: Mapping[str, Tensor] | None = None, replaced: Mapping[str, Tensor] | None = None) -> None:
         super().__init__()
         if not isinstance(material, torch.nn.Module) or not hasattr(material, "step"):
             raise InputError("A material must be a torch.nn.Module with step(strain_increment, state, dt).")
@@ -73,18 +75,32 @@ class PointLaw(torch.nn.Module):
         self.components = components
         self.count = count
         self.entries = entries or {}
+        self._replaced = {f"material.{name}": value for name, value in (replaced or {}).items()}
         self.linearity: Linearity = getattr(material, "linearity", "nonlinear")
         self.state_size: int = components
         if hasattr(material, "state_size"):
             size_of: Any = material.state_size
             self.state_size = size_of(components)
         self.takes_initial_stress = hasattr(material, "initial_state")
+        self.broadcasts_dt = bool(getattr(material, "broadcasts_dt", False))
+        self.steps_together = self.broadcasts_dt or self.linearity == "linear"
         if self.linearity not in LINEARITIES:
             raise InputError(f'linearity is "{self.linearity}", not "linear", "affine" or "nonlinear".')
 
     def step(self, strain_increment: Tensor, state: Tensor, dt: float | Tensor) -> tuple[Tensor, Tensor]:
         """From (points, components) and (points, state size), the stress and the next state in the same shapes."""
         return self._with_point_values(lambda: self.material.step(strain_increment, state, dt))
+
+    def steps(self, strain_increments: Tensor, states: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
+        """As `step`, for a law at one point that takes each row as a step of its own, with (rows,) `lengths`."""
+        if self.broadcasts_dt:
+            return self.step(strain_increments, states, lengths[:, None])
+        rows = (strain_increments[:, None], states[:, None])
+        if self.linearity == "linear":
+            stresses, ends = torch.vmap(self.step)(*rows, lengths)
+            return stresses[:, 0], ends[:, 0]
+        stresses, ends = zip(*map(self.step, *rows, lengths.tolist()), strict=True)
+        return torch.cat(stresses), torch.cat(ends)
 
     def matrices(self, dt: float | Tensor) -> Tensor:
         """A linear law's step as a matrix at each point: [stress, next state] = matrix [strain increment, state].
@@ -144,9 +160,9 @@ class PointLaw(torch.nn.Module):
 
     def _with_point_values(self, call: Callable[[], Any]) -> Any:
         """Run `call` while each property that varies in space has a row for each point."""
-        if not self.entries:
+        if not self.entries and not self._replaced:
             return call()
-        point_values = {}
+        point_values = dict(self._replaced)
         for name, entries in self.entries.items():
             values = self.material.get_parameter(name)[entries]
             point_values[f"material.{name}"] = values if values.ndim > 1 else values[:, None]

@@ -76,6 +76,7 @@ class Isotropic(torch.nn.Module):
     """Holds two elastic constants under the names that they were given, so either can be an unknown."""
 
     linearity: Linearity = "linear"
+    broadcasts_dt = True
 
     def __init__(self, constants: ElasticConstants, shear_range: Range = POSITIVE) -> None:
         super().__init__()

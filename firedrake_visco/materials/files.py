@@ -13,20 +13,24 @@ from firedrake_visco.materials.catalog import CLASSICAL, classical_law
 from firedrake_visco.materials.learned import Learned, Reach
 from firedrake_visco.materials.neural import Neural, NeuralStress
 from firedrake_visco.materials.properties import Property, from_plain
+from firedrake_visco.materials.series.neural import NeuralCreep
+from firedrake_visco.materials.series.presets import MECHANISMS
 from firedrake_visco.storage import Container, FilePath, write_whole
 
-CONTAINER = Container("law", 1, "Copy or train it again.")
+CONTAINER = Container("law", 2, "Copy or train it again.")
 MAX_BYTES = 2**27
+LEARNED = {"neural": Neural, "neural-stress": NeuralStress, "neural-creep": NeuralCreep}
 
 
 def save_law(law: torch.nn.Module, path: FilePath) -> None:
     """Write a built-in law, trained or classical, to a safetensors file.
 
-    The file holds the parameters and, for a neural law, its weights, its scales and the range of its training. Nothing
-    in it can run. It appears whole or not at all.
+    The file holds the parameters, and the uncertainty that `fit_record` found for them. For a neural law it holds the
+    weights, the scales and the range of its training. Nothing in it can run. It appears whole or not at all.
 
     Args:
-        law: A built-in law with no function in it, so not a `Maxwell` whose viscosity is one.
+        law: A built-in law with no function in it, so no `Maxwell` whose viscosity is one, and no mechanism of
+            your own.
         path: The file to write.
 
     Example:
@@ -40,22 +44,28 @@ def save_law(law: torch.nn.Module, path: FilePath) -> None:
     if isinstance(law, Learned):
         weights = {name: to_array(value) for name, value in law.network.named_parameters()}
         description["learned"] = {
-            "kind": "neural-stress" if isinstance(law, NeuralStress) else "neural",
+            "kind": next(name for name, kind in LEARNED.items() if isinstance(law, kind)),
             "options": law.options,
             "scales": law.scales,
             "trained_on": law.trained_on,
             "training_step": law.training_step,
         }
+    description["fit"] = {
+        name: {"name": parameter.fit_name, "factor": parameter.fit_factor.tolist()}
+        for name, parameter in classical.named_parameters()
+        if isinstance(parameter, Property) and parameter.fit_factor is not None
+    }
     write_whole(path, CONTAINER.blocks(weights, description))
 
 
-def load_law(path: FilePath) -> torch.nn.Module:
+def load_law(path: FilePath, **changes: Any) -> torch.nn.Module:
     """Read a law that `save_law` or a training wrote.
 
     A file that is damaged, or of a later version, is refused with an `InputError`.
 
     Args:
         path: The law file.
+        **changes: Arguments of its classical law to replace or to add, such as the site's `temperature`.
 
     Returns:
         A law of the class that was saved. If its properties are uniform, it works on any mesh.
@@ -70,22 +80,38 @@ def load_law(path: FilePath) -> torch.nn.Module:
         raise InputError(f"{path}: there is no such file of at most {MAX_BYTES:,} bytes. Check the path.")
     weights, description = CONTAINER.read(path)
     try:
-        return _rebuild(description, weights)
+        return _rebuild(description, weights, changes)
     except InputError as error:
         raise InputError(f"{path}: {str(error).rstrip('.')}.") from None
     except (ValueError, LookupError, TypeError, RuntimeError):
         raise CONTAINER.damaged(path) from None
 
 
+def is_savable(law: Any) -> bool:
+    """Whether a law is made of built-in parts alone."""
+    classical = law.classical if isinstance(law, Learned) else law
+    has_own_mechanism = any(type(item) not in MECHANISMS.values() for item in getattr(classical, "mechanisms", ()))
+    has_function = callable(getattr(classical, "viscosity", None))
+    return type(classical) in CLASSICAL.values() and not has_function and not has_own_mechanism
+
+
 def _describe(law: Any) -> dict[str, Any]:
-    name = next((name for name, kind in CLASSICAL.items() if type(law) is kind), None)
-    if name is None or callable(getattr(law, "viscosity", None)):
+    if not is_savable(law):
         raise InputError(f"Only built-in laws can be saved, and this {type(law).__name__} has code of its own.")
     values = _values(law)
     if hasattr(law, "integrator"):
         values["integrator"] = law.integrator
     branches = [_values(branch) for branch in getattr(law, "branches", ())]
-    return {"law": name, "values": values, "branches": branches}
+    described = {"law": _name_of(law, CLASSICAL), "values": values, "branches": branches}
+    if getattr(law, "preset", None):
+        described["law"] = law.preset
+    elif hasattr(law, "mechanisms"):
+        described["mechanisms"] = [{"kind": _name_of(item, MECHANISMS)} | _values(item) for item in law.mechanisms]
+    return described
+
+
+def _name_of(item: Any, kinds: Mapping[str, Any]) -> str:
+    return next(name for name, kind in kinds.items() if type(item) is kind)
 
 
 def _values(module: torch.nn.Module) -> dict[str, Any]:
@@ -99,13 +125,20 @@ def _arguments(values: Mapping[str, Any]) -> dict[str, Any]:
     return {name: from_plain(value) for name, value in values.items()}
 
 
-def _rebuild(description: Mapping[str, Any], weights: Mapping[str, np.ndarray]) -> torch.nn.Module:
+def _rebuild(description: Mapping[str, Any], weights: Mapping[str, np.ndarray], changes: Mapping[str, Any]) -> torch.nn.Module:
     stored = description["classical"]
     arguments = _arguments(stored["values"])
     branches = [_arguments(branch) for branch in stored["branches"]]
     if branches:
         arguments["branches"] = branches
-    classical: Any = classical_law(stored["law"], arguments)
+    if "mechanisms" in stored:
+        arguments["mechanisms"] = [_arguments(mechanism) for mechanism in stored["mechanisms"]]
+    classical: Any = classical_law(stored["law"], arguments | dict(changes))
+    for name, fit in description.get("fit", {}).items():
+        if name not in changes:
+            parameter = classical.get_parameter(name)
+            parameter.fit_name = fit["name"]
+            parameter.fit_factor = np.array(fit["factor"], dtype=float)
 
     learned = description.get("learned")
     if learned is None:
@@ -114,7 +147,7 @@ def _rebuild(description: Mapping[str, Any], weights: Mapping[str, np.ndarray]) 
     if learned["kind"] == "neural-stress":
         law = NeuralStress(classical.stiffness, **learned["options"])
     else:
-        law = Neural(classical, **learned["options"])
+        law = LEARNED[learned["kind"]](classical, **learned["options"])
     law.network.load_state_dict({name: torch.tensor(values) for name, values in weights.items()})
     if learned["scales"] is not None:
         law.scales = Reach(*learned["scales"])

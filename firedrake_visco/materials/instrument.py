@@ -15,6 +15,7 @@ class WithInertia(torch.nn.Module):
         self.sample = sample
         self.inertia = inertia
         self.linearity = sample.linearity
+        self.broadcasts_dt = sample.broadcasts_dt
 
     def state_size(self, components: int) -> int:
         """The strain's rate and acceleration, then the sample's own state."""

@@ -16,15 +16,24 @@ EXTRAPOLATION_MARGIN = 0.05
 
 
 class Reach(NamedTuple):
-    """The extremes of a run: of the von Mises stress and of the mean stress in Pa, and of any component of strain."""
+    """The extremes of a run.
+
+    Attributes:
+        von_mises, tension, compression: Of the von Mises stress and of the mean stress, in Pa.
+        strain: Of any component.
+        change: Of any component of the stress less that at rest, in Pa.
+        duration: The run's length in s.
+    """
 
     von_mises: float = 0.0
     tension: float = 0.0
     compression: float = 0.0
     strain: float = 0.0
+    change: float = 0.0
+    duration: float = 0.0
 
     @staticmethod
-    def of(stress: np.ndarray, strain: np.ndarray | None = None) -> "Reach":
+    def of(stress: np.ndarray, strain: np.ndarray | None = None, at_rest: Any = 0.0, duration: float = 0.0) -> "Reach":
         """From (points, components) Mandel tensors."""
         squared_norm = np.einsum("pc,pc->p", stress, stress)
         if stress.shape[1] == 1:
@@ -40,6 +49,8 @@ class Reach(NamedTuple):
             tension=float(mean.max(initial=0)),
             compression=float(-mean.min(initial=0)),
             strain=0.0 if strain is None else float(np.abs(strain).max(initial=0)),
+            change=float(np.abs(stress - at_rest).max(initial=0)),
+            duration=duration,
         )
 
     def joined(self, *others: "Reach") -> "Reach":
@@ -56,6 +67,7 @@ class Learned(torch.nn.Module):
     """A law with a `network` in it."""
 
     linearity = "affine"
+    broadcasts_dt = True
     network: Network
     # The extremes by which the network's inputs and outputs are scaled; None until it has seen data.
     scales: Reach | None = None

@@ -98,3 +98,33 @@ def von_mises_squared(stress: Tensor) -> Tensor:
     """q² = 3/2 s : s, or 3 τ² in simple shear, from (..., components) to (..., 1). Unlike q, it is smooth at zero."""
     factor = 3.0 if stress.shape[-1] == 1 else 1.5
     return factor * deviator(stress).square().sum(-1, keepdim=True)
+
+
+def von_mises(stress: Tensor) -> Tensor:
+    """The von Mises stress: q = √(3/2 s : s), where s is the deviator.
+
+    It never falls below a micropascal, so that you can divide by it, and its derivative is finite at rest.
+
+    Args:
+        stress: In Pa, as float64 of shape (..., components) in Mandel notation.
+
+    Returns:
+        (..., 1) in Pa.
+
+    Example:
+        >>> fv.von_mises(torch.tensor([-12.0, -30.0, -12.0, 0.0], dtype=torch.float64)).round(decimals=9).tolist()
+        [18.0]
+    """
+    return torch.sqrt(von_mises_squared(stress) + 1e-12)
+
+
+def mean_stress(stress: Tensor) -> Tensor:
+    """tr(σ) / 3, from (..., components) to (..., 1)."""
+    onto_spherical, _ = _projectors(stress.shape[-1], stress.device)
+    return stress @ onto_spherical[:, :1]
+
+
+def unit_tensor(like: Tensor) -> Tensor:
+    """The identity, as (components,)."""
+    onto_spherical, _ = _projectors(like.shape[-1], like.device)
+    return 3 * onto_spherical[0]

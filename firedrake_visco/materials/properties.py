@@ -148,6 +148,11 @@ class Property(torch.nn.Parameter):
     regions: tuple[str, ...]
     # Whether only its full key makes it an unknown, and no shorter one.
     is_freed_by_name = False
+    # Whether it is a convention or a condition, such as a temperature, which freeing its whole law leaves alone.
+    is_prescribed = False
+    # (directions,) in SI: its row of the factor of a fit's covariance. One fit's properties share `fit_name`.
+    fit_factor: np.ndarray | None = None
+    fit_name = ""
     # The size of a change that matters, if it is known.
     scale: float | None = None
 

@@ -80,7 +80,8 @@ def kinds_of(observations: Observations) -> np.ndarray:
 
 def _kind_of(quantity: str) -> str:
     if quantity not in OBSERVABLES:
-        return quantity
+        # A sample's axial and radial readings share their unit too.
+        return quantity.removeprefix("axial_").removeprefix("radial_")
     return OBSERVABLES[quantity].kind or quantity
 
 

@@ -136,6 +136,34 @@ class TotalVariation(Prior):
         return matrix, np.concatenate([weights * rounding, np.full(size, np.inf)])
 
 
+@dataclass(frozen=True)
+class Fitted(Prior):
+    """The uncertainty that `fit_record` found for a law's values, with their correlations, about the guess.
+
+    A law keeps it in its file. Given to a whole law, this frees just the values that were fitted.
+
+    Args:
+        spread: A factor on the fit's standard deviations. Raise it for how far a sample may differ from the site.
+
+    Example:
+        A site whose data say nothing leaves the lab's deviation, here doubled:
+
+        >>> times = np.linspace(0, 1e9, 41)
+        >>> stress = 1e6 * (1 - np.exp(-times / 2.5e8)) + 1e4 * np.random.default_rng(0).normal(size=41)
+        >>> lab = fv.fit_record(fv.Record(times, strain=1e-12 * times, stress=stress), "maxwell")
+        >>> boundaries = {"bottom": fv.Fixed(), "top": fv.NormalPressure(1e6)}
+        >>> model = fv.Solid(fv.grid([100.0], [4], geometry="column"), lab.material, boundaries=boundaries)
+        >>> simulation = fv.Simulation(model, np.linspace(0, 1e9, 6), sensors="top")
+        >>> unknown = fv.Unknown(lab.material, prior=fv.Fitted(2.0))
+        >>> site = fv.InverseProblem(simulation, simulation.run().sensors, [unknown], fv.Noise(1.0)).solve()
+        >>> key = "material.viscosity"
+        >>> round(site.standard_deviations[key] / lab.estimate.standard_deviations[key], 3)
+        2.0
+    """
+
+    spread: float | None = 1.0
+
+
 class Precision:
     """The inverse covariance that a penalty's `matrix` stands for, with a loose prior where it has none.
 

@@ -8,9 +8,10 @@ import numpy as np
 import scipy.sparse
 
 from firedrake_visco.errors import InputError
+from firedrake_visco.keys import law_of
 from firedrake_visco.objective.loss import Penalty
 from firedrake_visco.objective.objective import Objective
-from firedrake_visco.objective.priors import Precision, Prior
+from firedrake_visco.objective.priors import Fitted, Precision, Prior
 from firedrake_visco.objective.unknowns import Scaling, Variable
 
 # The strength falls by this factor in each round.
@@ -25,7 +26,7 @@ class Regularization:
 
     def __init__(self, scaling: Scaling, experiments: Sequence[Any]) -> None:
         self._priors = [variable.prior for variable in scaling.variables]
-        self._terms = [_terms(variable, experiments) for variable in scaling.variables]
+        self._terms = [_terms(variable, scaling, experiments) for variable in scaling.variables]
         spreads = [prior.spread for prior in self._priors if prior is not None]
         self.present = len(spreads) > 0
         self.searching = any(spread is None for spread in spreads)
@@ -54,7 +55,7 @@ class Regularization:
             factor = 1.0 if prior is None else self._spread_of(prior) ** (-prior.power / 2)
             matrices.append(factor * matrix)
             corners.append(factor * corner)
-        return Penalty(scipy.sparse.block_diag(matrices, format="csr"), corner=np.concatenate(corners))
+        return Penalty(scipy.sparse.vstack(matrices, format="csr"), corner=np.concatenate(corners))
 
     def begin(self, objective: Objective) -> None:
         """Start where the data just outweigh the priors, along the gradient that the priors precondition."""
@@ -94,13 +95,41 @@ class Regularization:
         return self.strength ** (-1 / prior.power)
 
 
-def _terms(variable: Variable, experiments: Sequence[Any]) -> tuple[Any, np.ndarray]:
+def _terms(variable: Variable, scaling: Scaling, experiments: Sequence[Any]) -> tuple[Any, np.ndarray]:
+    """The rows that one unknown's prior adds to the penalty on all the scaled unknowns, and their corners."""
     if variable.prior is None:
-        return scipy.sparse.csr_array((0, variable.size)), np.zeros(0)
+        return scipy.sparse.csr_array((0, scaling.size)), np.zeros(0)
+    if isinstance(variable.prior, Fitted):
+        return _fitted_row(variable, scaling), np.full(1, np.inf)
     owner = next(item for item in experiments if variable.parameter in set(item.parameters.values()))
     if not variable.free.all() and type(variable.prior) is not Prior:
         raise InputError(f"unknowns.{variable.key}: a prior on smoothness needs the whole field. Remove only.")
     try:
-        return variable.prior.terms(variable.size, partial(owner.neighbours, variable.parameter))
+        matrix, corners = variable.prior.terms(variable.size, partial(owner.neighbours, variable.parameter))
     except InputError as error:
         raise InputError(f"unknowns.{variable.key}: {error}") from None
+    own = scaling.slices[scaling.variables.index(variable)]
+    return matrix @ scipy.sparse.eye_array(scaling.size, format="csr")[own], corners
+
+
+def _fitted_row(variable: Variable, scaling: Scaling) -> Any:
+    """Its row of L⁻¹, where L Lᵀ is the covariance of the scaled unknowns that one fit has found."""
+    parameter: Any = variable.parameter
+    if getattr(parameter, "fit_factor", None) is None:
+        raise InputError(f"unknowns.{variable.key}: no fit has given this value an uncertainty. Choose another prior.")
+    members = [
+        other
+        for other in scaling.variables
+        if isinstance(other.prior, Fitted)
+        and getattr(other.parameter, "fit_name", "") == parameter.fit_name
+        # Two regions may have laws from one file, and each differs from the sample on its own.
+        and law_of(other.key) == law_of(variable.key)
+    ]
+    properties: list[Any] = [other.parameter for other in members]
+    factor = np.array([item.fit_factor / other.unit_at_guess for item, other in zip(properties, members, strict=True)])
+    # The floor keeps a fit to exact data from being singular.
+    root = np.linalg.qr(np.vstack([factor.T, 1e-9 * np.eye(len(members))]), mode="r").T
+    row = np.zeros((1, scaling.size))
+    columns = [scaling.slices[scaling.variables.index(other)].start for other in members]
+    row[0, columns] = np.linalg.inv(root)[members.index(variable)]
+    return scipy.sparse.csr_array(row)

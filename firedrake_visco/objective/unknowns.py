@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import accumulate, pairwise
-from typing import TYPE_CHECKING, Any, Literal
+from typing import Any, Literal
 
 import numpy as np
 import torch
@@ -13,9 +13,7 @@ from firedrake_visco.autograd import Linearization, to_array
 from firedrake_visco.errors import InputError
 from firedrake_visco.keys import is_under
 from firedrake_visco.materials.properties import FINITE, Property
-
-if TYPE_CHECKING:
-    from firedrake_visco.objective.priors import Prior
+from firedrake_visco.objective.priors import Fitted, Prior
 
 
 @dataclass(frozen=True)
@@ -26,7 +24,7 @@ class Unknown:
         target: A parameter; a module, for all its parameters; or a key, such as `"material.viscosity"`. A shorter key
             frees all below it. Of several parameters, those that are zero or infinite stay fixed.
         bounds: `(low, high)` in SI; by default the parameter's physical range. A matrix takes none.
-        prior: A `Prior`, a `Smoothness` or a `TotalVariation`, about the guess; by default none.
+        prior: A `Prior`, `Smoothness`, `TotalVariation` or `Fitted`, about the guess; by default none.
         only: The regions to free by name, or the layers or schedule entries by number from 1; by default all.
 
     Example:
@@ -46,7 +44,7 @@ class Unknown:
 
     target: Tensor | torch.nn.Module | str
     bounds: tuple[float, float] | None = None
-    prior: "Prior | None" = None
+    prior: Prior | None = None
     only: str | int | Sequence[str | int] | None = None
 
 
@@ -123,6 +121,11 @@ class Variable:
         # The guess stays within the bounds, however near it is to such an end.
         self.lower = np.minimum(lower, 0)
         self.upper = np.maximum(upper, 0)
+
+    @property
+    def unit_at_guess(self) -> float:
+        """For a parameter that is one number, its change for a unit change of x."""
+        return self.guess.item() if self.kind == "logarithmic" else self._unit
 
     def labels(self) -> list[str]:
         """A name for each of the parameter's numbers, such as "material.viscosity (layer 2)"."""
@@ -254,6 +257,9 @@ def _resolve(unknown: Unknown, named: Mapping[str, Tensor]) -> Iterator[tuple[st
         wanted = [target]
     if len(wanted) > 1:
         wanted = [parameter for parameter in wanted if not _is_switched_off(parameter)]
+        wanted = [parameter for parameter in wanted if not getattr(parameter, "is_prescribed", False)]
+        if isinstance(unknown.prior, Fitted):
+            wanted = [parameter for parameter in wanted if getattr(parameter, "fit_factor", None) is not None] or wanted
     keys: dict[Tensor, str] = {}
     for key, parameter in named.items():
         keys.setdefault(parameter, key)

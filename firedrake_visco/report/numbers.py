@@ -29,6 +29,10 @@ def quantities() -> dict[str, Quantity]:
         "stress": Quantity("Stress", "Pa"),
         "von_mises": Quantity("Von Mises stress", "Pa"),
         "strain": Quantity("Strain", "strain"),
+        "axial_strain": Quantity("Axial strain", "strain"),
+        "radial_strain": Quantity("Radial strain", "strain"),
+        "axial_stress": Quantity("Axial stress", "Pa"),
+        "radial_stress": Quantity("Radial stress", "Pa"),
     }
 
 

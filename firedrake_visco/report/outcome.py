@@ -74,6 +74,16 @@ class Outcome:
                     laws[index, key] = law
         return laws
 
+    @property
+    def laws_to_save(self) -> dict[tuple[int, str], Any]:
+        """The learned laws, and a classical one that lab records alone were fitted with."""
+        from firedrake_visco.materials.files import is_savable
+
+        laws = self.learned_laws
+        if not laws and not self.simulations:
+            laws = {(0, "material"): self.experiments[0].material}
+        return {key: law for key, law in laws.items() if is_savable(law)}
+
     def caption(self, text: str, index: int) -> str:
         """`text`, with the experiment's number if there are several."""
         return f"{text}, experiment {index + 1}" if len(self.experiments) > 1 else text

@@ -188,7 +188,7 @@ def _write_essentials(outcome: Outcome, folder: Path) -> None:
     _write_summary(outcome, folder)
     if outcome.estimate:
         set_aside(folder, keep=["result.json"])
-    laws = outcome.learned_laws
+    laws = outcome.laws_to_save
     held_out = outcome.estimate.held_out if outcome.estimate else []
     validated = {index: fit for index, fit in enumerate(held_out) if len(fit.observed)}
     with_laws = [index for index, _ in laws]

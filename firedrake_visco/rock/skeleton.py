@@ -79,6 +79,9 @@ class Skeleton:
         if initial_stress is not None:
             model.prestress = Prestress(model, initial_stress, gravity)
             model.prestress.check_supports(boundaries)
+        for key, law in model.laws.items():
+            if initial_stress is None and getattr(law, "needs_initial_stress", False):
+                raise InputError(f"The law under {key} works with the whole stress, so it needs an initial stress.")
 
     def add_forces(self, body_force: Any) -> None:
         """div σ + f = 0, as the virtual work of the stress less that of the loads."""

@@ -11,7 +11,7 @@ from firedrake.petsc import PETSc
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from firedrake_visco.autograd import differentiating
+from firedrake_visco.autograd import differentiating, to_array
 from firedrake_visco.errors import InputError, SolverError
 from firedrake_visco.history import Interval
 from firedrake_visco.materials.learned import Learned, Reach
@@ -89,13 +89,18 @@ class TimeLoop:
         """Run from rest into a `trajectory`, or from `start` to the end or to step `count`. Shows `visit` each time."""
         level = start or TimeLevel(0, self.step.rest(), None, [])
         reaches = dict.fromkeys(self.reaches, Reach())
+        at_rest = np.zeros((len(level.state.material), 1))
+        if self._learned and self.model.prestress:
+            at_rest = to_array(self.model.prestress.seen())
 
         def watch(level: TimeLevel) -> None:
             if self._learned and level.stress is not None:
                 strain = self.step.strain(level.state.history[0])
+                elapsed = float(self.times[level.number] - self.times[0])
                 for _, law, points in self._learned:
                     own = points if len(points) < len(strain) else slice(None)
-                    reaches[law.material] = reaches[law.material].joined(Reach.of(level.stress[own], strain[own]))
+                    reach = Reach.of(level.stress[own], strain[own], at_rest[own], elapsed)
+                    reaches[law.material] = reaches[law.material].joined(reach)
             visit(level)
 
         with self._sweeping(Sweep(), "Forward"):

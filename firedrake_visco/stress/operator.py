@@ -196,9 +196,9 @@ class _Call(NamedTuple):
             response = Response(self.operator.law)
             response.restart(self._sweep())
             response.begin(state, float(self.dt))
-            outputs = response.evaluate(strain)
             if self.by is None:
-                return on_host(outputs[self.output])
+                return on_host(response.evaluate(strain)[self.output])
+            response.linearize(strain)
             if self.by is Operand.STRAIN and self.output is Output.STRESS:
                 return response.stiffness
             if self.by is Operand.STRAIN:

@@ -56,13 +56,13 @@ class Response:
 
     def evaluate(self, strain: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The stress and the next state."""
-        self.linearize(strain)
+        self.linearize(strain, by_state=False)
         return to_array(self._outputs[0]), _resident(self._outputs[1])
 
-    def linearize(self, strain: np.ndarray) -> None:
-        """Fix the strain increment at which the following derivatives are taken."""
+    def linearize(self, strain: np.ndarray, by_state: bool = True) -> None:
+        """Fix the strain increment at which the following derivatives are taken. The tangent needs none `by_state`."""
         increment = self._tensor(strain).requires_grad_()
-        state = self._state.detach().requires_grad_()
+        state = self._state.detach().requires_grad_(by_state)
         self._outputs = self._law.step(increment, state, self._dt)
         self._derivative = Linearization(self._outputs, [increment, state, *self._sweep.parameters])
         (rows,) = torch.autograd.grad(
@@ -91,7 +91,7 @@ class Response:
         return earlier_state
 
     def _linearize_at_zero(self) -> None:
-        self.linearize(np.zeros(self._units.shape[1:]))
+        self.linearize(np.zeros(self._units.shape[1:]), by_state=False)
 
     def _set_stiffness(self, by_strain: torch.Tensor) -> None:
         """Take (strain components, points, stress components). Round-off alone must not cost a factorization."""

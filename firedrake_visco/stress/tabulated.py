@@ -60,7 +60,7 @@ class TabulatedResponse(Response):
     def evaluate(self, strain: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return self._points.multiply(self._forward, (strain, self._state))
 
-    def linearize(self, strain: np.ndarray) -> None:
+    def linearize(self, strain: np.ndarray, by_state: bool = True) -> None:
         self._inputs = (strain, self._state)
 
     def jvp(self, state: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:

@@ -1,0 +1,1 @@
+"""Laws as a spring in series with mechanisms of creep and compaction."""

@@ -1,0 +1,187 @@
+"""Mechanisms of creep. s is the deviator of the stress, q the von Mises stress, and a prime a time derivative."""
+
+from torch import Tensor
+
+from firedrake_visco.errors import InputError
+from firedrake_visco.materials.mandel import deviator, mean_stress, unit_tensor, von_mises
+from firedrake_visco.materials.properties import NON_NEGATIVE, POSITIVE_OR_INFINITE, Property, Range, Value
+from firedrake_visco.materials.series.mechanism import Mechanism, convention
+
+AT_LEAST_ONE = Range("at least 1", 1, includes_low=True)
+
+
+def shear_flow(stress: Tensor, fluidity: Tensor) -> Tensor:
+    """s / 2η, from 1 / η. The second deviator removes the first one's round-off, which a long step would magnify."""
+    return fluidity / 2 * deviator(deviator(stress))
+
+
+class Creep(Mechanism):
+    """Steady creep in shear: e′ = (q / σ_ref)ⁿ⁻¹ s / 2η.
+
+    s is the deviator of the stress, and q the von Mises stress. With n = 1 it is linear, as pressure solution is.
+    Norton's A qⁿ, the axial strain rate in a triaxial cell, has A = 1 / (3 η σ_refⁿ⁻¹).
+
+    Args:
+        viscosity: η in Pa s, where q is `reference_stress`. Infinity stops the creep.
+        exponent: n, at least 1. Without it the creep is linear.
+        reference_stress: σ_ref in Pa, which comes with an exponent.
+        activation_energy: Q in J/mol, for Arrhenius' factor.
+
+    Example:
+        >>> creep = fv.Creep(viscosity=1e16, exponent=3, reference_stress=3**0.5 * 1e6)
+        >>> salt = fv.InSeries([creep], bulk_modulus=2e9, shear_modulus=1e9)
+        >>> # At twice the reference stress, the shear strain is τ / G + 4 τ t / η.
+        >>> held = fv.Record(times=np.array([0, 1e7]), strain=np.zeros(2), stress=np.full(2, 2e6))
+        >>> fv.LabTest(salt, predict="strain").run(held).round(5).tolist()
+        [0.002, 0.01]
+    """
+
+    def __init__(
+        self,
+        *,
+        viscosity: Value,
+        exponent: Value | None = None,
+        reference_stress: Value | None = None,
+        activation_energy: Value | None = None,
+    ) -> None:
+        super().__init__(activation_energy)
+        self.viscosity = Property(viscosity, "viscosity", "Pa*s", POSITIVE_OR_INFINITE)
+        self.exponent: Property | None = None
+        if (exponent is None) != (reference_stress is None):
+            raise InputError("exponent and reference_stress belong together. Give both, or neither for linear creep.")
+        if exponent is not None and reference_stress is not None:
+            self.exponent = Property(exponent, "exponent", "", AT_LEAST_ONE)
+            self.reference_stress = convention(reference_stress, "reference_stress", "Pa")
+
+    def rate(self, stress: Tensor, variables: Tensor, at_rest: Tensor) -> Tensor:
+        """See `Mechanism.rate`."""
+        fluidity = 1 / self.viscosity
+        if self.exponent is not None:
+            fluidity = fluidity * (von_mises(stress) / self.reference_stress) ** (self.exponent - 1)
+        return shear_flow(stress, fluidity)
+
+
+class KelvinCreep(Mechanism):
+    """A transient in shear that unloading recovers: 2ηₖ e′ + 2Gₖ e = s − s₀.
+
+    s is the deviator of the stress, and s₀ that at rest.
+
+    Args:
+        kelvin_modulus: Gₖ in Pa.
+        kelvin_viscosity: ηₖ in Pa s.
+        activation_energy: Q in J/mol, for Arrhenius' factor.
+
+    Example:
+        >>> transient = fv.KelvinCreep(kelvin_modulus=1e9, kelvin_viscosity=1e13)
+        >>> rock = fv.InSeries([transient], bulk_modulus=2e9, shear_modulus=1e9)
+        >>> held = fv.Record(times=np.array([0, 1e6]), strain=np.zeros(2), stress=np.full(2, 1e6))
+        >>> fv.LabTest(rock, predict="strain").run(held).round(5).tolist()
+        [0.001, 0.002]
+    """
+
+    def __init__(
+        self, *, kelvin_modulus: Value, kelvin_viscosity: Value, activation_energy: Value | None = None
+    ) -> None:
+        super().__init__(activation_energy)
+        self.kelvin_modulus = Property(kelvin_modulus, "kelvin_modulus", "Pa")
+        self.kelvin_viscosity = Property(kelvin_viscosity, "kelvin_viscosity", "Pa*s")
+
+    def variable_count(self, components: int) -> int:
+        """Its strain."""
+        return components
+
+    def rate(self, stress: Tensor, variables: Tensor, at_rest: Tensor) -> tuple[Tensor, Tensor]:
+        """See `Mechanism.rate`."""
+        strain_rate = shear_flow(stress - at_rest - 2 * self.kelvin_modulus * variables, 1 / self.kelvin_viscosity)
+        return strain_rate, strain_rate
+
+
+class Hardening(Mechanism):
+    """A transient in shear that stays after unloading: ζ′ = (ζ* − ζ)² / (εₜ tₜ) while ζ < ζ* = εₜ (q / σ_ref)ᵐ.
+
+    ζ is its axial strain in a triaxial cell, and q the von Mises stress. It flows along the deviator of the stress.
+    Under a held σ_ref, ζ = εₜ t / (t + tₜ). Rock at rest has reached the limit of its initial stress. The rate begins
+    smoothly, so gradients have no jump where a point starts to flow.
+
+    Args:
+        transient_strain: εₜ, the limit at `reference_stress`.
+        transient_exponent: m, at least 1.
+        transient_time: tₜ in s, in which half of that limit is reached.
+        reference_stress: σ_ref in Pa.
+        activation_energy: Q in J/mol, for Arrhenius' factor. It changes the pace, and not the limit.
+
+    Example:
+        >>> transient = fv.Hardening(
+        ...     transient_strain=0.004, transient_exponent=3, transient_time=1e4, reference_stress=10e6
+        ... )
+        >>> salt = fv.InSeries([transient], young_modulus=10e9, poisson_ratio=0.25)
+        >>> held = fv.Record(np.array([0, 1e4]), strain=np.array([-1e-3, 0]), stress=np.full(2, -10e6))
+        >>> fv.LabTest(salt, predict="strain", kind="uniaxial").run(held).round(4).tolist()
+        [-0.001, -0.003]
+    """
+
+    def __init__(
+        self,
+        *,
+        transient_strain: Value,
+        transient_exponent: Value,
+        transient_time: Value,
+        reference_stress: Value,
+        activation_energy: Value | None = None,
+    ) -> None:
+        super().__init__(activation_energy)
+        self.transient_strain = Property(transient_strain, "transient_strain", "")
+        self.transient_exponent = Property(transient_exponent, "transient_exponent", "", AT_LEAST_ONE)
+        self.transient_time = Property(transient_time, "transient_time", "s")
+        self.reference_stress = convention(reference_stress, "reference_stress", "Pa")
+
+    def variable_count(self, components: int) -> int:
+        """Its strain since rest."""
+        return 1
+
+    def rate(self, stress: Tensor, variables: Tensor, at_rest: Tensor) -> tuple[Tensor, Tensor]:
+        """See `Mechanism.rate`."""
+        equivalent = von_mises(stress)
+        limit = self._limit(equivalent) - self._limit(von_mises(at_rest))
+        # A stage of the integrator may overshoot to below zero, which must not make unstressed rock flow.
+        gap = (limit - variables.clamp(min=0) / self.transient_strain).clamp(min=0)
+        hardening_rate = gap**2 * (self.transient_strain / self.transient_time)
+        return shear_flow(stress, 3 * hardening_rate / equivalent), hardening_rate
+
+    def _limit(self, equivalent: Tensor) -> Tensor:
+        return (equivalent / self.reference_stress) ** self.transient_exponent
+
+
+class VolumeCreep(Mechanism):
+    """Linear creep in volume: η_v θ′ + K_v θ = p − p₀.
+
+    θ is its change of volume, p the mean effective stress, and p₀ that at rest.
+
+    Args:
+        bulk_viscosity: η_v in Pa s.
+        creep_modulus: K_v in Pa, which bounds the creep. With zero it goes on for as long as the load does.
+        activation_energy: Q in J/mol, for Arrhenius' factor.
+
+    Example:
+        >>> # A third of the axial stress is mean stress, and a third of the change of volume is axial strain.
+        >>> sand = fv.InSeries([fv.VolumeCreep(bulk_viscosity=1e15)], young_modulus=9e9, poisson_ratio=0.25)
+        >>> held = fv.Record(np.array([0, 1e6]), strain=np.array([-1e-3, 0]), stress=np.full(2, -9e6))
+        >>> fv.LabTest(sand, predict="strain", kind="uniaxial").run(held).round(5).tolist()
+        [-0.001, -0.002]
+    """
+
+    def __init__(
+        self, *, bulk_viscosity: Value, creep_modulus: Value = 0.0, activation_energy: Value | None = None
+    ) -> None:
+        super().__init__(activation_energy)
+        self.bulk_viscosity = Property(bulk_viscosity, "bulk_viscosity", "Pa*s")
+        self.creep_modulus = Property(creep_modulus, "creep_modulus", "Pa", NON_NEGATIVE)
+
+    def variable_count(self, components: int) -> int:
+        """Its change of volume."""
+        return 1
+
+    def rate(self, stress: Tensor, variables: Tensor, at_rest: Tensor) -> tuple[Tensor, Tensor]:
+        """See `Mechanism.rate`."""
+        volume_rate = (mean_stress(stress - at_rest) - self.creep_modulus * variables) / self.bulk_viscosity
+        return volume_rate / 3 * unit_tensor(stress), volume_rate
