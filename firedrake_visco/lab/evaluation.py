@@ -10,11 +10,8 @@ import torch
 from firedrake_visco.data.records import Record
 from firedrake_visco.errors import SolverError
 from firedrake_visco.inverse.estimate import Estimate, Fit
-from firedrake_visco.lab.loading import telling_rows
-from firedrake_visco.lab.sample import LabTest, observations_of, predicted_columns
+from firedrake_visco.lab.sample import LabTest, observations_of
 
-# A law in series is stepped through so many of a record's rows, and interpolated to the others.
-MAX_STEPS = 1500
 
 
 @dataclass(frozen=True)
@@ -57,7 +54,8 @@ def evaluate(test: LabTest, estimate: Estimate, records: Sequence[Record], train
         own = {str(name): rows[observed.quantities == name] for name in dict.fromkeys(observed.quantities)}
         together += [part for name, part in own.items() if name.endswith(test.predict)]
         if {"axial_strain", "radial_strain"} <= set(own):
-            own["shear_strain"] = own["axial_strain"] - own["radial_strain"] * [1, 1, 0]
+            with np.errstate(invalid="ignore"):
+                own["shear_strain"] = own["axial_strain"] - own["radial_strain"] * [1, 1, 0]
         for name, part in own.items():
             pairs.setdefault(name, []).append(part)
         if is_later.any():
@@ -70,14 +68,12 @@ def evaluate(test: LabTest, estimate: Estimate, records: Sequence[Record], train
 
 def _predict(test: LabTest, record: Record) -> np.ndarray:
     """As `observations_of` lists them. A run that blows up gives infinity."""
-    is_costly = hasattr(getattr(test.material, "classical", test.material), "mechanisms")
-    stepped = record[telling_rows(record, MAX_STEPS)] if is_costly else record
-    names = predicted_columns(test, record)
+    # The whole record gets more steps than its training part.
+    whole = replace(test, one_step=False, max_steps=test.max_steps and 2 * test.max_steps).experiment(record)
     try:
-        columns = replace(test, one_step=False).simulate(stepped).columns()
+        return whole.predict(keep=False)
     except SolverError:
-        return np.full(len(names) * len(record), math.inf)
-    return np.concatenate([np.interp(record.times, stepped.times, columns[name]) for name in names])
+        return np.full(len(whole.observations), math.inf)
 
 
 def _errors(parts: Sequence[np.ndarray]) -> tuple[float, float | None]:

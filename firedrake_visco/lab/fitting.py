@@ -14,7 +14,6 @@ from firedrake_visco.inverse.estimate import Estimate
 from firedrake_visco.inverse.problem import InverseProblem
 from firedrake_visco.lab import guesses
 from firedrake_visco.lab.evaluation import RecordFit, evaluate
-from firedrake_visco.lab.loading import telling_rows
 from firedrake_visco.lab.sample import LabTest
 from firedrake_visco.materials.catalog import CLASSICAL, classical_law
 from firedrake_visco.materials.neural import Neural, NeuralStress
@@ -29,8 +28,10 @@ ADDITIONS = ("creep", "kelvin-creep", "volume-creep")
 # In shear, these laws train on every nth row, and at most so many.
 STRIDED_LAWS = ("power-law", "neural", "neural-stress")
 MAX_STRIDED_ROWS = 200
-# Other laws that are not linear train on about so many rows of each record.
-TELLING_ROWS = 400
+# Presets, and all laws in a cylinder, step through about so many rows of each record.
+MAX_STEPS = 300
+# A network's many derivatives are taken for at most so many rows of a cylinder's record.
+MAX_NEURAL_ROWS = 2500
 MAX_BRANCHES = 20
 # Each first guess gets a short trial on thinned records.
 TRIAL_ROWS = 500
@@ -38,6 +39,7 @@ TRIAL_ITERATIONS = 10
 # How far, as a factor, a fitted value may move from its first guess.
 MAX_FACTOR_FROM_GUESS = 1e6
 EXPONENTS = (1, 10)
+POISSON_RATIOS = (0, 0.49)
 # The sets from the best of which a network starts, simplest first. One with more values must be this much better.
 NEURAL_STARTS = {
     "uniaxial": ("hardening-creep", "hardening-creep+volume-creep"),
@@ -133,14 +135,16 @@ class _Fitter:
     def rows_for(self, law: str) -> list[Record]:
         if self.test == "shear" and law in STRIDED_LAWS:
             return [record[:: _stride(record)] for record in self.records]
-        if law in STRIDED_LAWS or _is_preset(law):
-            return [record[telling_rows(record, TELLING_ROWS)] for record in self.records]
+        if law == "neural":
+            return [record[:: math.ceil(len(record) / MAX_NEURAL_ROWS)] for record in self.records]
         return self.records
 
     def classical(self, law: str) -> tuple[LabTest, Estimate]:
         """Go on from the best of three starts, with relaxation times that are short, middling and long."""
         records = self.rows_for(law)
-        thinned = [record[:: len(record) // TRIAL_ROWS + 1] for record in records]
+        thinned = records
+        if self._max_steps(law) is None:
+            thinned = [record[:: len(record) // TRIAL_ROWS + 1] for record in records]
         sizes = guesses.Sizes.of(records, self.test)
         has_one_start = law in ("elastic", "kelvin-voigt", "power-law") or law.startswith(("steady", "hardening"))
         trials = []
@@ -214,7 +218,10 @@ class _Fitter:
         inertia = None
         if self.test == "shear" and self.predict == "strain":
             inertia = guesses.instrument_inertia(self.records[0], sizes.modulus)
-        return LabTest(classical_law(names[0], values), self.predict, inertia=inertia, kind=self.test)
+        return LabTest(classical_law(names[0], values), self.predict, inertia=inertia, kind=self.test, max_steps=self._max_steps(law))
+
+    def _max_steps(self, law: str) -> int | None:
+        return MAX_STEPS if self.test != "shear" or _is_preset(law) else None
 
     def _solve(self, sample: LabTest, records: list[Record], **settings: Any) -> Estimate:
         return InverseProblem([sample] * len(records), records, self._unknowns(sample)).solve(**settings)
@@ -236,7 +243,7 @@ class _Fitter:
             bounds: Any = (guess / MAX_FACTOR_FROM_GUESS, guess * MAX_FACTOR_FROM_GUESS)
             if name.endswith("exponent"):
                 bounds = EXPONENTS
-            unknowns.append(Unknown(parameter, None if name == "poisson_ratio" else bounds))
+            unknowns.append(Unknown(parameter, POISSON_RATIOS if name == "poisson_ratio" else bounds))
         return unknowns
 
 

@@ -102,13 +102,14 @@ def in_series(names: Sequence[str], sizes: Sizes, offset: float, records: Sequen
     by_kind: dict[str, dict[str, float]] = {
         "creep": {"viscosity": compliant * sizes.longest / 3, "exponent": 3.0, "reference_stress": reference},
         "hardening": {
-            "transient_strain": share,
-            "transient_exponent": 3.0,
-            "transient_time": time,
+            "transient_strain": 2 * share,
+            "transient_exponent": 2.0,
+            "transient_time": 1000 * sizes.longest,
+            "creep_index": share / 20,
             "reference_stress": reference,
         },
         "kelvin-creep": {"kelvin_modulus": 3 * compliant, "kelvin_viscosity": 3 * compliant * time},
-        "volume-creep": {"bulk_viscosity": compliant * time, "creep_modulus": compliant},
+        "volume-creep": {"bulk_viscosity": compliant * sizes.longest ** 0.7 * time ** 0.3, "creep_modulus": compliant},
         "preconsolidation": {"virgin_modulus": 2 * sizes.modulus, "preconsolidation": offset / 2 * sizes.load},
         "isotach": {"compression_index": index, "creep_index": index / 20, "age": sizes.longest * 1e4**offset},
     }

@@ -93,7 +93,7 @@ def of_cylinder(record: Record, kind: str, predict: str) -> Programme:
 def telling_rows(record: Record, count: int) -> np.ndarray:
     """About `count` rows, between which straight lines follow the record.
 
-    Half are evenly spread. The others are added where some column lies furthest from those lines, as in the algorithm
+    A quarter are evenly spread. The others are added where some column lies furthest from those lines, as in the algorithm
     of Douglas and Peucker (1973).
     """
     if len(record) <= count:
@@ -102,7 +102,7 @@ def telling_rows(record: Record, count: int) -> np.ndarray:
     # A held confinement has only noise, which must not count as much as the load.
     if record.radial_stress is not None:
         columns[-1] = record.radial_stress / (max(np.ptp(record.stress), np.ptp(record.radial_stress)) or 1)
-    rows = np.unique(np.linspace(0, len(record) - 1, max(count // 2, 2)).round().astype(int))
+    rows = np.unique(np.linspace(0, len(record) - 1, max(count // 4, 2)).round().astype(int))
     while len(rows) < count:
         lines = [np.interp(record.times, record.times[rows], values[rows]) for values in columns]
         distances = np.abs(np.array(columns) - lines).max(axis=0)
@@ -113,6 +113,17 @@ def telling_rows(record: Record, count: int) -> np.ndarray:
             break
         rows = np.union1d(rows, [rows[gap] + distances[rows[gap] : rows[gap + 1]].argmax() for gap in gaps])
     return rows
+
+
+def interpolation(known: np.ndarray, wanted: np.ndarray) -> Any:
+    """Sparse, (wanted, known): linear between the `known` times, which span the `wanted` ones."""
+    before = np.clip(np.searchsorted(known, wanted, side="right") - 1, 0, len(known) - 2)
+    share = (wanted - known[before]) / np.diff(known)[before]
+    rows = np.tile(np.arange(len(wanted)), 2)
+    entries = (np.append(1 - share, share), (rows, np.append(before, before + 1)))
+    matrix = scipy.sparse.csr_array(entries, shape=(len(wanted), len(known)))
+    matrix.eliminate_zeros()
+    return matrix
 
 
 def _began_earlier(times: np.ndarray, load: np.ndarray) -> bool:

@@ -13,7 +13,7 @@ from firedrake_visco.data.observations import Observations
 from firedrake_visco.data.records import Record, check_test
 from firedrake_visco.data.units import kelvins
 from firedrake_visco.errors import InputError
-from firedrake_visco.lab.loading import in_shear, of_cylinder
+from firedrake_visco.lab.loading import in_shear, interpolation, of_cylinder, telling_rows
 from firedrake_visco.materials.contract import PointLaw
 from firedrake_visco.materials.instrument import WithInertia
 from firedrake_visco.materials.learned import Learned, Reach
@@ -38,6 +38,8 @@ class LabTest:
             `Property`. For shear only.
         kind: `"shear"`, `"uniaxial"`, `"triaxial"` or `"oedometer"`. `predict` then speaks of the axial direction. The
             radial stress is zero in the second and the record's in the third; in the last the radial strain is zero.
+        max_steps: For a long record: about how many of its rows to step through. They are chosen so that straight
+            lines between them follow the record, and the others are interpolated. By default every row is a step.
 
     Example:
         >>> # A Maxwell body under a held shear stress τ has the strain τ / G + τ t / η.
@@ -52,6 +54,7 @@ class LabTest:
     one_step: bool = False
     inertia: float | Property | None = None
     kind: str = "shear"
+    max_steps: int | None = None
 
     def __post_init__(self) -> None:
         check_test(self.kind)
@@ -61,6 +64,8 @@ class LabTest:
             raise InputError("one_step predicts stress, with a law whose state is the measured stress and strain.")
         if self.inertia is not None and self.one_step:
             raise InputError("one_step starts each step from the record, which lacks the speed that inertia needs.")
+        if self.max_steps is not None and (self.max_steps < 4 or self.one_step):
+            raise InputError("max_steps must be at least 4, and does not go with one_step.")
         if self.kind != "shear" and (self.one_step or self.inertia is not None):
             raise InputError("one_step and inertia are for a test in shear.")
 
@@ -117,10 +122,12 @@ class LabExperiment:
         for key, parameter in self.parameters.items():
             if isinstance(parameter, Property) and parameter.variation != "uniform":
                 raise InputError(f"{key} varies in space, but a lab sample is one point. Give one value.")
+        stepped = record[telling_rows(record, test.max_steps or len(record))]
         if test.kind == "shear":
-            self._programme = in_shear(record, test.predict, test.inertia is not None, test.one_step)
+            self._programme = in_shear(stepped, test.predict, test.inertia is not None, test.one_step)
         else:
-            self._programme = of_cylinder(record, test.kind, test.predict)
+            self._programme = of_cylinder(stepped, test.kind, test.predict)
+        self._sampling = interpolation(stepped.times, record.times) @ self._programme.sampling
         loading = self._programme.loading
         self._law = PointLaw(test.material, len(loading.at_rest), 1, replaced=_temperature_of(test.material, record))
         if getattr(test.material, "needs_initial_stress", False) and not loading.at_rest[:2].min() < 0:
@@ -162,7 +169,7 @@ class LabExperiment:
         by_column = np.split(np.atleast_2d(cotangent).T, len(self._chosen))
         by_step = np.zeros((len(self.lengths), len(programme.names), by_column[0].shape[1]))
         for column, rows in zip(self._chosen, by_column, strict=True):
-            by_step[:, column] = programme.sampling.T @ rows
+            by_step[:, column] = self._sampling.T @ rows
         if programme.is_zeroed:
             by_step[0, :2] -= by_step[:, :2].sum(axis=0)
         return self._path.vjp(parameters, by_step).reshape(*cotangent.shape[:-1], -1)
@@ -171,7 +178,7 @@ class LabExperiment:
         """From (steps, columns, count) to (columns, rows, count)."""
         if self._programme.is_zeroed:
             by_step[:, :2] -= by_step[0, :2].copy()
-        return np.array([self._programme.sampling @ column for column in by_step.swapaxes(0, 1)])
+        return np.array([self._sampling @ column for column in by_step.swapaxes(0, 1)])
 
 
 class PairedExperiment(LabExperiment):

@@ -116,10 +116,19 @@ class Path:
         """Solve for these steps, and say whether that converged."""
         ends = slice(steps.start + 1, steps.stop + 1)
         by_stress = self._loading.by_stress[steps]
+        sizes: list[float] = []
+        least_excess = np.inf
+        increments = np.zeros(by_stress.shape)
         for _ in range(MAX_SINGLE_ITERATIONS if len(by_stress) == 1 else MAX_ITERATIONS):
             outputs, recurrence = self._linearized(steps)
             stress = to_array(outputs[0]) + self._unseen
             excess = np.where(by_stress, stress - self._loading.given[steps], 0)
+            if len(by_stress) == 1 and not np.linalg.norm(excess) <= least_excess and increments.any():
+                # A single step goes back half way, where the last correction made it worse.
+                increments = increments / 2
+                self._increments[steps] -= increments
+                continue
+            least_excess = max(float(np.linalg.norm(excess)), TOLERANCE * np.abs(stress).max())
             gap = to_array(outputs[1]) - self._states[ends]
             changes = recurrence.forward(excess[..., None], gap[..., None], np.zeros((gap.shape[1], 1)))
             increments, stresses, states = (change[..., 0] for change in changes)
@@ -131,9 +140,13 @@ class Path:
             self._stresses[steps] = stress + stress_changes
             strain_size = np.abs(self._increments[: steps.stop].cumsum(axis=0)).max()
             stress_size = np.abs(self._stresses[: steps.stop]).max()
-            is_settled = np.abs(increments.cumsum(axis=0)).max() <= TOLERANCE * strain_size + 1e-16
+            size = np.abs(increments.cumsum(axis=0)).max()
+            is_settled = size <= TOLERANCE * strain_size + 1e-16
             if is_linear or (is_settled and np.abs(stress_changes).max() <= TOLERANCE * stress_size):
                 return True
+            if len(by_stress) > 1 and len(sizes) >= 2 and size > 2 * max(sizes[-2:]):
+                return False
+            sizes.append(size)
         return False
 
     def _linearized(self, steps: slice) -> tuple[list[Tensor], "_Recurrence"]:

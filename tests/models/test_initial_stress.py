@@ -6,6 +6,7 @@ import pytest
 import torch
 
 import firedrake_visco as fv
+from firedrake_visco.materials.learned import Reach
 from firedrake_visco.output.exodus import ExodusWriter
 from tests.support import WORLD, OwnMaxwell, adjoint_mismatch, both_ranks, relative_error, series, taylor_rate, write
 
@@ -15,6 +16,7 @@ VISCOSITY = fv.Layers([1e17, 1e19])
 
 
 def random_network(law):
+    law.scales = Reach(1e6, 1e6, 1e6, 1e-3, 1e6, 3e8)
     for weights in law.network.parameters():
         weights.data = torch.from_numpy(np.random.default_rng(0).normal(size=weights.shape))
     return law
@@ -30,6 +32,20 @@ LAWS = {
     "power": lambda: fv.PowerLaw(**SPRING, viscosity=VISCOSITY, exponent=4, reference_stress=1e6),
     "neural": lambda: random_network(fv.Neural(fv.Maxwell(**SPRING, viscosity=VISCOSITY), hidden=[3])),
     "neural-stress": lambda: random_network(fv.NeuralStress(1e10 * np.eye(3), hidden=[3])),
+    "in-series": lambda: fv.InSeries(
+        [
+            fv.Creep(viscosity=VISCOSITY, exponent=4, reference_stress=1e6),
+            fv.KelvinCreep(kelvin_modulus=3e9, kelvin_viscosity=1e16),
+            fv.Hardening(
+                transient_strain=1e-3, transient_exponent=2, transient_time=1e9, creep_index=1e-4, reference_stress=1e6
+            ),
+            fv.VolumeCreep(bulk_viscosity=1e17),
+            fv.Preconsolidation(virgin_modulus=1e9),
+            fv.Isotach(compression_index=0.02, creep_index=1e-3, age=1e8),
+        ],
+        **SPRING,
+    ),
+    "neural-creep": lambda: random_network(fv.NeuralCreep(fv.Elastic(**SPRING), hidden=[3])),
     "own": lambda: OwnMaxwell(8e9, 5e9, 1e18),
 }
 

@@ -4,10 +4,9 @@ import torch
 from torch import Tensor
 
 from firedrake_visco.materials.properties import NON_NEGATIVE, Property, Value
+from firedrake_visco.materials.series.creep import logarithmic_rate
 from firedrake_visco.materials.series.mechanism import Mechanism
 
-# An isotach's rate is at most e to this power times that of its age, so that trial stresses cannot overflow.
-MAX_LOG_RATE = 200.0
 
 
 def vertical(components: int) -> int:
@@ -110,6 +109,6 @@ class Isotach(Mechanism):
         """See `Mechanism.rate`."""
         # Under tension nothing compacts, and the floor of one pascal keeps the logarithm finite.
         ratio = _compression(stress).clamp(min=1) / _compression(at_rest).clamp(min=1)
-        excess = ((self.compression_index * ratio.log() - variables) / self.creep_index).clamp(0, MAX_LOG_RATE)
-        shortening_rate = 4 * self.creep_index / self.age * torch.sinh(excess / 2) ** 2
+        gap = self.compression_index * ratio.log() - variables
+        shortening_rate = logarithmic_rate(gap, self.creep_index, self.age)
         return _shortening(shortening_rate, stress.shape[-1]), shortening_rate

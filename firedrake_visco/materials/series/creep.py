@@ -1,5 +1,6 @@
 """Mechanisms of creep. s is the deviator of the stress, q the von Mises stress, and a prime a time derivative."""
 
+import torch
 from torch import Tensor
 
 from firedrake_visco.errors import InputError
@@ -8,11 +9,19 @@ from firedrake_visco.materials.properties import NON_NEGATIVE, POSITIVE_OR_INFIN
 from firedrake_visco.materials.series.mechanism import Mechanism, convention
 
 AT_LEAST_ONE = Range("at least 1", 1, includes_low=True)
+# A logarithmic rate rises to at most e to this power, so that trial stresses cannot overflow.
+MAX_LOG_RATE = 200.0
 
 
 def shear_flow(stress: Tensor, fluidity: Tensor) -> Tensor:
     """s / 2η, from 1 / η. The second deviator removes the first one's round-off, which a long step would magnify."""
     return fluidity / 2 * deviator(deviator(stress))
+
+
+def logarithmic_rate(gap: Tensor, creep_index: Tensor, duration: Tensor) -> Tensor:
+    """(c / t) (eˣ − 1)² / eˣ with x = gap / c: it closes a positive gap by c for each factor of e in time, up to t."""
+    excess = (gap / creep_index).clamp(0, MAX_LOG_RATE)
+    return 4 * creep_index / duration * torch.sinh(excess / 2) ** 2
 
 
 class Creep(Mechanism):
@@ -97,27 +106,29 @@ class KelvinCreep(Mechanism):
 
 
 class Hardening(Mechanism):
-    """A transient in shear that stays after unloading: ζ′ = (ζ* − ζ)² / (εₜ tₜ) while ζ < ζ* = εₜ (q / σ_ref)ᵐ.
+    """A transient in shear that stays after unloading, and hardens towards the limit ζ* = εₜ (q / σ_ref)ᵐ.
 
-    ζ is its axial strain in a triaxial cell, and q the von Mises stress. It flows along the deviator of the stress.
-    Under a held σ_ref, ζ = εₜ t / (t + tₜ). Rock at rest has reached the limit of its initial stress. The rate begins
-    smoothly, so gradients have no jump where a point starts to flow.
+    ζ is its axial strain in a triaxial cell, and q the von Mises stress. It flows along the deviator of the stress, at
+    the rate ζ′ = (c / tₜ) (eˣ − 1)² / eˣ while x = (ζ* − ζ) / c is positive. So under a held load the strain grows by c
+    for each factor of e in time, until ζ* − ζ = c ln(1 + tₜ / t) dies out. Rock at rest has reached the limit of its
+    initial stress. The rate begins smoothly, so gradients have no jump where a point starts to flow.
 
     Args:
         transient_strain: εₜ, the limit at `reference_stress`.
         transient_exponent: m, at least 1.
-        transient_time: tₜ in s, in which half of that limit is reached.
+        transient_time: tₜ in s, for about which it lasts.
+        creep_index: c.
         reference_stress: σ_ref in Pa.
         activation_energy: Q in J/mol, for Arrhenius' factor. It changes the pace, and not the limit.
 
     Example:
         >>> transient = fv.Hardening(
-        ...     transient_strain=0.004, transient_exponent=3, transient_time=1e4, reference_stress=10e6
+        ...     transient_strain=0.02, transient_exponent=3, transient_time=1e4, creep_index=0.001, reference_stress=1e7
         ... )
         >>> salt = fv.InSeries([transient], young_modulus=10e9, poisson_ratio=0.25)
         >>> held = fv.Record(np.array([0, 1e4]), strain=np.array([-1e-3, 0]), stress=np.full(2, -10e6))
-        >>> fv.LabTest(salt, predict="strain", kind="uniaxial").run(held).round(4).tolist()
-        [-0.001, -0.003]
+        >>> fv.LabTest(salt, predict="strain", kind="uniaxial").run(held).round(4).tolist()  # ln(2) c short of the limit
+        [-0.0069, -0.0203]
     """
 
     def __init__(
@@ -126,6 +137,7 @@ class Hardening(Mechanism):
         transient_strain: Value,
         transient_exponent: Value,
         transient_time: Value,
+        creep_index: Value,
         reference_stress: Value,
         activation_energy: Value | None = None,
     ) -> None:
@@ -133,6 +145,7 @@ class Hardening(Mechanism):
         self.transient_strain = Property(transient_strain, "transient_strain", "")
         self.transient_exponent = Property(transient_exponent, "transient_exponent", "", AT_LEAST_ONE)
         self.transient_time = Property(transient_time, "transient_time", "s")
+        self.creep_index = Property(creep_index, "creep_index", "")
         self.reference_stress = convention(reference_stress, "reference_stress", "Pa")
 
     def variable_count(self, components: int) -> int:
@@ -144,8 +157,8 @@ class Hardening(Mechanism):
         equivalent = von_mises(stress)
         limit = self._limit(equivalent) - self._limit(von_mises(at_rest))
         # A stage of the integrator may overshoot to below zero, which must not make unstressed rock flow.
-        gap = (limit - variables.clamp(min=0) / self.transient_strain).clamp(min=0)
-        hardening_rate = gap**2 * (self.transient_strain / self.transient_time)
+        gap = self.transient_strain * limit - variables.clamp(min=0)
+        hardening_rate = logarithmic_rate(gap, self.creep_index, self.transient_time)
         return shear_flow(stress, 3 * hardening_rate / equivalent), hardening_rate
 
     def _limit(self, equivalent: Tensor) -> Tensor:

@@ -54,7 +54,7 @@ class NeuralCreep(Learned):
         self,
         classical: InSeries | Elastic,
         *,
-        hidden: Sequence[int] = (8, 8),
+        hidden: Sequence[int] = (6, 6),
         activation: str = "tanh",
         seed: int = 0,
     ) -> None:

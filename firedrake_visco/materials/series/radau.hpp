@@ -9,8 +9,11 @@ constexpr int UNKNOWNS = 2 * SIZE;
 constexpr double WEIGHTS[2][2] = {{5.0 / 12, -1.0 / 12}, {3.0 / 4, 1.0 / 4}};
 constexpr double TOLERANCE = 1e-9;
 constexpr int MAX_ITERATIONS = 60;
-constexpr int MAX_HALVINGS = 60;
-constexpr int MAX_CUTS = 12;
+constexpr int MAX_HALVINGS = 40;
+constexpr int MAX_DOUBLINGS = 6;
+constexpr int MAX_CUTS = 20;
+// A point gives up after so many solves, where cutting does not help.
+constexpr size_t MAX_SOLVES = 400;
 
 using Vector = std::array<Dual, SIZE>;
 using Stages = std::array<Vector, 2>;
@@ -49,11 +52,13 @@ struct Matrix {
     }
 };
 
-double norm(const Numbers &x) {
+double dot(const Numbers &x, const Numbers &y) {
     double sum = 0;
-    for (double entry : x) sum += entry * entry;
-    return std::sqrt(sum);
+    for (int i = 0; i < UNKNOWNS; i++) sum += x[i] * y[i];
+    return sum;
 }
+
+double norm(const Numbers &x) { return std::sqrt(dot(x, x)); }
 
 Numbers less(Numbers x, double factor, const Numbers &y) {
     for (int i = 0; i < UNKNOWNS; i++) x[i] -= factor * y[i];
@@ -169,17 +174,26 @@ Solution newton(const Equations &equations, const Vector &start) {
         const double size = norm(correction);
         found.has_converged = size <= TOLERANCE * (norm(found.stages) + floor);
         if (found.has_converged || !std::isfinite(size)) return found;
+        const auto next_after = [&](double length) {
+            return found.jacobian.solve(equations.plain_residual(less(found.stages, length, correction)));
+        };
         double length = 1;
-        for (int halvings = 0;; halvings++, length /= 2) {
+        Numbers next = next_after(length);
+        for (int halvings = 0; !(norm(next) <= (1 - length / 4) * size); halvings++) {
             if (halvings == MAX_HALVINGS) return found;
-            const Numbers trial = less(found.stages, length, correction);
-            const Numbers next = found.jacobian.solve(equations.plain_residual(trial));
-            if (norm(next) <= (1 - length / 4) * size) {
-                // Near the solution, that next correction is nearly as good as a new iteration.
-                found.stages = less(trial, norm(next) < 0.1 * size, next);
-                break;
-            }
+            next = next_after(length /= 2);
         }
+        // Down an exponential or a high power, a whole step gains only a factor of e. Then longer ones are tried.
+        if (length == 1 && dot(next, correction) > 0.2 * size * size)
+            for (int doublings = 0; doublings < MAX_DOUBLINGS; doublings++) {
+                const Numbers further = next_after(2 * length);
+                if (!(dot(further, correction) > 0 && norm(further) < norm(next))) break;
+                next = further;
+                length *= 2;
+            }
+        found.stages = less(found.stages, length, correction);
+        // Near the solution, that next correction is nearly as good as a new iteration.
+        if (length == 1 && norm(next) < 0.1 * size) found.stages = less(found.stages, 1, next);
     }
     return found;
 }
@@ -207,7 +221,7 @@ struct Stepper {
         }
         stages[0].fill(NAN);
         stages[1].fill(NAN);
-        for (int half = 0; half < 2 && cuts > 0; half++) {
+        for (int half = 0; half < 2 && cuts > 0 && taken < MAX_SOLVES; half++) {
             const Vector &from = half ? stages[0] : start;
             if (!std::isfinite(from[0].value + drive[1][0].value)) break;
             Stages part;

@@ -10,7 +10,7 @@ constexpr double MAX_PARTS_FOR_BEND = 8;
 // A strain below this share of the elastic one is not worth resolving.
 constexpr double NEGLIGIBLE = 0.01;
 // Where the flow slows down, each part lasts about e to this power times as long as the one before.
-constexpr double LOG_GROWTH = 1.5;
+constexpr double LOG_GROWTH = 1.0;
 constexpr double MAX_LOG_SLOWING = 40;
 
 // Shares of something that have come by a part's start and by its two stages.
@@ -94,8 +94,8 @@ struct Step {
     // What share of the step's strain has come by each of the clock's times.
     //
     // A step knows only its whole strain. To spread that evenly is wrong for a transient under a held load, whose
-    // strain comes early. So it follows the creep under the stress of the step's start, unless it is much larger than
-    // that creep. A long step is then right for a held stress as well as for a held strain.
+    // strain comes early. So it follows the creep under the stress of the step's start, and what it has beyond
+    // that creep comes evenly. A long step is then right for a held stress as well as for a held strain.
     std::vector<Shares> like_creep(std::vector<Shares> clock, const Dual &fade) {
         std::vector<std::array<Vector, 3>> creep;
         Vector y = start;
@@ -110,7 +110,7 @@ struct Step {
         if (!std::isfinite(squared.value)) return clock;
         const Dual floored = squared + 1e-12 * dot(start, start) + 1e-60;
         const Dual surplus = maximum(dot(drive, drive) / floored - 1, 0);
-        const Dual weight = fade / (1 + surplus * surplus) / floored;
+        const Dual weight = fade / sqrt(sqrt(1 + surplus * surplus)) / floored;
         for (size_t part = 0; part < clock.size(); part++)
             for (int i = 0; i < 3; i++)
                 clock[part][i] = clock[part][i] + weight * (dot(creep[part][i], total, COMPONENTS) - squared * clock[part][i]);
