@@ -23,7 +23,7 @@ _PUBLIC = {
     "data.logs": "Log read_log",
     "data.series": "read_series",
     "data.observations.data": "join_observations",
-    "data.geodetic": "read_egms read_tenv3",
+    "data.geodetic": "read_egms read_geotiff read_mintpy read_tenv3",
     "data.eclipse": "read_cell_property read_saturation_table",
     "output.checkpoints": "Checkpoint",
     "data.records": "Record read_record",

@@ -319,7 +319,7 @@ class Output(Table):
 
 class Observations(Table):
     file: Annotated[list[str], BeforeValidator(lambda value: [value] if isinstance(value, str) else value)]
-    format: Literal["table", "egms", "tenv3"] = "table"
+    format: Literal["table", "egms", "mintpy", "geotiff", "tenv3"] = "table"
     use: list[str] | None = None
     noise: Any = None
     at: list[Length] | dict[str, list[Length]] | None = None

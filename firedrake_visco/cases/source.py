@@ -82,7 +82,7 @@ class Source:
                 return table
             if isinstance(value, list):
                 return [content(item, key) for item in value]
-            if key != "file" or not Path(value).is_file():
+            if not key.endswith("file") or not isinstance(value, str) or not Path(value).is_file():
                 return value
             with Path(value).open("rb") as file:
                 return hashlib.file_digest(file, "sha256").hexdigest()
@@ -211,9 +211,11 @@ def _anchor(value: Any, file: Path, key: str, origins: dict[str, Path]) -> Any:
     origins[key] = file
     if isinstance(value, dict):
         return {name: _anchor(item, file, f"{key}.{name}".lstrip("."), origins) for name, item in value.items()}
-    if key.endswith((".file", "solver.scratch")) and isinstance(value, str):
+    # A reader's options name further files, such as geometry_file.
+    names_file = key.endswith(".file") or (".options." in key and key.endswith("_file"))
+    if (names_file or key.endswith("solver.scratch")) and isinstance(value, str):
         return str(_beside(file, value))
-    if key.endswith(".file") and isinstance(value, list):
+    if names_file and isinstance(value, list):
         return [_anchor(item, file, key, origins) for item in value]
     if isinstance(value, list) and any(isinstance(item, dict) for item in value):
         return [_anchor(item, file, f"{key}.{number}", origins) for number, item in enumerate(value)]

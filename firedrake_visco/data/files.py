@@ -2,13 +2,19 @@
 
 import codecs
 import io
+import lzma
 import zipfile
+import zlib
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
+from typing import IO, Any
 
 from firedrake_visco.errors import InputError
 from firedrake_visco.storage import FilePath
 
 MAX_BYTES = 2**29
+_ENCODING_BYTES = 2**21  # of a file that is read in parts, these decide the encoding
 
 # UTF-32 comes first because its little-endian mark begins with that of UTF-16.
 _BYTE_ORDER_MARKS = {
@@ -25,13 +31,57 @@ _TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".tenv3")
 def read_bytes(path: FilePath) -> bytes:
     """The file's content. Of a zip archive other than a workbook, that of the one table in it."""
     try:
-        if not Path(path).is_file():
-            raise InputError(f"{path}: there is no such file. Check the path.")
+        check_is_file(path)
         _check_size(Path(path).stat().st_size, f"{path}: the file")
         content = Path(path).read_bytes()
     except OSError as error:
         raise InputError(f"{path}: cannot read the file: {error.strerror}.") from None
     return _unzip(content, path) if is_zip(content) else content
+
+
+def check_is_file(path: FilePath) -> None:
+    try:
+        is_file = Path(path).is_file()
+    except OSError as error:
+        raise InputError(f"{path}: cannot read the file: {error.strerror}.") from None
+    if not is_file:
+        raise InputError(f"{path}: there is no such file. Check the path.")
+
+
+@contextmanager
+def open_text(path: FilePath, encoding: str | None = None) -> Iterator[IO[str] | None]:
+    """A text file, or the one table in a zip archive, of any size, with plain line ends. None for a workbook."""
+    check_is_file(path)
+    try:
+        with ExitStack() as stack:
+            file: Any = stack.enter_context(Path(path).open("rb"))
+            if is_zip(file.peek(4)):
+                archive = stack.enter_context(zipfile.ZipFile(file))
+                name = _table_in(archive, path)
+                if name is None:
+                    yield None
+                    return
+                file = stack.enter_context(archive.open(name))
+            # Up to a line's end, so that no letter is cut in two.
+            head = file.read(_ENCODING_BYTES) + file.readline(_ENCODING_BYTES)
+            file.seek(0)
+            encoding = encoding or _detect_encoding(head)
+            yield stack.enter_context(_as_text(file, encoding, path))
+    except UnicodeError:
+        raise InputError(f'{path}: the file is not text in "{encoding}". Set the option "encoding".') from None
+    except (zipfile.BadZipFile, zlib.error, lzma.LZMAError, EOFError, RuntimeError) as error:
+        raise InputError(f"{path}: the archive is damaged ({error}). Fetch or save it again.") from None
+    except OSError as error:
+        raise InputError(f"{path}: cannot read the file: {error.strerror or error}.") from None
+
+
+def _as_text(file: IO[bytes], encoding: str, path: FilePath) -> IO[str]:
+    # A file that begins as UTF-8 may turn out to be in a code page. That can spoil a name, but no number.
+    errors = "replace" if encoding == "utf-8" else "strict"
+    try:
+        return io.TextIOWrapper(file, encoding, errors)
+    except LookupError:
+        raise InputError(f'{path}: the file is not text in "{encoding}". Set the option "encoding".') from None
 
 
 def is_zip(content: bytes) -> bool:
@@ -45,6 +95,10 @@ def decode(content: bytes, path: FilePath, encoding: str | None = None) -> str:
         text = content.decode(encoding)
     except (UnicodeError, LookupError):
         raise InputError(f'{path}: the file is not text in "{encoding}". Set the option "encoding".') from None
+    return checked_text(text, path)
+
+
+def checked_text(text: str, path: FilePath) -> str:
     if "\0" in text:
         raise InputError(f"{path}: the file is damaged or is not text. Save it as CSV or .xlsx.")
     return plain_text(text)
@@ -80,18 +134,26 @@ def _unzip(content: bytes, path: FilePath) -> bytes:
     try:
         with zipfile.ZipFile(io.BytesIO(content)) as archive:
             _check_size(sum(member.file_size for member in archive.infolist()), f"{path}: unzipped, the file")
-            names = [name for name in archive.namelist() if not name.startswith("__MACOSX")]
-            if "xl/workbook.xml" in names:
+            name = _table_in(archive, path)
+            if name is None:
                 return content
-            tables = [name for name in names if name.lower().endswith(_TABLE_SUFFIXES)]
-            if len(tables) != 1:
-                raise InputError(f"{path}: the archive has {len(tables)} tables. Give one, as CSV or .xlsx.")
-            with archive.open(tables[0]) as member:
+            with archive.open(name) as member:
                 return member.read(MAX_BYTES)  # bounded, in case the archive understates the size
     except InputError:
         raise
     except Exception as error:  # each decompressor has errors of its own
         raise InputError(f"{path}: the archive is damaged ({error}). Fetch or save it again.") from None
+
+
+def _table_in(archive: zipfile.ZipFile, path: FilePath) -> str | None:
+    """The name of its one table; None if the archive is a workbook."""
+    names = [name for name in archive.namelist() if not name.startswith("__MACOSX")]
+    if "xl/workbook.xml" in names:
+        return None
+    tables = [name for name in names if name.lower().endswith(_TABLE_SUFFIXES)]
+    if len(tables) != 1:
+        raise InputError(f"{path}: the archive has {len(tables)} tables. Give one, as CSV or .xlsx.")
+    return tables[0]
 
 
 def _check_size(size: int, subject: str) -> None:

@@ -15,7 +15,7 @@ from firedrake_visco.storage import FilePath
 
 MAX_CELLS = 50_000_000
 _CELLS_PER_BLOCK = 20_000  # Python's strings are large, so only this many exist at once
-_SUMMARIES = ("total", "totals", "sum", "mean", "average")
+SUMMARIES = ("total", "totals", "sum", "mean", "average")
 
 logger = logging.getLogger("firedrake_visco")
 
@@ -66,7 +66,7 @@ def _data_rows(rows: Iterator[Row], labels: list[str], path: FilePath) -> Iterat
         is_plainly_data = first[:1].isdigit() and first != labels[0]
         if not is_plainly_data:
             cells = [cell.strip() for cell in row.cells]
-            if is_comment(cells[0]) or cells[0].lower().rstrip(":") in _SUMMARIES or cells == labels:
+            if is_comment(cells[0]) or cells[0].lower().rstrip(":") in SUMMARIES or cells == labels:
                 skipped.append(row.line)
                 continue
             if not any(map(is_value, cells)):

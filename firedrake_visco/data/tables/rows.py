@@ -40,16 +40,19 @@ class _Trial(NamedTuple):
     finds_header: bool  # whether some row has two or more of the expected names
 
 
-def read_rows(path: FilePath, names: Collection[str], options: TableOptions) -> tuple[Iterator[Row], str]:
-    """The rows that are not empty, and the separator, which for a workbook is empty."""
-    content = read_bytes(path)
-    if is_zip(content):
-        return _workbook_rows(content, path, options.sheet), ""
-    text = decode(content, path, options.encoding)
+def read_rows(
+    path: FilePath, names: Collection[str], options: TableOptions, text: str | None = None
+) -> tuple[Iterator[Row], str]:
+    """The rows that are not empty, and the separator, which for a workbook is empty. `text` stands in for the file."""
+    if text is None:
+        content = read_bytes(path)
+        if is_zip(content):
+            return _workbook_rows(content, path, options.sheet), ""
+        text = decode(content, path, options.encoding)
     if text.count("\n") > MAX_LINES:
         raise InputError(f"{path}: the file has more than {MAX_LINES:,} lines. Cut it to what you need.")
     separator = options.separator or _detect_separator(list(islice(_lines(text, path), HEAD_LINES)), names)
-    return _text_rows(text, separator, path), separator
+    return text_rows(text, separator, path), separator
 
 
 def _lines(text: str, path: FilePath) -> Iterator[str]:
@@ -113,14 +116,15 @@ def _try_separator(separator: str, lines: list[str], names: Collection[str]) -> 
     return _Trial(separator, numeric_rows, rows_with_a_value, finds_header)
 
 
-def _text_rows(text: str, separator: str, path: FilePath) -> Iterator[Row]:
+def text_rows(text: str, separator: str, path: FilePath, first_line: int = 1) -> Iterator[Row]:
+    """The rows that are not empty, of a text that begins at that line of the file."""
     reader = _split(_lines(text, path), separator, strict=True)
-    line = 1
+    line = first_line
     try:
         for cells in reader:
             if "".join(cells).strip():
                 yield Row(line, cells)
-            line = reader.line_num + 1
+            line = reader.line_num + first_line
     except csv.Error as error:
         raise InputError(f"{path}: line {line}: {error}. Check its quotation marks.") from None
 

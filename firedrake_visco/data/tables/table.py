@@ -46,20 +46,23 @@ logger = logging.getLogger("firedrake_visco")
 
 def read_table(path: FilePath, roles: Roles, columns: Columns | None = None, **options: Any) -> "Table":
     """Read a text file or a workbook in which the `roles` are sought."""
-    if not isinstance(columns, Mapping | None):
-        raise InputError(f'{path}: the option "columns" takes a column for each of: {", ".join(roles)}.')
-    return Table(path, roles, columns or {}, parse_options(options, path))
+    return Table(path, roles, columns, parse_options(options, path))
 
 
 class Table:
     """Cells stay text until their column is asked for, so a column that nobody needs cannot fail."""
 
-    def __init__(self, path: FilePath, roles: Roles, columns: Columns, options: TableOptions) -> None:
+    def __init__(
+        self, path: FilePath, roles: Roles, columns: Columns | None, options: TableOptions, text: str | None = None
+    ) -> None:
+        if not isinstance(columns, Mapping | None):
+            raise InputError(f'{path}: the option "columns" takes a column for each of: {", ".join(roles)}.')
+        columns = columns or {}
         self.path = path
         self.options = options
         self._roles = roles
         names = _expected_names(roles, columns)
-        rows, self._separator = read_rows(path, names, options)
+        rows, self._separator = read_rows(path, names, options, text)
         head = with_listed_header(list(islice(rows, HEAD_LINES)), names, self._separator)
         layout = find_layout(head, names, options.header, path)
         self.preamble = layout.preamble
