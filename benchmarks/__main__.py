@@ -12,6 +12,7 @@ NAMES = (
     "budget",
     "scaling",
     "tables",
+    "egms",
     "kills",
     "series",
     "sites",

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import firedrake_visco as fv
 from firedrake_visco.cases import schema
 from firedrake_visco.cases.dates import without_dates
+from firedrake_visco.cases.projection import map_options
 from firedrake_visco.cases.quantities import number_in_si
 from firedrake_visco.cases.source import merge, read_source, written_value
 from firedrake_visco.cases.validation import validate
@@ -227,6 +228,10 @@ class Case:
             found |= parameter_units(self._own_experiments[number].table, self.simulations[number].parameters)
         return found
 
+    def _map_options(self, numbers: Sequence[int]) -> dict[str, Any]:
+        """Where the mesh of those of this group's experiments lies on a map."""
+        return map_options(table for number in numbers for table in self._own_experiments[number].settings.observations)
+
     def _simulation(self, experiment: Experiment) -> Any:
         simulation = self._builder.simulation(experiment.settings, experiment.table)
         overlay = experiment.overlay
@@ -294,8 +299,11 @@ def _read_geodetic(table: schema.Observations) -> Any:
         _check_options(fv.read_tenv3, table, options)
         parts = [fv.read_tenv3(table.file, **options)]
     else:
-        _check_options(fv.read_egms, table, options)
-        parts = [fv.read_egms(file, **options) for file in table.file]
+        reader = getattr(fv, f"read_{table.format}")
+        if table.format != "egms" and len(table.file) > 1:
+            raise InputError(f'each "{table.format}" file has its own geometry. Give each its own [[observations]].')
+        _check_options(reader, table, options)
+        parts = [reader(file, **options) for file in table.file]
     return windowed(join_observations(parts), table.between, table.offset)
 
 

@@ -273,6 +273,7 @@ def _presentation(case: Any, overwrite: bool, experiments: Sequence[int]) -> dic
         "progress": True,
         "start": case._start(experiments),
         "units": case._units(experiments),
+        **case._map_options(experiments),
     }
 
 

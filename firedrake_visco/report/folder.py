@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 NEW_FIELDS = "fields.new.exo"
 SUPERSEDED = "superseded"
 _EXPERIMENT_FILES = ("fields.exo", "sensors.csv", "wells.csv", "validation.csv", "law.safetensors")
-_REGIONAL_LAWS = "law_*.safetensors"
+_PATTERNS = ("law_*.safetensors", "map_ground.nc", "map_ground.tif", "map_track_[1-9]*.nc", "map_track_[1-9]*.tif")
 _FILES = ("result.json", "report.html", *_EXPERIMENT_FILES, "forecast.csv", NEW_FIELDS)
 
 
@@ -62,11 +62,11 @@ def law_file(key: str) -> str:
 
 def results_in(folder: Path) -> list[Path]:
     """The files in `folder` that a run writes."""
-    paths = [*(folder / name for name in _FILES), *sorted(folder.glob(_REGIONAL_LAWS))]
+    paths = [*(folder / name for name in _FILES), *_matches(folder)]
     for child in sorted(folder.glob("experiment_*")):
         if re.fullmatch(r"experiment_\d+", child.name):
             paths += [child / name for name in (*_EXPERIMENT_FILES, CHECKPOINT)]
-            paths += sorted(child.glob(_REGIONAL_LAWS))
+            paths += _matches(child)
     return [path for path in paths if path.is_file()]
 
 
@@ -92,6 +92,10 @@ def discard_replaced(folder: Path) -> None:
                 path.unlink()
             _remove_if_empty(path.parent)
     _remove_if_empty(aside)
+
+
+def _matches(folder: Path) -> list[Path]:
+    return sorted(path for pattern in _PATTERNS for path in folder.glob(pattern))
 
 
 def _remove_if_empty(folder: Path) -> None:

@@ -10,6 +10,7 @@ from firedrake_visco.keys import is_weight
 from firedrake_visco.report.display import Display
 
 if TYPE_CHECKING:
+    from firedrake_visco.data.geodetic.frame import Frame
     from firedrake_visco.data.observations import Observations
     from firedrake_visco.inverse.estimate import Estimate, Finding, Fit
     from firedrake_visco.recording.simulation import Result
@@ -22,6 +23,7 @@ class Outcome:
     Attributes:
         experiments: Simulations or lab tests.
         runs: The result of each simulation that has finished, by its index among them.
+        frame: Where the meshes lie on a map, if that is known.
     """
 
     experiments: Sequence[Any]
@@ -34,6 +36,7 @@ class Outcome:
     extra: Mapping[str, Any]
     runs: dict[int, "Result"] = field(default_factory=dict)
     display: Display = field(default_factory=Display)
+    frame: "Frame | None" = None
 
     @property
     def simulations(self) -> dict[int, Any]:

@@ -15,6 +15,7 @@ from firedrake_visco.report import estimate_plots, fit_tables, lab, series
 from firedrake_visco.report.cells import Cells
 from firedrake_visco.report.estimates import estimate_rows
 from firedrake_visco.report.figures import Picture, report_style
+from firedrake_visco.report.geographic.track_plots import track_maps
 from firedrake_visco.report.law import law_plots
 from firedrake_visco.report.maps import final_fields
 from firedrake_visco.report.numbers import percent, with_unit
@@ -72,6 +73,7 @@ def _sections(outcome: Outcome, cells: dict[int, Cells]) -> dict[str, list[Plots
             "Estimates": [estimate_plots.profiles(outcome), estimate_plots.field_maps(outcome, cells)],
             "Validation": _validation_plots(outcome, outcome.estimate),
             "Fit to the data": fits,
+            "Satellite tracks": _track_plots(outcome, outcome.estimate),
             "Data that the fit never saw": held_out,
             "Search and correlations": [
                 estimate_plots.history(outcome.estimate.history),
@@ -90,6 +92,15 @@ def _sections(outcome: Outcome, cells: dict[int, Cells]) -> dict[str, list[Plots
         series.well_curves(run.wells, caption("The wells' records", index), display) for index, run in runs
     ]
     return sections
+
+
+def _track_plots(outcome: Outcome, estimate: Estimate) -> list[Plots]:
+    return [
+        track_maps(outcome, index, fit, use)
+        for use, fits in (("fitted", estimate.fits), ("held out", estimate.held_out))
+        for index, fit in enumerate(fits)
+        if index in outcome.simulations and len(fit.observed)
+    ]
 
 
 def _validation_plots(outcome: Outcome, estimate: Estimate) -> list[Plots]:

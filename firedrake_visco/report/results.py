@@ -7,9 +7,10 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from firedrake_visco.data.geodetic.frame import Frame
 from firedrake_visco.data.observations import Observations, write_observations
 from firedrake_visco.data.observations.data import join_observations
-from firedrake_visco.errors import SolverError, check_every
+from firedrake_visco.errors import InputError, SolverError, check_every
 from firedrake_visco.inverse.estimate import Estimate, Fit
 from firedrake_visco.materials.files import save_law
 from firedrake_visco.output.checkpoints import Checkpoint
@@ -24,6 +25,7 @@ from firedrake_visco.report.folder import (
     results_in,
     set_aside,
 )
+from firedrake_visco.report.geographic.files import write_maps
 from firedrake_visco.report.numbers import quantities
 from firedrake_visco.report.outcome import Outcome
 from firedrake_visco.report.page import page
@@ -53,6 +55,8 @@ def write_results(
     checkpoint: Checkpoint | None = None,
     start: date | str | None = None,
     units: Mapping[str, str] | None = None,
+    crs: str | int | None = None,
+    origin: Sequence[float] | None = None,
 ) -> None:
     """Run a simulation, or the best fit of an estimate, and write its files to a folder.
 
@@ -79,6 +83,9 @@ def write_results(
         start: The date of time zero, as a `date` or in ISO 8601. The report and `validation.csv` then show dates.
         units: The report's units, by a quantity or a parameter's key, such as `{"head": "ft"}`. One region of a
             property is named like `"flow.permeability.aquifer"`. By default, each number gets one that suits its size.
+        crs: A 3D mesh's map projection, such as "EPSG:32633". With it the ground's motion and each satellite track's
+            fit are also written as netCDF and GeoTIFF, and the report's maps of tracks have map coordinates.
+        origin: The easting, the northing and optionally the height of the mesh's origin, in m. By default zero.
 
     Example:
         The column's top sinks by 100 m × 1.2 MPa / 12 GPa = 1 cm at once, and has hardly crept five seconds later.
@@ -100,6 +107,10 @@ def write_results(
         held_out = estimate.held_out
     results = Outcome(experiments, estimate, title, held_out, forecast, truth or {}, inputs or {}, extra or {})
     results.display = display_for(start, units, _si_units(results))
+    if crs is not None:
+        results.frame = Frame("write_results", crs, (0, 0) if origin is None else origin)
+    elif origin is not None:
+        raise InputError('write_results: "origin" places the mesh on a map. Set "crs" to its projection.')
     check_every(every)
     resume = checkpoint is not None and checkpoint.resume
     prepare_folder(path, overwrite, results.comm, resume)
@@ -126,6 +137,7 @@ def _write_run(outcome: Outcome, folder: Path, every: int, progress: bool, check
     on_first_rank(outcome.comm, partial(_adopt_fields, folder / name, resume))
     on_first_rank(outcome.comm, partial(_write_essentials, outcome, folder))
     on_first_rank(outcome.comm, partial(_write_tables, outcome, 0, folder))
+    write_maps(outcome, 0, folder)
     _write_report(outcome, folder)
     if failure is not None:
         raise failure
@@ -139,6 +151,7 @@ def _write_inversion(outcome: Outcome, folder: Path, every: int, progress: bool)
         # Again, now with this run's warnings and cost.
         on_first_rank(outcome.comm, partial(_write_summary, outcome, folder))
         on_first_rank(outcome.comm, partial(_write_tables, outcome, index, own_folder))
+        write_maps(outcome, index, own_folder)
     _write_report(outcome, folder)
 
 

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from firedrake_visco.axes import axes_of
+from firedrake_visco.data.geodetic.names import track_of
 from firedrake_visco.data.observations import Observations
 from firedrake_visco.inverse.estimate import Fit
 from firedrake_visco.inverse.validation import REACH_95
@@ -47,6 +48,7 @@ class Readings:
         self._first_rows = np.unique(self.sensors, return_index=True)[1]
         self.points = self._own.points[self._first_rows]
         self.stations = None if self._own.stations is None else self._own.stations[self._first_rows]
+        self.are_tracks = self.stations is not None and all(track_of(str(name)) for name in self.stations)
         self.time = TimeAxis(self.times, display)
         self.scale = display.scale(quantity, self.values)
         extent = np.ptp(self.points, axis=0).max()
@@ -117,7 +119,10 @@ def fit_plots(fit: Fit, caption: str, display: Display) -> Iterator[Picture]:
     groups = grouped(fit.observed, display)
     if groups:
         yield _data_and_model(fit, groups, caption)
-        yield _residuals(fit, groups, display)
+        # Tracks have maps of their own, where they do not hide one another.
+        for are_tracks in (False, True):
+            if chosen := [readings for readings in groups if readings.are_tracks == are_tracks]:
+                yield _residuals(fit, chosen, display)
 
 
 def _data_and_model(fit: Fit, groups: list[Readings], caption: str) -> Picture:
@@ -137,7 +142,7 @@ def _data_and_model(fit: Fit, groups: list[Readings], caption: str) -> Picture:
 
 def _residuals(fit: Fit, groups: list[Readings], display: Display) -> Picture:
     # A lone gauge makes no map.
-    has_map = any(len(readings.points) > 1 for readings in groups)
+    has_map = any(len(readings.points) > 1 and not readings.are_tracks for readings in groups)
     columns = 2 if has_map else 1
     figure, axes = panels(columns * len(groups), columns, height=2.6)
     for number, readings in enumerate(groups):

@@ -13,7 +13,7 @@ from firedrake_visco.data.geodetic.frame import WGS84, Frame, is_not_unit
 from firedrake_visco.data.geodetic.scatterers import Block, Scatterers
 from firedrake_visco.data.geodetic.track import Track
 from firedrake_visco.data.geodetic.trends import YEAR
-from firedrake_visco.data.observations.data import NoiseLevels, Observations, with_noise
+from firedrake_visco.data.observations.data import NoiseLevels, Observations
 from firedrake_visco.data.tables import Table
 from firedrake_visco.data.tables.blocks import open_table
 from firedrake_visco.errors import InputError
@@ -28,6 +28,8 @@ _ROLES = {
     "height_ellipse": ("height_wgs84",),
     "rmse": ("rmse_ts",),
 }
+# Columns of the service's that may stand just before the dates.
+_UNREAD = re.compile(r"pid|\w*(velocity|acceleration|seasonality|height|coherence|angle)\w*")
 _COMPONENTS = {"east": (1.0, 0.0, 0.0), "up": (0.0, 0.0, 1.0)}
 _COMPONENT_IN_NAME = re.compile(r"_100km_([UE])(?![a-z])", re.IGNORECASE)
 _MIN_RMSE = 0.05e-3  # it is rounded to 0.1 mm, so it may read zero
@@ -70,7 +72,8 @@ def read_egms(
         spacing: Keeps only the least noisy point in each square of this side, in m.
         cell_size: Averages the points in each square of this side, in m.
         max_points: Averages them in a quadtree of at most so many cells, none smaller than `cell_size`.
-        reference_point: `[x, y]` in the mesh, in m. The nearest point's or cell's series is subtracted from the others.
+        reference_point: `[x, y]` in the mesh, in m. The nearest point's series, or with averaging the mean of a
+            cell's worth of them, is subtracted from the others.
         noise: A standard deviation for each value that is returned, in place of the file's: in m, or a string with a
             unit.
         component: "up" or "east", for level 3. By default the file's name says which.
@@ -103,12 +106,13 @@ def read_egms(
         cell_size=cell_size,
         max_points=max_points,
         reference_point=reference_point,
+        noise=noise,
     )
     with open_table(path, _ROLES, start=start, **options) as table:
         product = _Product(table.head, frame, component, remove_regional)
         observations = track.observations(product.times, product.blocks(table.blocks(product.columns)))
     product.report_regional_motion(is_relative=reference_point is not None)
-    return with_noise(observations, noise)
+    return observations
 
 
 class _Product:
@@ -251,7 +255,12 @@ def _component(head: Table, given: str | None) -> str | None:
 
 def _dates(head: Table) -> tuple[np.ndarray, list[int]]:
     """Rising times from zero on, and the column of each."""
-    dated = sorted((time, column) for column, time in head.dated_columns().items() if time >= 0)
+    all_dated = head.dated_columns()
+    before = min(all_dated, default=0) - 1
+    has_role = any(before in head.candidates(role) for role in _ROLES)
+    if before in head.numeric_columns() and not has_role and not _UNREAD.fullmatch(head.names[before]):
+        logger.warning("%s: left out %s. If it is the first date, correct its name.", head.path, head.title(before))
+    dated = sorted((time, column) for column, time in all_dated.items() if time >= 0)
     if len(dated) < 2:
         raise InputError(f'{head.path}: fewer than two columns are named by a date from "start" on. Check both.')
     times = np.array([time for time, _ in dated])

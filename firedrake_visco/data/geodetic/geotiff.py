@@ -16,7 +16,7 @@ from firedrake_visco.data.geodetic.frame import Frame, is_not_unit
 from firedrake_visco.data.geodetic.scatterers import Block, Scatterers
 from firedrake_visco.data.geodetic.track import BLOCK_VALUES, Track
 from firedrake_visco.data.geodetic.trends import YEAR
-from firedrake_visco.data.observations.data import NoiseLevels, Observations, with_noise
+from firedrake_visco.data.observations.data import NoiseLevels, Observations
 from firedrake_visco.data.tables.dates import instant_of, time_zero
 from firedrake_visco.data.units import conversion_factor, to_si
 from firedrake_visco.errors import InputError
@@ -73,7 +73,8 @@ def read_geotiff(
         spacing: Keeps only the least noisy pixel in each square of this side, in m.
         cell_size: Averages the pixels in each square of this side, in m.
         max_points: Averages them in a quadtree of at most so many cells, none smaller than `cell_size`.
-        reference_point: `[x, y]` in the mesh, in m. The nearest pixel's or cell's motion is subtracted from the others.
+        reference_point: `[x, y]` in the mesh, in m. The nearest pixel's motion, or with averaging the mean of a
+            cell's worth of them, is subtracted from the others.
         noise: A standard deviation for each value that is returned: in m, or a string with a unit.
 
     Returns:
@@ -106,6 +107,7 @@ def read_geotiff(
         cell_size=cell_size,
         max_points=max_points,
         reference_point=reference_point,
+        noise=noise,
     )
     times = _period(period, start, path)
     with ExitStack() as stack:
@@ -113,8 +115,7 @@ def read_geotiff(
         rates.convert(unit or rates.unit)
         directions = _directions(direction, direction_file, rates, stack)
         deviations = _deviations(rate_noise, rate_noise_file, rates, stack)
-        observations = track.observations(times, _blocks(rates, directions, deviations, frame, times[1] - times[0]))
-    return with_noise(observations, noise)
+        return track.observations(times, _blocks(rates, directions, deviations, frame, times[1] - times[0]))
 
 
 class _Band:

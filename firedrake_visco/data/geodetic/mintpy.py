@@ -14,7 +14,7 @@ from firedrake_visco.data.geodetic.frame import WGS84, Frame, line_of_sight
 from firedrake_visco.data.geodetic.scatterers import Block, Scatterers
 from firedrake_visco.data.geodetic.track import BLOCK_VALUES, Track
 from firedrake_visco.data.geodetic.trends import scatter
-from firedrake_visco.data.observations.data import NoiseLevels, Observations, with_noise
+from firedrake_visco.data.observations.data import NoiseLevels, Observations
 from firedrake_visco.data.tables.dates import instant_of, time_zero
 from firedrake_visco.data.units import conversion_factor
 from firedrake_visco.errors import InputError, suggest
@@ -62,7 +62,8 @@ def read_mintpy(
         spacing: Keeps only the least noisy pixel in each square of this side, in m.
         cell_size: Averages the pixels in each square of this side, in m.
         max_points: Averages them in a quadtree of at most so many cells, none smaller than `cell_size`.
-        reference_point: `[x, y]` in the mesh, in m. The nearest pixel or cell takes the reference pixel's place.
+        reference_point: `[x, y]` in the mesh, in m. The nearest pixel, or with averaging a cell's worth of them,
+            takes the reference pixel's place.
         noise: A standard deviation for each value that is returned: in m, or a string with a unit.
 
     Returns:
@@ -91,6 +92,7 @@ def read_mintpy(
         cell_size=cell_size,
         max_points=max_points,
         reference_point=reference_point,
+        noise=noise,
     )
     with ExitStack() as stack:
         series = stack.enter_context(_opened(path))
@@ -99,9 +101,9 @@ def read_mintpy(
         product = _Product(series, geometry, mask, frame, start)
         own_reference = product.reference_pixel(track) if reference_point is None else None
         observations = track.observations(product.times, product.blocks(), own_reference)
-    if observations.sigma is None and noise is None:
+    if observations.sigma is None:
         logger.warning('%s: there are too few dates to measure the noise. Set "noise", or a fit estimates it.', path)
-    return with_noise(observations, noise)
+    return observations
 
 
 class _File:

@@ -1,7 +1,6 @@
 """Fewer points from many: the means of squares or of a quadtree's cells, with their noise."""
 
 import heapq
-import logging
 from itertools import count
 
 import numpy as np
@@ -9,11 +8,8 @@ import scipy.sparse
 
 from firedrake_visco.data.geodetic.scatterers import Scatterers, Store
 from firedrake_visco.data.geodetic.trends import scatter
-from firedrake_visco.storage import FilePath
 
 FINEST_CELL = 1.0  # of a quadtree, in m, unless one is given
-
-logger = logging.getLogger("firedrake_visco")
 
 
 def best_in_each_square(points: np.ndarray, variance: np.ndarray, side: float) -> np.ndarray:
@@ -65,8 +61,20 @@ def quadtree(points: np.ndarray, rates: np.ndarray, max_cells: int, finest: floa
     return cells
 
 
+def with_reference_cell(cells: np.ndarray, distances: np.ndarray) -> np.ndarray:
+    """Make a last cell of the points at the least `distances`, as many as a cell has on average.
+
+    The nearest cell would not do: a quadtree gives a wild point a cell of its own.
+    """
+    count = cells.max() + 1
+    nearest = np.argsort(distances, kind="stable")[: len(cells) // count]
+    cells = cells.copy()
+    cells[nearest] = count
+    return np.unique(cells, return_inverse=True)[1]
+
+
 def cell_means(
-    store: Store, scatterers: Scatterers, cells: np.ndarray, path: FilePath
+    store: Store, scatterers: Scatterers, cells: np.ndarray
 ) -> tuple[Scatterers, np.ndarray, np.ndarray]:
     """Each cell as one point at the centroid of its own, with their (cells, dates) mean series and its variances."""
     sizes = np.bincount(cells)
@@ -89,7 +97,7 @@ def cell_means(
     if np.isnan(scatterers.independent).all():
         independent = mean(scatterers.variance)
         if_all_shared = mean(np.sqrt(scatterers.variance)) ** 2
-        variance = _measured_variance(store.times, means, independent / sizes, if_all_shared, path)
+        variance = _measured_variance(store.times, means, independent / sizes, if_all_shared)
     else:
         independent = mean(scatterers.independent)
         variance = mean(np.sqrt(scatterers.variance - scatterers.independent)) ** 2 + independent / sizes
@@ -103,15 +111,8 @@ def cell_means(
 
 
 def _measured_variance(
-    times: np.ndarray, means: np.ndarray, if_none_shared: np.ndarray, if_all_shared: np.ndarray, path: FilePath
+    times: np.ndarray, means: np.ndarray, if_none_shared: np.ndarray, if_all_shared: np.ndarray
 ) -> np.ndarray:
     """What neighbours share, such as the air above them, stays in their mean. So the mean's own scatter tells."""
     measured = 2 * scatter(times, means)
-    is_unknown = np.isnan(measured)
-    if is_unknown.all() and (if_none_shared < 0.99 * if_all_shared).any():
-        logger.warning(
-            "%s: there are too few dates to tell how much noise averages out, so a mean keeps that of its points. "
-            'Set "noise" if you know better.',
-            path,
-        )
-    return np.where(is_unknown, if_all_shared, np.clip(measured, if_none_shared, if_all_shared))
+    return np.where(np.isnan(measured), if_all_shared, np.clip(measured, if_none_shared, if_all_shared))

@@ -11,7 +11,8 @@ from firedrake_visco.data.geodetic import thinning
 from firedrake_visco.data.geodetic.frame import Frame, length, lengths
 from firedrake_visco.data.geodetic.names import point_names
 from firedrake_visco.data.geodetic.scatterers import Block, Scatterers, Store
-from firedrake_visco.data.observations.data import Observations
+from firedrake_visco.data.geodetic.trends import scatter
+from firedrake_visco.data.observations.data import NoiseLevels, Observations, with_noise
 from firedrake_visco.errors import InputError
 from firedrake_visco.storage import FilePath
 
@@ -37,9 +38,11 @@ class Track:
         cell_size: float | None,
         max_points: int | None,
         reference_point: Sequence[float] | None,
+        noise: NoiseLevels | None,
     ) -> None:
         self._path = path
         self._frame = frame
+        self._noise = noise
         self._bounds = np.array([[-np.inf, np.inf]] * 2)
         if bounds is not None:
             self._bounds = lengths(bounds, [(2, 2)], path, "bounds", "[[x0, x1], [y0, y1]]")
@@ -92,7 +95,7 @@ class Track:
         directions /= np.hypot.reduce(directions, axis=1, keepdims=True)
         is_vertical = not directions[:, :2].any()
         sigma = np.sqrt(np.broadcast_to(variances, series.shape)[indices, dates])
-        return Observations(
+        observations = Observations(
             times=times[dates],
             points=scatterers.points[indices],
             quantities=np.full(len(dates), "uz" if is_vertical else "los"),
@@ -104,6 +107,7 @@ class Track:
             reference_points=None if reference_point is None else np.tile(reference_point, (len(dates), 1)),
             stations=point_names(self._path, scatterers.points, directions, series)[indices],
         )
+        return with_noise(observations, self._noise)
 
     def _fill(self, store: Store, blocks: Iterable[Block]) -> None:
         """Store the points that have values and are within the bounds."""
@@ -135,14 +139,15 @@ class Track:
     def _thinned(self, store: Store) -> tuple[Scatterers, np.ndarray, np.ndarray, int | None]:
         """The points that are left, their (n, dates) series, the variances, and which of them is the reference."""
         scatterers = _with_typical_variance(store.scatterers())
+        distances = self._reference_distances(scatterers.points)
         cells = self._cells(store, scatterers.points)
         if cells is not None:
-            self._check_size(cells.max() + 1, store)
-            logger.info("%s: %d points are averaged in %d cells.", self._path, len(store), cells.max() + 1)
-            means, series, variances = thinning.cell_means(store, scatterers, cells, self._path)
-            return means, series, variances, self._nearest(means.points)
+            if distances is None:
+                return *self._means(store, scatterers, cells), None
+            cells = thinning.with_reference_cell(cells, distances)
+            return *self._means(store, scatterers, cells), int(cells.max())
         kept = np.arange(len(store))
-        reference = self._nearest(scatterers.points)
+        reference = None if distances is None else int(distances.argmin())
         if self._spacing is not None and len(kept) > 1:
             # The reference point has no values of its own, so it must not take a square from another.
             kept = kept[kept != reference]
@@ -167,13 +172,28 @@ class Track:
             return thinning.quadtree(points, store.rates(), max_points, self._cell_size or thinning.FINEST_CELL)
         return None if self._cell_size is None else thinning.squares(points, self._cell_size)
 
-    def _nearest(self, points: np.ndarray) -> int | None:
+    def _means(
+        self, store: Store, scatterers: Scatterers, cells: np.ndarray
+    ) -> tuple[Scatterers, np.ndarray, np.ndarray]:
+        self._check_size(cells.max() + 1, store)
+        logger.info("%s: %d points are averaged in %d cells.", self._path, len(store), cells.max() + 1)
+        means, series, variances = thinning.cell_means(store, scatterers, cells)
+        needs_dates = np.isfinite(scatterers.variance).all() and np.isnan(scatterers.independent).all()
+        if self._noise is None and needs_dates and np.isnan(scatter(store.times, series)).all():
+            logger.warning(
+                "%s: there are too few dates to tell how much noise averages out, so a mean keeps that of its points. "
+                'Set "noise" if you know better.',
+                self._path,
+            )
+        return means, series, variances
+
+    def _reference_distances(self, points: np.ndarray) -> np.ndarray | None:
         if self._reference is None:
             return None
         distances = np.hypot.reduce(points[:, :2] - self._reference, axis=1)
         level = logging.WARNING if distances.min() > 1000 else logging.INFO
         logger.log(level, "%s: the nearest point is %.0f m from the reference point.", self._path, distances.min())
-        return int(distances.argmin())
+        return distances
 
     def _check_size(self, count: int, store: Store) -> None:
         if _is_too_large(count, store):

@@ -2,6 +2,7 @@
 
 import io
 import re
+import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager
 from functools import cached_property
@@ -110,21 +111,22 @@ class _Block(Table):
         if isinstance(self.options.missing, str):
             gaps.append(self.options.missing)
         try:
-            frame = pd.read_csv(
-                io.BytesIO(self._text.encode()),
-                sep=self._separator,
-                decimal=decimal,
-                header=None,
-                usecols=sorted(set(columns)),
-                dtype=float,
-                na_values=gaps,
-                keep_default_na=False,
-                low_memory=False,
-                engine="c",
-            )
+            with warnings.catch_warnings(action="ignore"):  # of columns with words among their numbers
+                frame = pd.read_csv(
+                    io.BytesIO(self._text.encode()),
+                    sep=self._separator,
+                    decimal=decimal,
+                    header=None,
+                    usecols=sorted(set(columns)),
+                    na_values=gaps,
+                    keep_default_na=False,
+                    engine="c",
+                )
         except ValueError:
             return {}
-        return dict(zip(frame.columns, frame.to_numpy().T, strict=True)) if len(frame) == count else {}
+        if len(frame) != count or any(dtype.kind not in "fi" for dtype in frame.dtypes):
+            return {}
+        return {column: cells.to_numpy(float) for column, cells in frame.items()}
 
     def _parse(self, column: int) -> np.ndarray:
         if column in self._numbers:
