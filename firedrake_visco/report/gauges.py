@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from firedrake_visco.data.geodetic.names import track_of
 from firedrake_visco.data.observations import Observations
 from firedrake_visco.report.figures import shortened
 from firedrake_visco.report.numbers import Scale, scale_for
@@ -12,8 +13,10 @@ from firedrake_visco.report.numbers import Scale, scale_for
 
 def gauge_name(observations: Observations, row: int, length: Scale) -> str:
     """The station's name if the gauge of that row has one, or else where it is, in the unit `length`."""
-    if observations.stations is not None and observations.stations[row]:
-        return shortened(str(observations.stations[row]), 30)
+    station = "" if observations.stations is None else str(observations.stations[row])
+    # The number of a track's point tells a reader nothing.
+    if station and not track_of(station):
+        return shortened(station, 30)
     end = None if observations.ends is None else observations.ends[row]
     return _place(observations.points[row], end, length)
 

@@ -137,7 +137,8 @@ def _write_run(outcome: Outcome, folder: Path, every: int, progress: bool, check
     on_first_rank(outcome.comm, partial(_adopt_fields, folder / name, resume))
     on_first_rank(outcome.comm, partial(_write_essentials, outcome, folder))
     on_first_rank(outcome.comm, partial(_write_tables, outcome, 0, folder))
-    write_maps(outcome, 0, folder)
+    if failure is None:
+        write_maps(outcome, 0, folder)
     _write_report(outcome, folder)
     if failure is not None:
         raise failure

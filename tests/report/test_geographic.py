@@ -114,7 +114,9 @@ def test_tracks_and_a_station_combine_and_are_mapped(common_path):
     for name in (out / "map_ground.tif", f"netcdf:{out / 'map_ground.nc'}:ux"):
         with rasterio.open(name) as raster:
             assert raster.crs.to_epsg() == 32633
-            assert tuple(raster.bounds) == pytest.approx((EAST, NORTH, EAST + 4000, NORTH + 3000), abs=raster.res[0] / 2)
+            assert tuple(raster.bounds) == pytest.approx(
+                (EAST, NORTH, EAST + 4000, NORTH + 3000), abs=raster.res[0] / 2
+            )
 
     with xarray.open_dataset(out / "map_track_1.nc") as track:
         assert (track.firedrake_visco_format, track.held_out.values.tolist()) == (1, [0, 0, 0, 1])

@@ -185,7 +185,7 @@ def _open(path: FilePath, stack: ExitStack, like: _Band | None = None) -> Any:
 
 def _period(period: Sequence[str | date], start: str | date | None, path: FilePath) -> np.ndarray:
     """Its two ends, in s."""
-    ends = [instant_of(str(end)) for end in period] if np.ndim(period) == 1 else []
+    ends = [instant_of(str(end)) for end in period] if isinstance(period, Sequence | np.ndarray) else []
     instants = np.array(ends, dtype=float)
     if len(instants) != 2 or not instants[0] < instants[1]:
         raise InputError(f'{path}: write "period" as its first and its last date, like ["2020-01-01", "2024-12-31"].')

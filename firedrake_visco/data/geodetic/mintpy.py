@@ -2,25 +2,22 @@
 
 import logging
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack
 from datetime import date
-from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from firedrake_visco.data.files import check_is_file
 from firedrake_visco.data.geodetic.frame import WGS84, Frame, line_of_sight
+from firedrake_visco.data.geodetic.hdf5 import Hdf5File, open_hdf5
 from firedrake_visco.data.geodetic.scatterers import Block, Scatterers
 from firedrake_visco.data.geodetic.track import BLOCK_VALUES, Track
 from firedrake_visco.data.geodetic.trends import scatter
 from firedrake_visco.data.observations.data import NoiseLevels, Observations
 from firedrake_visco.data.tables.dates import instant_of, time_zero
 from firedrake_visco.data.units import conversion_factor
-from firedrake_visco.errors import InputError, suggest
+from firedrake_visco.errors import InputError
 from firedrake_visco.storage import FilePath
 
-_GRID = ("X_FIRST", "Y_FIRST", "X_STEP", "Y_STEP")
 _MIN_DEVIATION = 0.05e-3  # in m, so that no smooth series passes for an exact one
 
 logger = logging.getLogger("firedrake_visco")
@@ -95,71 +92,15 @@ def read_mintpy(
         noise=noise,
     )
     with ExitStack() as stack:
-        series = stack.enter_context(_opened(path))
-        geometry = stack.enter_context(_opened(geometry_file))
-        mask = None if mask_file is None else stack.enter_context(_opened(mask_file))
+        series = stack.enter_context(open_hdf5(path))
+        geometry = stack.enter_context(open_hdf5(geometry_file))
+        mask = None if mask_file is None else stack.enter_context(open_hdf5(mask_file))
         product = _Product(series, geometry, mask, frame, start)
         own_reference = product.reference_pixel(track) if reference_point is None else None
         observations = track.observations(product.times, product.blocks(), own_reference)
     if observations.sigma is None:
         logger.warning('%s: there are too few dates to measure the noise. Set "noise", or a fit estimates it.', path)
     return observations
-
-
-class _File:
-    """An open HDF5 file, whose faults are named."""
-
-    def __init__(self, path: FilePath, file: Any) -> None:
-        self.path = path
-        self._file = file
-
-    def __contains__(self, name: str) -> bool:
-        return hasattr(self._file.get(name), "shape")
-
-    def shape(self, name: str) -> tuple[int, ...]:
-        if name not in self:
-            raise InputError(f'{self.path}: there is no dataset "{name}". {suggest(name, self._file)} Check the file.')
-        return self._file[name].shape
-
-    def read(self, name: str, *index: Any) -> np.ndarray:
-        self.shape(name)
-        try:
-            return self._file[name][index]
-        except OSError as error:
-            raise InputError(f"{self.path}: the file is damaged ({error}). Fetch or write it again.") from None
-
-    def text(self, name: str) -> str | None:
-        """An attribute. MintPy writes them all as text, and "none" for one that is not set."""
-        value = self._file.attrs.get(name)
-        text = value.decode(errors="replace") if isinstance(value, bytes) else str(value)
-        return None if text.strip().lower() in ("none", "") else text.strip()
-
-    def number(self, name: str) -> float | None:
-        text = self.text(name)
-        try:
-            return None if text is None else float(text)
-        except ValueError:
-            raise InputError(f'{self.path}: the attribute {name} is "{text:.40}". Correct it to a number.') from None
-
-    def grid(self) -> np.ndarray | None:
-        """The first pixel's outer corner and the steps; None in radar coordinates."""
-        values = [self.number(name) for name in _GRID]
-        return None if None in values else np.array(values)
-
-
-@contextmanager
-def _opened(path: FilePath) -> Iterator[_File]:
-    import h5py
-
-    if not isinstance(path, str) and not hasattr(path, "__fspath__"):
-        raise InputError(f"{path!r} is not the name of a file. Give one path.")
-    check_is_file(path)
-    try:
-        file = h5py.File(Path(path), "r")
-    except OSError as error:
-        raise InputError(f"{path}: the file is damaged or is not HDF5 ({error}). Fetch or write it again.") from None
-    with file:
-        yield _File(path, file)
 
 
 class _Product:
@@ -170,7 +111,7 @@ class _Product:
     """
 
     def __init__(
-        self, series: _File, geometry: _File, mask: _File | None, frame: Frame, start: str | date | None
+        self, series: Hdf5File, geometry: Hdf5File, mask: Hdf5File | None, frame: Frame, start: str | date | None
     ) -> None:
         self._series = series
         self._geometry = geometry
@@ -236,7 +177,7 @@ class _Product:
         )
         return None
 
-    def _check_grid(self, other: _File, name: str) -> None:
+    def _check_grid(self, other: Hdf5File, name: str) -> None:
         own = self._grid
         grid = other.grid()
         is_shifted = False
@@ -295,7 +236,7 @@ class _Product:
         return kept
 
 
-def _system(series: _File, grid: np.ndarray) -> str:
+def _system(series: Hdf5File, grid: np.ndarray) -> str:
     """The coordinate system of a geocoded file."""
     code = series.text("EPSG")
     zone = series.text("UTM_ZONE")
@@ -308,7 +249,7 @@ def _system(series: _File, grid: np.ndarray) -> str:
     raise InputError(f"{series.path}: its grid is not in degrees, and has no projection. Add the attribute EPSG.")
 
 
-def _dates(series: _File, start: str | date | None) -> tuple[np.ndarray, np.ndarray]:
+def _dates(series: Hdf5File, start: str | date | None) -> tuple[np.ndarray, np.ndarray]:
     """Rising times from zero on, and the image of each."""
     names = [name.decode(errors="replace") if isinstance(name, bytes) else str(name) for name in series.read("date")]
     instants = [instant_of(name) for name in names]

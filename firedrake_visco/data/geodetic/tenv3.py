@@ -114,7 +114,7 @@ def _read_station(path: FilePath) -> Days:
     table.refuse(table.text(site) != table.text(site)[0], site, "is a second station. Give each its own file")
     moved = abs(days["reflon"] - days["reflon"][0]) > 0
     table.refuse(moved, columns["reflon"], "is a new meridian, so the eastings jump. Split the file here")
-    is_bad = (_stack(days, _DEVIATIONS) > MAX_DEVIATION).any(axis=1)
+    is_bad = _stack(days, _DEVIATIONS).max(axis=1) > MAX_DEVIATION
     for name in _DEVIATIONS:
         table.refuse(~is_bad & (days[name] <= 0), columns[name], "is not a standard deviation. Remove the line")
     table.refuse(~is_bad & (abs(days["corr_en"]) > 1), columns["corr_en"], "is not a correlation. Remove the line")
@@ -202,9 +202,7 @@ def _select(days: Days, rows: np.ndarray | slice) -> Days:
     return {name: column[rows] for name, column in days.items()}
 
 
-def _station_motion(
-    days: Days, times: np.ndarray, point: np.ndarray, rotation: np.ndarray
-) -> dict[str, np.ndarray]:
+def _station_motion(days: Days, times: np.ndarray, point: np.ndarray, rotation: np.ndarray) -> dict[str, np.ndarray]:
     """The arrays of `Observations` for each day after the first.
 
     Args:

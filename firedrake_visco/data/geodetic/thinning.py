@@ -73,9 +73,7 @@ def with_reference_cell(cells: np.ndarray, distances: np.ndarray) -> np.ndarray:
     return np.unique(cells, return_inverse=True)[1]
 
 
-def cell_means(
-    store: Store, scatterers: Scatterers, cells: np.ndarray
-) -> tuple[Scatterers, np.ndarray, np.ndarray]:
+def cell_means(store: Store, scatterers: Scatterers, cells: np.ndarray) -> tuple[Scatterers, np.ndarray, np.ndarray]:
     """Each cell as one point at the centroid of its own, with their (cells, dates) mean series and its variances."""
     sizes = np.bincount(cells)
     sums = np.zeros((len(sizes), len(store.times)))
