@@ -9,3 +9,4 @@ GAS_CONSTANT = 8.314462618  # J/(mol K)
 ZERO_CELSIUS = 273.15  # K
 # No rock that we model is colder, so a lower number is in °C.
 MIN_KELVINS = 200.0
+YEAR = 365.25 * 86400  # s

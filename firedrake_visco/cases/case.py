@@ -1,24 +1,25 @@
 """A case file, ready to be run or inverted."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+import math
+from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property, partial
-from inspect import signature
 from typing import Any, NamedTuple
 
 import firedrake_visco as fv
 from firedrake_visco.cases import schema
 from firedrake_visco.cases.dates import without_dates
+from firedrake_visco.cases.observations import observations_of
 from firedrake_visco.cases.projection import map_options
 from firedrake_visco.cases.quantities import number_in_si
 from firedrake_visco.cases.source import merge, read_source, written_value
 from firedrake_visco.cases.validation import validate
 from firedrake_visco.cases.written_units import parameter_units, quantity_units
-from firedrake_visco.data.observations.data import join_observations, windowed
 from firedrake_visco.errors import InputError, suggest
 from firedrake_visco.keys import is_under, is_weight
+from firedrake_visco.observables import OBSERVABLES
 from firedrake_visco.storage import FilePath
 
-_NOT_IN_OVERLAYS = {"unknowns", "inversion", "experiments", "forecast", "format", "output"}
+_NOT_IN_OVERLAYS = {"unknowns", "inversion", "experiments", "forecast", "futures", "thresholds", "format", "output"}
 
 
 class Experiment(NamedTuple):
@@ -49,6 +50,7 @@ class Case:
     Attributes:
         simulations: A `Simulation` for each of this group's experiments; just one if the case lists none.
         forecast: The `Simulation` under `[forecast]`, or `None`.
+        futures: The `Simulation` under each `[futures.NAME]`, by its name.
         parameters: Everything that can be an unknown, by its key, from the first experiment that has it.
 
     Example:
@@ -80,6 +82,12 @@ class Case:
         if not self._experiments:
             self._experiments = [Experiment({}, self._source.table, self._settings)]
         self._forecast = self._overlaid(self._settings.forecast, "forecast") if self._settings.forecast else None
+        self._futures = {
+            name: self._overlaid(table, f"futures.{name}") for name, table in self._settings.futures.items()
+        }
+        self._thresholds = {name: self._threshold(name, table) for name, table in self._settings.thresholds.items()}
+        # The groups of ranks that each hold the whole case, if they are to share out samples.
+        self._replicas: Any = None
         self._unknowns: dict[str, schema.Unknown] = {}
         for name, table in self._settings.unknowns.items():
             self._unknowns.update(self._unknown_tables(table, name))
@@ -95,11 +103,12 @@ class Case:
     @cached_property
     def forecast(self) -> Any:
         """The `Simulation` under `[forecast]`, or `None`."""
-        if self._forecast is None:
-            return None
-        if self._forecast.settings.sensors is None:
-            raise self._source.error("forecast", "there are no sensors to forecast for. Add [sensors].")
-        return self._simulation(self._forecast)
+        return None if self._forecast is None else self._future("forecast", self._forecast)
+
+    @cached_property
+    def futures(self) -> dict[str, Any]:
+        """The `Simulation` under each `[futures.NAME]`, by its name."""
+        return {name: self._future(f"futures.{name}", future) for name, future in self._futures.items()}
 
     @cached_property
     def parameters(self) -> dict[str, Any]:
@@ -121,8 +130,7 @@ class Case:
         with self._source.at("observations"):
             for number, experiment in enumerate(self._own_experiments):
                 places = partial(self._places, number)
-                parts = [_read_observations(table, places) for table in experiment.settings.observations]
-                found.append(join_observations(parts))
+                found.append(observations_of(experiment.settings.observations, places))
         return found
 
     def unknowns(self) -> list[Any]:
@@ -145,19 +153,27 @@ class Case:
 
         Args:
             observations: A list with `Observations` for each of `simulations`. By default, the case's own.
-            noise: A `Noise`. By default, the one that `relative_noise` and `robust` under `[inversion]` give.
+            noise: A `Noise`. By default, the one that `relative_noise`, `robust` and `independent` under `[inversion]`
+                give.
 
         Returns:
             An `InverseProblem`.
         """
-        data = observations or self.observations()
+        return self._problem(observations or self.observations(), noise, self._validation_times)
+
+    @property
+    def _validation_times(self) -> list[float | None]:
+        validations = [experiment.settings.validation for experiment in self._own_experiments]
+        return [None if validation is None else validation.after for validation in validations]
+
+    def _problem(self, data: list[Any], noise: Any, after: Sequence[float | None]) -> Any:
         unknowns = self.unknowns()
         if noise is None:
             inversion = self._settings.inversion
             with self._source.at("inversion"):
-                noise = fv.Noise(relative=inversion.relative_noise, robust=inversion.robust)
-        validations = [experiment.settings.validation for experiment in self._own_experiments]
-        after = [None if validation is None else validation.after for validation in validations]
+                noise = fv.Noise(
+                    relative=inversion.relative_noise, robust=inversion.robust, independent=inversion.independent
+                )
         with self._source.at(""):
             return fv.InverseProblem(self.simulations, data, unknowns, noise, self._ensemble, validation_after=after)
 
@@ -167,14 +183,14 @@ class Case:
         Args:
             problem: An `InverseProblem`. By default, the case's own.
             **options: Those of `InverseProblem.solve`, which go over the case's settings: `optimizer`,
-                `max_iterations`, `uncertainty`, `checkpoint` and `progress`.
+                `max_iterations`, `uncertainty`, `starts`, `checkpoint` and `progress`.
 
         Returns:
             An estimate. The parameters are left at its values.
         """
         if problem is None:
             problem = self.problem()
-        settings = self._settings.inversion.given_except("relative_noise", "robust")
+        settings = self._settings.inversion.given_except("relative_noise", "robust", "independent")
         return problem.solve(**(settings | options))
 
     @cached_property
@@ -184,17 +200,12 @@ class Case:
 
         from firedrake_visco.cases.simulations import Builder
 
-        return Builder(self._source, self._ensemble.comm if self._ensemble else COMM_WORLD)
+        ensemble = self._ensemble or self._replicas
+        return Builder(self._source, ensemble.comm if ensemble else COMM_WORLD)
 
     @cached_property
     def _ensemble(self) -> Any:
-        from firedrake import COMM_WORLD, Ensemble
-
-        if COMM_WORLD.size % self._groups:
-            raise InputError(
-                f"{COMM_WORLD.size} ranks do not split into {self._groups} groups. Start a multiple of that."
-            )
-        return Ensemble(COMM_WORLD, COMM_WORLD.size // self._groups) if self._groups > 1 else None
+        return split_ranks(self._groups)
 
     @property
     def _group(self) -> int:
@@ -238,6 +249,23 @@ class Case:
         simulation._own_keys = {key for key in simulation.parameters if written_value(overlay, key) is not None}
         return simulation
 
+    def _future(self, key: str, future: Experiment) -> Any:
+        if future.settings.sensors is None:
+            raise self._source.error(key, "there are no sensors to forecast for. Add [sensors].")
+        return self._simulation(future)
+
+    def _threshold(self, quantity: str, table: schema.Threshold) -> dict[str, float]:
+        """Its limits in SI."""
+        with self._source.at(f"thresholds.{quantity}"):
+            if quantity not in OBSERVABLES:
+                raise InputError(f'there is no quantity "{quantity}". {suggest(quantity, OBSERVABLES)}')
+            if self._forecast is None and not self._futures:
+                raise InputError("a threshold needs a [forecast], or [futures]. Add one.")
+            limits = {side: number_in_si(value, OBSERVABLES[quantity].unit) for side, value in table.given().items()}
+            if not limits or limits.get("below", -math.inf) >= limits.get("above", math.inf):
+                raise InputError("give below or above. With both, below must be the smaller.")
+            return limits
+
     def _overlaid(self, overlay: Mapping[str, Any], key: str) -> Experiment:
         """The experiment or forecast whose `overlay` stands under `key`."""
         if misplaced := sorted(_NOT_IN_OVERLAYS & set(overlay)):
@@ -257,6 +285,15 @@ class Case:
             yield key, validate(schema.Unknown, settings, self._source, f"unknowns.{key}")
         for name, value in inner.items():
             yield from self._unknown_tables(value, f"{key}.{name}")
+
+
+def split_ranks(groups: int) -> Any:
+    """A Firedrake `Ensemble` of that many groups, or None for one."""
+    from firedrake import COMM_WORLD, Ensemble
+
+    if groups < 1 or COMM_WORLD.size % groups:
+        raise InputError(f"{COMM_WORLD.size} ranks do not split into {groups} groups. Start a multiple of that.")
+    return Ensemble(COMM_WORLD, COMM_WORLD.size // groups) if groups > 1 else None
 
 
 def _unknown(key: str, table: schema.Unknown, parameters: Mapping[str, Any]) -> Any:
@@ -279,38 +316,3 @@ def _prior(table: schema.Unknown) -> Any:
         return None
     priors = {"near": fv.Prior, "smooth": fv.Smoothness, "total-variation": fv.TotalVariation, "fitted": fv.Fitted}
     return priors[table.prior or "near"](**table.given_except("bounds", "prior", "only"))
-
-
-def _read_observations(table: schema.Observations, places: Callable[[], Any]) -> Any:
-    """`places` gives the positions of the model's wells and boundaries. It builds the model, so it is asked last."""
-    if table.format != "table":
-        return _read_geodetic(table)
-    options = table.options | table.given_except("file", "format", "options")
-    _check_options(fv.read_observations, table, options)
-    options["places"] = None if isinstance(table.at, list) else places()
-    return join_observations([fv.read_observations(file, **options) for file in table.file])
-
-
-def _read_geodetic(table: schema.Observations) -> Any:
-    if misplaced := sorted(set(table.given()) & {"at", "to", "station"}):
-        raise InputError(f'the format "{table.format}" has its own stations and positions. Remove "{misplaced[0]}".')
-    options = table.options | table.given_except("file", "format", "options", "between", "offset")
-    if table.format == "tenv3":
-        _check_options(fv.read_tenv3, table, options)
-        parts = [fv.read_tenv3(table.file, **options)]
-    else:
-        reader = getattr(fv, f"read_{table.format}")
-        if table.format != "egms" and len(table.file) > 1:
-            raise InputError(f'each "{table.format}" file has its own geometry. Give each its own [[observations]].')
-        _check_options(reader, table, options)
-        parts = [reader(file, **options) for file in table.file]
-    return windowed(join_observations(parts), table.between, table.offset)
-
-
-def _check_options(reader: Callable[..., Any], table: schema.Observations, options: Mapping[str, Any]) -> None:
-    """Refuse an option that the `reader` does not take, and the lack of one that it needs."""
-    try:
-        signature(reader).bind(table.file, **options)
-    except TypeError as error:
-        known = list(signature(reader).parameters)[1:]
-        raise InputError(f'the format "{table.format}" {error}. Its options are: {", ".join(known)}.') from None

@@ -11,10 +11,10 @@ from firedrake_visco.data.tables.dates import instant_of
 # The tables whose files hold times.
 _DATED_FILES = ("observations", "boundary", "pressure", "wells")
 # The keys that may be dates, and the lists that may hold some.
-_TIME_KEYS = ("times", "end", "between", "after")
-_LISTS_WITH_TIMES = ("times", "between", "stretches", "observations")
+_TIME_KEYS = ("times", "end", "between", "after", "steps")
+_LISTS_WITH_TIMES = ("times", "between", "steps", "stretches", "observations")
 # Overlays are converted once they are merged, as they may have another start. Unknowns hold no times.
-_UNCONVERTED_TABLES = ("experiments", "forecast", "unknowns")
+_UNCONVERTED_TABLES = ("experiments", "forecast", "futures", "unknowns")
 
 
 def without_dates(case: Mapping[str, Any], source: Source) -> dict[str, Any]:

@@ -345,6 +345,28 @@ class Output(Table):
     every: Annotated[int, Field(ge=1)] = 1
 
 
+class Errors(Table):
+    white: float | str | None = None
+    flicker: float | str | None = None
+    autoregressive: float | str | None = None
+    correlation_time: Duration | None = None
+    random_walk: float | str | None = None
+    drift: float | str | None = None
+    per: Duration | None = None
+    atmosphere: float | str | None = None
+    length: Length | None = None
+    correlated: bool | None = None
+    steps: list[Duration] = []
+    seasonal: bool = False
+    regional_rate: bool = False
+    ramps: bool = False
+
+
+class Threshold(Table):
+    below: float | str | None = None
+    above: float | str | None = None
+
+
 class Observations(Table):
     file: Annotated[list[str], BeforeValidator(lambda value: [value] if isinstance(value, str) else value)]
     format: Literal["table", "egms", "mintpy", "geotiff", "tenv3"] = "table"
@@ -355,6 +377,7 @@ class Observations(Table):
     station: str | None = None
     between: Annotated[list[Duration], Field(min_length=2, max_length=2)] | None = None
     offset: bool = False
+    errors: Errors | None = None
     options: dict[str, Any] = {}
 
 
@@ -376,6 +399,8 @@ class Inversion(Table):
     uncertainty: bool = True
     relative_noise: Number | None = None
     robust: bool = False
+    independent: bool = False
+    starts: Annotated[int, Field(ge=1, le=1000)] = 1
 
 
 class Case(Table):
@@ -403,3 +428,5 @@ class Case(Table):
     # Each of these tables is laid over the rest of the case, as a file is over its base.
     experiments: Annotated[list[dict[str, Any]], Field(max_length=1000)] = []
     forecast: dict[str, Any] | None = None
+    futures: Annotated[dict[str, dict[str, Any]], Field(max_length=100)] = {}
+    thresholds: dict[str, Threshold] = {}

@@ -36,7 +36,16 @@ _ALTERNATIVES = [
     [{"young_modulus", "poisson_ratio"}, {"lame"}],
 ]
 # These may change before a run or an inversion is resumed.
-_NOT_IN_IDENTITY = {"solver", "max_iterations", "optimizer", "uncertainty", "forecast"}
+_NOT_IN_IDENTITY = {
+    "solver",
+    "max_iterations",
+    "optimizer",
+    "uncertainty",
+    "forecast",
+    "futures",
+    "thresholds",
+    "starts",
+}
 # The keys of these tables are the user's own names.
 _TABLES_OF_NAMES = {"regions", "materials", "pressure", "boundary", "wells"}
 # An inner table with one of these keys is a single value, which is replaced and not merged.

@@ -81,6 +81,49 @@ def invert(
 
 
 @app.command()
+def sample(
+    case: CaseFile,
+    count: Annotated[int, typer.Option(min=1, help="How many draws to make.")] = 200,
+    output: Folder = OUT,
+    groups: Annotated[int, typer.Option(help="Split the ranks into this many groups, which share out the draws.")] = 1,
+    seed: Seed = 0,
+    overwrite: Overwrite = False,
+    petsc: Petsc = "",
+) -> None:
+    """Fit a case, and then draw from its posterior."""
+    with guarded():
+        loaded = _load(case, petsc, output, overwrite)
+        from firedrake_visco.cases.case import split_ranks
+        from firedrake_visco.cli.summary import samples_summary
+
+        loaded._replicas = split_ranks(groups)
+        problem = loaded.problem()
+        _solve(loaded, problem, output, {})
+        samples = problem.sample(count, seed=seed, ensemble=loaded._replicas, progress=True)
+        on_first_rank(world(), lambda: samples.write(output / "samples.nc"))
+        print_once(samples_summary(samples, output / "samples.nc"))
+
+
+@app.command()
+def compare(
+    cases: Annotated[list[Path], typer.Argument(help="Two or more cases with the same data.", show_default=False)],
+    as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False,
+    petsc: Petsc = "",
+) -> None:
+    """Fit several cases to the same data, and rank them by evidence and by held-out skill."""
+    with guarded():
+        if len(set(cases)) < 2:
+            raise InputError("Give two or more different cases to compare.")
+        names = [path.stem for path in cases] if len({path.stem for path in cases}) == len(cases) else map(str, cases)
+        loaded = {name: _load(path, petsc) for name, path in zip(names, cases, strict=True)}
+        from firedrake_visco.cases.comparing import fits_to_compare
+        from firedrake_visco.cli.summary import comparison_summary
+
+        found = fv.compare(fits_to_compare(loaded))
+        print_once(json.dumps(vars(found)) if as_json else comparison_summary(found))
+
+
+@app.command()
 def rehearse(
     case: CaseFile,
     output: Folder = OUT,
@@ -200,7 +243,7 @@ def fit(
             progress=True,
             test=test,
         )
-        errors = {"train_error": found.train_error, "test_error": found.test_error, "errors": found.errors}
+        errors = {"train_error": found.train_error, "test_error": found.test_error, "errors_by_quantity": found.errors}
         title = ", ".join(path.name for path in record)
         fv.write_results(
             found.estimate, output, title=title, overwrite=overwrite, held_out=found._all_held_out, extra=errors
@@ -252,16 +295,24 @@ def _solve(case: Any, problem: Any, output: Path, options: dict[str, Any], truth
     """Invert, forecast, write the results, and print their summary. `options` go over the case's settings."""
     from firedrake_visco.cli.summary import inversion_summary
     from firedrake_visco.optimizers.monitor import INTERRUPTED
+    from firedrake_visco.report.display import Display
+    from firedrake_visco.report.futures import chance_rows
 
     # A fault in the forecast's table should show before the search.
     forecast_simulation = case.forecast
+    future_simulations = case.futures
     estimate = case.solve(problem, **options, progress=True)
     forecast = estimate.forecast(forecast_simulation) if forecast_simulation else None
+    futures = {name: estimate.forecast(simulation) for name, simulation in future_simulations.items()}
     folder = output / f"group_{case._group + 1}" if case._group else output
     # The folder was checked before the search, and has held its checkpoint since.
     presentation = _presentation(case, overwrite=True, experiments=range(len(case.simulations)))
-    fv.write_results(estimate, folder, forecast=forecast, truth=truth, **presentation)
-    print_once(inversion_summary(estimate, output, truth, presentation["units"]))
+    forecasts = {"forecast": forecast, "futures": futures, "thresholds": case._thresholds}
+    if case._replicas is None or case._replicas.ensemble_comm.rank == 0:
+        fv.write_results(estimate, folder, truth=truth, **forecasts, **presentation)
+    named = ({"forecast": forecast} if forecast else {}) | futures
+    chances = chance_rows(named, case._thresholds, Display(units=presentation["units"]))
+    print_once(inversion_summary(estimate, output, truth, presentation["units"], chances))
     if estimate.reason == INTERRUPTED:
         message = "Interrupted. The best fit so far is written."
         if "checkpoint" in options:

@@ -1,6 +1,6 @@
 """What a command prints when it is done."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -9,15 +9,20 @@ import numpy as np
 from firedrake_visco.keys import is_weight
 from firedrake_visco.report.display import Display
 from firedrake_visco.report.estimates import true_values, unit_of, wanted_unit
-from firedrake_visco.report.fit_tables import offset_label, validation_rows
+from firedrake_visco.report.fit_tables import error_size_rows, offset_label, term_rows, validation_rows
 from firedrake_visco.report.numbers import Scale, named_scale, quantity_named, with_unit
 
 MAX_ROWS = 30
 MAX_OFFSETS = 8
+_OTHER_FILES = ("validation.csv", "forecast.csv", "futures.csv", "samples.nc", "law.safetensors")
 
 
 def inversion_summary(
-    estimate: Any, folder: Path, truth: Mapping[str, Any] | None = None, units: Mapping[str, str] | None = None
+    estimate: Any,
+    folder: Path,
+    truth: Mapping[str, Any] | None = None,
+    units: Mapping[str, str] | None = None,
+    chances: Iterable[Sequence[str]] = (),
 ) -> str:
     """The verdict, the estimates in the `units` of the report, and where the rest is."""
     display = Display(units=units or {})
@@ -28,13 +33,17 @@ def inversion_summary(
     rows = [*_estimate_rows(estimate, truth or {}, display), *_offset_rows(estimate, display)]
     width = max((len(label) for label, _ in rows), default=0)
     lines += [f"  {label:{width}}  {value}".rstrip() for label, value in rows]
+    for name, owner, value, deviation, unit in list(term_rows(estimate, display))[:MAX_OFFSETS]:
+        lines.append(f"  {name} of {owner}: {value}{'' if deviation == '–' else f' ± {deviation}'} {unit}".rstrip())
+    lines += [f"Errors of {name}: {parts}" for name, parts in error_size_rows(estimate, display)]
     for score in validation_rows(estimate, display):
         lines.append(f"{score.quantity}, with {score.values} of the values held out:")
         lines.append(f"  RMS error: fit {score.fit}, forecast {score.forecast}, straight line {score.line}")
         lines.append(f"  Within the 95 % band: {score.share}")
+    lines += [f"{threshold}, in {future}: a chance of {share}" for future, threshold, share in chances]
     lines += [f"Warning: {warning}" for warning in estimate.warnings]
     last_line = f"Open {folder / 'report.html'}"
-    others = [name for name in ("validation.csv", "forecast.csv", "law.safetensors") if (folder / name).exists()]
+    others = [name for name in _OTHER_FILES if (folder / name).exists()]
     if others:
         last_line += f", beside {' and '.join(others)}"
     return "\n".join([*lines, last_line])
@@ -50,6 +59,32 @@ def record_summary(fit: Any, folder: Path) -> str:
     if len(fit.errors) > 1:
         lines += [f"  {name.replace('_', ' ')}: {percent(*pair)}" for name, pair in fit.errors.items()]
     return "\n".join([*lines, inversion_summary(fit.estimate, folder)])
+
+
+def samples_summary(samples: Any, path: Path) -> str:
+    """The median and the 95 % interval of each unknown that has few numbers, in SI."""
+    lines = [f"{len(samples.converged)} draws are in {path}. Their medians and 95 % intervals, in SI:"]
+    for key, values in samples.values.items():
+        columns = values.reshape(len(values), -1).T
+        for number, column in enumerate(columns if len(columns) <= MAX_ROWS and not is_weight(key) else ()):
+            low, median, high = np.quantile(column, [0.025, 0.5, 0.975])
+            label = f"{key} ({number + 1})" if len(columns) > 1 else key
+            lines.append(f"  {label}  {median:.4g}, from {low:.4g} to {high:.4g}")
+    if not samples.converged.all():
+        lines.append(
+            f"Warning: {(~samples.converged).sum()} draws did not converge, so these intervals may be too narrow."
+        )
+    return "\n".join(lines)
+
+
+def comparison_summary(comparison: Any) -> str:
+    """A row for each model, and the verdict."""
+    width = max(len("case"), *(len(row["name"]) for row in comparison.rows))
+    lines = [f"{'case':{width}}  log evidence  held-out error  in the 95 % band"]
+    for row in comparison.rows:
+        share = "–" if row["share_in_band"] is None else f"{100 * row['share_in_band']:.0f} %"
+        lines.append(f"{row['name']:{width}}  {row['log_evidence']:12.1f}  {row['held_out_error']:14.2f}  {share:>16}")
+    return "\n".join([*lines, "Both are relative to the best.", comparison.verdict])
 
 
 def check_summary(found: Mapping[str, Any]) -> str:

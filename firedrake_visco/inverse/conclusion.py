@@ -9,17 +9,20 @@ import numpy as np
 import scipy.special
 from torch import Tensor
 
-from firedrake_visco.inverse.estimate import Estimate, Fit, NotConverged, findings
-from firedrake_visco.inverse.explanation import Explanation, explain
+from firedrake_visco.inverse.estimate import Estimate, Fit, NotConverged, findings, forecast_directions
+from firedrake_visco.inverse.explanation import Explanation, Span, spans_of
+from firedrake_visco.inverse.sampling import values_at
 from firedrake_visco.inverse.validation import scores
+from firedrake_visco.objective.experiment import sets_of
 from firedrake_visco.objective.withholding import Withholding
 from firedrake_visco.optimizers.monitor import Stop
-from firedrake_visco.optimizers.search import Search
+from firedrake_visco.optimizers.search import EXACT_FIT, Search
 from firedrake_visco.uncertainty import diagnosis
-from firedrake_visco.uncertainty.posterior import laplace_posterior, with_valley
+from firedrake_visco.uncertainty.posterior import laplace_posterior, log_evidence, widened, with_valley
 
-# Below this misfit the residuals are round-off, whose pattern means nothing.
-EXACT_FIT = 1e-6
+# Another minimum is a rival if its loss is less than this much higher, and it lies this many deviations away.
+RIVAL_LOSS = 3.0
+RIVAL_DISTANCE = 3.0
 # With so many degrees of freedom, Student's t is the normal distribution.
 FREEDOM_OF_STATED_NOISE = 1e9
 
@@ -32,10 +35,16 @@ def conclude(
     experiments: Sequence[Any],
     simulations: Sequence[Any],
     network_weights: set[Tensor],
+    other_minima: Sequence[np.ndarray] = (),
+    only_widens: bool = False,
 ) -> Estimate:
-    """The objective must have been last evaluated at the search's best point."""
+    """With `only_widens`, the errors are sized now, for the uncertainty alone."""
     scaling = search.scaling
     monitor = search.monitor
+    losses = [search.objective.attempt(point) for point in other_minima]
+    best_loss = search.objective.evaluate(monitor.point)
+    alike = [point for point, loss in zip(other_minima, losses, strict=True) if loss < best_loss + RIVAL_LOSS]
+    evidence = None
     posterior = None
     # The degrees of freedom from which the noise is known.
     freedom = FREEDOM_OF_STATED_NOISE
@@ -43,6 +52,9 @@ def conclude(
     if uncertainty:
         moves = [other.point - monitor.point for other in monitor.equal_fits]
         posterior = with_valley(laplace_posterior(search.objective), moves)
+        evidence = log_evidence(search.objective, search.weights)
+        if only_widens and search.size_errors(is_default=True):
+            posterior = widened(posterior, search.objective, search.weights)
         if not search.weights.all_stated:
             freedom = posterior.informative - posterior.determined
         if freedom < 1:
@@ -51,14 +63,18 @@ def conclude(
         open_questions += diagnosis.undetermined(scaling, posterior, network_weights)
     open_questions += diagnosis.on_bounds(scaling, monitor.point)
     quantile = scipy.special.stdtrit(max(freedom, 1), 0.975)
+    rivals = _rivals(alike, monitor.point, posterior)
     found, factor = findings(scaling, monitor.point, posterior, quantile)
+    if factor is not None:
+        open_questions += [
+            diagnosis.rival(scaling, monitor.point, point, np.linalg.norm(factor, axis=0)) for point in rivals
+        ]
+        # Derivatives are taken where the scaling was last called.
+        scaling(monitor.point)
 
-    explanations = explain(search, experiments, factor)
-    fits = [item.fit for item in explanations]
-    held_out: list[Fit] = []
-    unpredicted: list[str] = []
-    if isinstance(experiments[0], Withholding):
-        held_out, unpredicted = _held_out(explanations)
+    explanations, later = _explain(search, experiments, factor)
+    fits = [Fit(item.fitted.observed, item.readings, item.sigma) for item in explanations]
+    held_out, unpredicted = _held_out(explanations, later)
 
     data_errors, poor_fits = _misfit_warnings(search, stop, explanations)
     data_errors += diagnosis.mixed_units(search.weights.noise.absolute, [fit.observed for fit in fits])
@@ -69,10 +85,14 @@ def conclude(
 
     # An ensemble's group keeps the sets of its own experiments.
     own = getattr(experiments[0], "own_sets", slice(None))
-    offsets = []
+    terms = []
+    errors = []
     for index, item in enumerate(explanations[own]):
-        for offset in item.offsets(has_uncertainty=uncertainty and freedom >= 1):
-            offsets.append({"experiment": index} | offset)
+        terms += [{"experiment": index} | term for term in item.terms(has_uncertainty=uncertainty and freedom >= 1)]
+        errors += [{"experiment": index} | sizes for sizes in item.errors()]
+    offsets = [
+        {key: value for key, value in term.items() if key != "term"} for term in terms if term["term"] == "offset"
+    ]
     spreads = zip(scaling.keys, search.priors.spreads(), strict=True)
     return Estimate(
         converged=stop.converged,
@@ -89,10 +109,52 @@ def conclude(
         _spread=factor,
         _posterior=posterior,
         _fit_has_warnings=bool(warnings),
+        _explanations=explanations,
         offsets=offsets,
+        terms=[term for term in terms if term["term"] != "offset"],
+        errors=errors,
+        log_evidence=evidence,
+        rivals=[{key: values[0].tolist() for key, values in values_at(scaling, [point]).items()} for point in rivals],
         held_out=held_out[own],
         validation=scores(fits, held_out),
     )
+
+
+def _rivals(alike: Sequence[np.ndarray], best: np.ndarray, posterior: Any) -> list[np.ndarray]:
+    """Those of the points that lie far from the best one, and from one another, in what the data determine."""
+    if posterior is None:
+        return []
+    reach = RIVAL_DISTANCE * np.linalg.norm(posterior.factor, axis=1) + 1e-3
+    distinct = [best]
+    for point in alike:
+        if all(((np.abs(point - other) > reach) & ~posterior.undetermined).any() for other in distinct):
+            distinct.append(point)
+    return distinct[1:]
+
+
+def _explain(
+    search: Search, experiments: Sequence[Any], factor: np.ndarray | None
+) -> tuple[list[Explanation], list[Span]]:
+    """One for each set of observations, of all groups; and each set's later span, if any are held out."""
+    directions = np.zeros((0, 0)) if factor is None else forecast_directions(factor)
+    found: list[Explanation] = []
+    later: list[Span] = []
+    start = 0
+    for experiment, model in zip(experiments, search.objective.predictions, strict=True):
+        is_split = isinstance(experiment, Withholding)
+        whole = experiment.whole if is_split else experiment
+        # Independent errors without terms carry nothing from the fitted values to others.
+        changes = np.broadcast_to(0.0, (len(whole.observations), len(directions)))
+        is_plain = all(part.is_plain for part in search.weights.whitenings(start, start + len(model)))
+        if len(directions) and (not is_plain or (is_split and experiment.is_later.any())):
+            changes = whole.tangent(search.scaling.parameters, directions).T
+        if is_split:
+            later += spans_of(experiment.later_sets, experiment.later_prediction, changes[experiment.is_later])
+            changes = changes[~experiment.is_later]
+        for span in spans_of(sets_of(experiment), model, changes):
+            found.append(Explanation(span, start, search.weights))
+            start += len(span.model)
+    return found, later
 
 
 def _misfit_warnings(search: Search, stop: Stop, explanations: Sequence[Explanation]) -> tuple[list[str], list[str]]:
@@ -103,21 +165,25 @@ def _misfit_warnings(search: Search, stop: Stop, explanations: Sequence[Explanat
     if search.monitor.history[-1] <= EXACT_FIT or stop.blocked:
         return data_errors, poor_fits
     residuals = np.concatenate(search.objective.loss.residuals[1:])
-    ends = np.cumsum([len(item.fit.observed) for item in explanations])[:-1]
+    ends = np.cumsum([len(item.fitted.observed) for item in explanations])[:-1]
     for item, weighted in zip(explanations, np.split(residuals, ends), strict=True):
         if len(weighted):
             observed, predicted = item.without_terms()
             data_errors += diagnosis.data_errors(observed, predicted, weighted, search.weights.all_stated)
-            poor_fits += diagnosis.poor_fit(item.fit.observed, weighted, search.weights.all_stated)
+            poor_fits += diagnosis.poor_fit(
+                item.fitted.observed, weighted, search.weights.all_stated, any(item.errors())
+            )
     return data_errors, poor_fits
 
 
-def _held_out(explanations: Sequence[Explanation]) -> tuple[list[Fit], list[str]]:
+def _held_out(explanations: Sequence[Explanation], later: Sequence[Span]) -> tuple[list[Fit], list[str]]:
     """Each set's later values, and a warning for those that cannot be predicted."""
     fits = []
     warnings = []
-    for item in explanations:
-        fit, left_out = item.held_out()
+    for item, span in zip(explanations, later, strict=False):
+        predicted, sigma, is_known = item.held_out(span)
+        fit = Fit(span.observed.select(is_known), predicted[is_known], sigma[is_known])
+        left_out = int((~is_known).sum())
         fits.append(fit)
         if left_out:
             warnings.append(

@@ -10,6 +10,7 @@ from torch import Tensor
 from firedrake_visco.autograd import assign
 from firedrake_visco.data.observations import Observations
 from firedrake_visco.errors import InputError
+from firedrake_visco.inverse.explanation import Explanation, Span
 from firedrake_visco.inverse.held_values import HeldValues
 from firedrake_visco.materials.properties import Property
 from firedrake_visco.objective.sharing import Copies
@@ -28,9 +29,10 @@ class Fit(NamedTuple):
 
     Attributes:
         observed: The data, as `Observations`.
-        predicted: The model's value for each of them in SI, with its gauge's offset, as (observations,).
-        sigma: The standard deviation of each in SI, as (observations,): its noise, as stated or as estimated. In an
-            estimate's `held_out` it is that of observed less predicted, and NaN where the noise is not known.
+        predicted: The model's value for each of them in SI, with its gauge's offset and other terms, as
+            (observations,).
+        sigma: The standard deviation of each in SI, as (observations,): its white noise, as stated or as estimated. In
+            an estimate's `held_out` it is that of observed less predicted, and NaN where the noise is not known.
     """
 
     observed: Observations
@@ -67,6 +69,15 @@ class Estimate:
         offsets: For each gauge with an unknown zero, a dict with its `"experiment"`, counted from 0; its `"quantity"`
             and `"position"`; `"station"`, `"to"` and `"direction"` where it has them; and the offset's `"value"` and
             `"standard_deviation"` in SI. The gauge reads the model's value plus its offset.
+        terms: The other terms that are not the rock's, in dicts of the same kind. `"term"` is `"stretch"` with its
+            `"name"`; `"step"` with its `"time"`; `"yearly cosine"`, `"yearly sine"`, `"half-yearly cosine"` or
+            `"half-yearly sine"`, of the time since zero; `"regional rate"`, per second; or `"ramps"`, whose value is
+            their root mean square. The last two belong to a quantity, or to its `"track"`.
+        errors: For each data set whose errors are correlated, a dict with its `"experiment"`, `"quantity"` and
+            `"track"`, and the size of each part in SI under its name in `Errors`.
+        log_evidence: The logarithm of the likelihood of the data over the priors, for `compare`. It is `None` without
+            uncertainty, and beyond 200 unknowns.
+        rivals: With several starts, the values by key of each other answer that fits about as well.
         validation: For each held-out quantity, the `"count"` of its values; `"fit_rms"`, `"forecast_rms"` and
             `"line_rms"`, the errors of the fit, of the forecast and of a straight line, in SI; and the
             `"share_in_band"`, from 0 to 1, of the values within the 95 % band.
@@ -95,7 +106,12 @@ class Estimate:
     _fit_has_warnings: bool = field(default=False, repr=False)
     # What all the simulations' parameters held at the fit.
     _held: HeldValues = field(default_factory=lambda: HeldValues([], []), repr=False)
+    _explanations: Sequence[Explanation] = field(default=(), repr=False)
     offsets: list[dict[str, Any]] = field(default_factory=list)
+    terms: list[dict[str, Any]] = field(default_factory=list)
+    errors: list[dict[str, Any]] = field(default_factory=list)
+    log_evidence: float | None = None
+    rivals: list[dict[str, Any]] = field(default_factory=list)
     held_out: list[Fit] = field(default_factory=list)
     validation: dict[str, dict[str, Any]] = field(default_factory=dict)
 
@@ -138,18 +154,21 @@ class Estimate:
         names = np.concatenate([finding.variable.labels() for finding in self._findings])
         return names[free].tolist(), correlation_matrix(self._spread[:, free])
 
-    def forecast(self, simulation: Any) -> Observations:
-        """Run another simulation with the estimates, and carry their uncertainty linearly to its sensors.
+    def forecast(self, simulation: Any, *, errors: bool = True) -> Observations:
+        """Run another simulation with the estimates, and say what its sensors will read.
 
-        The run's warnings join the estimate's.
+        A sensor at the place of a gauge, in a run with the same past, goes on from that gauge's latest data, and has
+        its offset and other terms. The run's warnings join the estimate's.
 
         Args:
             simulation: A `Simulation` with sensors. Its parameters take the estimates of the same keys. It keeps a
                 load that differs from the unknown's guess, since that is another scenario.
+            errors: Whether to count the noise and the model's own error, as the data of each quantity have shown them.
+                Without them the values are the model's, and the band is that of the estimates alone.
 
         Returns:
-            `Observations` of every sensor at every time, in SI. With uncertainty, `sigma` is the band: a standard
-            deviation that has neither the sensors' noise nor the model's error in it.
+            `Observations` of every sensor at every time, in SI. With uncertainty, `sigma` is the band: the standard
+            deviation of a future reading less this forecast.
         """
         variables = [finding.variable for finding in self._findings]
         parameters = [variable.parameter for variable in variables]
@@ -174,7 +193,19 @@ class Estimate:
         experiment = simulation.experiment(expected)
         experiment.predict()
         changes = experiment.tangent(copies.own(parameters), forecast_directions(self._spread))
-        return replace(expected, sigma=np.linalg.norm(changes, axis=0))
+        values = expected.values.copy()
+        sigma = np.linalg.norm(changes, axis=0)
+        for quantity in np.unique(expected.quantities).tolist() if errors else ():
+            rows = expected.quantities == quantity
+            future = Span(expected.select(rows), expected.values[rows], changes.T[rows])
+            found = (item.forecast(future, quantity) for item in self._explanations)
+            readings = next((pair for pair in found if pair is not None), None)
+            warning = f"No data show the errors of {quantity}, so its forecast's band is that of the estimates alone."
+            if readings is not None:
+                values[rows], sigma[rows] = readings
+            elif warning not in self.warnings:
+                self.warnings.append(warning)
+        return replace(expected, values=values, sigma=sigma)
 
     def _by_key(self, name: str) -> dict[str, Any]:
         return {item.variable.key: _arranged(item.variable.parameter, getattr(item, name)) for item in self._findings}

@@ -13,6 +13,7 @@ from firedrake_visco.errors import InputError
 from firedrake_visco.inverse.conclusion import conclude
 from firedrake_visco.inverse.estimate import Estimate
 from firedrake_visco.inverse.held_values import HeldValues
+from firedrake_visco.inverse.sampling import Samples, draw_samples
 from firedrake_visco.keys import is_under
 from firedrake_visco.objective.ensemble import Concurrent
 from firedrake_visco.objective.loss import Loss
@@ -65,6 +66,10 @@ class InverseProblem:
         >>> round(estimate.values["material.viscosity"] / 1e18, 6)
         1.0
     """
+
+    # Whether the fit takes the errors as independent, and only its uncertainty has them correlated.
+    _only_widens = False
+    _is_solved = False
 
     def __init__(
         self,
@@ -151,6 +156,7 @@ class InverseProblem:
         uncertainty: bool = True,
         checkpoint: Checkpoint | None = None,
         progress: bool = False,
+        starts: int = 1,
     ) -> Estimate:
         """Search from the guess, and leave the parameters at the best fit. An interrupt ends the search early.
 
@@ -163,10 +169,14 @@ class InverseProblem:
             uncertainty: Whether to compute standard deviations, intervals and correlations.
             checkpoint: A `Checkpoint`, to save the search to and to resume it from.
             progress: Whether to show a progress bar.
+            starts: How many searches to make. All but the first start at random about the guess. The best fit is
+                kept, and any other answer that fits about as well is named.
 
         Returns:
             An estimate, with `values`, `standard_deviations`, `warnings` and more.
         """
+        if starts < 1:
+            raise InputError(f"starts must be at least 1, not {starts}.")
         began = time.perf_counter()
         comm = self._experiments[0].comm
         optimizer = self._search.optimizer_for(optimizer)
@@ -204,19 +214,76 @@ class InverseProblem:
                 assert checkpoint is not None
                 checkpoint.check_same(saved_arrays, self._signature())
             stop = search.run(optimizer, max_iterations, lambda: report(search))
+            # A network would fit the errors, so there they are sized only where the user asks.
+            is_default = not self._training.laws and not self._only_widens
+            stop = search.refit_with_errors(stop, is_default)
+            minima: list[np.ndarray] = []
+            if starts > 1 and not isinstance(stop, Interrupted):
+                minima = [
+                    search.monitor.point,
+                    *search.other_minima(starts - 1, max_iterations, lambda: report(search)),
+                ]
+                losses = [search.objective.attempt(point) for point in minima]
+                if not search.monitor.is_small(losses[0] - min(losses), 0.1):
+                    # The errors were sized for a worse fit.
+                    search.weights.state = []
+                    search.monitor.point = minima[int(np.argmin(losses))]
+                    stop = search.run(optimizer, max_iterations + len(search.monitor.history), lambda: report(search))
+                    stop = search.refit_with_errors(stop, is_default)
             if checkpoint:
                 self._save(checkpoint)
         self._training.remember()
         if isinstance(stop, Interrupted):
             uncertainty = False
         estimate = conclude(
-            search, stop, optimizer, uncertainty, self._experiments, self._simulations, self._training.weights
+            search,
+            stop,
+            optimizer,
+            uncertainty,
+            self._experiments,
+            self._simulations,
+            self._training.weights,
+            minima,
+            self._only_widens,
         )
         for copies in self._copies:
             copies.synchronize()
         estimate._held = HeldValues(self._named.values(), self._laws)
         estimate.seconds = time.perf_counter() - began
+        self._is_solved = True
         return estimate
+
+    def sample(
+        self, count: int, *, seed: int = 0, max_iterations: int = 50, ensemble: Any = None, progress: bool = False
+    ) -> Samples:
+        """Draw from the posterior, after `solve`. Each draw is a fit to data and priors perturbed by their errors.
+
+        Unlike the estimate's intervals, this follows a posterior that is curved. The parameters are left at the best
+        fit. An unknown that neither data nor a prior determine stays near that fit.
+
+        Args:
+            count: The number of draws.
+            seed: Of the random numbers. The same seed gives the same draws, on any ranks.
+            max_iterations: The most steps of each draw's search.
+            ensemble: A Firedrake `Ensemble`, whose groups share out the draws. Each group must have solved the whole
+                problem, on meshes made with `comm=ensemble.comm`.
+            progress: Whether to show a progress bar.
+
+        Returns:
+            Samples, with `values`, `converged` and `write`. Every rank gets all.
+        """
+        if not self._is_solved:
+            raise InputError("Solve the problem before you sample it.")
+        comm = ensemble.global_comm if ensemble else self._experiments[0].comm
+        across = ensemble.ensemble_comm if ensemble else None
+        search = self._search
+        try:
+            with progress_bar("Sample", count, progress and (comm is None or comm.rank == 0)) as show:
+                return draw_samples(search, count, seed, max_iterations, across, lambda number: show(number, ""))
+        finally:
+            assign(search.scaling.parameters, search.scaling(search.monitor.point))
+            for copies in self._copies:
+                copies.synchronize()
 
     def _find_copies(self, experiments: Sequence[Any], unknowns: Sequence[Any]) -> list[Copies]:
         """For each experiment, its copies of the unknowns that were named by a key."""
@@ -243,7 +310,7 @@ class InverseProblem:
     def _data_identity(self) -> list[np.ndarray]:
         """What tells these data from others in a checkpoint."""
         weights = self._search.weights
-        return [weights.values, *(design.indptr for design in weights.designs if design.shape[1])]
+        return [weights.values, *([np.array([weights.count])] if weights.count < len(weights.values) else [])]
 
     def _new_search(self, unknowns: Sequence[Any], keeps_equal_fits: bool = False) -> Search:
         return Search(Scaling(unknowns, self._named), self._experiments, self._noise, keeps_equal_fits)

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from firedrake_visco.covariance.gauges import gauge_numbers_across
 from firedrake_visco.data.observations import Observations
 from firedrake_visco.inverse.estimate import Fit
-from firedrake_visco.objective.gauges import gauge_numbers_across
 
 # A 95 % band reaches so many standard deviations to each side.
 REACH_95 = 1.96

@@ -13,7 +13,6 @@ from firedrake_visco.inverse.estimate import Estimate, Fit
 from firedrake_visco.lab.sample import LabTest, observations_of
 
 
-
 @dataclass(frozen=True)
 class RecordFit:
     """A law that `fit_record` has fitted to lab records, and how well it predicts.

@@ -6,8 +6,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Literal
 
-import numpy as np
-
 from firedrake_visco.data.records import Record, check_test
 from firedrake_visco.errors import InputError, SolverError, suggest
 from firedrake_visco.inverse.estimate import Estimate
@@ -171,7 +169,7 @@ class _Fitter:
         """Train a network together with the classical law that it starts from."""
         law: Any
         if self.test == "shear":
-            start, _ = self.classical("generalized-maxwell")
+            start, _ = replace(self, settings=self.settings | {"uncertainty": False}).classical("generalized-maxwell")
             branched: Any = start.material
             law = Neural(branched, seed=seed)
         else:
@@ -180,7 +178,10 @@ class _Fitter:
             law = NeuralCreep(in_series, seed=seed)
         sample = replace(start, material=law)
         records = self.rows_for("neural")
-        problem = InverseProblem([sample] * len(records), records, [law.network, *self._unknowns(start)])
+        # Fast flow could stand in for the spring, whose constants would then mean nothing.
+        elastic = ("young_modulus", "poisson_ratio")
+        unknowns = [item for item in self._unknowns(start) if getattr(item.target, "label", "") not in elastic]
+        problem = InverseProblem([sample] * len(records), records, [law.network, *unknowns])
         estimate = problem.solve(uncertainty=False, **self.settings)
         for parameter in law.classical.parameters():
             parameter.fit_factor = None
@@ -192,7 +193,7 @@ class _Fitter:
         for law in NEURAL_STARTS[self.test]:
             if (law.endswith("+volume-creep") and not self._has_radial_reading) or not self._suits(law):
                 continue
-            sample, estimate = self.classical(law)
+            sample, estimate = replace(self, settings=self.settings | {"uncertainty": False}).classical(law)
             if best is None or estimate.history[-1] < MIN_GAIN * least_misfit:
                 best = sample
                 least_misfit = estimate.history[-1]
@@ -218,13 +219,22 @@ class _Fitter:
         inertia = None
         if self.test == "shear" and self.predict == "strain":
             inertia = guesses.instrument_inertia(self.records[0], sizes.modulus)
-        return LabTest(classical_law(names[0], values), self.predict, inertia=inertia, kind=self.test, max_steps=self._max_steps(law))
+        return LabTest(
+            classical_law(names[0], values),
+            self.predict,
+            inertia=inertia,
+            kind=self.test,
+            max_steps=self._max_steps(law),
+        )
 
     def _max_steps(self, law: str) -> int | None:
         return MAX_STEPS if self.test != "shear" or _is_preset(law) else None
 
     def _solve(self, sample: LabTest, records: list[Record], **settings: Any) -> Estimate:
-        return InverseProblem([sample] * len(records), records, self._unknowns(sample)).solve(**settings)
+        problem = InverseProblem([sample] * len(records), records, self._unknowns(sample))
+        # A law is to follow the curve as a whole, which a fit with correlated errors would give up for its steps.
+        problem._only_widens = True
+        return problem.solve(**settings)
 
     def _unknowns(self, sample: LabTest) -> list[Unknown]:
         """All that the records can determine, with bounds."""

@@ -87,7 +87,9 @@ def branched(law: str, sizes: Sizes, offset: float, branches: int | None, test: 
     return _young_and_poisson(lasting) | by_law[law]
 
 
-def in_series(names: Sequence[str], sizes: Sizes, offset: float, records: Sequence[Record], test: str) -> dict[str, Any]:
+def in_series(
+    names: Sequence[str], sizes: Sizes, offset: float, records: Sequence[Record], test: str
+) -> dict[str, Any]:
     """The arguments of a preset and of the mechanisms added to it, which each take a share of the strain."""
     kinds = dict.fromkeys(kind for name in names for kind in PRESETS.get(name, (name,)))
     # The spring takes a smaller share, as the records would otherwise not call for these laws.
@@ -97,7 +99,9 @@ def in_series(names: Sequence[str], sizes: Sizes, offset: float, records: Sequen
     reference = float(f"{sizes.load * (3**0.5 if test == 'shear' else 1):.1g}")
     compliant = sizes.load / share
     # How many times the load grows by a factor of e.
-    growth = max(np.log(np.abs(record.stress).max() / max(abs(record.stress[0]), 1e-3 * sizes.load)) for record in records)
+    growth = max(
+        np.log(np.abs(record.stress).max() / max(abs(record.stress[0]), 1e-3 * sizes.load)) for record in records
+    )
     index = sizes.strain / max(growth, 0.1)
     by_kind: dict[str, dict[str, float]] = {
         "creep": {"viscosity": compliant * sizes.longest / 3, "exponent": 3.0, "reference_stress": reference},
@@ -109,7 +113,7 @@ def in_series(names: Sequence[str], sizes: Sizes, offset: float, records: Sequen
             "reference_stress": reference,
         },
         "kelvin-creep": {"kelvin_modulus": 3 * compliant, "kelvin_viscosity": 3 * compliant * time},
-        "volume-creep": {"bulk_viscosity": compliant * sizes.longest ** 0.7 * time ** 0.3, "creep_modulus": compliant},
+        "volume-creep": {"bulk_viscosity": compliant * sizes.longest**0.7 * time**0.3, "creep_modulus": compliant},
         "preconsolidation": {"virgin_modulus": 2 * sizes.modulus, "preconsolidation": offset / 2 * sizes.load},
         "isotach": {"compression_index": index, "creep_index": index / 20, "age": sizes.longest * 1e4**offset},
     }

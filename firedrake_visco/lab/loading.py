@@ -93,8 +93,8 @@ def of_cylinder(record: Record, kind: str, predict: str) -> Programme:
 def telling_rows(record: Record, count: int) -> np.ndarray:
     """About `count` rows, between which straight lines follow the record.
 
-    A quarter are evenly spread. The others are added where some column lies furthest from those lines, as in the algorithm
-    of Douglas and Peucker (1973).
+    A quarter are evenly spread. The others are added where some column lies furthest from those lines, as in the
+    algorithm of Douglas and Peucker (1973).
     """
     if len(record) <= count:
         return np.arange(len(record))

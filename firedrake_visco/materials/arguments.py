@@ -7,7 +7,9 @@ from typing import Any
 from firedrake_visco.errors import InputError, suggest
 
 
-def check_arguments(subject: str, kinds: Sequence[Any], values: Mapping[str, Any], others: Collection[str] = ()) -> None:
+def check_arguments(
+    subject: str, kinds: Sequence[Any], values: Mapping[str, Any], others: Collection[str] = ()
+) -> None:
     """Refuse a key that is no argument of any of the `kinds`, nor among the `others`; and the lack of a needed one."""
     known = set(others)
     required = set()

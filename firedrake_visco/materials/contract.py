@@ -18,7 +18,7 @@ Tensors are float64, in SI units and in Mandel notation. Tension is positive. Th
 | `linearity` | `"nonlinear"` | `"affine"` if the step is linear in the increment; `"linear"` if in the state too |
 | `elastic_stress(strain)` | a step from rest with `dt = 0` | The stress with no time to flow |
 | `initial_state(stress)` | the law sees changes | The state after a long time under an `InitialStress` |
-| `broadcasts_dt` | `False` | Whether `dt` may be (points, 1). A lab test then takes all its steps at once, which is far faster |
+| `broadcasts_dt` | `False` | Whether `dt` may be (points, 1), which makes a lab test far faster |
 
 | Tensor | Shape | Meaning |
 |---|---|---|
@@ -67,7 +67,14 @@ class PointLaw(torch.nn.Module):
         replaced: Values that stand in for some of the law's properties, by name.
     """
 
-    def __init__(self, material: Any, components: int, count: int, entries: Mapping[str, Tensor] | None = None, replaced: Mapping[str, Tensor] | None = None) -> None:
+    def __init__(
+        self,
+        material: Any,
+        components: int,
+        count: int,
+        entries: Mapping[str, Tensor] | None = None,
+        replaced: Mapping[str, Tensor] | None = None,
+    ) -> None:
         super().__init__()
         if not isinstance(material, torch.nn.Module) or not hasattr(material, "step"):
             raise InputError("A material must be a torch.nn.Module with step(strain_increment, state, dt).")

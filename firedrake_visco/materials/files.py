@@ -125,7 +125,9 @@ def _arguments(values: Mapping[str, Any]) -> dict[str, Any]:
     return {name: from_plain(value) for name, value in values.items()}
 
 
-def _rebuild(description: Mapping[str, Any], weights: Mapping[str, np.ndarray], changes: Mapping[str, Any]) -> torch.nn.Module:
+def _rebuild(
+    description: Mapping[str, Any], weights: Mapping[str, np.ndarray], changes: Mapping[str, Any]
+) -> torch.nn.Module:
     stored = description["classical"]
     arguments = _arguments(stored["values"])
     branches = [_arguments(branch) for branch in stored["branches"]]

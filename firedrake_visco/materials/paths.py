@@ -90,7 +90,9 @@ class Path:
         """The last results' change along (count, size) `directions`, as (steps, 2 × directions, count)."""
         with differentiating(parameters, self._law.parameters()):
             derivative, recurrence = self._derivatives(parameters)
-            stress, state, rest = (np.moveaxis(part, 0, -1) for part in derivative.jvp(unflatten(directions, parameters)))
+            stress, state, rest = (
+                np.moveaxis(part, 0, -1) for part in derivative.jvp(unflatten(directions, parameters))
+            )
         increments, stresses, _ = recurrence.forward(stress, state, rest[0])
         return np.hstack([increments.cumsum(axis=0), stresses])
 

@@ -7,15 +7,12 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-
-def robust_damping(residual: np.ndarray, corner: np.ndarray | float) -> np.ndarray:
-    """(1 + (r / c)²)^(-1/4): the factor on each row with which least squares has the robust loss's gradient."""
-    return (1 + (residual / corner) ** 2) ** -0.25
+from firedrake_visco.covariance.penalty import robust_damping
 
 
 @dataclass(frozen=True)
 class Penalty:
-    """Σ r² / 2, for the residual r = `matrix` (x - `center`).
+    """Σ r² / 2, for the residual r = `matrix` (x - `center`) + `shift`.
 
     With a finite `corner` c, a term is the pseudo-Huber loss c² (√(1 + (r / c)²) - 1), which grows only linearly
     beyond c.
@@ -24,10 +21,11 @@ class Penalty:
     matrix: Any
     center: np.ndarray | float = 0.0
     corner: np.ndarray | float = np.inf
+    shift: np.ndarray | float = 0.0
 
     def evaluate(self, vector: np.ndarray) -> tuple[float, Any, np.ndarray]:
         """The value, and a matrix and residual whose least squares share its gradient there."""
-        residual = self.matrix @ (vector - self.center)
+        residual = self.matrix @ (vector - self.center) + self.shift
         if np.isinf(self.corner).all():
             return float(residual @ residual) / 2, self.matrix, residual
         damping = robust_damping(residual, self.corner)

@@ -7,10 +7,14 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from firedrake_visco.covariance.data_set import DataSet, split_into_sets
+from firedrake_visco.covariance.penalty import WhitenedPenalty
+from firedrake_visco.covariance.sizing import parts_to_fit, size_errors, stated_sizes
+from firedrake_visco.covariance.whitening import Whitening
+from firedrake_visco.data.error_model import FIT
 from firedrake_visco.data.observations import Observations
 from firedrake_visco.data.observations.data import with_noise
 from firedrake_visco.errors import InputError
-from firedrake_visco.objective.linear_terms import ProjectedPenalty, Regression, terms_in
 from firedrake_visco.objective.loss import Penalty
 from firedrake_visco.observables import OBSERVABLES
 
@@ -20,20 +24,24 @@ ROBUST_CORNER = 1.29
 MIN_SHARE = 1e-3
 # The standard deviation of Gaussian noise over the median of its absolute values.
 DEVIATION_OVER_MEDIAN = 1.4826
+# New sizes of the errors call for another search if they raise twice the log likelihood by more than this.
+MIN_GAIN_OF_ROUND = 0.5
 
 
 @dataclass(frozen=True)
 class Noise:
-    """Independent Gaussian noise on the observations: σ² = absolute² + (relative × prediction)².
+    """White Gaussian noise on the observations: σ² = absolute² + (relative × prediction)².
 
     Where nothing gives a level, an inversion estimates it from the residuals: one for all displacements, one for
-    tilts, and one for each other quantity.
+    tilts, and one for each other quantity. It then also sizes errors that are correlated, where the residuals show
+    any: see `Errors`.
 
     Args:
         absolute: The standard deviation in SI: one level, or a mapping with one for each quantity. It overrides the
             observations' own `sigma`, which holds otherwise.
         relative: The standard deviation as a share of the predicted value.
         robust: Whether the loss grows only linearly beyond about 1.3 σ, so that outliers lose their pull.
+        independent: Whether to look for no correlated errors, except those that an `Errors` asks for.
 
     Example:
         >>> count = 10_000
@@ -46,6 +54,7 @@ class Noise:
     absolute: float | Mapping[str, float] | None = None
     relative: float | None = None
     robust: bool = False
+    independent: bool = False
 
     def __post_init__(self) -> None:
         if self.relative is not None and not 0 < self.relative < np.inf:
@@ -86,10 +95,16 @@ def _kind_of(quantity: str) -> str:
 
 
 class Weights:
-    """A standard deviation for every observation of every experiment, end to end.
+    """The errors of every observation of every experiment, end to end.
+
+    Args:
+        observations: Each experiment's.
+        noise: What the user says of all.
+        sets: For each experiment, those of the experiments that it stands for. By default itself.
 
     Attributes:
-        designs: Each experiment's matrix of linear terms. By default there are none.
+        sigma: The standard deviation of the white noise.
+        sizes: For each data set whose errors are correlated, their other parts.
         count: The number of observations, less those that the linear terms use up.
         scale: The root mean square of each observation's kind, so that pascals do not drown metres.
             It leaves out what the linear terms explain, as a gauge's zero is arbitrary.
@@ -98,16 +113,25 @@ class Weights:
         corner: Beyond so many deviations, the loss grows only linearly.
     """
 
-    def __init__(self, observations: Sequence[Observations], noise: Noise, designs: Sequence[Any] = ()) -> None:
+    def __init__(
+        self, observations: Sequence[Observations], noise: Noise, sets: Sequence[Sequence[Observations]] = ()
+    ) -> None:
         self.noise = noise
         self._ends = np.cumsum([len(part) for part in observations])[:-1]
         self._stated = np.concatenate([_stated_noise(part, noise) for part in observations])
         self.values = np.concatenate([part.values for part in observations])
         if not len(self.values) or not np.isfinite(self.values).all():
             raise InputError(f"{observations[0].source} must have at least one value, and only finite ones.")
-        self.designs = designs or [scipy.sparse.csr_array((len(part), 0)) for part in observations]
-        self._terms = scipy.sparse.block_diag(self.designs, format="csr")
-        self.count = len(self.values) - self._terms.shape[1]
+        self._sets = [part for group in sets for part in group] or list(observations)
+        self._data_sets: list[DataSet] = []
+        if any(array is not None for part in self._sets for array in (part.offsets, part.stretches, part.errors)):
+            self.split_into_sets()
+        self.sizes: dict[DataSet, dict[str, float]] = {}
+        # For each data set whose white noise was sized with its other errors, the factor on the stated one or the
+        # scale.
+        self._factors: dict[DataSet, float] = {}
+        signal, self._used_up = self._without_terms()
+        self.count = len(self.values) - round(self._used_up.sum())
         if self.count < 1:
             raise InputError(
                 f"{observations[0].source} has one value for each gauge to fit, and the gauge's offset takes that up. "
@@ -115,19 +139,96 @@ class Weights:
             )
         kinds = np.concatenate([kinds_of(part) for part in observations])
         self._kinds = {str(kind): kinds == kind for kind in np.unique(kinds)}
-        self.scale = self._scale()
+        self.scale = self._scale(signal)
         self.estimated = (self._stated == 0) & (noise.relative is None)
         self.all_stated = not self.estimated.any()
         self.sigma = np.where(self.estimated, self.scale, np.hypot(self._stated, (noise.relative or 0) * self.scale))
         self.corner = np.inf
+        self._unsized = self.sigma
+        for data in self._data_sets:
+            if not self._parts_to_fit(data, is_default=False) and (sizes := stated_sizes(data)):
+                self.sizes[data] = sizes
 
-    def penalties(self) -> list[Penalty | ProjectedPenalty]:
+    def split_into_sets(self) -> None:
+        """Sort the observations into data sets. Plain ones of stated noise do without, as it takes a while."""
+        if self._data_sets:
+            return
+        start = 0
+        for part in self._sets:
+            for rows, errors, track in split_into_sets(part):
+                self._data_sets.append(DataSet(part.select(rows), start + rows, errors, track))
+            start += len(part)
+
+    def whitenings(self, start: int = 0, end: float = np.inf) -> list[Whitening]:
+        """Of the data sets in these rows, if the observations have been split into any."""
+        chosen = [data for data in self._data_sets if start <= data.rows[0] < end]
+        return [Whitening(data, self.sigma[data.rows], self.sizes.get(data, {})) for data in chosen]
+
+    def penalties(self) -> list[Penalty | WhitenedPenalty]:
         """One for each experiment."""
-        found: list[Penalty | ProjectedPenalty] = []
-        for sigma, values, design in zip(self.split(self.sigma), self.split(self.values), self.designs, strict=True):
-            plain = Penalty(scipy.sparse.diags_array(1 / sigma, format="csr"), values, self.corner)
-            found.append(ProjectedPenalty(plain, design) if design.shape[1] else plain)
+        found: list[Penalty | WhitenedPenalty] = []
+        for start, sigma, values in zip([0, *self._ends], self.split(self.sigma), self.split(self.values), strict=True):
+            parts = self.whitenings(start, start + len(values))
+            if all(part.is_plain for part in parts):
+                found.append(Penalty(scipy.sparse.diags_array(1 / sigma, format="csr"), values, self.corner))
+            else:
+                found.append(WhitenedPenalty(parts, start, values, self.corner))
         return found
+
+    def has_open_sizes(self, is_default: bool) -> bool:
+        """Whether some errors are to be sized by their likelihood. With `is_default`, also those not asked for."""
+        if is_default and not self.noise.independent and not self.all_stated:
+            self.split_into_sets()
+        return any(self._parts_to_fit(data, is_default) for data in self._data_sets)
+
+    def size_errors(self, columns: np.ndarray, whitened: np.ndarray, priors: np.ndarray, is_default: bool) -> bool:
+        """Size the errors of each data set, and say whether they have changed by enough to matter.
+
+        Args:
+            columns: (observations, unknowns + 1): the prediction's Jacobian, and the prediction less the data.
+            whitened: The same as the loss has them.
+            priors: The matrix of the products of the priors' such columns.
+            is_default: As in `has_open_sizes`.
+        """
+        has_changed = False
+        products = priors + whitened.T @ whitened
+        self.sigma = self.sigma.copy()
+        for data in self._data_sets:
+            parts = self._parts_to_fit(data, is_default)
+            if not parts:
+                continue
+            rows = data.rows
+            others = priors if len(rows) == len(whitened) else products - whitened[rows].T @ whitened[rows]
+            found = size_errors(data, parts, self.sigma[rows], self.sizes.get(data, {}), columns[rows], others)
+            if found.sizes or data.errors.white == FIT:
+                self.sigma[rows] *= found.factor
+                self._factors[data] = float(self.sigma[rows[0]] / self._unsized[rows[0]])
+                self.sizes[data] = found.sizes
+                has_changed |= found.gain > MIN_GAIN_OF_ROUND
+        return has_changed
+
+    @property
+    def state(self) -> list[Any]:
+        """The sizes that were found, as plain numbers."""
+        return [
+            [number, self._factors[data], self.sizes[data]]
+            for number, data in enumerate(self._data_sets)
+            if data in self._factors
+        ]
+
+    @state.setter
+    def state(self, saved: list[Any]) -> None:
+        for data in self._factors:
+            del self.sizes[data]
+        if saved:
+            self.split_into_sets()
+        self._factors = {self._data_sets[number]: factor for number, factor, _ in saved}
+        self.sizes |= {self._data_sets[number]: sizes for number, _, sizes in saved}
+
+    def log_determinant(self) -> float:
+        """Of the covariance of all the observations."""
+        parts = self.whitenings()
+        return sum(part.log_determinant for part in parts) if parts else 2 * float(np.log(self.sigma).sum())
 
     def split(self, whole: np.ndarray) -> list[np.ndarray]:
         """Each experiment's share."""
@@ -147,11 +248,14 @@ class Weights:
         previous_sigma = self.sigma
         previous_corner = self.corner
         self.sigma = self._combined(self._stated, predicted, self.scale)
+        self._unsized = np.where(self.estimated, self.scale, self.sigma)
+        for data, factor in self._factors.items():
+            self.sigma[data.rows] = factor * self._unsized[data.rows]
         for members in self._kinds.values():
-            rows = members & self.estimated
+            rows = members & self._pooled
             if not rows.any():
                 continue
-            terms = terms_in(self._terms, rows)
+            terms = round(self._used_up[rows].sum())
             # Values that the terms take up entirely show no noise, and any weight gives them the same fit.
             level = self.scale[rows]
             if terms < rows.sum():
@@ -171,12 +275,42 @@ class Weights:
         level = np.full(len(others), np.nan)
         for kind, members in self._kinds.items():
             scale[kinds == kind] = self.scale[members][0]
-            rows = members & self.estimated
+            rows = members & self._pooled
             if rows.any():
                 level[kinds == kind] = self.sigma[rows][0]
         stated = _stated_noise(others, self.noise)
         is_estimated = (stated == 0) & (self.noise.relative is None)
         return np.where(is_estimated, level, self._combined(stated, predicted, scale))
+
+    def white_for(self, data: DataSet, others: Observations, predicted: np.ndarray) -> np.ndarray:
+        """As `sigma_of`, for more observations of a data set."""
+        if data not in self._factors:
+            return self.sigma_of(others, predicted)
+        if self.estimated[data.rows].all():
+            return np.full(len(others), self.sigma[data.rows[0]])
+        return self._factors[data] * self.sigma_of(others, predicted)
+
+    @property
+    def _pooled(self) -> np.ndarray:
+        """Which observations take the level of noise that their kind's residuals show."""
+        pooled = self.estimated.copy()
+        for data in self._factors:
+            pooled[data.rows] = False
+        return pooled
+
+    def _parts_to_fit(self, data: DataSet, is_default: bool) -> list[str]:
+        return parts_to_fit(data, not self.estimated[data.rows].any(), is_default and not self.noise.independent)
+
+    def _without_terms(self) -> tuple[np.ndarray, np.ndarray]:
+        """What the terms leave of the values, and the share of each value that they use up."""
+        signal = self.values.astype(float)
+        used_up = np.zeros(len(signal))
+        for data in self._data_sets:
+            plain = Whitening(data, np.ones(len(data.rows)), {})
+            signal[data.rows] -= plain.explained(signal[data.rows, None])[:, 0]
+            used_up[data.rows] = plain.used_up
+            data.forget_scenes()
+        return signal, used_up
 
     def _combined(self, stated: np.ndarray, predicted: np.ndarray, scale: np.ndarray) -> np.ndarray:
         """Relative noise follows the prediction: following the noisy data would bias the fit towards zero."""
@@ -194,10 +328,7 @@ class Weights:
         left_free = max(left_by_terms * (1 - fitted / self.count), 1 / len(self.values))
         return float(np.sqrt(np.mean(misfits**2) / left_free))
 
-    def _scale(self) -> np.ndarray:
-        signal = self.values
-        if self._terms.shape[1]:
-            signal = Regression(self._terms, np.ones(len(signal))).remainder(signal)
+    def _scale(self, signal: np.ndarray) -> np.ndarray:
         scale = np.ones(len(signal))
         for members in self._kinds.values():
             signal_size = np.sqrt(np.mean(signal[members] ** 2))

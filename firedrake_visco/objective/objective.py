@@ -115,13 +115,17 @@ class Objective:
         """The Jacobian of `residual`, or its product with an (unknowns, count) `basis`, by one tangent sweep."""
         if basis is None:
             basis = np.eye(self.scaling.size)
-            # It is kept, since the posterior asks for it again where the search ended.
-            if not self._jacobians:
-                self._jacobians = self._changes(basis)
-            changes = self._jacobians
+            changes = self.jacobians()
         else:
             changes = self._changes(basis)
         return np.vstack([matrix @ block for matrix, block in zip(self.loss.matrices, [basis, *changes], strict=True)])
+
+    def jacobians(self) -> list[np.ndarray]:
+        """Each prediction's, as (observations, unknowns)."""
+        # They are kept, since the errors' sizes and the posterior ask for them again where the search ended.
+        if not self._jacobians:
+            self._jacobians = self._changes(np.eye(self.scaling.size))
+        return self._jacobians
 
     def vjp(self, cotangents: np.ndarray) -> np.ndarray:
         """That Jacobian's transpose times (residuals, count) `cotangents`, by one adjoint sweep for all."""

@@ -9,15 +9,15 @@ import numpy as np
 
 from firedrake_visco.errors import InputError, suggest
 from firedrake_visco.objective.experiment import Experiment, sets_of
-from firedrake_visco.objective.linear_terms import joint_matrix
 from firedrake_visco.objective.loss import Loss
 from firedrake_visco.objective.noise import Noise, Weights
 from firedrake_visco.objective.objective import Objective
+from firedrake_visco.objective.priors import LOOSE_DEVIATION, Precision
 from firedrake_visco.objective.regularization import Regularization
 from firedrake_visco.objective.unknowns import Scaling
-from firedrake_visco.optimizers.gauss_newton import GaussNewton, is_preconditioned
+from firedrake_visco.optimizers.gauss_newton import MAX_DENSE_UNKNOWNS, GaussNewton, is_preconditioned
 from firedrake_visco.optimizers.lbfgs import lbfgs
-from firedrake_visco.optimizers.monitor import Monitor, Stop
+from firedrake_visco.optimizers.monitor import Interrupted, Monitor, Stop
 from firedrake_visco.optimizers.rol import rol
 
 # Each makes the optimizer for one search.
@@ -28,6 +28,10 @@ OPTIMIZERS: dict[str, Callable[[], Callable[[Objective, Monitor], Stop]]] = {
     "rol-newton-krylov": lambda: partial(rol, newton_krylov=True),
 }
 MAX_ROUNDS = 16
+MAX_SIZINGS = 5
+START_DEVIATION = 1.5
+# Below this misfit the residuals are round-off, whose pattern means nothing.
+EXACT_FIT = 1e-6
 
 
 class Search:
@@ -37,8 +41,7 @@ class Search:
         self, scaling: Scaling, experiments: Sequence[Experiment], noise: Noise, keeps_equal_fits: bool = False
     ) -> None:
         self.scaling = scaling
-        designs = [joint_matrix(sets_of(item)) for item in experiments]
-        self.weights = Weights([item.observations for item in experiments], noise, designs)
+        self.weights = Weights([item.observations for item in experiments], noise, list(map(sets_of, experiments)))
         self.priors = Regularization(scaling, experiments)
         self.objective = Objective(scaling, experiments, Loss([]))
         self.monitor = Monitor(self.objective, self.weights, keeps_equal_fits)
@@ -56,7 +59,8 @@ class Search:
     def run(self, optimizer: str, limit: int, report: Callable[[], None]) -> Stop:
         """Search until the weights settle. `report` is called after each iteration, and may raise `Stop`."""
         monitor = self.monitor
-        minimize = OPTIMIZERS[self.optimizer_for(optimizer)]()
+        self._optimizer = self.optimizer_for(optimizer)
+        minimize = OPTIMIZERS[self._optimizer]()
         monitor.limit = limit
         monitor.report = report
         monitor.weights_would_move = self._weights_would_move
@@ -81,6 +85,67 @@ class Search:
                 return stop
             self._set_penalties()
 
+    def refit_with_errors(self, stop: Stop, is_default: bool) -> Stop:
+        """After `run`, size the errors and search with them, in turns. `is_default` is as `Weights` takes it."""
+        for _ in range(MAX_SIZINGS):
+            if isinstance(stop, Interrupted) or not self.size_errors(is_default):
+                break
+            self._set_penalties()
+            if stop.final:
+                break
+            stop = self.run(self._optimizer, self.monitor.limit, self.monitor.report)
+        self._set_penalties()
+        self.objective.evaluate(self.monitor.point)
+        return stop
+
+    def size_errors(self, is_default: bool) -> bool:
+        """Give the weights the errors that the residuals show, and say whether those call for another search."""
+        objective = self.objective
+        if not self.weights.has_open_sizes(is_default and self.monitor.history[-1] > EXACT_FIT):
+            return False
+        objective.evaluate(self.monitor.point)
+        columns = (np.concatenate(objective.predictions) - self.weights.values)[:, None]
+        whitened = objective.residual[:, None]
+        if self.scaling.size <= MAX_DENSE_UNKNOWNS:
+            columns = np.column_stack([np.vstack(objective.jacobians()), columns])
+            whitened = np.column_stack([objective.jvp(), whitened])
+        priors, data = np.split(whitened, [len(objective.loss.residuals[0])])
+        loose = np.diag(np.append(np.full(columns.shape[1] - 1, LOOSE_DEVIATION**-2), 0))
+        return self.weights.size_errors(columns, data, priors.T @ priors + loose, is_default)
+
+    def minimize_from(
+        self, point: np.ndarray, limit: int, report: Callable[[], None] = lambda: None
+    ) -> tuple[np.ndarray, Stop]:
+        """After `run`, another search of the loss as it is now. It leaves the best point as it is."""
+        monitor = Monitor(self.objective, self.weights)
+        monitor.point = point
+        monitor.limit = limit
+        monitor.report = report
+        monitor.weights_would_move = lambda: False
+        # A sample differs from the best fit by just what the noise offers.
+        monitor.stops_at_noise = False
+        try:
+            monitor.start()
+            stop = OPTIMIZERS[self._optimizer]()(self.objective, monitor)
+        except Stop as raised:
+            stop = raised
+        return monitor.point, stop
+
+    def other_minima(self, count: int, limit: int, report: Callable[[], None]) -> list[np.ndarray]:
+        """After `run`, where `count` searches from random starts end. The starts are drawn from the priors."""
+        random = np.random.default_rng(0)
+        starts = Precision(self.objective.loss.penalties[0].matrix).samples(random, count).T
+        # Without a prior, they lie within a factor of a few of the guess.
+        starts[:, ~self.scaling.has_prior] *= START_DEVIATION / LOOSE_DEVIATION
+        found = []
+        for start in np.clip(starts, 0.95 * self.scaling.lower, 0.95 * self.scaling.upper):
+            if np.isfinite(self.objective.attempt(start)):
+                point, stop = self.minimize_from(start, limit, report)
+                found.append(point)
+                if isinstance(stop, Interrupted):
+                    break
+        return found
+
     def progress(self) -> dict[str, Any]:
         """What a checkpoint needs besides the point."""
         return {
@@ -88,6 +153,7 @@ class Search:
             "evaluations": self.objective.evaluations,
             "round": self._round,
             "priors": self.priors.state,
+            "errors": self.weights.state,
         }
 
     def resume(self, point: np.ndarray, progress: dict[str, Any]) -> None:
@@ -97,6 +163,7 @@ class Search:
         self._round = progress["round"]
         self.objective.evaluations = progress["evaluations"]
         self.priors.state = progress["priors"]
+        self.weights.state = progress.get("errors", [])
         if self._round:
             self._estimate_noise(self.weights)
         self._set_penalties()

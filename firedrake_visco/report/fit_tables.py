@@ -6,15 +6,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from firedrake_visco.constants import YEAR
+from firedrake_visco.data.error_model import PARTS
 from firedrake_visco.data.geodetic.names import track_rows
 from firedrake_visco.inverse.estimate import Estimate, Fit
 from firedrake_visco.report.display import Display
 from firedrake_visco.report.gauges import offset_name
-from firedrake_visco.report.numbers import percent, quantity_named, significant, supported, written
+from firedrake_visco.report.numbers import percent, quantity_named, significant, supported, with_unit, written
 from firedrake_visco.report.outcome import Outcome, relative_error, rows_by_quantity
 
 MAX_STATIONS = 20
 MAX_OFFSETS = 20
+# A part of an error that is smaller than this share of the white noise has faded away.
+MIN_SHOWN_SHARE = 1e-3
 
 
 class Score(NamedTuple):
@@ -62,6 +66,42 @@ def offset_rows(estimate: Estimate, display: Display) -> Iterator[tuple[str, ...
         else:
             numbers = (supported(value, deviation / scale.size), significant(deviation / scale.size, 2))
         yield offset_label(estimate, offset), quantity_named(offset["quantity"]).label, *numbers, scale.unit
+
+
+def term_rows(estimate: Estimate, display: Display) -> Iterator[tuple[str, ...]]:
+    """For the first few terms, those of whole data sets first: what it is, whose, its value, deviation and unit."""
+    for term in sorted(estimate.terms, key=lambda term: "position" in term)[:MAX_OFFSETS]:
+        name = f"{term['term']} {term.get('name', '')}".strip()
+        if "time" in term:
+            dates = display.iso_dates(np.array([term["time"]]))
+            name += f" at {with_unit(term['time'], 's') if dates is None else dates[0]}"
+        is_rate = term["term"] == "regional rate"
+        value, deviation = np.array([term["value"], term["standard_deviation"]], dtype=float) * (YEAR if is_rate else 1)
+        scale = display.scale(term["quantity"], np.nan_to_num([value, deviation]))
+        numbers = (significant(value / scale.size, 3), "–")
+        if np.isfinite(deviation):
+            numbers = (supported(value / scale.size, deviation / scale.size), significant(deviation / scale.size, 2))
+        owner = _set_label(estimate, term) + (f" at {offset_name(term)}" if "position" in term else "")
+        yield name, owner, *numbers, scale.unit + (" a year" if is_rate else "")
+
+
+def error_size_rows(estimate: Estimate, display: Display) -> Iterator[tuple[str, str]]:
+    """For each data set with correlated errors: its name, and the parts that matter."""
+    for sizes in estimate.errors:
+        words = []
+        for name in ("white", *PARTS):
+            if sizes.get(name, 0) >= MIN_SHOWN_SHARE * sizes["white"]:
+                size = written(sizes[name], display.scale(sizes["quantity"], sizes[name]))
+                span = f" in {with_unit(sizes['per'], 's')}" if name in ("random_walk", "drift") else ""
+                if name == "autoregressive":
+                    span = f" over {with_unit(sizes['correlation_time'], 's')}"
+                words.append(f"{name.replace('_', ' ')} {size}{span}")
+        yield _set_label(estimate, sizes), ", ".join(words)
+
+
+def _set_label(estimate: Estimate, entry: Mapping[str, Any]) -> str:
+    label = entry.get("track") or quantity_named(entry["quantity"]).label
+    return f"{label}, experiment {entry['experiment'] + 1}" if len(estimate.fits) > 1 else label
 
 
 def offset_label(estimate: Estimate, offset: Mapping[str, Any]) -> str:

@@ -21,7 +21,7 @@ NEW_FIELDS = "fields.new.exo"
 SUPERSEDED = "superseded"
 _EXPERIMENT_FILES = ("fields.exo", "sensors.csv", "wells.csv", "validation.csv", "law.safetensors")
 _PATTERNS = ("law_*.safetensors", "map_ground.nc", "map_ground.tif", "map_track_[1-9]*.nc", "map_track_[1-9]*.tif")
-_FILES = ("result.json", "report.html", *_EXPERIMENT_FILES, "forecast.csv", NEW_FIELDS)
+_FILES = ("result.json", "report.html", *_EXPERIMENT_FILES, "forecast.csv", "futures.csv", "samples.nc", NEW_FIELDS)
 
 
 def prepare_folder(folder: FilePath, overwrite: bool, comm: "Comm | None" = None, resume: bool = False) -> None:

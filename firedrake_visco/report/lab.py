@@ -26,6 +26,17 @@ def continues(fit: Fit, later: Fit) -> bool:
 
 
 def record_plots(parts: Sequence[tuple[str, Fit]], caption: str, display: Display) -> Iterator[Picture]:
+    """A picture for each quantity of a record."""
+    for quantity in dict.fromkeys(parts[0][1].observed.quantities):
+        masks = [fit.observed.quantities == quantity for _, fit in parts]
+        own = [
+            (label, Fit(fit.observed.select(rows), fit.predicted[rows], fit.sigma[rows]))
+            for (label, fit), rows in zip(parts, masks, strict=True)
+        ]
+        yield from _quantity_plots(own, caption, display)
+
+
+def _quantity_plots(parts: Sequence[tuple[str, Fit]], caption: str, display: Display) -> Iterator[Picture]:
     """The one or two named parts of a record in time, their residuals, and a closer look."""
     times = np.concatenate([fit.observed.times for _, fit in parts])
     measured = np.concatenate([fit.observed.values for _, fit in parts])

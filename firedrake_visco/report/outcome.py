@@ -36,6 +36,8 @@ class Outcome:
     extra: Mapping[str, Any]
     runs: dict[int, "Result"] = field(default_factory=dict)
     display: Display = field(default_factory=Display)
+    futures: Mapping[str, "Observations"] = field(default_factory=dict)
+    thresholds: Mapping[str, Mapping[str, float]] = field(default_factory=dict)
     frame: "Frame | None" = None
 
     @property

@@ -11,7 +11,7 @@ import jinja2
 import numpy as np
 
 from firedrake_visco.inverse.estimate import Estimate, Fit, NotConverged
-from firedrake_visco.report import estimate_plots, fit_tables, lab, series
+from firedrake_visco.report import estimate_plots, fit_tables, futures, lab, series
 from firedrake_visco.report.cells import Cells
 from firedrake_visco.report.estimates import estimate_rows
 from firedrake_visco.report.figures import Picture, report_style
@@ -50,6 +50,9 @@ def page(outcome: Outcome, cells: dict[int, Cells]) -> str:
         rows=list(estimate_rows(outcome)),
         errors=list(fit_tables.error_rows(outcome)),
         offsets=list(fit_tables.offset_rows(estimate, outcome.display)) if estimate else [],
+        terms=list(fit_tables.term_rows(estimate, outcome.display)) if estimate else [],
+        error_sizes=list(fit_tables.error_size_rows(estimate, outcome.display)) if estimate else [],
+        chances=list(futures.chance_rows(outcome.futures, outcome.thresholds, outcome.display)),
         scores=list(fit_tables.validation_rows(estimate, outcome.display)) if estimate else [],
         sections=sections,
         written=datetime.now(UTC).strftime("%Y-%m-%d %H:%M UTC"),
@@ -85,8 +88,10 @@ def _sections(outcome: Outcome, cells: dict[int, Cells]) -> dict[str, list[Plots
         if outcome.forecast.sigma is None:
             bands = "Without bands, as no uncertainty was computed"
         else:
-            bands = "With 95 % bands for the uncertainty of the estimates alone"
+            bands = "With 95 % bands for what the sensors will read"
         sections["Forecast"] = [series.sensor_curves(outcome.forecast, bands, display)]
+    if outcome.futures:
+        sections["Futures"] = [futures.future_curves(outcome.futures, outcome.thresholds, display)]
     sections["Final state"] = [final_fields(outcome, index, mesh) for index, mesh in cells.items()]
     sections["Wells"] = [
         series.well_curves(run.wells, caption("The wells' records", index), display) for index, run in runs

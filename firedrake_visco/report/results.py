@@ -25,6 +25,7 @@ from firedrake_visco.report.folder import (
     results_in,
     set_aside,
 )
+from firedrake_visco.report.futures import check_thresholds, write_futures
 from firedrake_visco.report.geographic.files import write_maps
 from firedrake_visco.report.numbers import quantities
 from firedrake_visco.report.outcome import Outcome
@@ -55,6 +56,8 @@ def write_results(
     checkpoint: Checkpoint | None = None,
     start: date | str | None = None,
     units: Mapping[str, str] | None = None,
+    futures: Mapping[str, Observations] | None = None,
+    thresholds: Mapping[str, Mapping[str, float]] | None = None,
     crs: str | int | None = None,
     origin: Sequence[float] | None = None,
 ) -> None:
@@ -75,6 +78,9 @@ def write_results(
         every: Fields are written every so many steps, and at the last. Sensors report at all steps.
         held_out: Fits to data that the inversion never saw. By default, the estimate's own.
         forecast: What `estimate.forecast` returned.
+        futures: By name, several such forecasts to compare. They go to `futures.csv`.
+        thresholds: For a quantity, `{"below": value}` or `{"above": value}` or both, in SI. The forecast and each
+            future get their chance of passing it.
         truth: The true values by key, in SI and shaped like the estimates.
         inputs: The text of each input file by its name, for the report.
         extra: More entries for `result.json`.
@@ -111,6 +117,10 @@ def write_results(
         results.frame = Frame("write_results", crs, (0, 0) if origin is None else origin)
     elif origin is not None:
         raise InputError('write_results: "origin" places the mesh on a map. Set "crs" to its projection.')
+    results.thresholds = thresholds or {}
+    if futures or thresholds:
+        results.futures = ({} if forecast is None else {"forecast": forecast}) | dict(futures or {})
+    check_thresholds(results.futures, results.thresholds)
     check_every(every)
     resume = checkpoint is not None and checkpoint.resume
     prepare_folder(path, overwrite, results.comm, resume)
@@ -216,6 +226,8 @@ def _write_essentials(outcome: Outcome, folder: Path) -> None:
         write_validation(experiment_folder(folder, index) / "validation.csv", fit, outcome.display)
     if outcome.forecast is not None:
         write_observations(folder / "forecast.csv", outcome.forecast)
+    if outcome.futures:
+        write_futures(folder / "futures.csv", outcome.futures, outcome.thresholds, outcome.display)
 
 
 def _write_tables(outcome: Outcome, index: int, folder: Path) -> None:

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 from firedrake_visco.axes import axes_of
+from firedrake_visco.covariance.gauges import gauge_numbers
 from firedrake_visco.data.geodetic.names import track_of
 from firedrake_visco.data.observations import Observations
 from firedrake_visco.inverse.estimate import Fit
 from firedrake_visco.inverse.validation import REACH_95
-from firedrake_visco.objective.gauges import gauge_numbers
 from firedrake_visco.report.display import Display
 from firedrake_visco.report.figures import (
     BLUE,

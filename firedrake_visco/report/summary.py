@@ -11,6 +11,7 @@ from os import PathLike
 from typing import TYPE_CHECKING, Any
 
 from firedrake_visco.keys import is_weight
+from firedrake_visco.report.futures import worst_cases
 from firedrake_visco.report.outcome import Outcome, relative_errors
 
 if TYPE_CHECKING:
@@ -34,6 +35,8 @@ def summary(outcome: Outcome) -> str:
         content |= _inversion(estimate, outcome.truth)
     if outcome.held_out:
         content["held_out_errors"] = [relative_errors(fit) for fit in outcome.held_out]
+    if outcome.thresholds:
+        content["chances"] = list(worst_cases(outcome.futures, outcome.thresholds))
     content["degrees_of_freedom"] = run.degrees_of_freedom if run else None
     content["linear_iterations"] = run.linear_iterations if run else None
     timed = estimate or run
@@ -59,10 +62,9 @@ def _inversion(estimate: "Estimate", truth: Mapping[str, Any]) -> dict[str, Any]
         "misfit": estimate.history[-1],
         "history": estimate.history,
     }
-    if estimate.offsets:
-        content["offsets"] = estimate.offsets
-    if estimate.validation:
-        content["validation"] = estimate.validation
+    for name in ("offsets", "terms", "errors", "rivals", "validation", "log_evidence"):
+        if getattr(estimate, name):
+            content[name] = getattr(estimate, name)
     return content
 
 

@@ -9,8 +9,8 @@ import numpy as np
 import scipy.linalg
 from torch import Tensor
 
+from firedrake_visco.covariance.gauges import gauge_numbers
 from firedrake_visco.data.observations import Observations
-from firedrake_visco.objective.gauges import gauge_numbers
 from firedrake_visco.objective.unknowns import Scaling
 from firedrake_visco.observables import OBSERVABLES
 from firedrake_visco.uncertainty.posterior import Posterior
@@ -65,6 +65,17 @@ def on_bounds(scaling: Scaling, point: np.ndarray) -> Iterator[str]:
             yield f"Resting on the {side} bound, which the data may call for passing: {_listed(labels[resting])}."
 
 
+def rival(scaling: Scaling, best: np.ndarray, other: np.ndarray, deviations: np.ndarray) -> str:
+    """A warning of another point that fits as well, by the unknowns that differ most."""
+    is_free = np.concatenate([variable.free for variable in scaling.variables])
+    names = np.concatenate([variable.labels() for variable in scaling.variables])
+    ours, theirs = scaling(best), scaling(other)
+    distances = np.abs(theirs - ours) / np.where(deviations > 0, deviations, np.inf)
+    chosen = [entry for entry in np.argsort(-distances)[:3] if is_free[entry] and distances[entry] > 2]
+    changes = [f"{names[entry]} is {theirs[entry]:.3g} and not {ours[entry]:.3g}" for entry in chosen]
+    return f"Another answer fits about as well, where in SI {_listed(changes)}. The intervals leave it out."
+
+
 def data_errors(
     observed: Observations, predicted: np.ndarray, weighted: np.ndarray, noise_is_stated: bool
 ) -> Iterator[str]:
@@ -94,7 +105,7 @@ def data_errors(
         )
 
 
-def poor_fit(observed: Observations, weighted: np.ndarray, noise_is_stated: bool) -> Iterator[str]:
+def poor_fit(observed: Observations, weighted: np.ndarray, noise_is_stated: bool, is_correlated: bool) -> Iterator[str]:
     """Signs, in the misfits as multiples of their noise, that the model or the noise is not as assumed."""
     size = np.sqrt(np.mean(weighted**2))
     # By chance alone, the mean of n squares has a standard deviation of √(2 / n).
@@ -103,6 +114,8 @@ def poor_fit(observed: Observations, weighted: np.ndarray, noise_is_stated: bool
             f"The misfit to {PurePath(observed.source).name} is {size:.3g} times the stated noise. "
             "The model lacks something, or the noise is larger; either way the intervals are too narrow."
         )
+    if is_correlated:
+        return
     gauges = gauge_numbers(observed)
     order = np.lexsort([observed.times, gauges])
     follows = np.diff(gauges[order]) == 0
@@ -114,7 +127,8 @@ def poor_fit(observed: Observations, weighted: np.ndarray, noise_is_stated: bool
         if correlation > 0.2 + 3 / np.sqrt(follows.sum()):
             yield (
                 f"The misfits to {PurePath(observed.source).name} follow one another in time "
-                f"(correlation {correlation:.2f}), so they are not independent noise. The intervals are too narrow."
+                f"(correlation {correlation:.2f}), so they are not independent noise. The intervals are too narrow. "
+                "To size such errors, set errors.correlated = true for these observations."
             )
 
 

@@ -9,7 +9,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.linalg
 
-from firedrake_visco.objective.linear_terms import Projection, terms_in
+from firedrake_visco.covariance.penalty import Whitener
+from firedrake_visco.covariance.sizing import MIN_GAIN
+from firedrake_visco.objective.noise import Weights
 from firedrake_visco.objective.objective import Objective
 from firedrake_visco.objective.priors import LOOSE_DEVIATION, Precision
 
@@ -46,6 +48,40 @@ def laplace_posterior(objective: Objective) -> Posterior:
     if objective.scaling.size <= MAX_EXACT_UNKNOWNS:
         return _exact(objective)
     return _low_rank(objective)
+
+
+def log_evidence(objective: Objective, weights: Weights) -> float | None:
+    """The logarithm of the likelihood over the priors, by Laplace's method. None for many unknowns."""
+    if objective.scaling.size > MAX_EXACT_UNKNOWNS:
+        return None
+    assert objective.point is not None
+    prior_root = Precision(objective.loss.matrices[0]).root.toarray()
+    loose_rows = prior_root[objective.loss.matrices[0].shape[0] :]
+    loss = objective.evaluate(objective.point) + np.sum((loose_rows @ objective.point) ** 2) / 2
+
+    def log_volume(root: np.ndarray) -> float:
+        return -float(np.log(np.abs(np.diag(np.linalg.qr(root, mode="r")))).sum())
+
+    occam = log_volume(np.vstack([objective.jvp(), loose_rows])) - log_volume(prior_root)
+    # Errors whose sizes were fitted pay for that as they did to be kept.
+    sized = MIN_GAIN / 2 * len(weights.state)
+    return float(occam - loss - sized - (weights.log_determinant() + weights.count * np.log(2 * np.pi)) / 2)
+
+
+def widened(posterior: Posterior, objective: Objective, weights: Weights) -> Posterior:
+    """For a fit that took the errors as independent, its scatter under those that `weights` has now.
+
+    The fit's error is a linear map G of the data's, so its covariance is G C Gᵀ: the sandwich of Huber (1967).
+    """
+    factor = posterior.factor
+    priors, data = np.split(objective.jvp() @ factor, [objective.loss.matrices[0].shape[0]])
+    ends = np.cumsum([len(prediction) for prediction in objective.predictions])[:-1]
+    pairs = zip(objective.loss.matrices[1:], np.split(data, ends), strict=True)
+    gains = np.vstack([matrix.T @ rows for matrix, rows in pairs])
+    roots = [part.root_transposed(gains[part.data.rows]) for part in weights.whitenings()]
+    # What neither data nor priors hold keeps its loose deviation.
+    unheld = np.eye(len(factor)) - priors.T @ priors - data.T @ data
+    return replace(posterior, factor=factor @ np.linalg.qr(np.vstack([priors, unheld, *roots]), mode="r").T)
 
 
 def with_valley(posterior: Posterior, moves: Sequence[np.ndarray]) -> Posterior:
@@ -143,6 +179,6 @@ def _informative(objective: Objective, responds: np.ndarray) -> int:
     ends = np.cumsum([len(prediction) for prediction in objective.predictions])[:-1]
     count = int(responds.sum())
     for matrix, rows in zip(objective.loss.matrices[1:], np.split(responds, ends), strict=True):
-        if isinstance(matrix, Projection):
-            count -= terms_in(matrix.regression.matrix, rows)
+        if isinstance(matrix, Whitener):
+            count -= round(sum(part.used_up @ rows[own] for part, own in matrix.parts))
     return count

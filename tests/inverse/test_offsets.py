@@ -9,8 +9,7 @@ import scipy.sparse
 import scipy.stats
 
 import firedrake_visco as fv
-from firedrake_visco.objective.gauges import gauge_numbers
-from firedrake_visco.objective.linear_terms import Projection, Regression
+from firedrake_visco.covariance.gauges import gauge_numbers
 from firedrake_visco.objective.noise import ROBUST_CORNER
 from firedrake_visco.optimizers.search import OPTIMIZERS
 from tests.inverse.test_uncertainty import after_start, finite_differences
@@ -145,14 +144,3 @@ def test_gauges_differ_by_quantity_station_position_end_and_direction():
     arrays = {name: np.array([row[name] for row in rows]) for name in first}
     observations = fv.Observations(times=np.arange(7.0), values=np.zeros(7), **arrays)
     assert gauge_numbers(observations).tolist() == [0, 1, 2, 3, 4, 5, 0]
-
-
-def test_terms_that_overlap_are_projected_out_too():
-    """Such as a step and a ramp beside an offset."""
-    random, times = np.random.default_rng(0), np.linspace(0, 1, 12)
-    design, weights = np.column_stack([times**0, times, times > 0.4]), random.uniform(1, 3, 12)
-    weighted = weights[:, None] * design
-    expected = (np.eye(12) - weighted @ np.linalg.pinv(weighted)) * weights
-    projection = Projection(Regression(scipy.sparse.csr_array(design), weights))
-    assert projection @ np.eye(12) == pytest.approx(expected)
-    assert projection.T @ np.eye(12) == pytest.approx(expected.T)

@@ -50,7 +50,11 @@ def kelvin(held, since):
 
 # Each mechanism, its test, and its axial shortening after the load has been `held` for a time and off `since` then.
 CREEP = {
-    "linear": (lambda: [fv.Creep(viscosity=SHEAR * TIME)], "triaxial", lambda held, _: LOAD * held / (3 * SHEAR * TIME)),
+    "linear": (
+        lambda: [fv.Creep(viscosity=SHEAR * TIME)],
+        "triaxial",
+        lambda held, _: LOAD * held / (3 * SHEAR * TIME),
+    ),
     "power": (
         lambda: [fv.Creep(viscosity=16 * SHEAR * TIME, exponent=5, reference_stress=LOAD / 2)],
         "triaxial",
@@ -262,7 +266,12 @@ def test_a_random_network_is_the_same_in_a_turned_frame():
     at_rest = torch.from_numpy(random.normal(size=(10, 6)) * LOAD)
     strain = torch.from_numpy(random.normal(size=(10, 6)) * 1e-3)
     stress, _ = law.step(strain, law.initial_state(at_rest), 10 * TIME)
-    assert relative_error(law.step(turned(strain), law.initial_state(turned(at_rest)), 10 * TIME)[0], turned(stress).numpy()) < 1e-8
+    assert (
+        relative_error(
+            law.step(turned(strain), law.initial_state(turned(at_rest)), 10 * TIME)[0], turned(stress).numpy()
+        )
+        < 1e-8
+    )
 
 
 @pytest.mark.parametrize(

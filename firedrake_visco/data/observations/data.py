@@ -13,7 +13,7 @@ from firedrake_visco.observables import OBSERVABLES
 from firedrake_visco.storage import FilePath
 
 # What stands for an entry that one of several sets lacks, where it is not NaN.
-_BLANKS = {"sigma": 0.0, "directions": 0.0, "stations": "", "offsets": False}
+_BLANKS = {"sigma": 0.0, "directions": 0.0, "stations": "", "offsets": False, "stretches": "", "errors": None}
 
 NoiseLevels = float | str | Mapping[str, float | str]
 
@@ -39,10 +39,14 @@ class Observations:
             need; NaN for other entries.
         stations: (n,) names, "" for none. For a quantity of a well or a boundary, the name says which.
         offsets: (n,) booleans, true where the instrument's zero is unknown, and is to be fitted.
+        stretches: (n,) names of the pieces that a record was spliced from, "" for none. Each piece of a gauge after
+            its first has an unknown offset.
+        errors: (n,) the `Errors` of each entry, or None. `Errors.attach` sets them.
 
     Attributes:
         times, points, quantities, values, source: The arguments of these names.
-        sigma, directions, reference_times, reference_points, ends, stations, offsets: Likewise, or None.
+        sigma, directions, reference_times, reference_points, ends, stations, offsets, stretches, errors: Likewise, or
+            None.
 
     Example:
         >>> observations = fv.Observations(
@@ -69,6 +73,8 @@ class Observations:
     ends: np.ndarray | None = None
     stations: np.ndarray | None = None
     offsets: np.ndarray | None = None
+    stretches: np.ndarray | None = None
+    errors: np.ndarray | None = None
 
     def __post_init__(self) -> None:
         # `select` picks only from arrays, and would leave a list or a pandas column whole.
@@ -189,7 +195,7 @@ def join_observations(parts: Sequence[Observations]) -> Observations:
     """Several sets of observations as one.
 
     Where a set lacks an array that another has, its entries there are blank: zero in `sigma` and `directions`, "" in
-    `stations`, False in `offsets`, and NaN in the rest.
+    `stations` and `stretches`, False in `offsets`, None in `errors`, and NaN in the rest.
 
     Args:
         parts: One or more `Observations`, all with the same number of coordinates.

@@ -105,6 +105,7 @@ def _entries(
             f"{table.path}: line {table.lines[rows[entry]]}: {names[parts[entry]]} has no standard deviation, "
             'though other values have. Add it, or set the option "noise".'
         )
+    stretch = table.find("stretch")
     return Observations(
         times=times[present],
         points=points[rows],
@@ -115,7 +116,13 @@ def _entries(
         source=str(table.path),
         ends=_ends(table, placement, points, rows, np.isin(names, _TWO_ENDED)[parts]),
         stations=None if placement.names is None else placement.names[rows],
-        **_references(table, placement.axes, rows),
+        stretches=None if stretch is None else np.strings.strip(table.cells(stretch)[rows].astype(str)),
+        **_references(
+            table,
+            placement.axes,
+            rows,
+            names[parts] if placement.names is None else np.strings.add(names[parts], placement.names[rows]),
+        ),
     )
 
 
@@ -191,16 +198,25 @@ def _directions(table: Table, axes: str, rows: np.ndarray, is_line_of_sight: np.
     return np.where(is_line_of_sight[:, None], directions[rows], 0.0)
 
 
-def _references(table: Table, axes: str, rows: np.ndarray) -> dict[str, Any]:
+def _references(table: Table, axes: str, rows: np.ndarray, series: np.ndarray) -> dict[str, Any]:
     references = {}
     column = table.find("reference_time")
     if column is not None:
         references["reference_times"] = table.times(column)[rows]
     if table.find(f"reference_{axes[0]}") is not None:
         references["reference_points"] = vectors(table, "reference_", axes)[rows]
+    # An entry may have no reference, but not a part of one.
+    gaps = np.isnan(references.get("reference_points", np.zeros((len(rows), 1))))
+    is_partial = gaps.any(axis=1) & ~gaps.all(axis=1)
+    if is_partial.any():
+        raise InputError(
+            f"{table.path}: line {table.lines[rows[is_partial.argmax()]]} lacks its reference. Fill it in."
+        )
     for array in references.values():
-        entries_with_gaps = np.nonzero(np.isnan(array))[0]
-        if len(entries_with_gaps):
-            line = table.lines[rows[entries_with_gaps[0]]]
+        # Within one gauge or track, a gap is more likely a slip.
+        has_gap = np.isnan(array).reshape(len(rows), -1).any(axis=1)
+        is_slip = has_gap & np.isin(series, series[~has_gap])
+        if is_slip.any() or has_gap.all():
+            line = table.lines[rows[(is_slip | has_gap.all()).argmax()]]
             raise InputError(f"{table.path}: line {line} lacks its reference. Fill it in.")
     return references

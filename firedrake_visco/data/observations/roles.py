@@ -33,7 +33,7 @@ def column_roles() -> dict[str, Sequence[str]]:
         **dict.fromkeys(named_units(), ()),
         **{f"u{axis}": (f"u_{axis}", f"displacement_{axis}") for axis in AXIS_ROLES},
         "quantity": ("component", "variable"),
-        **dict.fromkeys(("station", "value", "unit", "sigma", "reference_time"), ()),
+        **dict.fromkeys(("station", "value", "unit", "sigma", "reference_time", "stretch"), ()),
         **{f"sigma_{name}": (f"{name}_sigma",) for name in named_units()},
         **{f"{vector}_{axis}": () for vector in ("direction", "reference", "end") for axis in AXIS_ROLES},
     }

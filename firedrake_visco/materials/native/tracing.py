@@ -42,9 +42,9 @@ _POINTWISE = {
     "clamp_max": "minimum({}, {})",
     "where": "where({}, {}, {})",
 }
-_MOVING = set(
+_MOVING = (
     "_unsafe_view alias as_strided cat clone copy_ detach diagonal expand flip index index_select permute repeat "
-    "roll select slice split split_with_sizes squeeze stack t transpose unbind unsqueeze view".split()
+    "roll select slice split split_with_sizes squeeze stack t transpose unbind unsqueeze view"
 )
 _FILLS = {"zeros_like": 0, "new_zeros": 0, "empty_like": 0, "new_empty": 0, "ones_like": 1, "new_ones": 1}
 
@@ -71,7 +71,7 @@ class Symbol(Tensor):
         name = function.overloadpacket.__name__
         if name.endswith("_") and not isinstance(arguments[0], Symbol):
             raise InputError("it writes into a tensor of its own making. Make that one with torch.zeros_like")
-        if name in _MOVING:
+        if name in _MOVING.split():
             return recorder.move(function, name, arguments, options)
         result = recorder.compute(name.removesuffix("_"), arguments, options)
         if name.endswith("_"):
@@ -99,7 +99,7 @@ def _listed(given: Any) -> Sequence[Any]:
 
 
 class _Recorder:
-    """Carries out one of PyTorch's operators on nodes. Those with arguments of their own have a method of their name."""
+    """Carries out one of PyTorch's operators on nodes. Some have a method, named op_ and their name."""
 
     def __init__(self, graph: Graph) -> None:
         self._graph = graph

@@ -8,7 +8,6 @@ from firedrake_visco.materials.series.creep import logarithmic_rate
 from firedrake_visco.materials.series.mechanism import Mechanism
 
 
-
 def vertical(components: int) -> int:
     """The vertical normal component: yy in a plane and along a sample's axis, and zz otherwise."""
     return 1 if components == 4 else 2

@@ -126,8 +126,9 @@ class Hardening(Mechanism):
         ...     transient_strain=0.02, transient_exponent=3, transient_time=1e4, creep_index=0.001, reference_stress=1e7
         ... )
         >>> salt = fv.InSeries([transient], young_modulus=10e9, poisson_ratio=0.25)
+        >>> # After tₜ, the transient is ln(2) c short of its limit.
         >>> held = fv.Record(np.array([0, 1e4]), strain=np.array([-1e-3, 0]), stress=np.full(2, -10e6))
-        >>> fv.LabTest(salt, predict="strain", kind="uniaxial").run(held).round(4).tolist()  # ln(2) c short of the limit
+        >>> fv.LabTest(salt, predict="strain", kind="uniaxial").run(held).round(4).tolist()
         [-0.0069, -0.0203]
     """
 

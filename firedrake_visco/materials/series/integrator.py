@@ -12,8 +12,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from firedrake_visco import compiler
 from firedrake_visco.autograd import to_array
-from firedrake_visco.materials.native import library
 from firedrake_visco.materials.native.graph import Graph
 from firedrake_visco.materials.native.tracing import nodes_of, symbols
 from firedrake_visco.materials.series.compaction import Preconsolidation
@@ -114,7 +114,7 @@ def _compiled(owner: torch.nn.Module, mechanisms: Sequence[Any], components: int
         headers = [_FOLDER.parent / "native" / "dual.hpp", _FOLDER / "radau.hpp", _FOLDER / "substeps.hpp"]
         dual, radau, substeps = (path.read_text() for path in headers)
         traced = _traced(owner, mechanisms, components, shapes)
-        function = library.load("\n".join([dual, traced, radau, substeps])).step
+        function = compiler.load("\n".join([dual, traced, radau, substeps])).step
         function.argtypes = [ctypes.c_long, *[ctypes.c_void_p] * 3] * 2
         function.restype = None
         known[key] = function

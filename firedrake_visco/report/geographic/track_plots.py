@@ -7,9 +7,9 @@ import matplotlib
 import numpy as np
 from matplotlib.lines import Line2D
 
+from firedrake_visco.covariance.gauges import gauge_numbers
 from firedrake_visco.data.observations import Observations
 from firedrake_visco.inverse.estimate import Fit
-from firedrake_visco.objective.gauges import gauge_numbers
 from firedrake_visco.report.figures import INK, Picture, panels, picture, shortened
 from firedrake_visco.report.geographic.pixels import Patches
 from firedrake_visco.report.geographic.tracks import TrackFit, track_fits, tracks_in

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from firedrake_visco.covariance.gauges import gauge_numbers
 from firedrake_visco.data.geodetic.names import track_rows
 from firedrake_visco.data.geodetic.trends import YEAR, rates
 from firedrake_visco.data.observations import Observations
 from firedrake_visco.data.observations.data import join_observations
 from firedrake_visco.inverse.estimate import Fit
-from firedrake_visco.objective.gauges import gauge_numbers
 
 MM_PER_YEAR = 1e-3 / YEAR
 # Values along a line of sight that no reader has named are tracks if they have few directions, each with many points.

@@ -35,7 +35,7 @@ def load(source: str) -> ctypes.CDLL:
     except (OSError, subprocess.CalledProcessError) as error:
         cause = getattr(error, "stderr", None) or str(error)
         raise InputError(
-            f"The law could not be compiled: {cause.strip():.500}. It needs a C++ compiler, which CXX may name, and a "
+            f"A kernel could not be compiled: {cause.strip():.500}. It needs a C++ compiler, which CXX may name, and a "
             "folder to write to, which FIREDRAKE_CACHE_DIR may name."
         ) from None
     return ctypes.CDLL(str(path))
@@ -43,7 +43,7 @@ def load(source: str) -> ctypes.CDLL:
 
 def _folder() -> Path:
     home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
-    return Path(os.environ.get("FIREDRAKE_CACHE_DIR") or home / "firedrake-visco") / "laws"
+    return Path(os.environ.get("FIREDRAKE_CACHE_DIR") or home / "firedrake-visco") / "native"
 
 
 @cache

@@ -1,0 +1,24 @@
+"""Fits several cases alike, so that they can be compared."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from firedrake_visco.cases.case import Case
+
+# Where a case has no validation, this share of the data, the earliest, is fitted.
+FITTED_SHARE = 0.8
+
+
+def fits_to_compare(cases: Mapping[str, Case]) -> dict[str, Any]:
+    """An estimate of each, with uncertainty and with data held out."""
+    problems = {}
+    # A fault in any case should show before the first search.
+    for name, case in cases.items():
+        observed = case.observations()
+        after = case._validation_times
+        if all(time is None for time in after):
+            after = [float(np.quantile(part.times, FITTED_SHARE, method="lower")) for part in observed]
+        problems[name] = case._problem(observed, None, after)
+    return {name: cases[name].solve(problem, uncertainty=True, progress=True) for name, problem in problems.items()}

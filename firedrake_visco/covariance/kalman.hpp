@@ -1,0 +1,92 @@
+// The Kalman filter of gauges end to end. A gauge's error is white noise, plus a level with a rate, plus waves that
+// decay. The state is the level, the rate and those waves, and the reading is the sum of all but the rate.
+
+#include <cmath>
+#include <vector>
+
+// For each row: its innovation's variance, the filter's gains, and how much each wave has decayed since the row before.
+//
+// `intervals` has the time since the row before, or since a gauge's origin. `first_levels` has the variance of the level
+// at that origin in a gauge's first row, and is negative in the others. A row with `is_missing` updates nothing.
+extern "C" void gains_of(long rows, long waves, const double *intervals, const double *white, const double *first_levels,
+                         const bool *is_missing, double walk, double drift, const double *wave_variances,
+                         const double *wave_times, double *variances, double *gains, double *decays) {
+    const long size = waves + 2;
+    std::vector<double> covariance(size * size), with_reading(size);
+    const auto at = [&](long i, long j) -> double & { return covariance[i * size + j]; };
+    for (long row = 0; row < rows; row++) {
+        const double dt = intervals[row];
+        double *decay = decays + row * waves - 2;
+        const bool repeats = row && dt == intervals[row - 1];
+        for (long i = 2; i < size; i++) decay[i] = repeats ? decay[i - waves] : std::exp(-dt / wave_times[i - 2]);
+        if (first_levels[row] >= 0) {
+            covariance.assign(size * size, 0);
+            at(0, 0) = first_levels[row];
+            for (long i = 2; i < size; i++) at(i, i) = wave_variances[i - 2];
+        }
+        for (long j = 0; j < size; j++) at(0, j) += dt * at(1, j);
+        for (long i = 0; i < size; i++) at(i, 0) += dt * at(i, 1);
+        at(0, 0) += walk * dt + drift * dt * dt * dt / 3;
+        at(0, 1) += drift * dt * dt / 2;
+        at(1, 0) += drift * dt * dt / 2;
+        at(1, 1) += drift * dt;
+        for (long i = 2; i < size; i++) {
+            for (long j = 0; j < size; j++) {
+                at(i, j) *= decay[i];
+                at(j, i) *= decay[i];
+            }
+            at(i, i) += wave_variances[i - 2] * (1 - decay[i] * decay[i]);
+        }
+        double predicted = 0;
+        for (long i = 0; i < size; i++) {
+            with_reading[i] = at(i, 0);
+            for (long j = 2; j < size; j++) with_reading[i] += at(i, j);
+            if (i != 1) predicted += with_reading[i];
+        }
+        variances[row] = white[row] + (predicted > 0 ? predicted : 0);
+        for (long i = 0; i < size; i++) {
+            const double gain = is_missing[row] ? 0 : with_reading[i] / variances[row];
+            gains[row * size + i] = gain;
+            for (long j = 0; j < size; j++) at(i, j) -= gain * with_reading[j];
+        }
+    }
+}
+
+// Replaces each of the (rows, columns) values by its innovation: what the gauge's earlier rows do not predict of it.
+extern "C" void innovate(long rows, long waves, long columns, const double *intervals, const double *first_levels,
+                         const double *gains, const double *decays, double *values) {
+    const long size = waves + 2;
+    std::vector<double> states(columns * size);
+    for (long row = 0; row < rows; row++) {
+        if (first_levels[row] >= 0) states.assign(columns * size, 0);
+        const double *decay = decays + row * waves - 2;
+        for (long column = 0; column < columns; column++) {
+            double *state = &states[column * size];
+            double &value = values[row * columns + column];
+            value -= state[0] += intervals[row] * state[1];
+            for (long i = 2; i < size; i++) value -= state[i] *= decay[i];
+            for (long i = 0; i < size; i++) state[i] += gains[row * size + i] * value;
+        }
+    }
+}
+
+// The transpose of `innovate`, or of its inverse.
+extern "C" void transposed(long rows, long waves, long columns, const double *intervals, const double *first_levels,
+                           const double *gains, const double *decays, double *values, bool is_inverse) {
+    const long size = waves + 2;
+    std::vector<double> states(columns * size);
+    for (long row = rows - 1; row >= 0; row--) {
+        const double *decay = decays + row * waves - 2;
+        for (long column = 0; column < columns; column++) {
+            double *state = &states[column * size];
+            double &value = values[row * columns + column];
+            const double given = value;
+            for (long i = 0; i < size; i++) value += gains[row * size + i] * state[i];
+            const double by_prediction = is_inverse ? given : -value;
+            state[0] += by_prediction;
+            state[1] += intervals[row] * state[0];
+            for (long i = 2; i < size; i++) state[i] = decay[i] * (state[i] + by_prediction);
+        }
+        if (first_levels[row] >= 0) states.assign(columns * size, 0);
+    }
+}
