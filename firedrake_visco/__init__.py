@@ -25,6 +25,7 @@ _PUBLIC = {
     "data.observations.data": "join_observations",
     "data.geodetic": "read_egms read_tenv3",
     "data.eclipse": "read_cell_property read_saturation_table",
+    "data.reservoirs.reservoir": "read_reservoir",
     "output.checkpoints": "Checkpoint",
     "data.records": "Record read_record",
     "conditions": "Absolute BodyForce Displacement Fixed Head Inflow Leakage NormalPressure PorePressure "

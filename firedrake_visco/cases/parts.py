@@ -132,7 +132,7 @@ def saturation_curves(table: schema.Flow) -> tuple[Any, Any, Any]:
     file = table.saturation_table
     if file is None:
         return None, None, capillary
-    saturation, injected, resident, pressure = read_saturation_table(file.file, file.keyword, file.units)
+    saturation, injected, resident, pressure = read_saturation_table(file.file, file.keyword, file.units, file.region)
     if capillary is None and pressure.any():
         # SWOF lists the resident oil's pressure less the injected water's.
         capillary = fv.Curve(saturation, -pressure if file.keyword.upper() == "SWOF" else pressure)

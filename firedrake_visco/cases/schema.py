@@ -213,6 +213,7 @@ class SaturationFile(Table):
     file: str
     keyword: str
     units: str | None = None
+    region: int | None = None
 
 
 class Flow(Table):

@@ -1,19 +1,23 @@
 """Cell properties and saturation tables from Eclipse-style keyword files."""
 
+import logging
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from firedrake_visco.data.deck import Deck, Numbers
-from firedrake_visco.data.units import conversion_factor
-from firedrake_visco.errors import InputError, suggest
+from firedrake_visco.data.reservoirs import keywords
+from firedrake_visco.data.reservoirs.deck import MULTIPLIERS, Deck, Shape
+from firedrake_visco.errors import InputError
 from firedrake_visco.storage import FilePath
 
-# Each property's unit in the file, its unit in SI, and its largest value.
-_PROPERTIES = {f"PERM{axis}": ("mD", "m^2", math.inf) for axis in "XYZ"} | {"PORO": ("", "", 1.0)}
-_PRESSURE_UNITS = {"FIELD": "psi", "METRIC": "bar", "LAB": "atm", "PVT-M": "atm"}
+logger = logging.getLogger("firedrake_visco")
+
+# What changes a simulator's flow beyond the properties and the tables themselves.
+_FLOW_MODIFIERS = ("NTG", *MULTIPLIERS, "MULTFLT", "MULTREGT", "MULTREGP", "TRANX", "TRANY", "TRANZ", "PORV", "MINPV")
+_FLOW_MODIFIERS += ("MINPVV", "NNC", "EDITNNC", "DUALPORO", "DUALPERM")
+_TABLE_MODIFIERS = ("ENDSCALE", "SWATINIT", "EHYSTR")
 # Whether each column rises or falls down the table.
 _TRENDS = {"SGOF": (1, 1, -1, 1), "SWOF": (1, 1, -1, -1)}
 _COLUMNS = ("saturation", "relative permeability", "relative permeability of oil", "capillary pressure")
@@ -39,12 +43,12 @@ class SaturationTable(NamedTuple):
 def read_cell_property(path: FilePath, keyword: str, cells: Sequence[int]) -> np.ndarray:
     """Read a permeability or a porosity from an Eclipse-style keyword file, for `Cells` on a grid.
 
-    Comments, `n*value` and `INCLUDE` are followed. A property that `COPY`, `MULTIPLY` or a similar keyword sets or
-    edits is refused.
+    OPM's parser reads it, with its includes, boxes and edits. Inactive cells get zero. A warning names them, and any
+    keyword that changes the simulator's flow but not this property, such as `NTG` or `MULTZ`.
 
     Args:
         path: The file, whose values begin with the top layer.
-        keyword: "PERMX", "PERMY" or "PERMZ", which the file has in mD; or "PORO".
+        keyword: "PERMX", "PERMY" or "PERMZ", which the file has in mD; "PORO"; or "NTG".
         cells: The grid's numbers of cells, (nx, nz) or (nx, ny, nz).
 
     Returns:
@@ -55,38 +59,48 @@ def read_cell_property(path: FilePath, keyword: str, cells: Sequence[int]) -> np
         >>> fv.read_cell_property("rock.inc", "PORO", (2, 2)).tolist()
         [0.2, 0.3, 0.1, 0.1]
     """
-    keyword = _known(keyword, list(_PROPERTIES), path)
+    keyword = keywords.known_keyword(keyword, list(keywords.PROPERTIES), path)
     deck = Deck(path)
-    shape = " × ".join(map(str, cells))
-    if "DIMENS" in deck:
-        grid = deck.numbers("DIMENS")
-        nx, ny, nz = grid.values if len(grid.values) == 3 else (0, 0, 0)
-        is_same_box = tuple(cells) == (nx, ny, nz)
-        is_same_section = tuple(cells) == (nx * ny, nz) and 1 in (nx, ny)
-        if not is_same_box and not is_same_section:
-            raise grid.error(0, f"the grid has {nx:g} × {ny:g} × {nz:g} cells, the mesh {shape}. Make them agree")
-    numbers = deck.numbers(keyword)
-    values = numbers.values
-    if len(values) != math.prod(cells):
-        problem = f"{len(values)} values end here, but the mesh has {shape} = {math.prod(cells)} cells"
-        raise numbers.error(-1, f"{problem}. Make them agree")
-    unit, si_unit, largest = _PROPERTIES[keyword]
-    numbers.refuse(np.isnan(values), "a cell has no default. Write n*value")
-    numbers.refuse(values < 0, "a value is negative. Correct it")
-    numbers.refuse(values > largest, "a value is above 1. Give a fraction")
+    shape = _shape_for(deck, cells)
+    arrays = deck.cell_values(shape)
+    in_file = keywords.from_opm(keyword, arrays[keyword])
+    values = np.zeros(math.prod(shape))
+    values[arrays.active] = keywords.property_in_si(keyword, in_file, keywords.indices_of(arrays.active, shape), path)
+    if inactive := len(values) - len(arrays.active):
+        logger.warning("%s: %d cells are inactive, by ACTNUM or without pores. Their %s is 0.", path, inactive, keyword)
+    if modifiers := deck.given([name for name in _FLOW_MODIFIERS if name != keyword]):
+        logger.warning("%s: %s is read without the effect of %s on the flow.", path, keyword, ", ".join(modifiers))
     layers_from_top = values.reshape(cells[-1], -1)
-    return layers_from_top[::-1].ravel() * conversion_factor(unit, si_unit)
+    return layers_from_top[::-1].ravel()
 
 
-def read_saturation_table(path: FilePath, keyword: str, units: str | None = None) -> SaturationTable:
+def _shape_for(deck: Deck, cells: Sequence[int]) -> Shape:
+    """The deck's grid, which must be the mesh's. A section may run along i or along j."""
+    shape = deck.shape()
+    if shape is None:
+        return cells[0], math.prod(cells[1:-1]), cells[-1]
+    nx, ny, nz = shape
+    is_same_section = tuple(cells) == (nx * ny, nz) and 1 in (nx, ny)
+    if tuple(cells) != shape and not is_same_section:
+        raise InputError(
+            f"{deck.path}: the grid has {keywords.describe_shape(shape)} cells, "
+            f"the mesh {keywords.describe_shape(tuple(cells))}. Make them agree."
+        )
+    return shape
+
+
+def read_saturation_table(
+    path: FilePath, keyword: str, units: str | None = None, region: int | None = None
+) -> SaturationTable:
     """Read relative permeabilities and the capillary pressure from an Eclipse-style keyword file.
 
-    The table is that of one region. Each column must be monotone, and a default, `1*`, is interpolated.
+    Each column must be monotone, and a default, `1*`, is interpolated.
 
     Args:
         path: The file.
         keyword: "SGOF" for gas and oil, or "SWOF" for water and oil.
         units: For a file that does not say, "FIELD" (psi) or "METRIC" (bar).
+        region: Which of several tables, by its number in `SATNUM`. By default the first, with a warning.
 
     Returns:
         A table with the (rows,) arrays `saturation`, `relative_permeability`, `oil_relative_permeability`, and
@@ -98,52 +112,63 @@ def read_saturation_table(path: FilePath, keyword: str, units: str | None = None
         >>> table.saturation.tolist(), table.capillary_pressure.tolist()
         ([0.2, 1.0], [200000.0, 0.0])
     """
-    keyword = _known(keyword, list(_TRENDS), path)
+    keyword = keywords.known_keyword(keyword, list(_TRENDS), path)
     deck = Deck(path)
-    numbers = deck.numbers(keyword)
-    if len(numbers.values) % 4 or len(numbers.values) < 8:
-        _, first, counts = np.unique(numbers.lines, return_index=True, return_counts=True)
-        incomplete_rows = first[counts % 4 > 0]
-        problem = f"the table has {len(numbers.values)} values. Give two or more rows of four"
-        raise numbers.error(incomplete_rows[0] if len(incomplete_rows) else -1, problem)
-    columns = [numbers.column(index, 4) for index in range(4)]
-    saturation = columns[0].values
-    rises = np.diff(saturation, prepend=-np.inf) > 0
-    columns[0].refuse(~rises, "the saturation must rise. Correct the row")
-    table = [_fill_defaults(column, saturation) for column in columns]
-    for name, column, values, trend in zip(_COLUMNS, columns, table, _TRENDS[keyword], strict=True):
-        if column is not columns[_PRESSURE_COLUMN]:
-            column.refuse((values < 0) | (values > 1), f"the {name} is not between 0 and 1. Correct it")
+    numbers = deck.numbers(keyword, _record_of(deck, keyword, region))
+    subject = f"{path}: {keyword}"
+    if len(numbers) % 4 or len(numbers) < 8:
+        raise InputError(f"{subject}: the table has {len(numbers)} values. Give two or more rows of four.")
+    columns = numbers.reshape(-1, 4).T
+    saturation = columns[0]
+    _refuse(subject, ~(np.diff(saturation, prepend=-np.inf) > 0), "the saturation must rise")
+    table = []
+    for number, (name, column, trend) in enumerate(zip(_COLUMNS, columns, _TRENDS[keyword], strict=True)):
+        given = ~np.isnan(column)
+        if not given.any():
+            raise InputError(f"{subject}: the {name} has only defaults. Give a value.")
+        # Beyond the first and the last value, a default repeats it.
+        values = np.interp(saturation, saturation[given], column[given])
+        if number != _PRESSURE_COLUMN:
+            _refuse(subject, (values < 0) | (values > 1), f"the {name} is not between 0 and 1")
         turn = "falls" if trend > 0 else "rises"
-        wrong = trend * np.diff(values, prepend=values[0]) < 0
-        column.refuse(wrong, f"the {name} {turn} here, so the table is not monotone. Correct the row")
+        _refuse(subject, trend * np.diff(values, prepend=values[0]) < 0, f"the {name} {turn}, so it is not monotone")
+        table.append(values)
     # A pressure of zero needs no unit.
     if table[_PRESSURE_COLUMN].any() or units:
-        pressure_unit = _PRESSURE_UNITS[_unit_system(deck, units, path)]
-        table[_PRESSURE_COLUMN] *= conversion_factor(pressure_unit, "Pa")
+        table[_PRESSURE_COLUMN] *= _pressure_unit(deck, keyword, units)
+    if modifiers := deck.given(_TABLE_MODIFIERS):
+        logger.warning("%s is read without the effect of %s.", subject, ", ".join(modifiers))
     return SaturationTable(*table)
 
 
-def _fill_defaults(column: Numbers, saturation: np.ndarray) -> np.ndarray:
-    """In these tables 1* stands for the value interpolated between its neighbours."""
-    given = ~np.isnan(column.values)
-    if not (given[0] and given[-1]):
-        raise column.error(-1 if given[0] else 0, "the first and last rows cannot have defaults. Give a value")
-    return np.interp(saturation, saturation[given], column.values[given])
+def _record_of(deck: Deck, keyword: str, region: int | None) -> int:
+    """The record that holds a region's table. An empty one repeats the one before it."""
+    count = len(deck[keyword])
+    if region is None and count > 1:
+        logger.warning('%s: %s has %d tables, and the first is read. Choose with "region".', deck.path, keyword, count)
+    if region is not None and not 1 <= region <= count:
+        raise InputError(f"{deck.path}: {keyword} has no table for region {region}. Choose from 1 to {count}.")
+    record = (region or 1) - 1
+    while record > 0 and not len(deck[keyword][record][0]):
+        record -= 1
+    return record
 
 
-def _unit_system(deck: Deck, units: str | None, path: FilePath) -> str:
-    systems = {name for name in _PRESSURE_UNITS if name in deck}
-    if units:
-        systems.add(_known(units, list(_PRESSURE_UNITS), path))
-    if len(systems) > 1:
-        raise InputError(f'{path}: the units are both {" and ".join(sorted(systems))}. Keep one, or drop "units".')
-    if not systems and "RUNSPEC" not in deck:
-        raise InputError(f'{path}: the capillary pressure has no unit. Set "units" to "FIELD" or "METRIC".')
-    return systems.pop() if systems else "METRIC"  # the default of a whole deck
+def _pressure_unit(deck: Deck, keyword: str, units: str | None) -> float:
+    if "JFUNC" in deck:
+        with deck.reporting():
+            phases = deck["JFUNC"][0][0].get_str(0).upper()
+        if phases in ("BOTH", {"SWOF": "WATER", "SGOF": "GAS"}[keyword]):
+            raise InputError(
+                f"{deck.path}: under JFUNC the last column of {keyword} is Leverett's J, which gives each cell a "
+                "capillary pressure of its own. Give a table of pressures, without JFUNC."
+            )
+    system = deck.unit_system(units)
+    if system is None:
+        raise InputError(f'{deck.path}: the capillary pressure has no unit. Set "units" to "FIELD" or "METRIC".')
+    return keywords.UNIT_SYSTEMS[system].pressure
 
 
-def _known(name: str, known: list[str], path: FilePath) -> str:
-    if name.upper() not in known:
-        raise InputError(f'{path}: the reader does not know "{name}" here. {suggest(name.upper(), known)}')
-    return name.upper()
+def _refuse(subject: str, wrong: np.ndarray, problem: str) -> None:
+    if wrong.any():
+        raise InputError(f"{subject}: row {wrong.argmax() + 1}: {problem}. Correct the row.")

@@ -219,12 +219,29 @@ def _element_type(number: int) -> ElementType:
 
 
 def _nodes_version_2(sections: _Sections) -> tuple[NDArray, NDArray]:
+    if "ParametricNodes" in sections.bodies:
+        return _parametric_nodes_version_2(sections)
     count, _, body = sections["Nodes"].partition(b"\n")
     if sections.binary:
         records = np.frombuffer(body, [("tag", _INTEGER), ("point", _REAL, 3)], count=int(count))
         return records["tag"], records["point"]
     table = np.fromstring(body, sep=" ").reshape(int(count), 4)
     return table[:, 0], table[:, 1:]
+
+
+def _parametric_nodes_version_2(sections: _Sections) -> tuple[NDArray, NDArray]:
+    """After its position, a node has its entity's dimension and tag, and its coordinates on a curve or a surface."""
+    count, _, body = sections["ParametricNodes"].partition(b"\n")
+    numbers = _Numbers(body, sections.binary)
+    tags = []
+    points = []
+    for _ in range(int(count)):
+        tags.append(numbers.one(_INTEGER))
+        points.append(numbers.take(3, _REAL))
+        dimension, _entity = numbers.take(2, _INTEGER).tolist()
+        numbers.take(dimension if dimension in (1, 2) else 0, _REAL)
+    numbers.finish()
+    return np.array(tags), np.reshape(points, (-1, 3))
 
 
 def _elements_version_2(sections: _Sections) -> Iterator[_RawBlock]:

@@ -15,6 +15,8 @@ FORMS = {
     "41_text": {"MshFileVersion": 4.1, "Binary": 0, "SaveAll": 0},
     "41_binary": {"MshFileVersion": 4.1, "Binary": 1, "SaveAll": 0},
     "41_text_all": {"MshFileVersion": 4.1, "Binary": 0, "SaveAll": 1},
+    "22_text_parametric": {"MshFileVersion": 2.2, "Binary": 0, "SaveAll": 0, "SaveParametric": 1},
+    "22_binary_parametric": {"MshFileVersion": 2.2, "Binary": 1, "SaveAll": 0, "SaveParametric": 1},
     "41_binary_all": {"MshFileVersion": 4.1, "Binary": 1, "SaveAll": 1, "SaveParametric": 1},
 }
 

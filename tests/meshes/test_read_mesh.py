@@ -17,6 +17,7 @@ from firedrake_visco.runtime.ranks import on_first_rank
 
 SHAPES = ["triangle", "quadrilateral", "tetrahedron", "hexahedron"]
 FORMS = ["22_text", "22_binary", "41_text", "41_binary", "41_text_all", "41_binary_all"]
+FORMS += ["22_text_parametric", "22_binary_parametric"]
 SIDES = ["xneg", "xpos", "yneg", "ypos"]
 REAL_MESHES = {
     "box_hex": ([*SIDES, "zneg", "zpos"], [1]),

@@ -1,0 +1,1 @@
+"""Reservoir simulators' files: decks through OPM's parser, and what a simulator writes through resfo."""

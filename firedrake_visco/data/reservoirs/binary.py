@@ -1,0 +1,65 @@
+"""The arrays in the files that a simulator writes, binary or formatted."""
+
+from collections.abc import Collection, Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from firedrake_visco.data.reservoirs.keywords import describe_shape
+from firedrake_visco.errors import InputError
+
+# Places in INTEHEAD.
+_SHAPE = slice(8, 11)
+_ACTIVE_COUNT = 11
+
+
+def read_arrays(path: Path, wanted: Collection[str]) -> Iterator[tuple[str, Any]]:
+    """Each keyword in turn, with its array if it is `wanted` and otherwise None."""
+    import resfo
+
+    if not path.is_file():
+        raise InputError(f"{path}: there is no such file. Check the path.")
+    keyword = None
+    try:
+        with path.open("rb") as file:
+            is_binary = file.read(4) == b"\0\0\0\x10"  # the length of a keyword's header
+        file_format = resfo.Format.UNFORMATTED if is_binary else resfo.Format.FORMATTED
+        with path.open("rb" if is_binary else "r") as file:
+            entry = None
+            for entry in resfo.lazy_read(file, file_format):
+                keyword = entry.read_keyword().strip()
+                yield keyword, entry.read_array() if keyword in wanted else None
+            if entry is not None:
+                entry.read_array()  # only reading the last array shows that it is whole
+    except OSError as error:
+        raise InputError(f"{path}: cannot read the file: {error.strerror}.") from None
+    except (resfo.ResfoParsingError, ValueError, IndexError):
+        if keyword is not None:
+            raise cut_short(path, f"at {keyword}") from None
+    if keyword is None:
+        raise InputError(f"{path}: this is empty, or no file that a reservoir simulator wrote. Check the path.")
+
+
+def cut_short(path: Path, where: str) -> InputError:
+    """The error for a file that ends too soon."""
+    return InputError(f"{path}: the file is truncated or damaged {where}. Copy it again, once the simulator has ended.")
+
+
+def check_same_grid(path: Path, header: np.ndarray, grid: Any) -> None:
+    """Refuse a file whose INTEHEAD is that of another grid."""
+    if len(header) <= _ACTIVE_COUNT:
+        raise cut_short(path, "at INTEHEAD")
+    shape = tuple(header[_SHAPE].tolist())
+    active = int(header[_ACTIVE_COUNT])
+    if shape != grid.shape or active != len(grid.indices):
+        raise InputError(
+            f"{path} does not belong to the grid of {grid.path}: it has {describe_shape(shape)} cells with "
+            f"{active} active, and the grid {describe_shape(grid.shape)} with {len(grid.indices)}. "
+            "Use the EGRID file of the same run, as a simulator may switch off more cells than its deck does."
+        )
+
+
+def text_of(item: Any) -> str:
+    """An entry of an array of words."""
+    return (item.decode("latin-1") if isinstance(item, bytes) else str(item)).strip()
