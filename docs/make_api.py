@@ -37,7 +37,7 @@ SECTIONS = {
     "Running": "Simulation Sensors Solver Checkpoint MohrCoulomb result snapshot",
     "Data": "Observations read_observations write_observations join_observations read_points read_series read_log "
     "Log read_egms read_tenv3 Record read_record read_cell_property read_saturation_table saturation_table",
-    "Reservoir simulators": "read_reservoir reservoir reports",
+    "Reservoir simulators": "read_reservoir reservoir reports mesh_around ReservoirPressure",
     "Inversion": "InverseProblem Unknown Prior Smoothness TotalVariation Noise estimate fit choose_sensors plan",
     "Lab records and assessment": "LabTest fit_record record_fit assess assessment",
     "Cases and results": "Case write_results",

@@ -18,6 +18,7 @@ _PUBLIC = {
     "meshes.mesh": "Mesh",
     "meshes.grid": "grid",
     "meshes.reading": "read_mesh",
+    "meshes.around.building": "mesh_around",
     "meshes.spacing": "Axis Beds",
     "data.observations": "Observations read_observations read_points write_observations",
     "data.logs": "Log read_log",
@@ -29,7 +30,7 @@ _PUBLIC = {
     "output.checkpoints": "Checkpoint",
     "data.records": "Record read_record",
     "conditions": "Absolute BodyForce Displacement Fixed Head Inflow Leakage NormalPressure PorePressure "
-    "PressureChange Roller Traction",
+    "PressureChange ReservoirPressure Roller Traction",
     "history": "History Schedule",
     "flow.pores": "Fluid PoreSpace",
     "flow.saturation_laws": "Corey Curve",

@@ -7,6 +7,7 @@ are checked before Firedrake and PyTorch load, so neither is imported at the top
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, ClassVar
 
+import numpy as np
 import ufl
 
 from firedrake_visco.errors import InputError
@@ -221,6 +222,42 @@ class PressureChange(FluidPressure):
     """
 
     key = "pressure_change"
+
+
+class ReservoirPressure(FluidPressure):
+    """A simulator's pressures, for the region "reservoir" of a mesh from `mesh_around`.
+
+    The load is history(t) × factor × (p(t) − p(t₀)), where t₀ is the first report. It is linear between the reports,
+    which must cover the run, and the mesh keeps its integral over the simulator's cells.
+
+    Args:
+        times: (reports,) in s, rising.
+        pressures: (reports, active cells) in Pa.
+        factor: A number, or a property that varies in space, such as `Regions` by compartment.
+        history: A `History`, or any function of the time in s, that multiplies the load. By default it is 1 throughout.
+
+    Attributes:
+        value: The factor as a `Property`, which can be an unknown.
+
+    Example:
+        >>> factor = fv.Regions({"default": 1.0, "fipnum_2": 0.8})
+        >>> depletion = fv.ReservoirPressure([0, 3e7], [[20e6, 20e6], [15e6, 18e6]], factor)
+        >>> depletion.value.value
+        {'default': 1.0, 'fipnum_2': 0.8}
+    """
+
+    key = "factor"
+    unit = ""
+    on_boundaries = False
+
+    def __init__(self, times: Any, pressures: Any, factor: Any = 1.0, history: Factor | None = None) -> None:
+        super().__init__(_property(factor, self.key, self.unit), history)
+        self.times = np.array(times, dtype=float)
+        self.pressures = np.asarray(pressures, dtype=float)
+        if self.pressures.ndim != 2 or self.times.shape != self.pressures.shape[:1] or len(self.times) < 2:
+            raise InputError("A reservoir's pressures need two or more times, and a row of cells for each.")
+        if not np.isfinite(self.pressures).all() or not (np.diff(self.times) > 0).all():
+            raise InputError("A reservoir's times must rise, and its pressures must be finite.")
 
 
 class PorePressure(FluidPressure):

@@ -12,6 +12,9 @@ from firedrake_visco.materials.properties import Property
 from firedrake_visco.meshes.mesh import Mesh
 from tsfc_kernels import Kernel, MatrixKernel
 
+# A stratum is a sheet if its thickness is below this share of its width.
+THIN = 0.1
+
 
 class Graph(NamedTuple):
     """Cells and the faces between them: (faces, cells) differences, then measures in SI."""
@@ -23,8 +26,8 @@ class Graph(NamedTuple):
     dimension: int
 
 
-def neighbours(mesh: Mesh, quantity: Property) -> Graph:
-    """The graph of a property that is given by layer or by cell, on every rank."""
+def neighbours(mesh: Mesh, quantity: Property, within: np.ndarray | None = None) -> Graph:
+    """The graph of a property that is given by layer or by cell, on every rank. It may be only `within` a mask."""
     variation = getattr(quantity, "variation", "uniform")
     count = quantity.numel()
     if variation not in ("layers", "cells") or quantity.rank:
@@ -47,12 +50,31 @@ def neighbours(mesh: Mesh, quantity: Property) -> Graph:
     first = gather(np.repeat(mesh.cell_numbers, np.diff(starts)))
     second = numbers[gather(columns)]
     areas = gather(areas)
-    once = (first < second) & (areas > 0)
+    if within is None:
+        within = np.ones(count, dtype=bool)
+    once = (first < second) & (areas > 0) & within[first] & within[second]
     first = first[once]
     second = second[once]
     distances = np.linalg.norm(mesh.cell_centers[first] - mesh.cell_centers[second], axis=1)
     volumes = gather(Kernel(test * firedrake.dx(degree=2))())[np.argsort(numbers)]
-    return Graph(_differences(first, second, count), areas[once], distances, volumes, mesh.dimension)
+    entries = np.cumsum(within) - 1
+    differences = _differences(entries[first], entries[second], count)
+    graph = Graph(differences, areas[once], distances, volumes[within], mesh.dimension)
+    return graph if mesh.coupling is None else _as_sheet(graph, mesh.coupling, within)
+
+
+def _as_sheet(graph: Graph, coupling: Any, within: np.ndarray) -> Graph:
+    """A thin stratum's graph for each metre of its thickness, and so in 2D.
+
+    A prior scaled for 3D would have too great a variance there, by the correlation length over the thickness.
+    """
+    columns = coupling.columns[within]
+    thicknesses = (np.bincount(columns, graph.volumes)[columns]) / coupling.column_areas[columns]
+    width = np.sqrt(coupling.column_areas[np.unique(columns)].sum())
+    if thicknesses.mean() > THIN * width:
+        return graph
+    at_faces = abs(graph.differences) @ thicknesses / 2
+    return graph._replace(areas=graph.areas / at_faces, volumes=graph.volumes / thicknesses, dimension=2)
 
 
 def _differences(first: np.ndarray, second: np.ndarray, count: int) -> Any:

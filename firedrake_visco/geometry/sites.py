@@ -48,8 +48,11 @@ class Sites:
                 entries = self._layers(quantity)
             case "regions":
                 entries = _regions(mesh, quantity, within)[numbers]
+            case "cells" if within is not None and len(quantity) == within.sum():
+                entries = (np.cumsum(within) - 1).clip(min=0)[numbers]
             case "cells":
-                _check_count(quantity, len(mesh.cell_centers), f"cells in {mesh.name}")
+                own = "" if within is None or within.all() else f", of which its law has {within.sum()}"
+                _check_count(quantity, len(mesh.cell_centers), f"cells in {mesh.name}{own}")
                 entries = numbers
             case _:
                 entries = self._point_numbers(quantity)
@@ -155,7 +158,30 @@ def check_inside(mesh: Mesh, points: np.ndarray, found: np.ndarray, what: str) -
     lost = np.flatnonzero(mesh.comm.allreduce(np.bincount(found, minlength=len(points))) == 0)
     if len(lost):
         place = ", ".join(f"{coordinate:.8g}" for coordinate in points[lost[0]])
-        raise InputError(f"{what} at ({place}) lies outside {mesh.name}, which spans {mesh.extent}. Move it.")
+        remedy = _remedy(mesh, points[lost], is_all=len(lost) == len(points))
+        raise InputError(f"{what} at ({place}) lies outside {mesh.name}, which spans {mesh.extent}. {remedy}")
+
+
+def _remedy(mesh: Mesh, lost: np.ndarray, is_all: bool) -> str:
+    """On a map, points that miss the mesh by far have most likely been given in other coordinates."""
+    if mesh.dimension < 3:
+        return "Move it."
+    low, high = mesh.bounds
+
+    def are_within(places: np.ndarray) -> np.ndarray:
+        return ((low[:2] <= places) & (places <= high[:2])).all(axis=1)
+
+    places = lost[:, :2]
+    if are_within(places).all() and (lost[:, 2] > high[2]).all():
+        return f"Move it down: the ground is at z = {high[2]:.8g}, and z is a height, not a depth."
+    is_far = (np.maximum(low[:2] - places, places - high[:2]) > (high - low)[:2]).any(axis=1).all()
+    if are_within(places).any() or not (is_far or (is_all and mesh.coupling is not None)):
+        return "Move it."
+    if are_within(places[:, ::-1]).all():
+        return "Its x and y seem swapped: in a map projection, x is the easting."
+    if (np.abs(places) <= 360).all():
+        return "It seems to be in degrees. Give it in the mesh's map projection, in metres."
+    return "It seems to be in another map projection, or another unit. Give it in the mesh's, as with the option crs."
 
 
 def _check_count(quantity: Property, count: int, what: str) -> None:

@@ -53,7 +53,7 @@ class Cells:
 
     Args:
         values: One for each cell of the whole mesh, in the order of `Mesh.cell_centers` and in the property's SI unit.
-            Each is a number, a vector or a matrix.
+            Each is a number, a vector or a matrix. In the law of a region, they may be for that law's cells alone.
 
     Example:
         >>> pores = fv.PoreSpace(permeability=1e-13, porosity=fv.Cells([0.1, 0.2, 0.3]))

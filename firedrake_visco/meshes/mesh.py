@@ -95,6 +95,9 @@ class Mesh:
         self.edges: list[NDArray] = []
         # For a refined mesh, the coarser mesh's cell in which each of its own lies.
         self.parents: NDArray | slice = slice(None)
+        # For a mesh around a reservoir: its `Coupling`, and the boundaries that are fixed unless they have a condition.
+        self.coupling: Any = None
+        self.far_sides: tuple[str, ...] = ()
         # The names of groups of facets that lie inside, and so are no boundaries.
         self._interior = frozenset(interior)
 

@@ -15,12 +15,13 @@ from torch import Tensor
 from ufl.core.expr import Expr
 
 from firedrake_visco.autograd import to_array
-from firedrake_visco.conditions import Load
+from firedrake_visco.conditions import Load, ReservoirPressure
 from firedrake_visco.errors import InputError
 from firedrake_visco.geometry.geometry import Geometry
 from firedrake_visco.geometry.sites import Sites
 from firedrake_visco.history import Factor, History, Interval, describe_time
 from firedrake_visco.materials.properties import Property
+from firedrake_visco.models.reported import ReportedPressure
 from tsfc_kernels import Values
 
 
@@ -103,6 +104,8 @@ class Inputs:
 
     def load(self, key: str, load: Load, differentiable: bool = True) -> Expr:
         """The size of a load. Unless it is `differentiable`, its numbers cannot be unknowns."""
+        if isinstance(load, ReservoirPressure):
+            return self._reported(key, load, differentiable)
         shape = (self.mesh.dimension,) * load.rank
         if isinstance(load.value, Property):
             size = self.cellwise(key if differentiable else None, load.value)
@@ -159,6 +162,22 @@ class Inputs:
         """Refuse a change that a simulation would miss."""
         if self.is_frozen:
             raise InputError("This model is in a Simulation already. Add its terms and parameters before that.")
+
+    def _reported(self, key: str, load: ReservoirPressure, differentiable: bool) -> Expr:
+        """A simulator's change of pressure, which varies by cell and in time."""
+        table = key.rpartition(".")[0]
+        reported = ReportedPressure(table, load, self.cells)
+        if differentiable:
+            self.parameters[key] = load.value
+        # The mean stands for all the cells in the checks of a series.
+        self._series[table] = reported.mean
+        self.histories.append((table, reported.mean))
+
+        def values(interval: Interval) -> Tensor:
+            return reported.at(interval.end) if differentiable else reported.at(interval.end).detach()
+
+        size = self.function(self.cells.space(), values, Follows.TIME)
+        return size if load.history is None else self.scaled(key, size, load.history)
 
     def _add(self, item: Input) -> Any:
         self.check_not_frozen()

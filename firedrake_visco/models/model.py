@@ -141,6 +141,15 @@ class Model:
             raise InputError("A model of rigid rock has no stress and no Gauss points. Give it a material.")
         return self.operator.points
 
+    def cells_with(self, quantity: Property) -> np.ndarray:
+        """The mask of the mesh's cells for which a property by cell has values: all of them, or those of its law."""
+        count = len(self.mesh.cell_centers)
+        for part in self.operator.parts if self.operator and len(quantity) < count else ():
+            if quantity in set(part.law.parameters()):
+                own = self.mesh.cell_numbers[self.gauss().cells[part.points]]
+                return self.mesh.comm.allreduce(np.bincount(own, minlength=count)) > 0
+        return np.ones(count, dtype=bool)
+
     def parts(self, whole: Any) -> dict[str, Expr]:
         """Each field's share of a function or an argument on the model's space."""
         return dict(zip(self.fields, ufl.split(whole) if len(self.fields) > 1 else [whole], strict=True))

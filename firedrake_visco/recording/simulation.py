@@ -101,7 +101,7 @@ class Simulation:
         self._control: TapedParameters | None = None
         self._tape: Tape | None = None
         self._gauges = None if sensors is None else gauges_of(model, sensors)
-        solver = solver or Solver()
+        solver = _suited(solver or Solver(), model)
         self._loop = (TimeLoop if solver.compiled else TapedLoop)(model, times, solver)
         self._probe = None if self._gauges is None else Probe(model, self._loop.step.inputs, self._gauges)
         self.times = self._loop.times[self._loop.given]
@@ -263,6 +263,12 @@ class Simulation:
         if self.comm.rank == 0:
             for warning in found:
                 logger.warning(warning)
+
+
+def _suited(solver: Solver, model: Model) -> Solver:
+    """A reservoir's thin cells defeat multigrid, so the mesh around one is factorized."""
+    is_open = solver.method == "auto" and "pc_type" not in solver.overrides()
+    return replace(solver, method="direct") if is_open and model.mesh.coupling is not None else solver
 
 
 class Interrupted(KeyboardInterrupt):

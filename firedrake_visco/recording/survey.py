@@ -41,7 +41,9 @@ class Survey:
 
     def neighbours(self, quantity: Property) -> Graph:
         """The graph of the cells or layers on which a property is given."""
-        return neighbours(self.loop.model.mesh, quantity)
+        model = self.loop.model
+        is_by_cell = getattr(quantity, "variation", "uniform") == "cells"
+        return neighbours(model.mesh, quantity, model.cells_with(quantity) if is_by_cell else None)
 
     def predict(self, keep: bool = True) -> np.ndarray:
         """What the sensors would report. With `keep`, the run is stored for `tangent` and `adjoint`."""

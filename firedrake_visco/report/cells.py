@@ -78,7 +78,9 @@ def _unknowns(model: Any, outcome: Outcome) -> dict[str, np.ndarray]:
         parts = (finding.values, finding.deviations, true_values(finding, outcome.truth))
         table = np.stack([part.reshape(len(parameter), -1) for part in parts], axis=1)
         if variation == "cells":
-            found[finding.variable.key] = table[model.mesh.cell_numbers]
+            whole = np.full((len(model.mesh.cell_centers), *table.shape[1:]), np.nan)
+            whole[model.cells_with(parameter)] = table
+            found[finding.variable.key] = whole[model.mesh.cell_numbers]
         else:
             found[finding.variable.key] = model.gauss().cell_means(table[model.gauss().order[1]])
     return found

@@ -16,7 +16,7 @@ from firedrake_visco.meshes.mesh import Mesh
 from firedrake_visco.models.fields import Block, Field
 from firedrake_visco.models.model import Model
 from firedrake_visco.rock.initial_stress import InitialStress, Prestress
-from firedrake_visco.rock.supports import add_supports
+from firedrake_visco.rock.supports import add_supports, with_far_sides
 from firedrake_visco.stress.operator import StressOperator
 from firedrake_visco.stress.placement import Material
 
@@ -59,6 +59,7 @@ class Skeleton:
     ) -> None:
         mesh = model.mesh
         self._model = model
+        boundaries = with_far_sides(mesh, boundaries)
         self.boundaries = boundaries
         self.degree = model.fields["displacement"].degree
         if dilatation not in (None, "mean", "pointwise"):

@@ -74,11 +74,12 @@ class Solid(DryModel):
     Args:
         mesh: The body.
         material: A law, or `Regions` of laws.
-        boundaries: For each boundary's name, a condition or a list of them.
+        boundaries: For each boundary's name, a condition or a list of them. A mesh from `mesh_around` needs none.
         body_force: A vector in N/m³, or a `BodyForce`.
         degree: Of the displacement, 1 or 2. By default 2 on triangles and tetrahedra, and otherwise 1.
         dilatation: "mean" gives each cell one change of volume, which prevents locking; "pointwise" does not.
-        pressure: For each region's name, a `PressureChange` or a `Head`. Elsewhere the pressure stays as it is.
+        pressure: For each region's name, a `PressureChange`, a `Head` or a `ReservoirPressure`. Elsewhere the
+            pressure stays as it is.
         biot_coefficient: b, for those pressures.
         fluid_weight: ρ g in N/m³, which turns a head into a pressure.
         initial_head: In m. Without it, heads are changes.
@@ -101,7 +102,7 @@ class Solid(DryModel):
         mesh: Mesh,
         material: Material,
         *,
-        boundaries: Boundaries,
+        boundaries: Boundaries | None = None,
         body_force: Any = None,
         degree: int | None = None,
         dilatation: Dilatation | None = None,
@@ -112,7 +113,7 @@ class Solid(DryModel):
         fields: Mapping[str, ScalarField] | None = None,
         initial_stress: InitialStress | None = None,
     ) -> None:
-        super().__init__(mesh, material, boundaries, degree, dilatation, fields, initial_stress)
+        super().__init__(mesh, material, boundaries or {}, degree, dilatation, fields, initial_stress)
         check_held(self)
         self.skeleton.add_forces(body_force)
         if pressure:

@@ -9,12 +9,26 @@ import ufl
 from firedrake_visco.conditions import Boundaries, Displacement, Fixed, Roller, Support, conditions
 from firedrake_visco.errors import InputError
 from firedrake_visco.geometry.sites import node_positions
+from firedrake_visco.meshes.mesh import Mesh
 from firedrake_visco.models.constraints import Prescribed
 from firedrake_visco.models.model import Model
 from firedrake_visco.rock.inclined import add_inclined_rollers
 from tsfc_kernels import Interpolation, Values, boundary_nodes
 
 FIELD = "displacement"
+
+
+def with_far_sides(mesh: Mesh, boundaries: Boundaries) -> Boundaries:
+    """The conditions, with each of the mesh's far sides fixed unless it has a load or a support."""
+    given = [(name, condition) for _, name, condition in conditions(mesh, boundaries)]
+    taken = {name for name, condition in given if condition.acts_on == FIELD}
+    fixed = {
+        side: [Fixed(), *(condition for name, condition in given if name == side)]
+        for side in mesh.far_sides
+        if side not in taken
+    }
+    # Later conditions win where two sides meet.
+    return fixed | {name: listed for name, listed in boundaries.items() if name not in fixed}
 
 
 def add_supports(model: Model, boundaries: Boundaries) -> None:
