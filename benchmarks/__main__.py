@@ -15,6 +15,7 @@ NAMES = (
     "kills",
     "series",
     "sites",
+    "reservoir",
     "least_squares",
     "own_code",
     "hunt",

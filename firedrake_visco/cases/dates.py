@@ -2,9 +2,11 @@
 
 from collections.abc import Mapping
 from datetime import date
+from pathlib import Path
 from typing import Any
 
-from firedrake_visco.cases.source import Source
+from firedrake_visco.cases.source import Source, written_value
+from firedrake_visco.data.reservoirs.reports import first_date
 from firedrake_visco.data.tables.cells import is_date
 from firedrake_visco.data.tables.dates import instant_of
 
@@ -26,6 +28,7 @@ def without_dates(case: Mapping[str, Any], source: Source) -> dict[str, Any]:
             raise source.error(key, f'"{value}" is no ISO date. Write it like 2024-01-31 or 2024-01-31T12:00:00.')
         return instant
 
+    case = _with_simulators_start(case, source)
     time = case.get("time")
     start = time.get("start") if isinstance(time, dict) else None
     zero = 0 if start is None else microseconds(start, "time.start")
@@ -36,7 +39,7 @@ def without_dates(case: Mapping[str, Any], source: Source) -> dict[str, Any]:
             return [convert(item, key) for item in value]
         if isinstance(value, dict) and key not in _UNCONVERTED_TABLES:
             table = {inner: convert(item, f"{key}.{inner}".lstrip(".")) for inner, item in value.items()}
-            names_dated_file = key.partition(".")[0] in _DATED_FILES and "file" in table
+            names_dated_file = key.partition(".")[0] in _DATED_FILES and "file" in table and not _is_region_pressure(key)
             options = table.get("options", {})
             if start and names_dated_file and isinstance(options, dict):
                 table["options"] = {"start": str(start)} | options
@@ -50,3 +53,22 @@ def without_dates(case: Mapping[str, Any], source: Source) -> dict[str, Any]:
         return value
 
     return dict(convert(case, ""))
+
+
+def _with_simulators_start(case: Mapping[str, Any], source: Source) -> Mapping[str, Any]:
+    """A simulator's first report is time zero, so its date is the start."""
+    key = "pressure.reservoir.file"
+    file = written_value(case, key)
+    time = case.get("time", {})
+    if not isinstance(file, str) or not isinstance(time, dict):
+        return case
+    with source.at(key):
+        first = first_date(Path(file)).isoformat().removesuffix("T00:00:00")
+    if instant_of(str(time.get("start", first))) not in (None, instant_of(first)):
+        raise source.error("time.start", f"time zero is the first report of {file}, of {first}. Give that, or none.")
+    return {**case, "time": {"start": first} | time}
+
+
+def _is_region_pressure(key: str) -> bool:
+    """Its own file is a simulator's, which takes no options."""
+    return key.rpartition(".")[0] == "pressure"

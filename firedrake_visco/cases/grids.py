@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 import firedrake_visco as fv
-from firedrake_visco.cases import schema
+from firedrake_visco.cases import reservoirs, schema
 from firedrake_visco.cases.source import Source
 from firedrake_visco.errors import InputError
 from firedrake_visco.history import describe_time
@@ -14,14 +14,18 @@ from firedrake_visco.meshes.spacing import graded
 
 
 def mesh_of(table: schema.Mesh, source: Source, comm: Any) -> Any:
-    """A grid, or a Gmsh file."""
+    """A grid, a Gmsh file, or the rock around a reservoir."""
     given = table.given()
+    if table.around is not None:
+        return reservoirs.mesh_of(table, source, comm)
+    if misplaced := [key for key in given if key in reservoirs.MESH_KEYS]:
+        raise source.error(f"mesh.{misplaced[0]}", "this belongs to mesh.around. Add that, or remove this.")
     if table.file is not None and not table.given_except("file", "thickness", "geometry"):
         return fv.read_mesh(table.file, **table.given_except("file"), comm=comm)
     axes = [name for name in "xyz" if name in given]
     is_grid = bool(axes) or ("size" in given and "cells" in given)
     if table.file is not None or not is_grid:
-        raise InputError("give either file; or size and cells; or the edges along x, y and z.")
+        raise InputError("give either file; or around; or size and cells; or the edges along x, y and z.")
     for name in axes:
         with source.at(f"mesh.{name}"):
             given[name] = _axis(given[name], is_vertical=name == axes[-1])
@@ -38,8 +42,10 @@ def _axis(table: schema.Axis, is_vertical: bool) -> Any:
     return fv.Beds(fv.read_log(table.file, **table.options), **table.given_except("file", "options"))
 
 
-def times_of(table: schema.Time) -> np.ndarray:
-    """The run's times, from zero."""
+def times_of(table: schema.Time, reports: np.ndarray | None = None) -> np.ndarray:
+    """The run's times, from zero. By default they are those of a simulator's `reports`."""
+    if reports is not None and not table.given_except("start"):
+        return reports
     has_end_and_steps = bool(table.given_except("start", "times", "stretches"))
     ways = [table.times is not None, table.stretches is not None, has_end_and_steps]
     if ways.count(True) != 1:

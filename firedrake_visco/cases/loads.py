@@ -31,11 +31,15 @@ def conditions_of(table: schema.Boundary) -> list[Any]:
     return found
 
 
-def pressure_of(table: schema.RegionPressure) -> Any:
-    """What holds throughout one region."""
-    if (table.change is None) == (table.head is None):
-        raise InputError("give either change or head.")
+def pressure_of(table: schema.RegionPressure, reports: Any, factor: Any) -> Any:
+    """What holds throughout one region. The table's file has the `reports`, and `factor` is its property."""
+    if [table.change, table.head, table.file].count(None) != 2:
+        raise InputError("give either change or head, or a simulator's file.")
     history = None if table.history is None else _history(table.history, "")
+    if table.file is not None:
+        return fv.ReservoirPressure(reports.times, reports.pressures, factor, history)
+    if "factor" in table.given():
+        raise InputError("factor belongs to a simulator's file. Remove it.")
     if table.head is not None:
         return _load(fv.Head, table.head, history)
     return _load(fv.PressureChange, table.change, history)

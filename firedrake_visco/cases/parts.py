@@ -28,14 +28,21 @@ _CLASSICAL_LAWS = {
 _NEURAL_LAWS = ("neural", "neural-viscosity", "neural-stress")
 
 
-def values_of(table: schema.Table, case: schema.Case, mesh: Any, without: Sequence[str] = ()) -> dict[str, Any]:
-    """The keys that a table sets, with each property as the library takes it."""
-    return {key: _property(key, value, case, mesh) for key, value in table.given_except(*without).items()}
+def values_of(
+    table: schema.Table, case: schema.Case, mesh: Any, without: Sequence[str] = (), within: Any = None
+) -> dict[str, Any]:
+    """The keys that a table sets, with each property as the library takes it. Fields begin `within` a mask of cells."""
+    return {key: _property(key, value, case, mesh, within) for key, value in table.given_except(*without).items()}
 
 
-def _property(key: str, value: Any, case: schema.Case, mesh: Any) -> Any:
+def parents_within(mesh: Any, within: np.ndarray) -> Any:
+    """For each cell of a mask on a refined mesh, the place of its parent among those of the mask's cells."""
+    return np.unique(mesh.parents[within], return_inverse=True)[1] if _is_refined(mesh) else mesh.parents
+
+
+def _property(key: str, value: Any, case: schema.Case, mesh: Any, within: Any) -> Any:
     if isinstance(value, list) and value and isinstance(value[0], schema.Table):
-        return [values_of(item, case, mesh) for item in value]
+        return [values_of(item, case, mesh, within=within) for item in value]
     if not isinstance(value, dict):
         return value
     if "file" in value:
@@ -47,9 +54,12 @@ def _property(key: str, value: Any, case: schema.Case, mesh: Any) -> Any:
     if entries.ndim == _RANKS.get(key, 0):
         # One value, to start a field from.
         count = len(mesh.cell_centers) if kind == "cells" else _count_points(case, mesh)
+        if kind == "cells" and within is not None:
+            count = int(within.sum())
         return from_plain({kind: np.broadcast_to(entries, (count, *entries.shape))})
     if kind == "cells" and _is_refined(mesh):
-        return from_plain({kind: np.array(value[kind])[mesh.parents]})
+        is_whole = within is None or len(entries) > mesh.parents.max()
+        return from_plain({kind: np.array(value[kind])[mesh.parents if is_whole else parents_within(mesh, within)]})
     return from_plain(value)
 
 
@@ -78,9 +88,9 @@ def _count_points(case: schema.Case, mesh: Any) -> int:
     return int(mesh.comm.allreduce(len(GaussPoints(mesh, degree).cells)))
 
 
-def material_of(table: schema.Material, case: schema.Case, mesh: Any) -> torch.nn.Module:
+def material_of(table: schema.Material, case: schema.Case, mesh: Any, within: Any = None) -> torch.nn.Module:
     """A classical law, a neural one that starts from it, or a law from a file."""
-    values = values_of(table, case, mesh, without=("law", "density", "network"))
+    values = values_of(table, case, mesh, without=("law", "density", "network"), within=within)
     if table.network is not None and table.law not in _NEURAL_LAWS:
         raise InputError(f'network belongs to a neural law, but the law is "{table.law}".')
     if table.law == "trained":

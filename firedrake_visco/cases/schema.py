@@ -98,6 +98,17 @@ class Axis(Table):
     options: dict[str, Any] = {}
 
 
+class Horizon(Table):
+    depth: Length | None = None
+    file: str | None = None
+    options: dict[str, Any] = {}
+
+
+def _at_depth(value: Any) -> Any:
+    """A bare value stands for a level horizon."""
+    return value if isinstance(value, dict) else {"depth": value}
+
+
 class Mesh(Table):
     geometry: Literal["axisymmetric", "column"] | None = None
     x: Axis | None = None
@@ -108,6 +119,13 @@ class Mesh(Table):
     cells: list[int] | None = None
     simplices: bool = False
     thickness: Length = 1.0
+    around: str | None = None
+    units: str | None = None
+    cell_size: Length | None = None
+    reservoir_layers: int | None = None
+    layers: dict[str, Annotated[Horizon, BeforeValidator(_at_depth)]] = {}
+    compartments: str | None = None
+    ground: Length = 0.0
 
 
 class Box(Table):
@@ -282,6 +300,8 @@ class Boundary(create_model("Loads", __base__=Table, **_LOAD_KEYS)):  # type: ig
 class RegionPressure(Table):
     change: _profile(PressureChange) = None  # type: ignore[valid-type]
     head: _profile(Head) = None  # type: ignore[valid-type]
+    file: str | None = None
+    factor: Ratio = 1.0
     history: Series[Number] | None = None
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 import firedrake_visco as fv
-from firedrake_visco.cases import grids, loads, parts, schema
+from firedrake_visco.cases import grids, loads, parts, reservoirs, schema
 from firedrake_visco.cases.physics import check_keys, material_tables, weighs_by_laws
 from firedrake_visco.cases.source import Source, written_value
 from firedrake_visco.constants import GRAVITY, WATER_DENSITY
@@ -44,7 +44,7 @@ class Builder:
                 raise self._source.error(
                     key, "a property by Gauss point has no values on a finer mesh. Give it by cell."
                 )
-            parameter.data.copy_(values[fine.model.mesh.parents] if variation == "cells" else values)
+            parameter.data.copy_(values[_parents(fine.model, parameter)] if variation == "cells" else values)
         for key, law in fine.model.laws.items():
             if isinstance(law, Learned):
                 law.training_state = coarse.model.laws[key].training_state
@@ -54,15 +54,16 @@ class Builder:
         """The simulation of one experiment. `written` is the table that `case` was checked from."""
         source = self._source
         check_keys(case, source)
+        reports = self._reports(case)
         with source.at("time"):
-            times = grids.times_of(case.time)
+            times = grids.times_of(case.time, None if reports is None else reports.times)
         if self._halves_steps:
             times = np.sort([*times, *(times[1:] + times[:-1]) / 2])
         with source.at("solver"):
             solver = fv.Solver(**case.solver.given())
         with source.at("sensors"):
             sensors = [parts.sensors_of(table) for table in case.sensors or ()]
-        mesh = self._part("mesh", (case.mesh, case.regions), lambda: self._mesh(case))
+        mesh = self._shared_mesh(case)
         for table in case.sensors or ():
             if table.on is not None:
                 with source.at("sensors.on"):
@@ -87,6 +88,21 @@ class Builder:
         """A part for each of the tables [KEY.NAME], by its name."""
         return {name: self._part(f"{key}.{name}", table, partial(build, table)) for name, table in tables.items()}
 
+    def _shared_mesh(self, case: schema.Case) -> Any:
+        return self._part("mesh", (case.mesh, case.regions), lambda: self._mesh(case))
+
+    def _reports(self, case: schema.Case) -> Any:
+        """A simulator's pressures over time, if the case has any."""
+        file = reservoirs.restart_file(case, self._source)
+        if file is None:
+            return None
+        reservoir = self._shared_mesh(case).coupling.reservoir
+        return self._part("pressure.reservoir.file", (file, case.mesh), partial(reservoir.read_pressures, file))
+
+    def _pressure(self, case: schema.Case, mesh: Any, table: schema.RegionPressure) -> Any:
+        factor = parts.values_of(table, case, mesh, without=("change", "head", "history")).get("factor", 1.0)
+        return loads.pressure_of(table, self._reports(case), factor)
+
     def _mesh(self, case: schema.Case) -> Any:
         mesh = grids.mesh_of(case.mesh, self._source, self._comm)
         for name, box in case.regions.items():
@@ -104,14 +120,14 @@ class Builder:
 
     def _model(self, case: Any, mesh: Any) -> Any:
         laws = {
-            region: self._part(key, table, partial(parts.material_of, table, case, mesh))
+            region: self._part(key, table, partial(parts.material_of, table, case, mesh, _own_cells(case, mesh, region)))
             for region, (key, table) in material_tables(case).items()
         }
         material = laws if case.materials else laws.get("default")
         boundaries = self._named_parts("boundary", case.boundary, loads.conditions_of)
         options = parts.values_of(case.model, case, mesh, without=("physics", "damping"))
         options["boundaries"] = boundaries
-        options["pressure"] = self._named_parts("pressure", case.pressure, loads.pressure_of)
+        options["pressure"] = self._named_parts("pressure", case.pressure, partial(self._pressure, case, mesh))
         if case.initial_stress is not None:
             densities = [table.density for _, table in material_tables(case).values()]
             tables = (case.initial_stress, densities, case.model.gravity)
@@ -185,6 +201,11 @@ class Builder:
         return fv.TwoPhase(mesh, material, pores, injected, resident, capillary_pressure=capillary, **options)
 
 
+def _parents(model: Any, quantity: Any) -> Any:
+    """For each of a property's values by cell, which one of the case's own mesh it takes."""
+    return parts.parents_within(model.mesh, model.cells_with(quantity))
+
+
 def _initial_stress(case: Any, mesh: Any) -> Any:
     values = parts.values_of(case.initial_stress, case, mesh)
     tables = material_tables(case)
@@ -204,7 +225,19 @@ def _with_halved_cells(mesh: Any) -> Any:
     own_parents = np.bincount(children, weights=mesh.cell_numbers[local_parents], minlength=len(fine.cell_centers))
     fine.parents = mesh.comm.allreduce(own_parents).astype(int)
     fine.regions = {name: inside[fine.parents] for name, inside in mesh.regions.items()}
+    if mesh.coupling is not None:
+        fine.coupling = mesh.coupling.for_children(fine.parents)
+        fine.far_sides = mesh.far_sides
     return fine
+
+
+def _own_cells(case: schema.Case, mesh: Any, region: str) -> Any:
+    """Around a reservoir, a field in a region's law has values in that law's cells alone. Else this is None."""
+    if mesh.coupling is None or region not in mesh.regions:
+        return None
+    names = list(case.materials)
+    later = [mesh.regions[name] for name in names[names.index(region) + 1 :] if name in mesh.regions]
+    return mesh.regions[region] & ~np.any(later, axis=0)
 
 
 def _joined_density(densities: dict[str, Any]) -> Any:

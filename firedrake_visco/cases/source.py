@@ -20,7 +20,7 @@ MAX_DEPTH = 16
 
 # Ways of saying the same thing. A table that uses one drops its base's others.
 _ALTERNATIVES = [
-    [{"file"}, {"size", "cells", "simplices", "x", "y", "z"}],
+    [{"file"}, {"size", "cells", "simplices", "x", "y", "z"}, {"around"}],
     [{"size", "cells"}, {"x", "y", "z"}],
     [{"on"}, {"points"}, {"file"}],
     [{"end", "steps", "step", "growth"}, {"times"}, {"stretches"}],
@@ -28,7 +28,7 @@ _ALTERNATIVES = [
     [{"permeability"}, {"conductivity"}],
     [{"biot_modulus"}, {"specific_storage"}],
     [{"initial_pressure"}, {"initial_head"}],
-    [{"change"}, {"head"}],
+    [{"change"}, {"head"}, {"file"}],
     [{"pressure"}, {"pressure_change"}, {"head"}, {"resistance"}],
     [{"skeletal_storage"}, {"young_modulus", "shear_modulus", "bulk_modulus", "lame"}],
     [{"at"}, {"along"}],
@@ -82,7 +82,7 @@ class Source:
                 return table
             if isinstance(value, list):
                 return [content(item, key) for item in value]
-            if key != "file" or not Path(value).is_file():
+            if key not in ("file", "around") or not Path(value).is_file():
                 return value
             with Path(value).open("rb") as file:
                 return hashlib.file_digest(file, "sha256").hexdigest()
@@ -211,7 +211,7 @@ def _anchor(value: Any, file: Path, key: str, origins: dict[str, Path]) -> Any:
     origins[key] = file
     if isinstance(value, dict):
         return {name: _anchor(item, file, f"{key}.{name}".lstrip("."), origins) for name, item in value.items()}
-    if key.endswith((".file", "solver.scratch")) and isinstance(value, str):
+    if key.endswith((".file", "mesh.around", "solver.scratch")) and isinstance(value, str):
         return str(_beside(file, value))
     if key.endswith(".file") and isinstance(value, list):
         return [_anchor(item, file, key, origins) for item in value]

@@ -73,5 +73,5 @@ def _named_files(value: Any, key: str = "") -> Iterator[Path]:
     elif isinstance(value, list):
         for entry in value:
             yield from _named_files(entry, key)
-    elif key == "file":
+    elif key in ("file", "around"):
         yield Path(value)

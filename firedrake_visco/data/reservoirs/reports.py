@@ -66,6 +66,12 @@ def read_reports(path: Path, grid: Any) -> Reports:
     return Reports(times, np.array([report.pressures for report in reports]), dates)
 
 
+def first_date(path: Path) -> datetime:
+    """That of the first report."""
+    file = _files(path)[0]
+    return _date(file, _header(file, next(_arrays_by_report(file))))
+
+
 def _files(path: Path) -> list[Path]:
     if not re.fullmatch(r"\.[XF]\d{4}", path.suffix, re.IGNORECASE) or not path.is_file():
         return [path]
@@ -86,10 +92,14 @@ def _arrays_by_report(path: Path) -> Iterator[dict[str, Any]]:
     yield arrays
 
 
-def _checked(path: Path, arrays: dict[str, Any], grid: Any) -> _Report:
+def _header(path: Path, arrays: dict[str, Any]) -> np.ndarray:
     if "INTEHEAD" not in arrays and "SEQNUM" not in arrays:
         raise InputError(f"{path}: this is no restart file. Give one that ends in .UNRST, or in .X0000 or the like.")
-    header = arrays.get("INTEHEAD", np.zeros(0))
+    return arrays.get("INTEHEAD", np.zeros(0))
+
+
+def _checked(path: Path, arrays: dict[str, Any], grid: Any) -> _Report:
+    header = _header(path, arrays)
     check_same_grid(path, header, grid)
     date = _date(path, header)
     if "STARTSOL" in arrays and "ENDSOL" not in arrays:
