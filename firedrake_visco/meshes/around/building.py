@@ -33,8 +33,12 @@ DEFAULT_COLUMNS = 1500
 STEEPEST_GROWTH = 0.8
 BOWL_GROWTH = 0.28
 FAR_GROWTH = 0.5
-# The distance to the far sides, over the greater of the reservoir's depth and its half width.
-REACH = 8
+# The distance to the far sides, in the reservoir's depths or in its widths, whichever is more.
+DEPTHS_TO_FAR_SIDES = 16
+WIDTHS_TO_FAR_SIDES = 4
+# A pressure that is misplaced by 1 % of its depth errs by 2 % at the ground, so the reservoir's layers are thin.
+LAYERS_IN_DEPTH = 40
+DEFAULT_LAYERS = 4
 OWN_REGIONS = ("reservoir", "overburden", "sideburden", "underburden", "default")
 
 
@@ -49,6 +53,11 @@ class _Scales(NamedTuple):
     def coarseness(self) -> float:
         """The rock around follows the reservoir's cells, within a factor of two of the usual size."""
         return min(max(CELLS_IN_DEPTH * self.cell_size / self.cover, 0.5), 2.0)
+
+    def layers_in(self, thickness: float) -> int:
+        """The default number in a reservoir of this thickness."""
+        wanted = math.ceil(thickness * LAYERS_IN_DEPTH / (self.coarseness * self.cover))
+        return max(min(wanted, DEFAULT_LAYERS), math.ceil(thickness / self.cell_size))
 
     def far(self, distances: NDArray) -> NDArray:
         """The size of cells beside and below the reservoir."""
@@ -82,7 +91,8 @@ def mesh_around(
         reservoir: What `read_reservoir` returns.
         cell_size: The greatest width of the cells over the reservoir, in m. By default a fifth of its depth; less
             for a narrow reservoir, and more for a very wide one.
-        reservoir_layers: The number of layers of cells in the reservoir. By default one, unless it is thick.
+        reservoir_layers: The number of layers of cells in the reservoir. By default one to four, unless it is very
+            thick.
         layers: For each further region's name, the depth of its top in m, or (points, 3) on its top with z up. It
             reaches down to the next layer, to the reservoir, or to the mesh's bottom.
         compartments: A keyword such as "FIPNUM", for regions named "fipnum_1" and so on; or for each name, a mask
@@ -118,7 +128,7 @@ def mesh_around(
     envelope = Envelope.of(reservoir)
     top, base, is_over = reservoir_surfaces(plan, in_columns, envelope)
     if reservoir_layers is None:
-        reservoir_layers = math.ceil(np.median((top - base)[is_over]) / (scales.cell_size / 2))
+        reservoir_layers = scales.layers_in(float(np.median((top - base)[is_over])))
     surfaces = stacked(plan, float(ground), layers, top, base, is_over)
     heights, strata = _levels(surfaces, is_over, scales, reservoir_layers)
     mesh = _mesh(plan, heights, comm)
@@ -175,7 +185,8 @@ def _scales(reservoir: Any, depths: NDArray, extents: NDArray, cell_size: float 
                 "To resolve that, set cell_size to %.0f m.",
                 *(cell_size, resolved),
             )
-    return _Scales(cover, cell_size, REACH * max(depths.max(), extents.max() / 2))
+    reach = max(DEPTHS_TO_FAR_SIDES * depths.max(), WIDTHS_TO_FAR_SIDES * extents.max())
+    return _Scales(cover, cell_size, reach)
 
 
 def _levels(surfaces: list[Surface], is_over: NDArray, scales: _Scales, own_layers: int) -> tuple[NDArray, NDArray]:
