@@ -20,7 +20,7 @@ MAX_DEPTH = 16
 
 # Ways of saying the same thing. A table that uses one drops its base's others.
 _ALTERNATIVES = [
-    [{"file"}, {"size", "cells", "simplices", "x", "y", "z"}],
+    [{"file"}, {"size", "cells", "simplices", "x", "y", "z"}, {"around"}],
     [{"size", "cells"}, {"x", "y", "z"}],
     [{"on"}, {"points"}, {"file"}],
     [{"end", "steps", "step", "growth"}, {"times"}, {"stretches"}],
@@ -28,7 +28,7 @@ _ALTERNATIVES = [
     [{"permeability"}, {"conductivity"}],
     [{"biot_modulus"}, {"specific_storage"}],
     [{"initial_pressure"}, {"initial_head"}],
-    [{"change"}, {"head"}],
+    [{"change"}, {"head"}, {"file"}],
     [{"pressure"}, {"pressure_change"}, {"head"}, {"resistance"}],
     [{"skeletal_storage"}, {"young_modulus", "shear_modulus", "bulk_modulus", "lame"}],
     [{"at"}, {"along"}],
@@ -91,7 +91,7 @@ class Source:
                 return table
             if isinstance(value, list):
                 return [content(item, key) for item in value]
-            if not key.endswith("file") or not isinstance(value, str) or not Path(value).is_file():
+            if not key.endswith(("file", "around")) or not isinstance(value, str) or not Path(value).is_file():
                 return value
             with Path(value).open("rb") as file:
                 return hashlib.file_digest(file, "sha256").hexdigest()
@@ -221,7 +221,7 @@ def _anchor(value: Any, file: Path, key: str, origins: dict[str, Path]) -> Any:
     if isinstance(value, dict):
         return {name: _anchor(item, file, f"{key}.{name}".lstrip("."), origins) for name, item in value.items()}
     # A reader's options name further files, such as geometry_file.
-    names_file = key.endswith(".file") or (".options." in key and key.endswith("_file"))
+    names_file = key.endswith((".file", "mesh.around")) or (".options." in key and key.endswith("_file"))
     if (names_file or key.endswith("solver.scratch")) and isinstance(value, str):
         return str(_beside(file, value))
     if names_file and isinstance(value, list):
