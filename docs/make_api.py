@@ -28,7 +28,8 @@ SECTIONS = {
     "Properties": "Layers Regions Cells Points Property",
     "Laws": "Elastic Anisotropic Maxwell KelvinVoigt StandardLinearSolid GeneralizedMaxwell Branch Burgers PowerLaw "
     "Neural NeuralStress save_law load_law",
-    "Your own law": "contract deviator spherical hooke",
+    "Laws in series": "preset InSeries Creep KelvinCreep Hardening VolumeCreep Preconsolidation Isotach NeuralCreep",
+    "Your own law": "Mechanism contract deviator spherical von_mises hooke",
     "In your own forms": "StressOperator mandel_strain",
     "Conditions": "Fixed Roller Displacement Traction NormalPressure BodyForce PorePressure PressureChange Head "
     "Leakage Inflow History InitialStress Absolute",
@@ -39,7 +40,8 @@ SECTIONS = {
     "Log read_egms read_tenv3 Record read_record read_cell_property read_saturation_table saturation_table",
     "Rasters of ground motion": "read_mintpy read_geotiff",
     "Reservoir simulators": "read_reservoir reservoir reports mesh_around ReservoirPressure",
-    "Inversion": "InverseProblem Unknown Prior Smoothness TotalVariation Noise estimate fit choose_sensors plan",
+    "Inversion": "InverseProblem Unknown Prior Fitted Smoothness TotalVariation Noise Errors estimate fit",
+    "Trust and planning": "samples chance compare comparison choose_sensors plan",
     "Lab records and assessment": "LabTest fit_record record_fit assess assessment",
     "Cases and results": "Case write_results",
 }
@@ -53,6 +55,8 @@ TYPES = {
     "reports": ("A simulator's reports", "data.reservoirs.reports", "Reports"),
     "estimate": ("An estimate", "inverse.estimate", "Estimate"),
     "fit": ("A fit", "inverse.estimate", "Fit"),
+    "samples": ("Samples", "inverse.sampling", "Samples"),
+    "comparison": ("A comparison", "inverse.comparison", "Comparison"),
     "plan": ("A plan", "uncertainty.planning", "Plan"),
     "record_fit": ("A record's fit", "lab.fitting", "RecordFit"),
     "assessment": ("An assessment", "inverse.assessment", "Assessment"),
@@ -66,10 +70,13 @@ METHODS = {
     "MohrCoulomb": "nearness coulomb_stress",
     "Observations": "select",
     "reservoir": "read_property read_pressures",
-    "InverseProblem": "solve taylor_rate loss",
+    "InverseProblem": "solve sample taylor_rate loss",
+    "samples": "write",
+    "Errors": "attach",
+    "Mechanism": "rate variable_count",
     "Noise": "add_to",
     "estimate": "correlations forecast",
-    "LabTest": "run",
+    "LabTest": "run simulate",
     "Case": "observations unknowns problem solve",
 }
 PRIVATE_ARGUMENTS = ("self", "is_grid", "interior", "places")

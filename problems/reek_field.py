@@ -10,6 +10,7 @@ import sys
 from dataclasses import replace
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
 import firedrake_visco as fv
 
@@ -24,7 +25,12 @@ RADIUS = 1200
 SOFTNESS = 2.0
 # Towards the satellite, on an ascending and on a descending track.
 LOOKS = {"ascending": [-0.61, -0.11, 0.785], "descending": [0.61, -0.11, 0.785]}
-NOISE = fv.Noise(absolute=2e-3)
+# In m, for the motion over five years: a point's own noise, and what the atmosphere leaves within that length.
+WHITE = 2e-3
+ATMOSPHERE = 2e-3
+LENGTH = 2000
+# The slope of an orbital ramp.
+RAMP = 5e-7
 PRIOR = fv.Smoothness(spread=0.4, length=2500)
 # The data's cells over those of the fit.
 REFINEMENT = 0.7
@@ -59,10 +65,22 @@ def track(reservoir, name, spacing=300):
     return replace(empty, directions=directions, source=f"the synthetic {name} track")
 
 
+def errors_of(points, random):
+    """White noise, an atmosphere, a ramp, and the error of an unknown reference point."""
+    correlation = np.exp(-cdist(points, points) / LENGTH)
+    noise, turbulence = random.standard_normal((2, len(points)))
+    ramp = (points - points.mean(axis=0)) @ random.normal(0, RAMP, 3) + random.normal(0, ATMOSPHERE)
+    return WHITE * noise + ATMOSPHERE * np.linalg.cholesky(correlation) @ turbulence + ramp
+
+
 def synthetic_data(reservoir, cell_size):
+    """The fit is told which errors there are, but not their sizes."""
     mesh = fv.mesh_around(reservoir, cell_size=cell_size)
-    tracks = fv.join_observations([track(reservoir, name) for name in LOOKS])
-    return NOISE.add_to(depletion(mesh, true_storage(mesh)).predict(tracks))
+    tracks = [track(reservoir, name) for name in LOOKS]
+    clean = depletion(mesh, true_storage(mesh)).predict(fv.join_observations(tracks))
+    random = np.random.default_rng(0)
+    errors = np.concatenate([errors_of(item.points, random) for item in tracks])
+    return fv.Errors(atmosphere="fit", ramps=True).attach(replace(clean, values=clean.values + errors))
 
 
 def summary(estimate, mesh):
@@ -77,7 +95,9 @@ def summary(estimate, mesh):
             f"{name}: {values[cells].mean() / STORAGE:.2f} times the guess, ± {100 * deviations[cells].mean():.0f} % "
             f"in a cell; the truth is {true_storage(mesh)[cells].mean() / STORAGE:.2f}."
         )
-    lines.append(f"The 95 % intervals hold the truth in {100 * np.mean(abs(errors) < 1.96 * deviations):.0f} % of cells.")
+    lines.append(
+        f"The 95 % intervals hold the truth in {100 * np.mean(abs(errors) < 1.96 * deviations):.0f} % of cells."
+    )
     return "\n".join(lines)
 
 
@@ -87,7 +107,7 @@ def main(grid, folder="out/reek_field", cell_size=310, layers=14):
 
     mesh = fv.mesh_around(reservoir, cell_size=float(cell_size), reservoir_layers=int(layers))
     guess = depletion(mesh, np.full(mesh.regions["reservoir"].sum(), STORAGE))
-    estimate = fv.InverseProblem(guess, observed, [fv.Unknown(KEY, prior=PRIOR)], NOISE).solve(progress=True)
+    estimate = fv.InverseProblem(guess, observed, [fv.Unknown(KEY, prior=PRIOR)]).solve(progress=True)
 
     truth = {KEY: {"cells": true_storage(mesh).tolist()}}
     fv.write_results(estimate, folder, title="A synthetic soft compartment on the Reek grid", truth=truth)

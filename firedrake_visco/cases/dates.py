@@ -39,7 +39,9 @@ def without_dates(case: Mapping[str, Any], source: Source) -> dict[str, Any]:
             return [convert(item, key) for item in value]
         if isinstance(value, dict) and key not in _UNCONVERTED_TABLES:
             table = {inner: convert(item, f"{key}.{inner}".lstrip(".")) for inner, item in value.items()}
-            names_dated_file = key.partition(".")[0] in _DATED_FILES and "file" in table and not _is_region_pressure(key)
+            names_dated_file = (
+                key.partition(".")[0] in _DATED_FILES and "file" in table and not _is_region_pressure(key)
+            )
             options = table.get("options", {})
             if start and names_dated_file and isinstance(options, dict):
                 table["options"] = {"start": str(start)} | options

@@ -44,6 +44,8 @@ def _top_of(table: schema.Horizon) -> Any:
         raise InputError(f"{table.file}: a horizon needs the columns x, y and z.")
     # Horizons are exported with either sign. One that lies wholly below the datum shows which.
     if points[:, 2].min() < 0 < points[:, 2].max():
-        raise InputError(f"{table.file}: z has both signs, so it may be a depth or a height. Cut it to below the datum.")
+        raise InputError(
+            f"{table.file}: z has both signs, so it may be a depth or a height. Cut it to below the datum."
+        )
     points[:, 2] = -abs(points[:, 2])
     return points

@@ -120,7 +120,9 @@ class Builder:
 
     def _model(self, case: Any, mesh: Any) -> Any:
         laws = {
-            region: self._part(key, table, partial(parts.material_of, table, case, mesh, _own_cells(case, mesh, region)))
+            region: self._part(
+                key, table, partial(parts.material_of, table, case, mesh, _own_cells(case, mesh, region))
+            )
             for region, (key, table) in material_tables(case).items()
         }
         material = laws if case.materials else laws.get("default")

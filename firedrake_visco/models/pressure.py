@@ -25,7 +25,7 @@ def prescribed_cells(mesh: Mesh, pressures: Pressures) -> np.ndarray:
             raise InputError(f"pressure.{name} is {given!r}. Give a PressureChange or a Head.")
         if isinstance(given, ReservoirPressure) and mesh.coupling is not None and name != "reservoir":
             raise InputError(
-                f"pressure.{name}: a simulator's pressures belong to the region \"reservoir\". "
+                f'pressure.{name}: a simulator\'s pressures belong to the region "reservoir". '
                 "For a part of it, give the rest a factor of 0."
             )
     for first, second in combinations(pressures, 2):

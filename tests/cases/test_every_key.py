@@ -43,7 +43,17 @@ inversion.max_iterations = 30
 }
 FITTING = {"observations", "unknowns", "inversion", "validation"}
 # How a case is solved and written must not change its result. The others hold whole cases, or only name things.
-PASSED_OVER = {"solver", "output", "experiments", "mohr_coulomb", "forecast", "format", "regions"}
+PASSED_OVER = {
+    "solver",
+    "output",
+    "experiments",
+    "mohr_coulomb",
+    "forecast",
+    "futures",
+    "thresholds",
+    "format",
+    "regions",
+}
 # The tables in which these differ from the cases above. Each key that is taken may compile a new model.
 OWN_TABLES = {"inertia": {"model"}, "two fluids": {"flow", "fluid"}}
 NAMES = {"boundary": "top", "wells": "well", "pressure": "upper", "materials": "upper"}

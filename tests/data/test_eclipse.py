@@ -27,7 +27,9 @@ def test_layers_are_turned_over_and_rows_are_not(save):
 
 
 def test_values_may_follow_their_keyword_and_edits_are_applied(save, caplog):
-    path = save("FACIES\n4*1 /\nPERMX 1 2\n3 4 /\nCOPY\nPERMX PERMZ /\n/\nMULTIPLY\nPERMZ 0.1 1 1 /\nPERMX 7 1 2 /\n/\n")
+    path = save(
+        "FACIES\n4*1 /\nPERMX 1 2\n3 4 /\nCOPY\nPERMX PERMZ /\n/\nMULTIPLY\nPERMZ 0.1 1 1 /\nPERMX 7 1 2 /\n/\n"
+    )
     assert read_cell_property(path, "PERMZ", (2, 2)) / MILLIDARCY == pytest.approx([0.3, 4, 0.1, 2])
     assert read_cell_property(path, "PERMX", (2, 2)) / MILLIDARCY == pytest.approx([21, 28, 7, 14])
     assert "passed over: FACIES" in caplog.text

@@ -112,7 +112,6 @@ def test_gradients_by_factors_and_by_a_field_in_the_reservoir_under_creeping_pre
 @both_ranks
 def test_a_smooth_prior_in_a_thin_reservoir_has_the_spread_that_it_was_given(common_path):
 
-
     reservoir = fv.read_reservoir(on_first_rank(WORLD, lambda: block_deck(common_path, (1, 1, 1), (9e3, 9e3, 20), 600)))
     mesh = fv.mesh_around(reservoir, cell_size=360, reservoir_layers=2)
     within = mesh.regions["reservoir"]

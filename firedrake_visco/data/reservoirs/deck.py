@@ -189,9 +189,7 @@ class Deck:
                 regions.append(keyword)
             elif name in _BOXES | _EDITS and section == "REGIONS":
                 regions.append(keyword)
-            elif name in _BOXES | _EDITS and section in (None, "GRID"):
-                grid.append(keyword)
-            elif name in MULTIPLIERS and section != "EDIT":
+            elif (name in _BOXES | _EDITS and section in (None, "GRID")) or (name in MULTIPLIERS and section != "EDIT"):
                 grid.append(keyword)
         return grid, regions
 

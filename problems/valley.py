@@ -1,0 +1,215 @@
+"""Subsidence at any Central Valley site, from its borehole log and its heads.
+
+    python valley.py SITE [FOLDER]
+
+SITE is a folder with `*_lithology.csv`, `*_obs_data.csv` and `*_sub_data.csv`, in feet, as Saberi and others give them
+in the repository leila-saberi/1DSubsidenceModeling-MF6CSUB on GitHub. The monthly means before 2019 are fitted. Later
+ones are forecast, as far as the lower aquifer's head is known.
+"""
+
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import firedrake_visco as fv
+
+FOOT = 0.3048
+DAY = 86400
+YEAR = 365.25 * DAY
+WATER = 9810
+FORECAST_FROM = "2019-01-01"
+# Usual values for the valley, in 1/m and m/s. The priors are about them.
+ELASTIC_STORAGE = 1.5e-5
+VIRGIN_STORAGE = 6e-4
+CONDUCTIVITY = 1e-11
+PRECONSOLIDATION_HEAD = 15
+CELLS_IN_CLAY = 8
+# Steps are a year long, but for the last years before the forecast, and the forecast itself.
+RECENT = 15 * YEAR
+RECENT_STEP = YEAR / 6
+
+
+def table(site, ending, texts, numbers):
+    """The whole rows of one of a site's files. A column is known by the beginning of its name."""
+    paths = sorted(Path(site).glob(f"*{ending}.csv"))
+    if len(paths) != 1:
+        raise fv.InputError(f"{site} must hold one file *{ending}.csv, but holds {len(paths)}.")
+    raw = pd.read_csv(paths[0], dtype=str, encoding="utf-8-sig", encoding_errors="replace", index_col=False)
+    rows = pd.DataFrame()
+    for name in [*texts, *numbers]:
+        matches = [title for title in raw if title.strip().lower().startswith(name)]
+        if not matches:
+            raise fv.InputError(f'{paths[0]} has no column "{name}".')
+        rows[name] = raw[matches[0]].str.strip().str.lower()
+    rows[numbers] = FOOT * rows[numbers].apply(pd.to_numeric, errors="coerce")
+    if "date" in rows:
+        is_short = rows["date"].str.contains(r"/\d\d$", na=False)
+        rows["date"] = pd.to_datetime(rows["date"], format="mixed", errors="coerce")
+        if is_short.any():
+            raise fv.InputError(f"{paths[0]} has years of two digits, whose century is in doubt. Write all four.")
+    rows = rows.dropna()
+    unread = len(raw.dropna(thresh=2)) - len(rows)
+    if unread > 0:
+        print(f"{paths[0].name}: {unread} incomplete rows are left out.", file=sys.stderr)
+    if rows.empty:
+        raise fv.InputError(f"{paths[0]} has no whole row.")
+    return rows
+
+
+def read_heads(site):
+    """Each aquifer's head by date. One without wells of its own takes those of all the others."""
+    rows = table(site, "obs_data", ["date", "aquifer"], ["alt"])
+    heads = {}
+    for aquifer in ("upper", "lower"):
+        own = rows[rows["aquifer"].str.contains(aquifer)]
+        heads[aquifer] = (own if len(own) > 1 else rows).groupby("date")["alt"].mean()
+    return heads
+
+
+def read_motion(site):
+    """The ground's monthly mean height, each at the mean of its dates."""
+    rows = table(site, "sub_data", ["date"], ["subsidence"])
+    months = rows.groupby(rows["date"].dt.to_period("M")).mean()
+    return -months.set_index("date")["subsidence"]
+
+
+def read_beds(site):
+    """The thicknesses of the clay beds of each unit, and that of all the sand."""
+    rows = table(site, "lithology", ["aquifer", "description"], ["top", "bot"]).sort_values("top")
+    rows["thickness"] = (rows["bot"] - rows["top"]).abs()
+    rows["unit"] = np.select(
+        [rows["aquifer"].str.contains("upper"), rows["aquifer"].str.contains("corcoran")],
+        ["upper", "corcoran"],
+        "lower",
+    )
+    rows.loc[~rows["description"].str.contains("clay|silt|shale"), "unit"] = "sand"
+    # Neighbouring rows of clay drain as one bed.
+    beds = rows.groupby((rows["unit"] != rows["unit"].shift()).cumsum().to_numpy()).agg(
+        {"unit": "first", "thickness": "sum"}
+    )
+    return {unit: own.to_numpy() for unit, own in beds[beds["thickness"] > 0].groupby("unit")["thickness"]}
+
+
+def column(beds):
+    """From the bottom up: each region's name, its thickness, and the factor on its conductivity.
+
+    All the interbeds of an aquifer become one, which drains through one face. Its conductivity is raised so that it
+    takes as long as a bed of their root mean square thickness (Helm, 1975).
+    """
+
+    def interbeds(unit):
+        own = beds.get(unit, np.ones(1))
+        return f"{unit}_clay", own.sum(), 4 * own.sum() ** 2 / np.mean(own**2)
+
+    sand = beds.get("sand", np.ones(1)).sum() / 2
+    corcoran = ("corcoran", beds.get("corcoran", np.ones(1)).sum(), 1)
+    return [interbeds("lower"), ("lower", sand, 1), corcoran, ("upper", sand, 1), interbeds("upper")]
+
+
+def step_ends(split, end):
+    """In s since the start."""
+    recent = max(split - RECENT, 0)
+    early = np.linspace(0, recent, int(np.ceil(recent / YEAR)) + 1)
+    return np.concatenate([early[:-1], np.linspace(recent, end, int(np.ceil((end - recent) / RECENT_STEP)) + 1)])
+
+
+def head_changes(seconds, heads, times):
+    """The mean about each of the `times`, so that a long step does not take one season for all."""
+    edges = np.concatenate([[0], (times[1:] + times[:-1]) / 2, times[-1:]])
+    means = np.interp(np.linspace(edges[:-1], edges[1:], 25), seconds, heads).mean(axis=0)
+    return means - means[0]
+
+
+def simulation(layers, heads, times, is_linear=False):
+    """`heads` has each aquifer's change at the `times`. Linear clay has one storage for loading and unloading."""
+    names, thicknesses, factors = zip(*layers, strict=True)
+    edges = np.cumsum([0, *thicknesses]) - sum(thicknesses)
+    # A clay's cells are thinnest where it drains.
+    cells = [CELLS_IN_CLAY, 1, CELLS_IN_CLAY // 2, 1, CELLS_IN_CLAY]
+    mesh = fv.grid(z=fv.Axis(edges, cells, [1 / 1.5, 1, 1, 1, 1.5]))
+    for name, low, high in zip(names, edges[:-1], edges[1:], strict=True):
+        mesh.add_region(name, z=[low, high])
+    clays = [name for name in names if name not in heads]
+    if is_linear:
+        storage = fv.Regions({"default": ELASTIC_STORAGE} | dict.fromkeys(clays, VIRGIN_STORAGE))
+        law = fv.Elastic(skeletal_storage=storage, poisson_ratio=0.3)
+    else:
+        law = fv.preset(
+            "preconsolidated",
+            skeletal_storage=ELASTIC_STORAGE,
+            poisson_ratio=0.3,
+            virgin_modulus=fv.Regions(dict.fromkeys(names, WATER / VIRGIN_STORAGE)),
+            # The sand never yields.
+            preconsolidation=fv.Regions({"default": WATER * PRECONSOLIDATION_HEAD} | dict.fromkeys(heads, 1e9)),
+        )
+    conductivity = fv.Regions({name: CONDUCTIVITY * factor for name, factor in zip(names, factors, strict=True)})
+    model = fv.SinglePhase(
+        mesh,
+        law,
+        fv.PoreSpace(conductivity=conductivity),
+        fv.Fluid(viscosity=1e-3),
+        boundaries={"bottom": fv.Fixed()},
+        pressure={name: fv.Head(fv.History(times, change)) for name, change in heads.items()},
+        stabilization=False,
+    )
+    unknowns = [fv.Unknown("flow.conductivity", prior=fv.Prior(2.0), only=clays)]
+    if is_linear:
+        unknowns.append(fv.Unknown("material.skeletal_storage", prior=fv.Prior(1.5)))
+    else:
+        unknowns += [
+            fv.Unknown("material.virgin_modulus", prior=fv.Prior(1.0), only=clays),
+            fv.Unknown("material.skeletal_storage", prior=fv.Prior(1.0)),
+            fv.Unknown("material.preconsolidation", prior=fv.Prior(1.0), only=["default"]),
+        ]
+    return fv.Simulation(model, times, "top"), unknowns
+
+
+def prepare(site, split=FORECAST_FROM, end=None):
+    """The layers, the changes of head, their times, the observations, the start's date, and the split's time."""
+    heads = read_heads(site)
+    motion = read_motion(site)
+    start = min(motion.index[0], *(series.index[0] for series in heads.values())).normalize()
+
+    def seconds(dates):
+        return np.asarray((dates - start) / pd.Timedelta(seconds=1))
+
+    split_time = seconds(pd.Timestamp(split)) - 1
+    last_head = heads["lower"].index[-1]
+    # If the heads end before the forecast begins, they are taken to stay level.
+    is_known_later = ((motion.index >= split) & (motion.index <= last_head)).any()
+    motion = motion[: end or (last_head if is_known_later else None)]
+    times = step_ends(split_time, seconds(motion.index[-1]))
+    changes = {name: head_changes(seconds(series.index), series.to_numpy(), times) for name, series in heads.items()}
+    count = len(motion)
+    observed = fv.Observations(
+        seconds(motion.index),
+        np.zeros((count, 1)),
+        np.full(count, "uz"),
+        motion.to_numpy(),
+        source=Path(site).resolve().name,
+        offsets=np.ones(count, dtype=bool),
+    )
+    return column(read_beds(site)), changes, times, observed, start.date(), float(split_time)
+
+
+def fit(site, is_linear=False, noise=None):
+    """The estimate, and the date of time zero."""
+    layers, heads, times, observed, start, split = prepare(site)
+    run, unknowns = simulation(layers, heads, times, is_linear)
+    after = split if observed.times.max() > split else None
+    return fv.InverseProblem(run, observed, unknowns, noise, validation_after=after).solve(progress=True), start
+
+
+def main(site, folder="out/valley"):
+    estimate, start = fit(site)
+    fv.write_results(estimate, folder, title=f"Subsidence at {Path(site).resolve().name}", start=start)
+    return estimate
+
+
+if __name__ == "__main__":
+    try:
+        main(*sys.argv[1:])
+    except fv.InputError as error:
+        sys.exit(str(error))
