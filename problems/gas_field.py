@@ -2,7 +2,7 @@
 
     python gas_field.py [SEED]
 
-The synthetic truth is the example `gas_field`, whose reservoir follows an isotach law. The data end with its production.
+The synthetic truth is the example `gas_field`, whose reservoir follows an isotach law. The data end at shut-in.
 """
 
 import sys

@@ -5,6 +5,9 @@
 SITE is a folder with `*_lithology.csv`, `*_obs_data.csv` and `*_sub_data.csv`, in feet, as Saberi and others give them
 in the repository leila-saberi/1DSubsidenceModeling-MF6CSUB on GitHub. The monthly means before 2019 are fitted. Later
 ones are forecast, as far as the lower aquifer's head is known.
+
+The column is the lower aquifer: its sand, and one bed for all its clay, which remembers its greatest load. The upper
+aquifer is left out. Its heads are erratic, and they made the forecasts of the years before 2019 worse.
 """
 
 import sys
@@ -26,9 +29,10 @@ VIRGIN_STORAGE = 6e-4
 CONDUCTIVITY = 1e-11
 PRECONSOLIDATION_HEAD = 15
 CELLS_IN_CLAY = 8
-# Steps are a year long, but for the last years before the forecast, and the forecast itself.
+# Steps are long, but for the last years before the forecast, and the forecast itself.
+EARLY_STEP = 2 * YEAR
 RECENT = 15 * YEAR
-RECENT_STEP = YEAR / 6
+RECENT_STEP = YEAR / 4
 
 
 def table(site, ending, texts, numbers):
@@ -59,13 +63,10 @@ def table(site, ending, texts, numbers):
 
 
 def read_heads(site):
-    """Each aquifer's head by date. One without wells of its own takes those of all the others."""
+    """The lower aquifer's by date. Where no well is known to be in it, all wells count."""
     rows = table(site, "obs_data", ["date", "aquifer"], ["alt"])
-    heads = {}
-    for aquifer in ("upper", "lower"):
-        own = rows[rows["aquifer"].str.contains(aquifer)]
-        heads[aquifer] = (own if len(own) > 1 else rows).groupby("date")["alt"].mean()
-    return heads
+    lower = rows[rows["aquifer"].str.contains("lower")]
+    return (lower if len(lower) > 1 else rows).groupby("date")["alt"].mean()
 
 
 def read_motion(site):
@@ -76,42 +77,23 @@ def read_motion(site):
 
 
 def read_beds(site):
-    """The thicknesses of the clay beds of each unit, and that of all the sand."""
+    """Below the upper aquifer: the thickness of each bed of clay, and that of all the sand."""
     rows = table(site, "lithology", ["aquifer", "description"], ["top", "bot"]).sort_values("top")
-    rows["thickness"] = (rows["bot"] - rows["top"]).abs()
-    rows["unit"] = np.select(
-        [rows["aquifer"].str.contains("upper"), rows["aquifer"].str.contains("corcoran")],
-        ["upper", "corcoran"],
-        "lower",
-    )
-    rows.loc[~rows["description"].str.contains("clay|silt|shale"), "unit"] = "sand"
+    is_upper = rows["aquifer"].str.contains("upper")
+    rows = rows if is_upper.all() else rows[~is_upper]
+    thickness = (rows["bot"] - rows["top"]).abs()
+    is_clay = rows["description"].str.contains("clay|silt|shale") & (thickness > 0)
+    if not is_clay.any():
+        raise fv.InputError(f"The log in {site} has no clay below the upper aquifer.")
     # Neighbouring rows of clay drain as one bed.
-    beds = rows.groupby((rows["unit"] != rows["unit"].shift()).cumsum().to_numpy()).agg(
-        {"unit": "first", "thickness": "sum"}
-    )
-    return {unit: own.to_numpy() for unit, own in beds[beds["thickness"] > 0].groupby("unit")["thickness"]}
-
-
-def column(beds):
-    """From the bottom up: each region's name, its thickness, and the factor on its conductivity.
-
-    All the interbeds of an aquifer become one, which drains through one face. Its conductivity is raised so that it
-    takes as long as a bed of their root mean square thickness (Helm, 1975).
-    """
-
-    def interbeds(unit):
-        own = beds.get(unit, np.ones(1))
-        return f"{unit}_clay", own.sum(), 4 * own.sum() ** 2 / np.mean(own**2)
-
-    sand = beds.get("sand", np.ones(1)).sum() / 2
-    corcoran = ("corcoran", beds.get("corcoran", np.ones(1)).sum(), 1)
-    return [interbeds("lower"), ("lower", sand, 1), corcoran, ("upper", sand, 1), interbeds("upper")]
+    beds = thickness[is_clay].groupby((~is_clay).cumsum()).sum()
+    return beds.to_numpy(), max(thickness[~is_clay].sum(), 1.0)
 
 
 def step_ends(split, end):
     """In s since the start."""
     recent = max(split - RECENT, 0)
-    early = np.linspace(0, recent, int(np.ceil(recent / YEAR)) + 1)
+    early = np.linspace(0, recent, int(np.ceil(recent / EARLY_STEP)) + 1)
     return np.concatenate([early[:-1], np.linspace(recent, end, int(np.ceil((end - recent) / RECENT_STEP)) + 1)])
 
 
@@ -122,66 +104,62 @@ def head_changes(seconds, heads, times):
     return means - means[0]
 
 
-def simulation(layers, heads, times, is_linear=False):
-    """`heads` has each aquifer's change at the `times`. Linear clay has one storage for loading and unloading."""
-    names, thicknesses, factors = zip(*layers, strict=True)
-    edges = np.cumsum([0, *thicknesses]) - sum(thicknesses)
-    # A clay's cells are thinnest where it drains.
-    cells = [CELLS_IN_CLAY, 1, CELLS_IN_CLAY // 2, 1, CELLS_IN_CLAY]
-    mesh = fv.grid(z=fv.Axis(edges, cells, [1 / 1.5, 1, 1, 1, 1.5]))
-    for name, low, high in zip(names, edges[:-1], edges[1:], strict=True):
-        mesh.add_region(name, z=[low, high])
-    clays = [name for name in names if name not in heads]
+def simulation(beds, sand, head, times, is_linear=False):
+    """And its unknowns. Linear clay has one storage for loading and unloading.
+
+    All the beds become one below the sand, which drains through its top. Its conductivity is raised so that it takes
+    as long as a bed of their root mean square thickness.
+    """
+    # The clay's cells are thinnest where it drains.
+    mesh = fv.grid(z=fv.Axis([-sand - beds.sum(), -sand, 0], [CELLS_IN_CLAY, 1], [1 / 1.5, 1]))
+    mesh.add_region("sand", z=[-sand, 0])
+    unknowns = [fv.Unknown("flow.conductivity", prior=fv.Prior(2.0))]
     if is_linear:
-        storage = fv.Regions({"default": ELASTIC_STORAGE} | dict.fromkeys(clays, VIRGIN_STORAGE))
+        storage = fv.Regions({"default": VIRGIN_STORAGE, "sand": ELASTIC_STORAGE})
         law = fv.Elastic(skeletal_storage=storage, poisson_ratio=0.3)
+        unknowns.append(fv.Unknown("material.skeletal_storage", prior=fv.Prior(1.5)))
     else:
         law = fv.preset(
             "preconsolidated",
             skeletal_storage=ELASTIC_STORAGE,
             poisson_ratio=0.3,
-            virgin_modulus=fv.Regions(dict.fromkeys(names, WATER / VIRGIN_STORAGE)),
+            virgin_modulus=WATER / VIRGIN_STORAGE,
             # The sand never yields.
-            preconsolidation=fv.Regions({"default": WATER * PRECONSOLIDATION_HEAD} | dict.fromkeys(heads, 1e9)),
+            preconsolidation=fv.Regions({"default": WATER * PRECONSOLIDATION_HEAD, "sand": 1e9}),
         )
-    conductivity = fv.Regions({name: CONDUCTIVITY * factor for name, factor in zip(names, factors, strict=True)})
-    model = fv.SinglePhase(
-        mesh,
-        law,
-        fv.PoreSpace(conductivity=conductivity),
-        fv.Fluid(viscosity=1e-3),
-        boundaries={"bottom": fv.Fixed()},
-        pressure={name: fv.Head(fv.History(times, change)) for name, change in heads.items()},
-        stabilization=False,
-    )
-    unknowns = [fv.Unknown("flow.conductivity", prior=fv.Prior(2.0), only=clays)]
-    if is_linear:
-        unknowns.append(fv.Unknown("material.skeletal_storage", prior=fv.Prior(1.5)))
-    else:
         unknowns += [
-            fv.Unknown("material.virgin_modulus", prior=fv.Prior(1.0), only=clays),
+            fv.Unknown("material.virgin_modulus", prior=fv.Prior(1.0)),
             fv.Unknown("material.skeletal_storage", prior=fv.Prior(1.0)),
             fv.Unknown("material.preconsolidation", prior=fv.Prior(1.0), only=["default"]),
         ]
+    model = fv.SinglePhase(
+        mesh,
+        law,
+        fv.PoreSpace(conductivity=CONDUCTIVITY * 4 * beds.sum() ** 2 / np.mean(beds**2)),
+        fv.Fluid(viscosity=1e-3),
+        boundaries={"bottom": fv.Fixed()},
+        pressure={"sand": fv.Head(head)},
+        stabilization=False,
+    )
     return fv.Simulation(model, times, "top"), unknowns
 
 
 def prepare(site, split=FORECAST_FROM, end=None):
-    """The layers, the changes of head, their times, the observations, the start's date, and the split's time."""
+    """The change of head, the steps' times, the observations, the start's date, and the split's time."""
     heads = read_heads(site)
     motion = read_motion(site)
-    start = min(motion.index[0], *(series.index[0] for series in heads.values())).normalize()
+    start = min(motion.index[0], heads.index[0]).normalize()
 
     def seconds(dates):
         return np.asarray((dates - start) / pd.Timedelta(seconds=1))
 
     split_time = seconds(pd.Timestamp(split)) - 1
-    last_head = heads["lower"].index[-1]
+    last_head = heads.index[-1]
     # If the heads end before the forecast begins, they are taken to stay level.
     is_known_later = ((motion.index >= split) & (motion.index <= last_head)).any()
     motion = motion[: end or (last_head if is_known_later else None)]
     times = step_ends(split_time, seconds(motion.index[-1]))
-    changes = {name: head_changes(seconds(series.index), series.to_numpy(), times) for name, series in heads.items()}
+    head = fv.History(times, head_changes(seconds(heads.index), heads.to_numpy(), times))
     count = len(motion)
     observed = fv.Observations(
         seconds(motion.index),
@@ -191,13 +169,13 @@ def prepare(site, split=FORECAST_FROM, end=None):
         source=Path(site).resolve().name,
         offsets=np.ones(count, dtype=bool),
     )
-    return column(read_beds(site)), changes, times, observed, start.date(), float(split_time)
+    return head, times, observed, start.date(), float(split_time)
 
 
 def fit(site, is_linear=False, noise=None):
     """The estimate, and the date of time zero."""
-    layers, heads, times, observed, start, split = prepare(site)
-    run, unknowns = simulation(layers, heads, times, is_linear)
+    head, times, observed, start, split = prepare(site)
+    run, unknowns = simulation(*read_beds(site), head, times, is_linear)
     after = split if observed.times.max() > split else None
     return fv.InverseProblem(run, observed, unknowns, noise, validation_after=after).solve(progress=True), start
 

@@ -6,8 +6,8 @@ import numpy as np
 def ground_motion(reservoir, changes, points, young_modulus, poisson_ratio, biot_coefficient, cuts=1):
     """(..., points, 3) at (points, 2 or 3) on the ground, for (..., cells) changes of pressure.
 
-    A volume V at the distance R moves the ground by c (1 - ν) Δp V R / (π |R|³), where c is the uniaxial compressibility
-    times the Biot coefficient. Each cell is `cuts` × `cuts` nuclei.
+    A volume V at the distance R moves the ground by c (1 - ν) Δp V R / (π |R|³), where c is the uniaxial
+    compressibility times the Biot coefficient. Each cell is `cuts` × `cuts` nuclei.
     """
     compressibility = (1 + poisson_ratio) * (1 - 2 * poisson_ratio) / (young_modulus * (1 - poisson_ratio))
     strengths = biot_coefficient * compressibility * (1 - poisson_ratio) / np.pi * changes * reservoir.volumes

@@ -168,7 +168,9 @@ class DataSet:
         holds_reference = np.bincount(self.gauges, (times <= references) & ~self.is_missing)[self.gauges] > 0
         shares = np.where(holds_reference, FREE, np.isfinite(references))
         shared = self.terms.shared if scenes is None else scenes.to_modes(self.terms.shared)
-        return Series(Timeline(intervals, self._is_first, self.is_missing), self.gauges, self.terms.own, shared, shares)
+        is_anchor = self._is_first & ~self.is_missing & (self.observed.offsets is not None and self.observed.offsets)
+        timeline = Timeline(intervals, self._is_first, self.is_missing, is_anchor)
+        return Series(timeline, self.gauges, self.terms.own, shared, shares)
 
     def process(self, sizes: Sizes) -> Process:
         """The parts that are correlated in time. Flicker is a sum of waves, one for each decade."""

@@ -8,9 +8,11 @@
 //
 // `intervals` has the time since the row before, or since a gauge's origin. `first_levels` has the variance of the level
 // at that origin in a gauge's first row, and is negative in the others. A row with `is_missing` updates nothing.
+// In one with `is_anchor`, the level that has built up since the origin is dropped.
 extern "C" void gains_of(long rows, long waves, const double *intervals, const double *white, const double *first_levels,
-                         const bool *is_missing, double walk, double drift, const double *wave_variances,
-                         const double *wave_times, double *variances, double *gains, double *decays) {
+                         const bool *is_missing, const bool *is_anchor, double walk, double drift,
+                         const double *wave_variances, const double *wave_times, double *variances, double *gains,
+                         double *decays) {
     const long size = waves + 2;
     std::vector<double> covariance(size * size), with_reading(size);
     const auto at = [&](long i, long j) -> double & { return covariance[i * size + j]; };
@@ -30,6 +32,7 @@ extern "C" void gains_of(long rows, long waves, const double *intervals, const d
         at(0, 1) += drift * dt * dt / 2;
         at(1, 0) += drift * dt * dt / 2;
         at(1, 1) += drift * dt;
+        if (is_anchor[row]) at(0, 0) = at(0, 1) = at(1, 0) = 0;
         for (long i = 2; i < size; i++) {
             for (long j = 0; j < size; j++) {
                 at(i, j) *= decay[i];

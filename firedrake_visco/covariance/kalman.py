@@ -18,11 +18,13 @@ class Timeline(NamedTuple):
         intervals: The time in s since the row before; in a gauge's first row, since its error was zero.
         is_first: Which rows begin a gauge.
         is_missing: Which rows have no value, and are only to be predicted.
+        is_anchor: The first rows of gauges with an unknown offset, which takes up their error so far.
     """
 
     intervals: np.ndarray
     is_first: np.ndarray
     is_missing: np.ndarray
+    is_anchor: np.ndarray
 
 
 class Process(NamedTuple):
@@ -60,10 +62,11 @@ class Filter:
         self.variances = np.empty(len(white))
         self._gains = np.empty((len(white), len(process.wave_times) + 2))
         self._decays = np.empty((len(white), len(process.wave_times)))
-        rows = (self._intervals, np.ascontiguousarray(white, dtype=float), self._first_levels, timeline.is_missing)
+        rows = (self._intervals, np.ascontiguousarray(white, dtype=float), self._first_levels)
+        masks = (timeline.is_missing, timeline.is_anchor)
         waves = (np.array(process.wave_variances, dtype=float), np.array(process.wave_times, dtype=float))
         results = (self.variances, self._gains, self._decays)
-        _call("gains_of", *self._sizes, *rows, float(process.walk), float(process.drift), *waves, *results)
+        _call("gains_of", *self._sizes, *rows, *masks, float(process.walk), float(process.drift), *waves, *results)
 
     def innovations(self, columns: np.ndarray) -> np.ndarray:
         """L⁻¹ times (rows, count) `columns`."""

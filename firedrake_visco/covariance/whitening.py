@@ -124,10 +124,12 @@ class Whitening:
         return self.scenes.variances_at_points(variances)
 
 
-def filtered(data: DataSet, series: Series, white: np.ndarray, sizes: Sizes) -> tuple[Filter, list[np.ndarray]]:
+def filtered(
+    data: DataSet, series: Series, white: np.ndarray, sizes: Sizes
+) -> tuple[Filter, tuple[np.ndarray, np.ndarray]]:
     """The filter of some of a data set's series, and the innovations of their own and their shared terms."""
     process = data.process(sizes)
     # Independent errors know nothing of a reference date.
     shared = series.reference_shares * (white + sum(process.wave_variances)) * bool(sizes)
     found = Filter(series.timeline, process, white, shared)
-    return found, [found.innovations(series.own), found.innovations(series.shared)]
+    return found, (found.innovations(series.own), found.innovations(series.shared))

@@ -15,8 +15,8 @@ from firedrake_visco.storage import FilePath
 logger = logging.getLogger("firedrake_visco")
 
 # What changes a simulator's flow beyond the properties and the tables themselves.
-_FLOW_MODIFIERS = ("NTG", *MULTIPLIERS, "MULTFLT", "MULTREGT", "MULTREGP", "TRANX", "TRANY", "TRANZ", "PORV", "MINPV")
-_FLOW_MODIFIERS += ("MINPVV", "NNC", "EDITNNC", "DUALPORO", "DUALPERM")
+_FLOW_MODIFIERS = ["NTG", *MULTIPLIERS, "MULTFLT", "MULTREGT", "MULTREGP", "TRANX", "TRANY", "TRANZ", "PORV", "MINPV"]
+_FLOW_MODIFIERS += ["MINPVV", "NNC", "EDITNNC", "DUALPORO", "DUALPERM"]
 _TABLE_MODIFIERS = ("ENDSCALE", "SWATINIT", "EHYSTR")
 # Whether each column rises or falls down the table.
 _TRENDS = {"SGOF": (1, 1, -1, 1), "SWOF": (1, 1, -1, -1)}

@@ -143,10 +143,10 @@ class Explanation:
                 continue
             count = len(part.data.rows)
             gauges = np.concatenate([places[number][:count], places[number][count:][rows]])
-            own = _like_latest(part.data.observed, future.observed.select(rows), gauges)
+            sensors = _like_latest(part.data.observed, future.observed.select(rows), gauges)
             noise = np.full(len(rows), np.median(self.sigma[part.data.rows - self._start]))
-            span = Span(own, future.model[rows], future.changes[rows])
-            joined = join_observations([part.data.observed, own])
+            span = Span(sensors, future.model[rows], future.changes[rows])
+            joined = join_observations([part.data.observed, sensors])
             mean, sigma[rows] = self._conditioned(part, joined, gauges, span, noise, False)
             # A gauge elsewhere has terms that nothing has told. It is forecast without them.
             predicted[rows] = np.where(matches[number][rows], mean, span.model)

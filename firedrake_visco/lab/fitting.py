@@ -38,13 +38,13 @@ TRIAL_ITERATIONS = 10
 MAX_FACTOR_FROM_GUESS = 1e6
 EXPONENTS = (1, 10)
 POISSON_RATIOS = (0, 0.49)
-# The sets from the best of which a network starts, simplest first. One with more values must be this much better.
-NEURAL_STARTS = {
-    "uniaxial": ("hardening-creep", "hardening-creep+volume-creep"),
-    "triaxial": ("hardening-creep", "hardening-creep+volume-creep"),
-    "oedometer": ("preconsolidated", "volume-creep", "isotach"),
-}
+# Salt may also give back some of its transient, and creep in volume. A cylinder's fit tries that too.
+HARDENING_SETS = ("hardening-creep", "hardening-creep+kelvin-creep+volume-creep")
+# In an oedometer, a network starts from the best of these.
+COMPACTION_SETS = ("preconsolidated", "volume-creep", "isotach")
+# A later set must leave at most this share of an earlier one's misfit, and that must be more than the integrator's.
 MIN_GAIN = 0.9
+EXACT_MISFIT = 1e-3
 
 
 def fit_record(
@@ -71,8 +71,9 @@ def fit_record(
             activation energy.
         law: `"elastic"`, `"maxwell"`, `"standard-linear-solid"`, `"generalized-maxwell"`, `"kelvin-voigt"`,
             `"burgers"`, `"power-law"`, `"neural"` or `"neural-stress"`. Or the name of a `preset`, to which `"+creep"`,
-            `"+kelvin-creep"` and `"+volume-creep"` add those mechanisms. In shear, `"neural"` is a `Neural` law from
-            generalized Maxwell branches; for a cylinder it is a `NeuralCreep` law from the preset that fits best.
+            `"+kelvin-creep"` and `"+volume-creep"` add those mechanisms. For a cylinder, `"hardening-creep"` gets the last two
+            if they fit clearly better. In shear, `"neural"` is a `Neural` law from generalized Maxwell
+            branches; for a cylinder it is a `NeuralCreep` law from the preset that fits best.
         train: The share of each record's rows, from the first, to train on. The rest are the test.
         predict: `"stress"`, or `"strain"` for a creep test. By default the stress in shear, and else the strain.
         branches: From 1 to 20, for `"generalized-maxwell"` and for `"neural"` in shear. By default about one for each
@@ -102,7 +103,7 @@ def fit_record(
         raise InputError(f"train must be a share above 0 and at most 1 that leaves three rows or more, not {train:g}.")
     training = [item[: round(train * len(item))] for item in records]
     _check_records(training, law, test)
-    settings = {"max_iterations": max_iterations, "progress": progress}
+    settings: dict[str, Any] = {"max_iterations": max_iterations, "progress": progress}
     fitter = _Fitter(training, test, predict or ("stress" if test == "shear" else "strain"), branches, settings)
     if law == "neural-stress":
         neural_stress = NeuralStress(fitter.sizes.modulus, seed=seed)
@@ -112,7 +113,12 @@ def fit_record(
         # It holds only at the step of its training, so it is tested at that step too.
         strided = [whole[:: _stride(part)] for whole, part in zip(records, training, strict=True)]
         return evaluate(sample, problem.solve(uncertainty=False, **settings), strided, list(map(len, thinned)))
-    sample, estimate = fitter.neural(seed) if law == "neural" else fitter.classical(law)
+    if law == "neural":
+        sample, estimate = fitter.neural(seed)
+    elif law == HARDENING_SETS[0] and test != "shear":
+        sample, estimate = fitter.best_of(HARDENING_SETS)
+    else:
+        sample, estimate = fitter.classical(law)
     return evaluate(sample, estimate, records, list(map(len, training)))
 
 
@@ -168,12 +174,13 @@ class _Fitter:
     def neural(self, seed: int) -> tuple[LabTest, Estimate]:
         """Train a network together with the classical law that it starts from."""
         law: Any
+        quick = replace(self, settings=self.settings | {"uncertainty": False})
         if self.test == "shear":
-            start, _ = replace(self, settings=self.settings | {"uncertainty": False}).classical("generalized-maxwell")
+            start, _ = quick.classical("generalized-maxwell")
             branched: Any = start.material
             law = Neural(branched, seed=seed)
         else:
-            start = self._best_set()
+            start, _ = quick.best_of(COMPACTION_SETS if self.test == "oedometer" else HARDENING_SETS)
             in_series: Any = start.material
             law = NeuralCreep(in_series, seed=seed)
         sample = replace(start, material=law)
@@ -187,16 +194,18 @@ class _Fitter:
             parameter.fit_factor = None
         return sample, estimate
 
-    def _best_set(self) -> LabTest:
+    def best_of(self, laws: Sequence[str]) -> tuple[LabTest, Estimate]:
+        """The `laws` come simplest first."""
         best = None
         least_misfit = math.inf
-        for law in NEURAL_STARTS[self.test]:
-            if (law.endswith("+volume-creep") and not self._has_radial_reading) or not self._suits(law):
-                continue
-            sample, estimate = replace(self, settings=self.settings | {"uncertainty": False}).classical(law)
+        for law in filter(self._suits, laws):
+            # Only a radial reading tells creep in volume from creep in shear.
+            sample, estimate = self.classical(law if self._has_radial_reading else law.removesuffix("+volume-creep"))
             if best is None or estimate.history[-1] < MIN_GAIN * least_misfit:
-                best = sample
+                best = (sample, estimate)
                 least_misfit = estimate.history[-1]
+            if least_misfit < EXACT_MISFIT:
+                break
         assert best is not None
         return best
 

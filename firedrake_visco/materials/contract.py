@@ -106,8 +106,12 @@ class PointLaw(torch.nn.Module):
         if self.linearity == "linear":
             stresses, ends = torch.vmap(self.step)(*rows, lengths)
             return stresses[:, 0], ends[:, 0]
-        stresses, ends = zip(*map(self.step, *rows, lengths.tolist()), strict=True)
-        return torch.cat(stresses), torch.cat(ends)
+        stress_rows, end_rows = zip(*map(self.step, *rows, lengths.tolist()), strict=True)
+        return torch.cat(stress_rows), torch.cat(end_rows)
+
+    def kernel(self) -> Any:
+        """The compiled step of a law in series, with each point's values."""
+        return self._with_point_values(lambda: self.material.kernel(self.components))
 
     def matrices(self, dt: float | Tensor) -> Tensor:
         """A linear law's step as a matrix at each point: [stress, next state] = matrix [strain increment, state].

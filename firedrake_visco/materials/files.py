@@ -38,7 +38,7 @@ def save_law(law: torch.nn.Module, path: FilePath) -> None:
         >>> fv.load_law("rock.safetensors").poisson_ratio.value
         0.25
     """
-    classical = law.classical if isinstance(law, Learned) else law
+    classical: Any = law.classical if isinstance(law, Learned) else law
     description: dict[str, Any] = {"classical": _describe(classical)}
     weights = {}
     if isinstance(law, Learned):

@@ -128,7 +128,7 @@ def _fitted_row(variable: Variable, scaling: Scaling) -> Any:
     properties: list[Any] = [other.parameter for other in members]
     factor = np.array([item.fit_factor / other.unit_at_guess for item, other in zip(properties, members, strict=True)])
     # The floor keeps a fit to exact data from being singular.
-    root = np.linalg.qr(np.vstack([factor.T, 1e-9 * np.eye(len(members))]), mode="r").T
+    root = np.asarray(np.linalg.qr(np.vstack([factor.T, 1e-9 * np.eye(len(members))]), mode="r")).T
     row = np.zeros((1, scaling.size))
     columns = [scaling.slices[scaling.variables.index(other)].start for other in members]
     row[0, columns] = np.linalg.inv(root)[members.index(variable)]

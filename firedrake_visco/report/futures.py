@@ -94,7 +94,7 @@ def future_curves(futures: Futures, thresholds: Thresholds, display: Display) ->
     firsts = next(iter(by_future.values()))
     figure, axes = panels(len(firsts), height=3)
     for plot, (quantity, first) in zip(axes, firsts.items(), strict=True):
-        sensor = first.rms(first.values).argmax()
+        sensor = int(first.rms(first.values).argmax())
         for color, (name, groups) in zip(COLORS, by_future.items(), strict=False):
             if quantity not in groups:
                 continue

@@ -11,6 +11,7 @@ from firedrake_visco.autograd import on_host
 from firedrake_visco.geometry.sites import GaussPoints, Sites
 from firedrake_visco.materials.contract import PointLaw
 from firedrake_visco.materials.regional import Part
+from firedrake_visco.stress.kernel_response import KernelResponse, has_kernel
 from firedrake_visco.stress.response import AffineResponse, Response
 from firedrake_visco.stress.tabulated import TabulatedResponse, distinct_points
 from firedrake_visco.stress.tangent import Tangent
@@ -32,6 +33,8 @@ def cheapest_response(
         write = partial(tangent.write, sites if len(parts) > 1 else slice(None))
         if _is_tabulated(part):
             responses.append(TabulatedResponse(part.law, chosen, write, comm))
+        elif has_kernel(part.law):
+            responses.append(KernelResponse(part.law, write))
         elif part.law.linearity == "nonlinear":
             responses.append(Response(part.law, write))
         else:

@@ -81,7 +81,8 @@ def widened(posterior: Posterior, objective: Objective, weights: Weights) -> Pos
     roots = [part.root_transposed(gains[part.data.rows]) for part in weights.whitenings()]
     # What neither data nor priors hold keeps its loose deviation.
     unheld = np.eye(len(factor)) - priors.T @ priors - data.T @ data
-    return replace(posterior, factor=factor @ np.linalg.qr(np.vstack([priors, unheld, *roots]), mode="r").T)
+    triangular = np.asarray(np.linalg.qr(np.vstack([priors, unheld, *roots]), mode="r"))
+    return replace(posterior, factor=factor @ triangular.T)
 
 
 def with_valley(posterior: Posterior, moves: Sequence[np.ndarray]) -> Posterior:

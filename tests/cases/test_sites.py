@@ -25,12 +25,16 @@ def test_holly_is_fitted_to_1999_and_forecast_to_2006(shared_data, tmp_path):
     rows = list(csv.DictReader((tmp_path / "out/validation.csv").read_text().splitlines()))
     assert (rows[0]["date"][:4], rows[-1]["date"][:10]) == ("2000", "2006-09-04")
     assert np.sqrt(np.mean([(float(row["observed"]) - float(row["predicted"])) ** 2 for row in rows])) < 3.2e-3
+    assert result["validation"]["shortening"]["share_in_band"] >= 0.85
+    assert 1.96 * max(float(row["sigma"]) for row in rows) < 15e-3
     assert result["validation"]["shortening"]["line_rms"] == pytest.approx(9.2e-3, abs=1e-4)
 
 
 def test_holly_follows_the_published_values_but_for_an_offset(shared_data, tmp_path):
     case = beside_its_data("holly", tmp_path, shared_data)
-    case.write_text(case.read_text().replace("validation.after", "# "))
+    case.write_text(
+        case.read_text().replace("validation.after", "# ").replace("errors.seasonal = true", "noise = 1e-3")
+    )
     assert error(fv.Case(case).solve(max_iterations=0, uncertainty=False).fits[0]) < 3.5e-3
 
 

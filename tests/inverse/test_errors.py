@@ -47,7 +47,10 @@ def test_the_whitening_is_the_root_of_the_dense_precision():
     times = np.sort(np.random.default_rng(0).uniform(0, 3, 15))
     observed = gauges(times, np.arange(2.0)[:, None], offsets=np.ones(30, dtype=bool))
     found = whitening(observed, fv.Errors(per=1, steps=[1.5, 9], regional_rate=True), 0.3, SIZES)
-    covariance = np.kron(np.eye(2), in_time(times, SIZES, 0.3))
+    # An offset takes up the walk and the drift before the first reading.
+    since_first = np.eye(15) - np.eye(15)[0]
+    straying = in_time(times, {"random_walk": 0.7, "drift": 0.2}, 0)
+    covariance = np.kron(np.eye(2), in_time(times, SIZES, 0.3) - straying + since_first @ straying @ since_first.T)
     design = np.column_stack([np.kron(np.eye(2), np.column_stack([np.ones(15), times >= 1.5])), observed.times])
     matrix = found(np.eye(30))
     assert matrix.T @ matrix == pytest.approx(precision(covariance, design), abs=1e-9)
@@ -126,6 +129,8 @@ def test_stated_errors_give_generalized_least_squares_and_its_forecast():
     assert problem.taylor_rate() > 1.9
     estimate = problem.solve()
 
+    # An offset takes up the walk before the first reading.
+    covariance -= 2e-3**2 * observed.times[0] * np.tile(np.eye(2), (40, 40))
     design = np.column_stack([jacobian_of(simulation, rock.viscosity), np.tile(np.eye(2), (40, 1))])
     residual = observed.values - simulation.predict(observed).values
     early = observed.times < 1.51

@@ -65,7 +65,7 @@ class Graph:
     def statements(self, outputs: Sequence[int], given: dict[int, str]) -> str:
         """C++ that fills the array `out`. `given` has the expressions of the nodes that are known already."""
         names = {number: node.template for number, node in enumerate(self._nodes) if node.value is not None}
-        lines = []
+        lines: list[str] = []
         for number in self._needed(outputs, set(given)):
             node = self._nodes[number]
             expression = given.get(number) or node.template.format(*(names[operand] for operand in node.operands))

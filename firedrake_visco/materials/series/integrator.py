@@ -57,43 +57,70 @@ def integrate(
         stress, state = integrate(owner, mechanisms, tensor, state, dt)
         return stress[:, -1:] / math.sqrt(2), state
 
-    parameters = dict(owner.named_parameters())
-    named = parameters | dict(owner.named_buffers())
-    # Within a step, a property that varies in space is a plain tensor with a row for each point.
-    varying = {name for name, value in parameters.items() if type(value) is Tensor and value.ndim > 1}
-    shapes = {name: (1, *value.shape[1:]) if name in varying else value.shape for name, value in named.items()}
+    kernel = Kernel(owner, mechanisms, components)
     lengths = dt if isinstance(dt, Tensor) else state.new_tensor(dt)
-    inputs = [strain_increment, state, lengths, *named.values()]
-    are_by_point = (True, True, lengths.ndim > 0, *(name in varying for name in named))
-    function = _compiled(owner, mechanisms, components, shapes)
-    end = _call(function, inputs, are_by_point, state.shape[-1] - components)
+    inputs = [strain_increment, state, lengths, *kernel.values]
+    are_active = [item.requires_grad and torch.is_grad_enabled() for item in inputs]
+    arrays = [to_array(item) for item in inputs]
+    values, jacobians = kernel(*arrays[:3], np.concatenate([item.ravel() for item in arrays[3:]]), are_active)
+
+    end = torch.from_numpy(values).to(state.device)
+    are_by_point = [True, True, lengths.ndim > 0, *kernel.are_by_point]
+    columns = [
+        item.flatten(1) if is_by_point else item.reshape(1, -1).expand(len(state), -1)
+        for item, is_by_point, is_active in zip(inputs, are_by_point, are_active, strict=True)
+        if is_active
+    ]
+    if columns:
+        joined = torch.cat(columns, dim=1)
+        # These changes are zero, and have the inputs' derivatives. An infinite viscosity must give zero too.
+        changes = (joined - joined.detach()).nan_to_num()
+        end = end + torch.bmm(torch.from_numpy(jacobians).to(state.device), changes[..., None])[..., 0]
     return end[:, :components], torch.cat([end, state[:, -components:]], dim=-1)
 
 
-def _call(function: Any, inputs: Sequence[Tensor], are_by_point: Sequence[bool], size: int) -> Tensor:
-    points = len(inputs[0])
-    widths = [math.prod(item.shape[is_by_point:]) for item, is_by_point in zip(inputs, are_by_point, strict=True)]
-    are_active = tuple(item.requires_grad and torch.is_grad_enabled() for item in inputs)
-    offsets, strides, active = _layout(points, tuple(widths), tuple(are_by_point), are_active)
-    data = np.concatenate([to_array(item).ravel() for item in inputs], dtype=float)
-    values = np.empty((points, size))
-    jacobians = np.empty((points, size, len(active)))
-    pointers = [array.ctypes.data for array in (data, offsets, strides, active, values, jacobians)]
-    function(points, *pointers[:3], len(active), *pointers[3:])
+class Kernel:
+    """A law's compiled step, for four or six components. It holds while the law's tensors keep their shapes.
 
-    device = inputs[0].device
-    end = torch.from_numpy(values).to(device)
-    columns = [
-        item.reshape(points, width) if is_by_point else item.reshape(1, width).expand(points, -1)
-        for item, width, is_by_point, is_active in zip(inputs, widths, are_by_point, are_active, strict=True)
-        if is_active
-    ]
-    if not columns:
-        return end
-    joined = torch.cat(columns, dim=1)
-    # These changes are zero, and have the inputs' derivatives. An infinite viscosity must give zero too.
-    changes = (joined - joined.detach()).nan_to_num()
-    return end + torch.bmm(torch.from_numpy(jacobians).to(device), changes[..., None])[..., 0]
+    Attributes:
+        values: The law's parameters and buffers.
+        are_by_point: Which of those have a row for each point.
+    """
+
+    def __init__(self, owner: torch.nn.Module, mechanisms: Sequence[Any], components: int) -> None:
+        parameters = dict(owner.named_parameters())
+        named = parameters | dict(owner.named_buffers())
+        # Within a step, a property that varies in space is a plain tensor with a row for each point.
+        varying = {name for name, value in parameters.items() if type(value) is Tensor and value.ndim > 1}
+        shapes = {name: (1, *value.shape[1:]) if name in varying else value.shape for name, value in named.items()}
+        self.values = list(named.values())
+        self.are_by_point = [name in varying for name in named]
+        self._widths = [math.prod(shape) for shape in shapes.values()]
+        self._function = _compiled(owner, mechanisms, components, shapes)
+
+    def __call__(
+        self, strain_increment: np.ndarray, state: np.ndarray, dt: np.ndarray, flat: np.ndarray, are_active: list[bool]
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The next state without the stress at rest, as (points, size), and its (points, size, inputs) Jacobian.
+
+        `flat` has the `values` end to end. `are_active` says by which to differentiate: first of the three other
+        arguments, and then of the `values`.
+        """
+        points, components = strain_increment.shape
+        widths = (components, state.shape[1], 1, *self._widths)
+        are_by_point = (True, True, dt.ndim > 0, *self.are_by_point)
+        offsets, strides, active = _layout(points, widths, are_by_point, tuple(are_active))
+        data = np.concatenate([strain_increment.ravel(), state.ravel(), dt.ravel(), flat], dtype=float)
+        ends = np.empty((points, state.shape[1] - components))
+        jacobians = np.empty((*ends.shape, len(active)))
+        pointers = [array.ctypes.data for array in (data, offsets, strides, active, ends, jacobians)]
+        self._function(points, *pointers[:3], len(active), *pointers[3:])
+        return ends, jacobians
+
+    def places(self, points: int, are_active: list[bool]) -> tuple[np.ndarray, np.ndarray]:
+        """For each of the active `values`' columns in the Jacobian: its first place in `flat`, and its stride."""
+        offsets, strides, active = _layout(points, tuple(self._widths), tuple(self.are_by_point), tuple(are_active))
+        return offsets[active], strides[active]
 
 
 @lru_cache(maxsize=64)
@@ -157,7 +184,7 @@ def _traced(owner: torch.nn.Module, mechanisms: Sequence[Any], components: int, 
         inputs.append(symbols(graph, "inputs", count, shape))
         count += math.prod(shape)
     values = symbols(graph, "y", 0, (1, size))
-    replaced = {f"owner.{name}": symbol for name, symbol in zip(shapes, inputs[3:], strict=True)}
+    replaced: dict[str, Any] = {f"owner.{name}": symbol for name, symbol in zip(shapes, inputs[3:], strict=True)}
     with torch.no_grad():
         results = torch.func.functional_call(_Tracer(owner, mechanisms), replaced, (*inputs[:3], values))
     prepared, rate, returned = (nodes_of(graph, result).ravel().tolist() for result in results)

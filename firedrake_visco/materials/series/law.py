@@ -78,6 +78,10 @@ class InSeries(Isotropic):
         """The strain increment and the stress are (points, components), and the states (points, state size)."""
         return integrator.integrate(self, self.mechanisms, strain_increment, state, dt)
 
+    def kernel(self, components: int) -> integrator.Kernel:
+        """`step` as it is compiled."""
+        return integrator.Kernel(self, self.mechanisms, components)
+
     def _check_temperatures(self) -> None:
         if any(item.activation_energy is not None for item in self.mechanisms):
             if self.temperature is None or self.reference_temperature is None:

@@ -18,6 +18,8 @@ from firedrake_visco.materials.series.law import InSeries
 FIRST_SHARE = 0.02
 # The network can raise or lower a fluidity by at most e to this power.
 MAX_LOG_FLUIDITY = 12.0
+# Likewise a hardening, from one factor of e for the training's largest strain.
+MAX_LOG_HARDENING = 7.0
 # At the training's extremes, the network's inputs are about this large.
 INPUT_SIZE = 2.0
 
@@ -26,9 +28,9 @@ class NeuralCreep(Learned):
     """A law in series with one more mechanism, which a network learns: e′ = φₛ (s − s₀) / 2, and θ′ = φᵥ (p − p₀).
 
     It flows in shear and in volume, driven by the change of the stress since rest: s is its deviator, and p its mean.
-    The network gives the two fluidities φ from the size of those two changes and from its memory, which is the shear
-    strain and the change of volume θ that this flow has made so far. So it can harden. The fluidities are positive, so
-    for any weights it rests at rest, dissipates, and is isotropic, at any time step. It starts near its classical part.
+    Its memory is the strain ζ that each of the two flows has made so far. From the size of those two changes, the
+    network gives each fluidity as φ = exp(a − h · ζ), where the two h are positive. So it hardens and cannot run away.
+    For any weights it rests at rest, dissipates, and is isotropic, at any time step. It starts near its classical part.
 
     Args:
         classical: An `InSeries` law, such as one from `preset`; or an `Elastic` one. The network's flow has the
@@ -65,10 +67,10 @@ class NeuralCreep(Learned):
             raise InputError("A neural law with memory starts from a law in series, or from an elastic one.")
         self.classical = classical
         self.needs_initial_stress = classical.needs_initial_stress
-        self.network = Network(4, 2, hidden, activation, seed)
+        self.network = Network(2, 6, hidden, activation, seed)
         self.register_buffer("sizes", torch.ones(3, dtype=torch.float64), persistent=False)
-        # Records in shear alone never train the weights of the volume's two inputs, and must not leave them at random.
-        self.network.weights[0].data[[1, 3]] = 0
+        # Records in shear alone never train the weights of the mean stress, and must not leave them at random.
+        self.network.weights[0].data[1] = 0
 
     @property
     def activation_energy(self) -> Tensor | None:
@@ -80,7 +82,7 @@ class NeuralCreep(Learned):
         return [*self.classical.mechanisms, self]
 
     def variable_count(self, components: int) -> int:
-        """The network's own shear strain and change of volume."""
+        """The lengths of the paths of the network's own shear strain and change of volume."""
         return 2
 
     def rate(self, stress: Tensor, variables: Tensor, at_rest: Tensor) -> tuple[Tensor, Tensor]:
@@ -91,13 +93,16 @@ class NeuralCreep(Learned):
         # The floor under the root keeps its slope finite at rest.
         floor = 0.01 * stress_scale
         equivalent = torch.sqrt(von_mises_squared(change) + floor**2) - floor
-        inputs = torch.cat([equivalent / stress_scale, mean / stress_scale, variables / strain_scale], dim=-1)
-        outputs = self.network(INPUT_SIZE * inputs)
-        fluidities = first_fluidity * torch.exp(MAX_LOG_FLUIDITY * torch.tanh(outputs / MAX_LOG_FLUIDITY))
+        shares = torch.cat([equivalent, mean], dim=-1) / stress_scale
+        # Beyond its training the network knows nothing, so its inputs level off there.
+        outputs = self.network(INPUT_SIZE * shares / (1 + shares**8) ** 0.125)
+        hardening = torch.exp(_bounded(outputs[..., 2:], MAX_LOG_HARDENING)) / strain_scale
+        hardened = hardening[..., :2] * variables[..., :1] + hardening[..., 2:] * variables[..., 1:]
+        fluidities = first_fluidity * torch.exp(_bounded(outputs[..., :2] - hardened, MAX_LOG_FLUIDITY))
         in_shear, in_volume = fluidities.split(1, dim=-1)
-        volume_rate = in_volume * mean
-        strain_rate = shear_flow(change, 3 * in_shear) + volume_rate / 3 * unit_tensor(stress)
-        return strain_rate, torch.cat([in_shear * equivalent, volume_rate], dim=-1)
+        strain_rate = shear_flow(change, 3 * in_shear) + in_volume * mean / 3 * unit_tensor(stress)
+        mean_size = torch.sqrt(mean**2 + floor**2) - floor
+        return strain_rate, torch.cat([in_shear * equivalent, in_volume * mean_size], dim=-1)
 
     def state_size(self, components: int) -> int:
         """That of the classical law, with the network's variables."""
@@ -109,13 +114,25 @@ class NeuralCreep(Learned):
 
     def step(self, strain_increment: Tensor, state: Tensor, dt: float | Tensor) -> tuple[Tensor, Tensor]:
         """The classical step with one more mechanism, whose flow is zero until the law has met data that scale it."""
+        self._take_scales()
+        return integrator.integrate(self, self._mechanisms, strain_increment, state, dt)
+
+    def kernel(self, components: int) -> integrator.Kernel:
+        """`step` as it is compiled."""
+        self._take_scales()
+        return integrator.Kernel(self, self._mechanisms, components)
+
+    def _take_scales(self) -> None:
         sizes = [1.0, 1.0, 0.0]
         if self.scales is not None:
             change, strain, duration = self.scales.change, self.scales.strain, self.scales.duration
             sizes = [change, strain, FIRST_SHARE * strain / (change * duration)]
-        self.sizes = state.new_tensor(sizes)
-        return integrator.integrate(self, self._mechanisms, strain_increment, state, dt)
+        self.sizes = self.get_buffer("sizes").new_tensor(sizes)
 
     def elastic_stress(self, strain: Tensor) -> Tensor:
         """The spring is the classical law's."""
         return self.classical.elastic_stress(strain)
+
+
+def _bounded(values: Tensor, limit: float) -> Tensor:
+    return limit * torch.tanh(values / limit)

@@ -137,7 +137,7 @@ def mesh_around(
     own_levels = np.flatnonzero(strata == "sideburden")
     shares = (face_heights(reservoir.corners) - envelope.bases[:, None]) / envelope.thicknesses[:, None]
     blocks = [scipy.sparse.csr_array(in_columns.shape)] * len(strata)
-    for level, share in zip(own_levels, shares_in_layers(*shares.T, reservoir_layers), strict=True):
+    for level, share in zip(own_levels, shares_in_layers(shares[:, 0], shares[:, 1], reservoir_layers), strict=True):
         blocks[level] = in_columns @ scipy.sparse.diags_array(share)
     volumes = scipy.sparse.vstack(blocks, format="csr")
     volumes.eliminate_zeros()
@@ -197,13 +197,14 @@ def _levels(surfaces: list[Surface], is_over: NDArray, scales: _Scales, own_laye
     heights = [bottom.heights]
     strata = []
     for lower, upper in pairwise([bottom, *reversed(surfaces)]):
-        ends = np.array([lower.heights[is_over].mean(), means[upper.name]])
+        bottom = lower.heights[is_over].mean()
+        top = means[upper.name]
         if upper.name == "sideburden":
             shares = np.linspace(0, 1, own_layers + 1)
-        elif ends[1] > means["sideburden"]:
-            shares = divide(*(ends - means["sideburden"]), scales.near)
+        elif top > means["sideburden"]:
+            shares = divide(bottom - means["sideburden"], top - means["sideburden"], scales.near)
         else:
-            shares = divide(*(means["underburden"] - ends), scales.far)
+            shares = divide(means["underburden"] - bottom, means["underburden"] - top, scales.far)
         heights += [(1 - share) * lower.heights + share * upper.heights for share in shares[1:]]
         strata += [upper.name] * (len(shares) - 1)
     return np.array(heights), np.array(strata)

@@ -141,7 +141,7 @@ def _check_order(plan: Plan, upper: Surface, lower: Surface) -> None:
 
 
 def _continued(is_known: NDArray, values: NDArray) -> NDArray:
-    """Fields over the pillars that have the (known pillars, fields) `values`, and solve Laplace's equation elsewhere."""
+    """Fields over the pillars with the (known pillars, fields) `values`, that solve Laplace's equation elsewhere."""
     rows, columns = (scipy.sparse.csr_array(np.diff(np.eye(count), axis=0)) for count in is_known.shape)
     laplacian = scipy.sparse.kronsum(columns.T @ columns, rows.T @ rows, format="csr")
     known = is_known.ravel()
