@@ -110,7 +110,7 @@ class DataSet:
         self.terms = terms_of(self.observed, errors, self.gauges)
         self._scenes: dict[bool, Scenes] = {}
         needs_scenes = errors.ramps or errors.atmosphere is not None
-        if needs_scenes and self.quantity == "los" and not self.is_track and not is_missing.any():
+        if needs_scenes and not self.is_track and not is_missing.any():
             raise InputError(
                 f"{observed.source}: ramps and an atmosphere need {MIN_SCENE_POINTS} or more points, each with a value "
                 "on every date of its track. Leave out the points with gaps, and attach the errors to each track."

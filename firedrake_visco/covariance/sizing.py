@@ -8,12 +8,14 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
+import scipy.ndimage
 import scipy.optimize
 
 from firedrake_visco.covariance.data_set import DataSet, Sizes
 from firedrake_visco.covariance.terms import Regression
 from firedrake_visco.covariance.whitening import filtered
 from firedrake_visco.data.error_model import FIT
+from firedrake_visco.errors import InputError
 
 # Parts that nobody asked for are kept if they raise twice the logarithm of the likelihood by more than this. White
 # noise does so in about one data set of twenty.
@@ -25,6 +27,11 @@ MIN_DATES = 5
 MAX_ROWS = 30_000
 # A smooth residual has no white noise at all. It is given at least this share of its size.
 MIN_WHITE_SHARE = 0.003
+# A record says little of these parts, and is often likeliest without them. Yet they rule a long forecast. So a prior
+# keeps each about one of its standard errors away from zero (Chung, Rabe-Hesketh, Dorie, Gelman and Liu, 2013).
+SLOW = ("random_walk", "drift")
+# In median changes from one value to the next, each about one standard deviation of white noise.
+SPIKE = 4
 IN_TIME = ("flicker", "random_walk", "drift")
 
 
@@ -40,6 +47,11 @@ def parts_to_fit(data: DataSet, is_stated: bool, is_default: bool) -> list[str]:
     """The sizes of a set's errors that are left open. `is_default` fits all, where the user has said nothing."""
     errors = data.errors
     parts = [name for name in errors.named_parts if getattr(errors, name) == FIT]
+    if errors.correlated and len(data.rows) < MIN_VALUES:
+        raise InputError(
+            f"{data.observed.source} has {len(data.rows)} values of {data.quantity} to fit, but correlated errors show "
+            f"only in {MIN_VALUES} or more. State their sizes, or leave out correlated."
+        )
     is_wanted = errors.correlated or (errors.correlated is None and is_default and not is_stated)
     if not errors.named_parts and is_wanted and len(data.rows) >= MIN_VALUES:
         parts += IN_TIME if np.bincount(data.gauges).max() >= MIN_DATES else []
@@ -65,7 +77,13 @@ def stated_sizes(data: DataSet) -> dict[str, float]:
 
 
 def size_errors(
-    data: DataSet, parts: list[str], sigma: np.ndarray, present: Sizes, columns: np.ndarray, others: np.ndarray
+    data: DataSet,
+    parts: list[str],
+    sigma: np.ndarray,
+    present: Sizes,
+    columns: np.ndarray,
+    others: np.ndarray,
+    spikes: np.ndarray | None = None,
 ) -> Sized:
     """Find the likeliest sizes of the `parts`.
 
@@ -75,36 +93,53 @@ def size_errors(
         sigma, present: Its white noise and its other sizes so far.
         columns: (rows, unknowns + 1): the prediction's Jacobian, which may have no columns, and then the residual.
         others: The matrix of the products of those columns over the whitened priors and all other data.
+        spikes: (rows,), what outliers add to the residual. Each gets a white noise of its own size.
     """
+    spikes = np.zeros(len(sigma)) if spikes is None else spikes
     stated = stated_sizes(data)
-    guesses = _guesses(data, sigma, columns[:, -1])
-    likelihood = _Likelihood(data, sigma, stated | dict.fromkeys(parts, 1.0), columns, others)
+    guesses = _guesses(data, sigma, columns[:, -1] - spikes)
+    likelihood = _Likelihood(data, sigma, stated | dict.fromkeys(parts, 1.0), columns, others, spikes)
 
-    def deviance(logarithms: np.ndarray, names: list[str]) -> float:
+    def deviance(logarithms: np.ndarray, names: list[str], avoids_zero: bool) -> float:
         values = {name: guesses[name] * np.exp(value) for name, value in zip(names, logarithms, strict=True)}
-        return likelihood.deviance(values.pop("white", 1.0), stated | values)
+        prior = -2 * logarithms[np.isin(names, SLOW)].sum() * avoids_zero
+        return likelihood.deviance(values.pop("white", 1.0), stated | values) + prior
 
-    def minimum(names: list[str], start: np.ndarray) -> tuple[float, dict[str, float]]:
+    def minimum(names: list[str], start: np.ndarray, avoids_zero: bool = False) -> tuple[float, dict[str, float]]:
         if not names:
-            return deviance(start, names), {}
+            return deviance(start, names, False), {}
         bounds = [_bounds(name, guesses) for name in names]
         start = np.clip(start, *np.transpose(bounds))
-        options = {"eps": 1e-4, "gtol": 0.01, "ftol": 1e-3 / max(abs(deviance(start, names)), 1), "maxiter": 60}
-        found = scipy.optimize.minimize(deviance, start, (names,), "L-BFGS-B", bounds=bounds, options=options)
+        size = max(abs(deviance(start, names, avoids_zero)), 1)
+        options = {"eps": 1e-4, "gtol": 0.01, "ftol": 1e-3 / size, "maxiter": 60}
+        found = scipy.optimize.minimize(
+            deviance, start, (names, avoids_zero), "L-BFGS-B", bounds=bounds, options=options
+        )
         return found.fun, {name: float(guesses[name] * np.exp(x)) for name, x in zip(names, found.x, strict=True)}
 
     so_far = {"white": 1.0, **present} if present else {}
+    logarithms = np.array([np.log(so_far.get(name, guesses[name]) / guesses[name] + 1e-30) for name in parts])
     # A part that had faded away starts where the likelihood feels it again.
-    start = [max(np.log(so_far.get(name, guesses[name]) / guesses[name] + 1e-30), -4) for name in parts]
-    best, values = minimum(parts, np.array(start))
+    start = np.maximum(logarithms, -4)
     if not present and not data.errors.named_parts and parts != ["white"]:
         white = [name for name in parts if name == "white"]
         independent, factor = minimum(white, np.zeros(len(white)))
-        if independent - best < MIN_GAIN:
+        if independent - minimum(parts, start)[0] < MIN_GAIN:
             return Sized(factor.get("white", 1.0), {}, 0.0)
-    has_had_sizes = bool(present) or parts == ["white"]
-    gain = likelihood.deviance(1.0, stated | dict(present)) - best if has_had_sizes else np.inf
+    best, values = minimum(parts, start, avoids_zero=True)
+    gain = np.inf
+    if present:
+        gain = deviance(logarithms, parts, avoids_zero=True) - best
+    elif parts == ["white"]:
+        gain = likelihood.deviance(1.0, stated) - best
     return Sized(values.pop("white", 1.0), stated | values, gain)
+
+
+def spikes_in(residual: np.ndarray, sigma: np.ndarray) -> np.ndarray:
+    """How far each outlier of a data set stands from the median of its neighbours in time; zero for the others."""
+    excess = residual - scipy.ndimage.median_filter(residual, 5, mode="mirror")
+    change = np.median(np.abs(np.diff(residual)) / sigma[1:]) if len(residual) > 1 else np.inf
+    return np.where(np.abs(excess) > SPIKE * change * sigma, excess, 0)
 
 
 def _guesses(data: DataSet, sigma: np.ndarray, residual: np.ndarray) -> dict[str, float]:
@@ -141,7 +176,13 @@ class _Likelihood:
     """The arguments are those of `size_errors`. `widest` names every part that may be tried."""
 
     def __init__(
-        self, data: DataSet, sigma: np.ndarray, widest: Sizes, columns: np.ndarray, others: np.ndarray
+        self,
+        data: DataSet,
+        sigma: np.ndarray,
+        widest: Sizes,
+        columns: np.ndarray,
+        others: np.ndarray,
+        spikes: np.ndarray,
     ) -> None:
         self._data = data
         self._others = others
@@ -157,6 +198,7 @@ class _Likelihood:
         self._modes = data.gauges[rows]
         self._series = data.series(self._scenes).select(rows)
         self._columns = columns[rows]
+        self._spike_variances = spikes[rows] ** 2
         self._sigma = sigma[rows] if self._scenes is None else np.sqrt(np.mean(sigma**2, keepdims=True))
         self._counts = np.ones(len(rows), dtype=bool)
         if self._scenes is not None and data.errors.ramps:
@@ -168,6 +210,7 @@ class _Likelihood:
         white = self._data.white_variances(factor * self._sigma, sizes, self._scenes)
         if self._scenes is not None:
             white = white[self._modes]
+        white = white + self._spike_variances
         found, terms = filtered(self._data, self._series, white[self._counts], sizes)
         weights = found.variances**-0.5
         regression = Regression(*terms, self._series.gauges, weights)

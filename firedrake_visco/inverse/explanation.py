@@ -190,7 +190,8 @@ class Explanation:
             data.terms.own[~has_data] = 0
             # Nor can a step that is yet to come be forecast.
             data.terms.own[:, ~data.terms.own[~data.is_missing].any(axis=0)] = 0
-        whitening = Whitening(data, np.concatenate([self.sigma[earlier], noise])[data.rows], sizes)
+        sigma = np.hypot(self.sigma[earlier], self._weights.spikes[part.data.rows] if sizes else 0)
+        whitening = Whitening(data, np.concatenate([sigma, noise])[data.rows], sizes)
         whitening = whitening.damped(np.concatenate([self._damping[earlier], np.ones(len(noise))])[data.rows])
         misfit = self._misfit[earlier]
         if part.scenes is not None and whitening.scenes is None:

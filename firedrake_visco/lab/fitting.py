@@ -71,9 +71,9 @@ def fit_record(
             activation energy.
         law: `"elastic"`, `"maxwell"`, `"standard-linear-solid"`, `"generalized-maxwell"`, `"kelvin-voigt"`,
             `"burgers"`, `"power-law"`, `"neural"` or `"neural-stress"`. Or the name of a `preset`, to which `"+creep"`,
-            `"+kelvin-creep"` and `"+volume-creep"` add those mechanisms. For a cylinder, `"hardening-creep"` gets the last two
-            if they fit clearly better. In shear, `"neural"` is a `Neural` law from generalized Maxwell
-            branches; for a cylinder it is a `NeuralCreep` law from the preset that fits best.
+            `"+kelvin-creep"` and `"+volume-creep"` add those mechanisms. For a cylinder, `"hardening-creep"` gets the
+            last two if they fit clearly better, and `"neural"` is a `NeuralCreep` law from the preset that fits best.
+            In shear, `"neural"` is a `Neural` law from generalized Maxwell branches.
         train: The share of each record's rows, from the first, to train on. The rest are the test.
         predict: `"stress"`, or `"strain"` for a creep test. By default the stress in shear, and else the strain.
         branches: From 1 to 20, for `"generalized-maxwell"` and for `"neural"` in shear. By default about one for each

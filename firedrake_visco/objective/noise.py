@@ -9,7 +9,7 @@ import scipy.sparse
 
 from firedrake_visco.covariance.data_set import DataSet, split_into_sets
 from firedrake_visco.covariance.penalty import WhitenedPenalty
-from firedrake_visco.covariance.sizing import parts_to_fit, size_errors, stated_sizes
+from firedrake_visco.covariance.sizing import parts_to_fit, size_errors, spikes_in, stated_sizes
 from firedrake_visco.covariance.whitening import Whitening
 from firedrake_visco.data.error_model import FIT
 from firedrake_visco.data.observations import Observations
@@ -105,6 +105,7 @@ class Weights:
     Attributes:
         sigma: The standard deviation of the white noise.
         sizes: For each data set whose errors are correlated, their other parts.
+        spikes: Under a robust loss, the size of each outlier. In those sets it adds to the white noise.
         count: The number of observations, less those that the linear terms use up.
         scale: The root mean square of each observation's kind, so that pascals do not drown metres.
             It leaves out what the linear terms explain, as a gauge's zero is arbitrary.
@@ -144,6 +145,7 @@ class Weights:
         self.all_stated = not self.estimated.any()
         self.sigma = np.where(self.estimated, self.scale, np.hypot(self._stated, (noise.relative or 0) * self.scale))
         self.corner = np.inf
+        self.spikes = np.zeros(len(self.values))
         self._unsized = self.sigma
         for data in self._data_sets:
             if not self._parts_to_fit(data, is_default=False) and (sizes := stated_sizes(data)):
@@ -162,7 +164,11 @@ class Weights:
     def whitenings(self, start: int = 0, end: float = np.inf) -> list[Whitening]:
         """Of the data sets in these rows, if the observations have been split into any."""
         chosen = [data for data in self._data_sets if start <= data.rows[0] < end]
-        return [Whitening(data, self.sigma[data.rows], self.sizes.get(data, {})) for data in chosen]
+        widened = np.hypot(self.sigma, self.spikes)
+        return [
+            Whitening(data, (widened if self.sizes.get(data) else self.sigma)[data.rows], self.sizes.get(data, {}))
+            for data in chosen
+        ]
 
     def penalties(self) -> list[Penalty | WhitenedPenalty]:
         """One for each experiment."""
@@ -193,13 +199,15 @@ class Weights:
         has_changed = False
         products = priors + whitened.T @ whitened
         self.sigma = self.sigma.copy()
+        self._find_outliers(columns[:, -1])
         for data in self._data_sets:
             parts = self._parts_to_fit(data, is_default)
             if not parts:
                 continue
             rows = data.rows
             others = priors if len(rows) == len(whitened) else products - whitened[rows].T @ whitened[rows]
-            found = size_errors(data, parts, self.sigma[rows], self.sizes.get(data, {}), columns[rows], others)
+            present = self.sizes.get(data, {})
+            found = size_errors(data, parts, self.sigma[rows], present, columns[rows], others, self.spikes[rows])
             if found.sizes or data.errors.white == FIT:
                 self.sigma[rows] *= found.factor
                 self._factors[data] = float(self.sigma[rows[0]] / self._unsized[rows[0]])
@@ -263,6 +271,7 @@ class Weights:
             # Exact data still carry the round-off of a run.
             self.sigma[rows] = np.maximum(level, 1e-12 * self.scale[rows])
         self.corner = ROBUST_CORNER if self.noise.robust else np.inf
+        self._find_outliers(predicted - self.values)
         log_ratios = np.log(self.sigma / previous_sigma)
         # A common factor on all deviations moves the best fit only if the loss is robust.
         moved = np.abs(log_ratios).max() if self.noise.robust else np.ptp(log_ratios)
@@ -297,6 +306,15 @@ class Weights:
         for data in self._factors:
             pooled[data.rows] = False
         return pooled
+
+    def _find_outliers(self, misfit: np.ndarray) -> None:
+        """A robust loss alone would let the filter carry an outlier on to the values after it."""
+        if not self.noise.robust:
+            return
+        self.spikes = np.zeros(len(misfit))
+        # A track's modes share one noise, so there a single value cannot be given less weight.
+        for rows in (data.rows for data in self._data_sets if not data.is_track):
+            self.spikes[rows] = spikes_in(misfit[rows], self.sigma[rows])
 
     def _parts_to_fit(self, data: DataSet, is_default: bool) -> list[str]:
         return parts_to_fit(data, not self.estimated[data.rows].any(), is_default and not self.noise.independent)

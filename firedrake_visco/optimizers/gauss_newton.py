@@ -13,7 +13,7 @@ import scipy.optimize
 from firedrake_visco.objective.objective import Objective
 from firedrake_visco.objective.unknowns import Scaling
 from firedrake_visco.optimizers.conjugate_gradients import matrix_free_gauss_newton
-from firedrake_visco.optimizers.monitor import MAX_STEP, Monitor, Settled, Stop
+from firedrake_visco.optimizers.monitor import MAX_STEP, Monitor, Settled, Stop, Unchanged
 from firedrake_visco.optimizers.secant import Secant
 from firedrake_visco.optimizers.subspace import Subspace
 
@@ -104,6 +104,9 @@ def _in_subspace(objective: Objective, monitor: Monitor, subspace: Subspace) -> 
                 return monitor.stalled(full_decrease)
         subspace.update(model.jacobian, damping * model.jacobian_norm)
         monitor.accept(trial)
+        # Where the network is far from linear, the quadratic model goes on promising what no step delivers.
+        if monitor.is_noise(monitor.recent_gain(), len(full_step)):
+            return Unchanged()
 
 
 def _damping_factor(decrease: float, predicted_decrease: float) -> float:

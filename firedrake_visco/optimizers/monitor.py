@@ -118,6 +118,10 @@ class Monitor:
                 raise Unchanged
         self._check_limit()
 
+    def recent_gain(self) -> float:
+        """What the last window of iterations took off the loss; infinite until there have been so many."""
+        return self._recent[0].loss - self.loss if len(self._recent) > WINDOW else np.inf
+
     def is_small(self, decrease: float, deviations: float) -> bool:
         """Whether that decrease of the loss is worth less than a move of so many standard deviations.
 

@@ -103,6 +103,7 @@ class Prestress:
         density = inputs.in_cells(None, given.density)().detach().numpy()
         heights, weights = _overburden(model, density * (given.gravity or gravity or GRAVITY))
         self._weight = np.interp(points.positions[:, -1], heights, weights)
+        self._greatest_weight = float(weights.max())
         self.total = self._in_ufl(heights, weights)
 
     def term(self, work: Callable[[Expr], ufl.Form]) -> ufl.Form:
@@ -196,11 +197,12 @@ class Prestress:
         """The root mean square of a traction on a side, over that of the initial stress there."""
         model = self._model
         model.inputs.apply(Interval(0.0, 1.0, 1.0))
-        squares = ufl.as_vector([ufl.dot(traction, traction), ufl.inner(self.total, self.total)])
-        test = firedrake.TestFunction(model.inputs.cells.space((2,)))
-        own = Kernel(ufl.dot(squares, test) * model.geometry.ds(markers, 2))().reshape(-1, 2).sum(axis=0)
-        part, whole = model.mesh.comm.allreduce(own)
-        return float(np.sqrt(part / whole)) if whole > 0 else 0.0
+        squares = ufl.as_vector([ufl.dot(traction, traction), ufl.inner(self.total, self.total), 1])
+        test = firedrake.TestFunction(model.inputs.cells.space((3,)))
+        own = Kernel(ufl.dot(squares, test) * model.geometry.ds(markers, 2))().reshape(-1, 3).sum(axis=0)
+        part, whole, area = model.mesh.comm.allreduce(own)
+        # At the ground the whole stress is round-off.
+        return float(np.sqrt(part / whole)) if whole > area * (NEGLIGIBLE * self._greatest_weight) ** 2 else 0.0
 
     def _warnings_of_sides(self, boundaries: Boundaries) -> list[str]:
         """A level top is meant to carry `top`. Any other side without a condition may be meant to be open."""

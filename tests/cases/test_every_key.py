@@ -54,6 +54,8 @@ PASSED_OVER = {
     "format",
     "regions",
 }
+# These act on misfits that are correlated, on years of data, or on a second minimum: see tests/inverse.
+NEED_OTHER_DATA = {"observations.errors.drift", "observations.errors.per", "inversion.independent", "inversion.starts"}
 # The tables in which these differ from the cases above. Each key that is taken may compile a new model.
 OWN_TABLES = {"inertia": {"model"}, "two fluids": {"flow", "fluid"}}
 NAMES = {"boundary": "top", "wells": "well", "pressure": "upper", "materials": "upper"}
@@ -116,6 +118,8 @@ def test_no_key_is_ignored_in_silence(name, tmp_path, caplog):
         if path[0] not in OWN_TABLES.get(name, path):
             continue
         key = ".".join(path)
+        if key in NEED_OTHER_DATA:
+            continue
         given = reduce(lambda inner, part: inner.get(part) if isinstance(inner, dict) else None, path, table)
         for value in [value for value in choices if value != given]:
             (changed := tmp_path / "case.toml").write_text(f'base = "base.toml"\n{key} = {json.dumps(value)}')

@@ -164,12 +164,28 @@ def test_a_random_walk_is_found_by_default_and_a_setting_ignores_it():
     rock, simulation, observed, covariance = drifting_column()
     jacobian = jacobian_of(simulation, rock.viscosity)
     expected = np.sqrt(np.diag(np.linalg.inv(jacobian.T @ np.linalg.solve(covariance, jacobian)))) * [1, 2]
+    named = fv.InverseProblem(simulation, fv.Errors(random_walk="fit").attach(observed), [rock.viscosity]).solve()
+    assert named.standard_deviations["material.viscosity"]["layers"] == pytest.approx(expected, rel=0.4)
+    # The default also allows for a drift, which two gauges cannot rule out.
     estimate = fv.InverseProblem(simulation, observed, [rock.viscosity]).solve()
-    assert estimate.standard_deviations["material.viscosity"]["layers"] == pytest.approx(expected, rel=0.4)
+    ratios = estimate.standard_deviations["material.viscosity"]["layers"] / expected
+    assert ((ratios > 0.6) & (ratios < 3)).all()
     assert not estimate.warnings
     plain = fv.InverseProblem(simulation, observed, [rock.viscosity], fv.Noise(independent=True)).solve()
     assert not plain.errors
     assert "follow one another" in plain.warnings[0]
+
+
+def test_a_robust_fit_keeps_outliers_out_of_a_random_walk():
+    rock, simulation, observed, _ = drifting_column()
+    spoilt = replace(observed, values=observed.values + 0.2 * (np.arange(len(observed)) % 17 == 5))
+    clean, robust = (
+        fv.InverseProblem(simulation, data, [rock.viscosity], fv.Noise(robust=data is spoilt)).solve()
+        for data in (observed, spoilt)
+    )
+    assert robust.errors[0]["white"] < 1e-3
+    difference = np.subtract(*(item.values["material.viscosity"]["layers"] for item in (clean, robust)))
+    assert (np.abs(difference) < clean.standard_deviations["material.viscosity"]["layers"]).all()
 
 
 def test_white_noise_stays_white():

@@ -56,7 +56,7 @@ def test_several_starts_find_a_second_answer():
 def noisy(folder):  # noqa: F811
     sensors = fv.Case("base.toml").simulations[0].run().sensors
     Path("data").mkdir()
-    fv.write_observations(NOISE.add_to(sensors), "data/sensors.csv")
+    fv.write_observations("data/sensors.csv", NOISE.add_to(sensors))
 
 
 @pytest.mark.usefixtures("noisy")
@@ -101,3 +101,17 @@ def test_futures_get_their_chance_of_passing_a_threshold():
     assert 0.02 < rows.query("future == 'same'").chance.max() < 0.98
     assert rows.sigma.min() == pytest.approx(1e-3, rel=0.4)
     assert "could not be drawn" not in Path("out/report.html").read_text()
+
+
+@pytest.mark.usefixtures("noisy")
+def test_a_cases_errors_and_starts_reach_the_inversion():
+    Path("site.toml").write_text("""
+        base = "inverse.toml"
+        observations.errors = { drift = "2 mm", per = "1 day", steps = [1] }
+        inversion = { independent = true, starts = 3 }
+    """)
+    estimate = fv.Case("site.toml").solve()
+    assert {(item["drift"], item["per"]) for item in estimate.errors} == {(0.002, 86400)}
+    assert {(item["term"], item["time"]) for item in estimate.terms} == {("step", 1)}
+    assert fv.Case("site.toml").problem()._noise.independent
+    assert estimate.evaluations > 1.5 * fv.Case("site.toml").solve(starts=1).evaluations

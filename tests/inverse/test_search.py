@@ -62,7 +62,7 @@ class Bed:
 @pytest.mark.parametrize("spread", [0.5, 2.0])
 @pytest.mark.parametrize("guess", [(1.0, 1e-3, 1e-3), (10.0, 1e-3, 1e-4), (2.0, 1e-2, 1e-3)])
 def test_a_curved_valley_with_misfits_that_follow_one_another_takes_few_iterations(guess, spread):
-    estimate = (bed := Bed(guess)).problem(spread).solve()
+    estimate = (bed := Bed(guess)).problem(spread, fv.Noise(independent=True)).solve()
     assert estimate.converged and estimate.iterations <= 20
     found, sigma = np.log(flatten(bed.parameters.values()) / guess), estimate.fits[0].sigma[0]
 

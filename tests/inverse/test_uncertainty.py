@@ -48,9 +48,10 @@ def test_deviations_correlations_and_bands_match_finite_differences():
     assert estimate.correlations()[1] == pytest.approx(covariance / np.outer(spreads, spreads), abs=1e-6)
     future = fv.Simulation(simulation.model, [0, 3, 6], [[0.2, 0.9]])
     responses = finite_differences(rock.viscosity, future)
-    assert estimate.forecast(future).sigma[2:] == pytest.approx(
-        np.sqrt(np.diag(responses @ covariance @ responses.T)), rel=1e-6
-    )
+    band = np.sqrt(np.diag(responses @ covariance @ responses.T))
+    assert estimate.forecast(future, errors=False).sigma[2:] == pytest.approx(band, rel=1e-6)
+    noise = [np.median(sigma[clean.quantities == name]) for name in ("ux", "uy")]
+    assert estimate.forecast(future).sigma[2:] == pytest.approx(np.hypot(band, np.tile(noise, 2)), rel=1e-6)
 
 
 def coverage(made, assumed, trials):

@@ -5,7 +5,7 @@
 // That number is differentiated with the rest, which keeps Newton's method on the mesh and the gradients exact.
 
 // How far y may bend away from a straight line within one part, as a share of its size.
-constexpr double MAX_BEND = 0.003;
+constexpr double MAX_BEND = 0.0015;
 constexpr double MAX_PARTS_FOR_BEND = 8;
 // A strain below this share of the elastic one is not worth resolving.
 constexpr double NEGLIGIBLE = 0.01;
