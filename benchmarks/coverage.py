@@ -79,7 +79,7 @@ def reservoir(cells=(6, 6, 4), steps=12):
     """A box of creeping rock in which a reservoir is drawn down."""
     mesh = fv.grid([12e3, 12e3, 4e3], cells)
     mesh.add_region("reservoir", x=[4e3, 8e3], y=[4e3, 8e3], z=[2e3, 3e3])
-    fall = fv.PressureChange(-1e6, history=fv.History([0, 2 * YEAR], [0, 1]))
+    fall = fv.PressureChange(-10e6, history=fv.History([0, 2 * YEAR], [0, 1]))
     law = fv.Maxwell(**SPRING, viscosity=TRUTH[1])
     model = fv.Solid(mesh, law, boundaries={"bottom": fv.Fixed()}, pressure={"reservoir": fall})
     return fv.Simulation(model, np.linspace(0, 6 * YEAR, steps + 1))

@@ -86,6 +86,8 @@ class Case:
             name: self._overlaid(table, f"futures.{name}") for name, table in self._settings.futures.items()
         }
         self._thresholds = {name: self._threshold(name, table) for name, table in self._settings.thresholds.items()}
+        # A fault in the projection should show before any run.
+        map_options(self._settings.output, [])
         # The groups of ranks that each hold the whole case, if they are to share out samples.
         self._replicas: Any = None
         self._unknowns: dict[str, schema.Unknown] = {}
@@ -241,7 +243,8 @@ class Case:
 
     def _map_options(self, numbers: Sequence[int]) -> dict[str, Any]:
         """Where the mesh of those of this group's experiments lies on a map."""
-        return map_options(table for number in numbers for table in self._own_experiments[number].settings.observations)
+        tables = (table for number in numbers for table in self._own_experiments[number].settings.observations)
+        return map_options(self._settings.output, tables)
 
     def _simulation(self, experiment: Experiment) -> Any:
         simulation = self._builder.simulation(experiment.settings, experiment.table)

@@ -1,4 +1,4 @@
-"""Where a case's mesh lies on a map, as the options of its satellite files say."""
+"""Where a case's mesh lies on a map, as its [output] or the options of its satellite files say."""
 
 import logging
 from collections.abc import Iterable
@@ -7,13 +7,16 @@ from typing import Any
 from firedrake_visco.cases import schema
 from firedrake_visco.data.geodetic.egms import EGMS_CRS
 from firedrake_visco.data.geodetic.frame import Frame
+from firedrake_visco.errors import InputError
 
 logger = logging.getLogger("firedrake_visco")
 
 
-def map_options(tables: Iterable[schema.Observations]) -> dict[str, Any]:
+def map_options(output: schema.Output, tables: Iterable[schema.Observations]) -> dict[str, Any]:
     """The `crs` and the `origin` for `write_results`; nothing unless the tables agree on them."""
-    frames = []
+    if output.crs is None and any(output.origin):
+        raise InputError("output.origin places the mesh in a projection. Give that as output.crs.")
+    frames = [] if output.crs is None else [Frame("output", output.crs, output.origin)]
     for table in tables:
         crs = table.options.get("crs", EGMS_CRS if table.format == "egms" else None)
         if table.format != "table" and crs is not None:
@@ -23,7 +26,7 @@ def map_options(tables: Iterable[schema.Observations]) -> dict[str, Any]:
     first = frames[0]
     if any(frame.system != first.system or (frame.origin[:2] != first.origin[:2]).any() for frame in frames):
         logger.warning(
-            'The tables of observations differ in "crs" or "origin", so no maps are written. '
+            '[output] and the tables of observations differ in "crs" or "origin", so no maps are written. '
             "Both describe the mesh: give the same to all its files."
         )
         return {}

@@ -364,6 +364,8 @@ class Solver(Table):
 
 class Output(Table):
     every: Annotated[int, Field(ge=1)] = 1
+    crs: str | None = None
+    origin: list[Length] = [0.0, 0.0]
 
 
 class Errors(Table):

@@ -1,7 +1,8 @@
 """Draws from the posterior, by randomized maximum likelihood (Oliver, He and Reynolds, 1996).
 
 Each draw is the best fit to data and priors that were perturbed by their own errors. That is exact for a linear model,
-and follows a curved posterior closely, for any number of unknowns.
+and roughly follows a curved posterior, for any number of unknowns. Where they are few, the draws are then weighted
+and resampled, which corrects most of what is left (Ba, de Wiljes, Oliver and Reich, 2022).
 """
 
 from collections.abc import Callable, Sequence
@@ -10,10 +11,14 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import scipy.special
 import torch
 
 from firedrake_visco.errors import InputError
+from firedrake_visco.objective.objective import Objective
+from firedrake_visco.objective.priors import LOOSE_DEVIATION
 from firedrake_visco.objective.unknowns import Scaling
+from firedrake_visco.optimizers.gauss_newton import MAX_DENSE_UNKNOWNS
 from firedrake_visco.optimizers.search import Search
 from firedrake_visco.storage import FilePath, writing
 
@@ -22,10 +27,11 @@ FORMAT = 1
 
 @dataclass(frozen=True)
 class Samples:
-    """Independent draws from the posterior, as `InverseProblem.sample` returns them.
+    """Draws from the posterior, as `InverseProblem.sample` returns them.
 
     Attributes:
-        values: For each unknown's key, an array in SI with the draws along its first axis.
+        values: For each unknown's key, an array in SI with the draws along its first axis. A draw of much weight
+            is repeated, in a row.
         converged: (draws,), whether each draw's search finished. One that did not lies too near the best fit.
     """
 
@@ -98,15 +104,29 @@ def draw_samples(
             ]
             point, stop = search.minimize_from(search.monitor.point, limit)
             objective.loss.penalties = penalties
-            drawn[number] = (point, objective.evaluate(point), stop.converged)
+            drawn[number] = (point, objective.evaluate(point), stop.converged, _log_weight(objective))
             report(number + 1)
     finally:
         objective.loss.penalties = penalties
     for others in across.allgather(drawn) if across else ():
         drawn |= others
-    points, losses, converged = zip(*(drawn[number] for number in range(count)), strict=True)
+    weights = scipy.special.softmax([drawn[number][-1] for number in range(count)])
+    # Evenly spaced picks keep every draw where the weights are equal.
+    picks = np.searchsorted(weights.cumsum(), (np.arange(count) + 0.5) / count)
+    points, losses, converged, _ = zip(*(drawn[number] for number in picks), strict=True)
     parameters = dict(zip(search.scaling.keys, search.scaling.parameters, strict=True))
     return Samples(values_at(search.scaling, points), np.array(converged), np.array(losses), parameters)
+
+
+def _log_weight(objective: Objective) -> float:
+    """The evidence of the model as it is linearized at the present point. For a linear model it is a constant."""
+    if objective.scaling.size > MAX_DENSE_UNKNOWNS:
+        return 0.0
+    # The loose rows keep the determinant from vanishing where nothing holds an unknown.
+    loose = np.eye(objective.scaling.size, objective.scaling.size + 1) / LOOSE_DEVIATION
+    columns = np.column_stack([objective.jvp(), objective.residual])
+    root = np.abs(np.diag(np.linalg.qr(np.vstack([columns, loose[~objective.scaling.has_prior]]), mode="r")))
+    return float(-np.log(root[:-1]).sum() - root[-1] ** 2 / 2)
 
 
 def values_at(scaling: Scaling, points: Sequence[np.ndarray]) -> dict[str, np.ndarray]:

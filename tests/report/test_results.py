@@ -135,7 +135,7 @@ def test_a_lab_fit_gives_its_held_out_error_and_admits_what_it_cannot_know(tmp_p
     later = estimate._simulations[0].experiment(RECORD[10:]).observations
     write_results(estimate, tmp_path, held_out=[Fit(later, 1.25 * later.values, np.ones(11))])
     summary, report = read(tmp_path)
-    assert names(tmp_path) == {"result.json", "report.html"}
+    assert names(tmp_path) == {"result.json", "report.html", "law.safetensors"}
     assert summary["held_out_errors"] == [{"stress": pytest.approx(0.25)}] and "25.0 %" in report
     assert summary["standard_deviations"]["material.bulk_modulus"] is None and "not determined" in report
     assert re.search(r">(299\.9|300\.0)\d<", report) and "<i>" not in report

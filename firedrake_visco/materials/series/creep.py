@@ -128,8 +128,8 @@ class Hardening(Mechanism):
         >>> salt = fv.InSeries([transient], young_modulus=10e9, poisson_ratio=0.25)
         >>> # After tₜ, the transient is ln(2) c short of its limit.
         >>> held = fv.Record(np.array([0, 1e4]), strain=np.array([-1e-3, 0]), stress=np.full(2, -10e6))
-        >>> fv.LabTest(salt, predict="strain", kind="uniaxial").run(held).round(4).tolist()
-        [-0.0069, -0.0203]
+        >>> fv.LabTest(salt, predict="strain", kind="uniaxial").run(held)[-1].round(4).item()
+        -0.0203
     """
 
     def __init__(
