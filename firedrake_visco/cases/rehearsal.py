@@ -12,7 +12,7 @@ from firedrake_visco.errors import InputError
 from firedrake_visco.keys import is_weight
 from firedrake_visco.materials.properties import Property
 from firedrake_visco.objective.noise import Noise
-from firedrake_visco.objective.priors import Prior
+from firedrake_visco.objective.priors import Fitted, Prior
 from firedrake_visco.objective.unknowns import Scaling, Variable
 
 # Where the search starts if the case's own values are the truth: this far off in each scaled unknown.
@@ -40,7 +40,7 @@ def rehearsal(
             true_values[variable.key] = parameter.value
     if truth is None:
         random = np.random.default_rng(seed)
-        start = np.concatenate([_away_from_truth(variable, random) for variable in scaling.variables])
+        start = np.concatenate([_away_from_truth(variable, random, seed) for variable in scaling.variables])
         within_bounds = np.clip(start, 0.9 * scaling.lower, 0.9 * scaling.upper)
         assign(scaling.parameters, scaling(within_bounds))
     # The data carry the absolute noise as their sigma.
@@ -57,13 +57,18 @@ def _noisy_readings(case: Case, simulation: Any, noise: Noise, use: list[str] | 
     return replace(noisy, source="synthetic data")
 
 
-def _away_from_truth(variable: Variable, random: np.random.Generator) -> np.ndarray:
+def _away_from_truth(variable: Variable, random: np.random.Generator, seed: int) -> np.ndarray:
     """The scaled guess. A prior is centred on it, so it must not hold the truth, or the truth's pattern."""
     signs = random.choice([-1.0, 1.0], variable.size)
     if is_weight(variable.key):
         return np.zeros(variable.size)
     if variable.prior is None:
         return START_DISTANCE * signs
+    factor = getattr(variable.parameter, "fit_factor", None)
+    if isinstance(variable.prior, Fitted) and factor is not None:
+        # One draw for all the values of a fit keeps their correlations.
+        draw = factor @ np.random.default_rng(seed).standard_normal(len(factor)) / variable.unit_at_guess
+        return np.clip(np.ravel(draw), -MAX_START_DISTANCE, MAX_START_DISTANCE)
     distance = min(variable.prior.spread or START_DISTANCE, MAX_START_DISTANCE)
     if type(variable.prior) is Prior:
         return distance * signs

@@ -53,7 +53,7 @@ def conclude(
         moves = [other.point - monitor.point for other in monitor.equal_fits]
         posterior = with_valley(laplace_posterior(search.objective), moves)
         evidence = log_evidence(search.objective, search.weights)
-        if only_widens and search.size_errors(is_default=True):
+        if only_widens and search.size_errors(is_default=True, is_lab=True):
             posterior = widened(posterior, search.objective, search.weights)
         if not search.weights.all_stated:
             freedom = posterior.informative - posterior.determined

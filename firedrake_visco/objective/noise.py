@@ -26,6 +26,9 @@ MIN_SHARE = 1e-3
 DEVIATION_OVER_MEDIAN = 1.4826
 # New sizes of the errors call for another search if they raise twice the log likelihood by more than this.
 MIN_GAIN_OF_ROUND = 0.5
+# A lab record is smooth between its changes of load, so its slow errors are sized on so many rows. It gets no drift: the
+# kinks would size one that strays many times further than the misfit does.
+THINNED_ROWS = 60
 
 
 @dataclass(frozen=True)
@@ -187,7 +190,9 @@ class Weights:
             self.split_into_sets()
         return any(self._parts_to_fit(data, is_default) for data in self._data_sets)
 
-    def size_errors(self, columns: np.ndarray, whitened: np.ndarray, priors: np.ndarray, is_default: bool) -> bool:
+    def size_errors(
+        self, columns: np.ndarray, whitened: np.ndarray, priors: np.ndarray, is_default: bool, is_lab: bool = False
+    ) -> bool:
         """Size the errors of each data set, and say whether they have changed by enough to matter.
 
         Args:
@@ -195,6 +200,7 @@ class Weights:
             whitened: The same as the loss has them.
             priors: The matrix of the products of the priors' such columns.
             is_default: As in `has_open_sizes`.
+            is_lab: Whether the sets are lab records, whose slow errors alone matter.
         """
         has_changed = False
         products = priors + whitened.T @ whitened
@@ -207,7 +213,15 @@ class Weights:
             rows = data.rows
             others = priors if len(rows) == len(whitened) else products - whitened[rows].T @ whitened[rows]
             present = self.sizes.get(data, {})
-            found = size_errors(data, parts, self.sigma[rows], present, columns[rows], others, self.spikes[rows])
+            sized = data
+            if is_lab:
+                parts = [name for name in parts if name != "drift"]
+            if is_lab and len(rows) > THINNED_ROWS:
+                chosen = np.unique(np.linspace(0, len(rows) - 1, THINNED_ROWS).astype(int))
+                sized = DataSet(data.observed.select(chosen), rows[chosen], data.errors)
+                others = priors
+            own = sized.rows
+            found = size_errors(sized, parts, self.sigma[own], present, columns[own], others, self.spikes[own])
             if found.sizes or data.errors.white == FIT:
                 self.sigma[rows] *= found.factor
                 self._factors[data] = float(self.sigma[rows[0]] / self._unsized[rows[0]])

@@ -98,7 +98,7 @@ class Search:
         self.objective.evaluate(self.monitor.point)
         return stop
 
-    def size_errors(self, is_default: bool) -> bool:
+    def size_errors(self, is_default: bool, is_lab: bool = False) -> bool:
         """Give the weights the errors that the residuals show, and say whether those call for another search."""
         objective = self.objective
         if not self.weights.has_open_sizes(is_default and self.monitor.history[-1] > EXACT_FIT):
@@ -111,7 +111,7 @@ class Search:
             whitened = np.column_stack([objective.jvp(), whitened])
         priors, data = np.split(whitened, [len(objective.loss.residuals[0])])
         loose = np.diag(np.append(np.full(columns.shape[1] - 1, LOOSE_DEVIATION**-2), 0))
-        return self.weights.size_errors(columns, data, priors.T @ priors + loose, is_default)
+        return self.weights.size_errors(columns, data, priors.T @ priors + loose, is_default, is_lab)
 
     def minimize_from(
         self, point: np.ndarray, limit: int, report: Callable[[], None] = lambda: None
