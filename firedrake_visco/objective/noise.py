@@ -26,8 +26,8 @@ MIN_SHARE = 1e-3
 DEVIATION_OVER_MEDIAN = 1.4826
 # New sizes of the errors call for another search if they raise twice the log likelihood by more than this.
 MIN_GAIN_OF_ROUND = 0.5
-# A lab record is smooth between its changes of load, so its slow errors are sized on so many rows. It gets no drift: the
-# kinks would size one that strays many times further than the misfit does.
+# A lab record is smooth between its changes of load, so its slow errors are sized on so many rows. It gets no drift:
+# the kinks would size one that strays many times further than the misfit does.
 THINNED_ROWS = 60
 
 
