@@ -75,11 +75,16 @@ def test_arviz_opens_the_commands_samples():
 
 @pytest.mark.usefixtures("noisy")
 def test_the_command_compares_cases_and_admits_a_tie():
-    Path("uniform.toml").write_text('base = "inverse.toml"\nmaterial.viscosity.layers = [1.5]')
+    Path("elastic.toml").write_text("""
+        base = "base.toml"
+        material = { law = "elastic", lame = 2, shear_modulus = 1 }
+        unknowns.material.shear_modulus = {}
+        observations.file = "data/sensors.csv"
+    """)
     Path("twin.toml").write_text('base = "inverse.toml"\nmaterial.viscosity.layers = [2, 1]')
-    found = json.loads(visco("compare uniform.toml inverse.toml twin.toml --json").stdout)
-    assert sorted(found["favoured"]) == ["inverse", "twin"]
-    assert found["rows"][-1]["name"] == "uniform" and found["rows"][-1]["log_evidence"] < -3
+    found = json.loads(visco("compare elastic.toml inverse.toml twin.toml --json").stdout)
+    assert sorted(found["favoured"]) == ["inverse", "twin"], found
+    assert found["rows"][-1]["name"] == "elastic" and found["rows"][-1]["log_evidence"] < -3
     assert "cannot tell" in found["verdict"]
     Path("other.toml").write_text('base = "inverse.toml"\nobservations.use = ["ux"]')
     assert "the same values" in visco("compare inverse.toml other.toml", 2).stderr

@@ -1,0 +1,53 @@
+"""The recipe for the Central Valley, and the gas field."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import firedrake_visco as fv
+from problems import valley
+from tests.support import EXAMPLES, both_ranks, series
+
+FOOT = 0.3048
+
+
+def test_untidy_files_are_read_for_what_they_say(tmp_path):
+    log = ["upper aquifer,0,50,50,clay", "Corcoran,50,60,10,Blue Clay", "Lower,60,90,30,clay", "Lower,90,99,9,sand"]
+    (tmp_path / "a_lithology.csv").write_text(
+        "\n".join(["Aquifer,Top,Bot,Thick_ft,Description", *log, "Lower,105,110,5,silt"])
+    )
+    heads = [
+        "1/2/1950,,100,Lower,,",
+        "1/2/1950,,102,lower ,,",
+        ",,,Lower,,",
+        "1940-03-01,,120,Lower,,",
+        "1/1/1960,,5,Upper,,",
+    ]
+    (tmp_path / "a_obs_data.csv").write_text("\n".join(["\ufeffDate,BLS,Alt,Aquifer,,", *heads]))
+    (tmp_path / "a_sub_data.csv").write_text(
+        "Date,Subsidence_ft,Source\n1/1/1950,1,GPS\n1/3/1950,2,GPS\n2/1/1950,,GPS\n"
+    )
+    beds, sand = valley.read_beds(tmp_path)
+    assert [*beds, sand] == pytest.approx(FOOT * np.array([40, 5, 9]))
+    assert valley.read_heads(tmp_path).tolist() == pytest.approx([120 * FOOT, 101 * FOOT])
+    assert valley.read_motion(tmp_path).to_dict() == {pd.Timestamp("1950-01-02"): pytest.approx(-1.5 * FOOT)}
+    (tmp_path / "a_sub_data.csv").write_text("Date,Subsidence_ft,Source\n1/1/50,1,GPS\n")
+    with pytest.raises(fv.InputError, match="years of two digits"):
+        valley.read_motion(tmp_path)
+
+
+def test_a_site_is_forecast_from_2019_within_its_band(shared_data, tmp_path):
+    valley.main(shared_data / "valley/R31", tmp_path)
+    rows = pd.read_csv(tmp_path / "validation.csv")
+    assert set(rows.quantity) == {"uz"} and rows.date.min().startswith("2019-01")
+    assert np.sqrt(np.mean((rows.observed - rows.predicted) ** 2)) < 0.058
+    assert ((rows.observed - rows.predicted).abs() < 1.96 * rows.sigma).mean() >= 0.85
+
+
+@both_ranks
+def test_the_gas_field_sinks_with_the_logarithm_of_the_time_since_shut_in():
+    centre = series(fv.Case(EXAMPLES / "gas_field.toml").forecast.run().sensors, "uy")[30:, 0]
+    # Under a held load, one over the rate of isotach creep grows linearly in time.
+    slowness = -1 / np.diff(centre)
+    assert (slowness > 0).all()
+    assert slowness[15] - slowness[5] == pytest.approx(slowness[25] - slowness[15], rel=0.1)
