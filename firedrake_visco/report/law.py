@@ -12,8 +12,9 @@ from firedrake_visco.materials.contract import PointLaw
 from firedrake_visco.materials.learned import COMPONENTS, Learned, Reach
 from firedrake_visco.materials.neural import Neural, NeuralStress
 from firedrake_visco.materials.paths import follow
+from firedrake_visco.materials.series.neural import NeuralCreep
 from firedrake_visco.materials.viscoelastic import GeneralizedMaxwell, Maxwell, StandardLinearSolid
-from firedrake_visco.report.figures import GREY, Picture, logarithmic, panels, picture
+from firedrake_visco.report.figures import COLORS, GREY, Picture, logarithmic, panels, picture
 from firedrake_visco.report.numbers import scale_for, with_unit
 
 CYCLE_STEPS = 80
@@ -29,6 +30,24 @@ def law_plots(law: Learned) -> Iterator[Picture]:
         yield _rates(law, trained_range)
     elif isinstance(law, NeuralStress):
         yield _cycle(copy.deepcopy(law).cpu(), trained_range)
+    elif isinstance(law, NeuralCreep) and all(parameter.ndim == 0 for parameter in law.classical.parameters()):
+        yield _creep(copy.deepcopy(law).cpu(), trained_range)
+
+
+def _creep(law: NeuralCreep, trained_range: Reach) -> Picture:
+    """Creep tests in simple shear, beside those of the classical part."""
+    times = trained_range.duration * np.geomspace(1e-4, 1, CYCLE_STEPS)
+    lengths = torch.from_numpy(np.diff(times, prepend=0))
+    size, unit = scale_for(times, "s")
+    figure, (plot,) = panels(1, height=3)
+    for share, color in zip((0.2, 0.35, 0.5), COLORS, strict=False):
+        load = torch.full((len(times), 1), share * trained_range.change, dtype=torch.float64)
+        whole, classical = (follow(PointLaw(item, 1, 1), lengths, load, "strain") for item in (law, law.classical))
+        plot.loglog(times / size, 100 * whole, color=color, label=with_unit(float(load[0]), "Pa"))
+        plot.loglog(times / size, 100 * classical, color=color, linestyle="--", linewidth=1)
+    plot.set(xlabel=f"Time ({unit})", ylabel="Shear strain (%)")
+    plot.legend()
+    return picture(figure, "Creep under three held shear stresses. Dashed is the law without its network")
 
 
 def _unit_loads(dimension: int | None) -> dict[str, np.ndarray]:

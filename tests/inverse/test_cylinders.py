@@ -110,6 +110,17 @@ def test_measured_salt_is_predicted_and_goes_into_the_cavern():
     result = result_in("salt")
     assert result["test_error"] < 0.05
     assert result["errors_by_quantity"]["shear_strain"][1] < 0.03
-    Path("short.toml").write_text('base = "cavern.toml"\ntime = { end = 2016-01-01, steps = 2 }')
-    well, farm, town = fv.Case("short.toml").simulations[0].run().sensors.values[-3:]
+    well, farm, town = fv.Case("cavern.toml").simulations[0].run().sensors.values[-3:]
     assert well < farm < town < 0
+
+
+@pytest.mark.usefixtures("folder")
+def test_a_network_with_memory_is_stored_whole_and_reported():
+    saved("record.csv", creep_test(15e6, noise=2e-6))
+    visco("fit record.csv --test triaxial --law neural --train 0.8 --max-iterations 5 -o lab")
+    record = fv.read_record("record.csv", test="triaxial")
+    strain = fv.LabTest(fv.load_law("lab/law.safetensors"), "strain", kind="triaxial").run(record)
+    error = np.linalg.norm((strain - record.strain)[33:]) / np.linalg.norm(record.strain[33:])
+    assert error == pytest.approx(result_in("lab")["errors_by_quantity"]["axial_strain"][1], rel=1e-3)
+    assert error < 0.05
+    assert "could not be drawn" not in Path("lab/report.html").read_text()
