@@ -55,7 +55,13 @@ PASSED_OVER = {
     "regions",
 }
 # These act on misfits that are correlated, on years of data, or on a second minimum: see tests/inverse.
-NEED_OTHER_DATA = {"observations.errors.drift", "observations.errors.per", "inversion.independent", "inversion.starts"}
+NEED_OTHER_DATA = {
+    "observations.errors.correlated",
+    "observations.errors.drift",
+    "observations.errors.per",
+    "inversion.independent",
+    "inversion.starts",
+}
 # The tables in which these differ from the cases above. Each key that is taken may compile a new model.
 OWN_TABLES = {"inertia": {"model"}, "two fluids": {"flow", "fluid"}}
 NAMES = {"boundary": "top", "wells": "well", "pressure": "upper", "materials": "upper"}

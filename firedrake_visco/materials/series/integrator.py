@@ -62,7 +62,8 @@ def integrate(
     inputs = [strain_increment, state, lengths, *kernel.values]
     are_active = [item.requires_grad and torch.is_grad_enabled() for item in inputs]
     arrays = [to_array(item) for item in inputs]
-    values, jacobians = kernel(*arrays[:3], np.concatenate([item.ravel() for item in arrays[3:]]), are_active)
+    flat = np.concatenate([item.ravel() for item in arrays[3:]])
+    values, jacobians = kernel(arrays[0], arrays[1], arrays[2], flat, are_active)
 
     end = torch.from_numpy(values).to(state.device)
     are_by_point = [True, True, lengths.ndim > 0, *kernel.are_by_point]
