@@ -173,6 +173,8 @@ def _misfit_warnings(search: Search, stop: Stop, explanations: Sequence[Explanat
             poor_fits += diagnosis.poor_fit(
                 item.fitted.observed, weighted, search.weights.all_stated, any(item.errors())
             )
+            if any(sizes.get("drift") for sizes in item.errors()):
+                poor_fits += diagnosis.strays(observed, predicted)
     return data_errors, poor_fits
 
 

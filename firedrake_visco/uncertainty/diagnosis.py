@@ -132,6 +132,17 @@ def poor_fit(observed: Observations, weighted: np.ndarray, noise_is_stated: bool
             )
 
 
+def strays(observed: Observations, predicted: np.ndarray) -> Iterator[str]:
+    """A warning if a drift stands in for much of the signal. Both are without their terms."""
+    share = np.linalg.norm(observed.values - predicted) / (np.linalg.norm(observed.values) or 1.0)
+    if share > 0.25:
+        yield (
+            f"The model alone misses {PurePath(observed.source).name} by {100 * share:.0f} % of the data, and slow "
+            "errors take that up. Forecasts allow for it, but the estimates rest on short changes. "
+            "Compare them with those of independent errors."
+        )
+
+
 def _simplest(null_space: np.ndarray) -> np.ndarray:
     """The same space as (combinations, unknowns), mixed so that each combination has an unknown to itself."""
     if not null_space.size:

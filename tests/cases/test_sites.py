@@ -32,9 +32,7 @@ def test_holly_is_fitted_to_1999_and_forecast_to_2006(shared_data, tmp_path):
 
 def test_holly_follows_the_published_values_but_for_an_offset(shared_data, tmp_path):
     case = beside_its_data("holly", tmp_path, shared_data)
-    case.write_text(
-        case.read_text().replace("validation.after", "# ").replace("errors.seasonal = true", "noise = 1e-3")
-    )
+    case.write_text(case.read_text().replace("validation.after", "# ").replace("errors = ", "noise = 1e-3\n# "))
     assert error(fv.Case(case).solve(max_iterations=0, uncertainty=False).fits[0]) < 3.5e-3
 
 

@@ -110,8 +110,9 @@ def test_measured_salt_is_predicted_and_goes_into_the_cavern():
     result = result_in("salt")
     assert result["test_error"] < 0.05
     assert result["errors_by_quantity"]["shear_strain"][1] < 0.03
-    well, farm, town = fv.Case("cavern.toml").simulations[0].run().sensors.values[-3:]
-    assert well < farm < town < 0
+    ground = fv.Case("cavern.toml").simulations[0].run().sensors.values.reshape(-1, 3)[:, :2]
+    # Taking out the salt lifts the ground at first. Then creep closes the cavern.
+    assert (ground[-1] < 0).all() and (ground[1] > 0).all()
 
 
 @pytest.mark.usefixtures("folder")
