@@ -33,7 +33,7 @@ LENGTH = 2000
 RAMP = 5e-7
 PRIOR = fv.Smoothness(spread=0.4, length=2500)
 # The data's cells over those of the fit.
-REFINEMENT = 0.7
+REFINEMENT = 0.8
 
 
 def distances(mesh):
@@ -74,13 +74,14 @@ def errors_of(points, random):
 
 
 def synthetic_data(reservoir, cell_size):
-    """The fit is told which errors there are, but not their sizes."""
+    """With the sizes of their errors."""
     mesh = fv.mesh_around(reservoir, cell_size=cell_size)
     tracks = [track(reservoir, name) for name in LOOKS]
     clean = depletion(mesh, true_storage(mesh)).predict(fv.join_observations(tracks))
     random = np.random.default_rng(0)
     errors = np.concatenate([errors_of(item.points, random) for item in tracks])
-    return fv.Errors(atmosphere="fit", ramps=True).attach(replace(clean, values=clean.values + errors))
+    described = fv.Errors(white=WHITE, atmosphere=ATMOSPHERE, length=LENGTH, ramps=True)
+    return described.attach(replace(clean, values=clean.values + errors))
 
 
 def summary(estimate, mesh):
