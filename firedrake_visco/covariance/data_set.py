@@ -11,7 +11,7 @@ from firedrake_visco.covariance.kalman import Process, Timeline
 from firedrake_visco.covariance.scenes import Scenes
 from firedrake_visco.covariance.terms import terms_of
 from firedrake_visco.data.error_model import Errors
-from firedrake_visco.data.geodetic.names import track_rows
+from firedrake_visco.data.geodetic.names import tracks_in
 from firedrake_visco.data.observations import Observations
 from firedrake_visco.errors import InputError
 
@@ -35,7 +35,7 @@ def split_into_sets(observed: Observations) -> Iterator[tuple[np.ndarray, Errors
     keys = pd.factorize(observed.quantities)[0]
     tracks = np.zeros(len(observed), dtype=int)
     names = [""]
-    for name, rows in track_rows(observed).items():
+    for name, rows in tracks_in(observed).items():
         tracks[rows] = len(names)
         names.append(name)
     keys = keys * len(names) + tracks

@@ -1,9 +1,10 @@
 """Cell by cell values of the whole mesh, brought to the first rank for drawing."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from firedrake_visco.report.estimates import true_values, variation_of
 from firedrake_visco.report.outcome import Outcome
@@ -21,6 +22,8 @@ class Cells:
             as (cells, 3, entries).
         wells: The two ends of each, as (2, dimension).
         is_radial: Whether the first coordinate is a radius.
+        pillars: In a mesh around a reservoir, the vertical stack that each cell is in.
+        is_near: In such a mesh, the cells that are worth drawing, as the rest only stands for a half-space.
     """
 
     corners: np.ndarray
@@ -28,6 +31,19 @@ class Cells:
     unknowns: dict[str, np.ndarray]
     wells: dict[str, np.ndarray]
     is_radial: bool = False
+    pillars: np.ndarray | None = None
+    is_near: np.ndarray | None = None
+
+    def select(self, mask: np.ndarray) -> "Cells":
+        """Only some of the cells."""
+        return replace(
+            self,
+            corners=self.corners[mask],
+            fields={name: values[mask] for name, values in self.fields.items()},
+            unknowns={key: table[mask] for key, table in self.unknowns.items()},
+            pillars=None if self.pillars is None else self.pillars[mask],
+            is_near=None,
+        )
 
     @property
     def dimension(self) -> int:
@@ -47,7 +63,17 @@ def gather_cells(outcome: Outcome) -> dict[int, Cells]:
         wells = {name: well.ends for name, well in model.wells.items()}
         if mesh.comm.rank == 0:
             gathered[index] = Cells(corners, fields, unknowns, wells, model.geometry.is_radial)
+            if mesh.coupling is not None:
+                gathered[index] = replace(gathered[index], pillars=mesh.coupling.columns, is_near=_is_near(mesh))
     return gathered
+
+
+def _is_near(mesh: Any) -> np.ndarray:
+    """The bowl over a reservoir ends within about twice its depth."""
+    own = mesh.cell_centers[mesh.regions["reservoir"]]
+    depth = mesh.bounds[1, 2] - own[:, 2].min()
+    distances, _ = KDTree(own[:, :2]).query(mesh.cell_centers[:, :2])
+    return (distances < 2.5 * depth) & (mesh.cell_centers[:, 2] > own[:, 2].min() - depth)
 
 
 def _fields(mesh: Any, final: Any) -> dict[str, np.ndarray]:

@@ -54,6 +54,9 @@ def field_maps(outcome: Outcome, cells: dict[int, Cells]) -> Iterator[Picture]:
 
 def _field_map(outcome: Outcome, finding: Finding, cells: Cells) -> Picture:
     key = finding.variable.key
+    # A property of one region has no value elsewhere.
+    has_value = np.isfinite(cells.unknowns[key][:, 0, 0])
+    cells = cells.select(has_value)
     table = cells.unknowns[key]
     values, deviations, truth = table[..., 0].T
     layer = partial(
@@ -76,7 +79,7 @@ def _field_map(outcome: Outcome, finding: Finding, cells: Cells) -> Picture:
         layers.append(layer("Truth", values=truth, colors="viridis", color_range=both))
     scaled = np.log(values) if finding.variable.kind == "logarithmic" else values
     anomaly = extreme_cell(cells, scaled - np.median(scaled))
-    return draw_layers(cells, layers, [anomaly] * len(layers), caption)
+    return draw_layers(cells, layers, [anomaly] * len(layers), caption, is_sheet=not has_value.all())
 
 
 def history(misfits: list[float]) -> Iterator[Picture]:

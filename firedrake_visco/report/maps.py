@@ -44,6 +44,8 @@ class Layer(NamedTuple):
 def final_fields(outcome: Outcome, index: int, cells: Cells) -> Iterator[Picture]:
     """Each field at the last time, in 3D on cuts through its extreme."""
     display = outcome.display
+    if cells.is_near is not None:
+        cells = cells.select(cells.is_near)
     last = outcome.runs[index].final.time
     layers = [
         Layer(*quantity_named(name), values, _COLOR_MAPS.get(name), wanted_unit=display.units.get(name))
@@ -71,8 +73,13 @@ def extreme_cell(cells: Cells, values: np.ndarray, at_top: bool = False) -> int:
     return int(in_line[heights.argmax()])
 
 
-def draw_layers(cells: Cells, layers: Sequence[Layer], focus: Sequence[int], caption: str) -> Picture:
-    """In 3D each layer gets a vertical section and a plan view through its `focus` cell; in a column, a profile."""
+def draw_layers(
+    cells: Cells, layers: Sequence[Layer], focus: Sequence[int], caption: str, is_sheet: bool = False
+) -> Picture:
+    """In 3D each layer gets a vertical section and a plan view through its `focus` cell; in a column, a profile.
+
+    A level plane would miss most of a thin, folded reservoir. So the plan of a sheet shows each pillar's mean.
+    """
     if cells.dimension == 1:
         return _draw_profiles(cells, layers, caption)
     frame = _Frame(cells)
@@ -91,7 +98,12 @@ def draw_layers(cells: Cells, layers: Sequence[Layer], focus: Sequence[int], cap
             values = layer.values / scale.size
             polygons = cells.corners
             title = scale.label(layer.name)
-            if cells.dimension == 3:
+            if is_sheet and cells.pillars is not None and view == [0, 1]:
+                _, first, numbers = np.unique(cells.pillars, return_index=True, return_inverse=True)
+                polygons = cells.corners[first]
+                values = np.bincount(numbers, values) / np.bincount(numbers)
+                title += "\nMean over its thickness"
+            elif cells.dimension == 3:
                 (normal,) = {0, 1, 2} - set(view)
                 kept, polygons = cut(cells.corners, normal, center[normal])
                 values = values[kept]

@@ -8,7 +8,7 @@ from scipy.spatial.distance import cdist
 
 import firedrake_visco as fv
 from firedrake_visco.constants import YEAR
-from firedrake_visco.covariance.data_set import DataSet
+from firedrake_visco.covariance.data_set import DataSet, split_into_sets
 from firedrake_visco.covariance.sizing import size_errors
 from firedrake_visco.covariance.whitening import Whitening
 from tests.inverse.test_uncertainty import after_start, finite_differences
@@ -94,6 +94,21 @@ def test_a_track_with_an_atmosphere_and_ramps():
     assert matrix.T @ matrix == pytest.approx(precision(covariance, ramps), abs=1e-6)
     assert found.transposed(np.eye(48)) == pytest.approx(matrix.T, abs=1e-9)
     assert found.used_up.sum() == pytest.approx(12)
+
+
+@pytest.mark.parametrize("swath", [0, 0.01], ids=["one line of sight each", "one for each point"])
+def test_two_tracks_in_one_table_each_have_their_own_ramps(swath):
+    points = np.column_stack([np.random.default_rng(0).uniform(0, 10, (12, 2)), np.zeros(12)])
+    tracks = []
+    for side in (-1, 1):
+        looks = np.array([0.6 * side, -0.1, 0.79]) + swath * points[:, :1] * [1, 0, 0]
+        ramp = side * (1 + points[:, 0])
+        tracks.append(replace(gauges(np.ones(1), points, "los"), directions=looks, values=ramp))
+    both = fv.Errors(white=1.0, ramps=True).attach(fv.join_observations(tracks))
+    sets = [DataSet(both.select(rows), rows, errors, name) for rows, errors, name in split_into_sets(both)]
+    assert [data.rows.tolist() for data in sets] == [list(range(12)), list(range(12, 24))]
+    for data in sets:
+        assert abs(Whitening(data, np.ones(12), {})(data.observed.values[:, None])).max() < 0.01
 
 
 def test_the_likeliest_sizes_are_those_that_made_the_errors():

@@ -1,4 +1,4 @@
-"""The station names of a track's points, by which tracks are told apart once they are joined."""
+"""Tells tracks apart once they are joined: by the station names of their points, or else by their lines of sight."""
 
 import re
 import zlib
@@ -10,6 +10,10 @@ from firedrake_visco.data.observations.data import Observations
 from firedrake_visco.storage import FilePath
 
 MAX_LABEL = 16  # every value carries its station's name, so it must be short
+# Up to so many lines of sight are one for each track. More are those of single points, across a swath.
+MAX_UNNAMED_TRACKS = 8
+# Fewer points along one line of sight are no track.
+MIN_UNNAMED_POINTS = 8
 _POINT = re.compile(r"(\w+-[0-9a-f]{6}):\d+", re.ASCII)
 _EGMS_NAME = re.compile(r"EGMS_L2[ab]_(\d+_\d+_IW\d)|EGMS_L3_(E\d+N\d+)_100km(_[UE])")
 
@@ -46,3 +50,36 @@ def track_rows(observations: Observations) -> dict[str, np.ndarray]:
     tracks, track_names = pd.factorize(np.array([track_of(str(name)) for name in station_names], dtype=str))
     entries = tracks[stations]
     return {str(name): np.flatnonzero(entries == number) for number, name in enumerate(track_names) if name}
+
+
+def tracks_in(observations: Observations) -> dict[str, np.ndarray]:
+    """As `track_rows`, with the values along a line of sight that no reader has named, as from a plain table."""
+    import pandas as pd
+
+    found = track_rows(observations)
+    is_unnamed = observations.quantities == "los"
+    for rows in found.values():
+        is_unnamed[rows] = False
+    rows = np.flatnonzero(is_unnamed)
+    if observations.directions is None or len(rows) == 0:
+        return found
+    directions = observations.directions[rows]
+    groups = pd.DataFrame(directions).groupby(list(range(directions.shape[1]))).indices
+    if len(groups) <= MAX_UNNAMED_TRACKS:
+        named = {f"along ({', '.join(f'{part:z.4g}' for part in directions[own[0]])})": own for own in groups.values()}
+    else:
+        named = _by_side(directions)
+    for name, own in named.items():
+        if len(pd.DataFrame(observations.points[rows[own]]).drop_duplicates()) >= MIN_UNNAMED_POINTS:
+            found[name] = rows[own]
+    return found
+
+
+def _by_side(directions: np.ndarray) -> dict[str, np.ndarray]:
+    """An ascending and a descending satellite look from opposite sides."""
+    axis = int(np.square(directions[:, :-1]).sum(axis=0).argmax()) if directions.shape[1] > 1 else 0
+    is_behind = directions[:, axis] < 0
+    return {
+        f"seen from −{'xy'[axis]}": np.flatnonzero(is_behind),
+        f"seen from +{'xy'[axis]}": np.flatnonzero(~is_behind),
+    }

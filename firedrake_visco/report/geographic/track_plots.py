@@ -12,7 +12,7 @@ from firedrake_visco.data.observations import Observations
 from firedrake_visco.inverse.estimate import Fit
 from firedrake_visco.report.figures import INK, Picture, panels, picture, shortened
 from firedrake_visco.report.geographic.pixels import Patches
-from firedrake_visco.report.geographic.tracks import TrackFit, track_fits, tracks_in
+from firedrake_visco.report.geographic.tracks import TrackFit, mapped_tracks, track_fits
 from firedrake_visco.report.numbers import with_unit
 from firedrake_visco.report.outcome import Outcome
 
@@ -30,7 +30,7 @@ def track_maps(outcome: Outcome, index: int, fit: Fit, use: str) -> Iterator[Pic
     if not tracks:
         return
     observed = fit.observed
-    rows = tracks_in(observed)
+    rows = mapped_tracks(observed)
     wells = [(name, well.ends[0]) for name, well in outcome.experiments[index].model.wells.items()]
     stations = _stations(observed, np.concatenate(list(rows.values())))
     for track in tracks:

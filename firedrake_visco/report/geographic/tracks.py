@@ -6,16 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from firedrake_visco.covariance.gauges import gauge_numbers
-from firedrake_visco.data.geodetic.names import track_rows
+from firedrake_visco.data.geodetic.names import tracks_in
 from firedrake_visco.data.geodetic.trends import YEAR, rates
 from firedrake_visco.data.observations import Observations
 from firedrake_visco.data.observations.data import join_observations
 from firedrake_visco.inverse.estimate import Fit
 
 MM_PER_YEAR = 1e-3 / YEAR
-# Values along a line of sight that no reader has named are tracks if they have few directions, each with many points.
-MAX_UNNAMED_TRACKS = 8
-MIN_UNNAMED_POINTS = 20
 
 
 @dataclass(frozen=True)
@@ -65,25 +62,9 @@ class TrackFit:
         return found / MM_PER_YEAR
 
 
-def tracks_in(observations: Observations) -> dict[str, np.ndarray]:
-    """The entries of each track, by its name."""
-    if observations.points.shape[1] != 3:
-        return {}
-    found = track_rows(observations)
-    is_unnamed = observations.quantities == "los"
-    for rows in found.values():
-        is_unnamed[rows] = False
-    rows = np.flatnonzero(is_unnamed)
-    if observations.directions is None or len(rows) == 0:
-        return found
-    directions, numbers = np.unique(observations.directions[rows], axis=0, return_inverse=True)
-    if len(directions) > MAX_UNNAMED_TRACKS:
-        return found
-    for number, direction in enumerate(directions):
-        own = rows[numbers == number]
-        if len(np.unique(observations.points[own], axis=0)) >= MIN_UNNAMED_POINTS:
-            found[f"along ({', '.join(f'{part:z.4g}' for part in direction)})"] = own
-    return found
+def mapped_tracks(observations: Observations) -> dict[str, np.ndarray]:
+    """The entries of each track that a map can show, by its name."""
+    return tracks_in(observations) if observations.points.shape[1] == 3 else {}
 
 
 def track_fits(fits: Sequence[Fit]) -> list[TrackFit]:
@@ -93,7 +74,7 @@ def track_fits(fits: Sequence[Fit]) -> list[TrackFit]:
     sigma = np.concatenate([fit.sigma for fit in fits])
     return [
         _track_fit(name, observed.select(rows), predicted[rows], sigma[rows])
-        for name, rows in tracks_in(observed).items()
+        for name, rows in mapped_tracks(observed).items()
     ]
 
 
