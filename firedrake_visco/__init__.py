@@ -6,6 +6,8 @@ Names are imported when first used, because Firedrake and PyTorch each take seco
 from importlib import import_module
 from typing import Any
 
+from firedrake_visco.runtime.importing import importing
+
 _PUBLIC = {
     "errors": "InputError SolverError",
     "materials.properties": "Cells Layers Points Property Regions",
@@ -74,7 +76,8 @@ __all__ = list(_HOMES)
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+    with importing():
+        return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
 
 
 def __dir__() -> list[str]:

@@ -21,7 +21,7 @@ def load(source: str) -> ctypes.CDLL:
     command = [*shlex.split(os.environ.get("CXX", "c++")), *FLAGS]
     if platform.machine() == "x86_64":
         command.append("-march=native")
-    folder = _folder()
+    folder = cache_folder("native")
     path = folder / f"{hashlib.sha256(repr([source, command, _processor()]).encode()).hexdigest()[:32]}.so"
     if path.exists():
         return ctypes.CDLL(str(path))
@@ -41,9 +41,10 @@ def load(source: str) -> ctypes.CDLL:
     return ctypes.CDLL(str(path))
 
 
-def _folder() -> Path:
+def cache_folder(name: str) -> Path:
+    """Where things of that kind are kept between runs."""
     home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
-    return Path(os.environ.get("FIREDRAKE_CACHE_DIR") or home / "firedrake-visco") / "native"
+    return Path(os.environ.get("FIREDRAKE_CACHE_DIR") or home / "firedrake-visco") / name
 
 
 @cache

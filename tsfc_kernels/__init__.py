@@ -8,11 +8,11 @@ starts here. `make lint` keeps PyOP2, TSFC and their like out of `firedrake_visc
 
 | Module | Internals |
 |---|---|
-| `kernels` | `assemble.get_assembler`, its `parloops`, `allocate` and `_all_assemblers`; `interpolation._build_interpolation_callables`; `op2.Parloop`; a dat's `_data` and halo exchange; TSFC's `mode` |
-| `c_loop` | `op2.GlobalKernel` and its arguments' classes; `compile_global_kernel`; `pyop2.compilation.load`; `pyop2.caching`; `gem.Literal.is_equal`, which it corrects |
+| `kernels` | `assemble.get_assembler`, its `parloops`, `allocate` and `_all_assemblers`; `interpolation._build_interpolation_callables`; `op2.Parloop` and its `iterset`; a dat's `_data` and halo exchange; a `MatBlock`'s `_parent`, `_i` and `_j`; TSFC's `mode` |
+| `c_loop` | `op2.GlobalKernel` and its arguments' classes; `compile_global_kernel`; `pyop2.compilation.load`; `pyop2.caching`; `gem.Literal.is_equal`, which it corrects; `TSFCKernel` |
 | `c_function` | That a loopy kernel from TSFC has its statements in order, and a counter for each loop |
 | `values` | A dat's `_data`, `halo_valid` and `dat_version`; `tsfc_interface.extract_firedrake_constants` |
-| `numbering` | `dof_dset`, `cell_node_map`, `DirichletBC.nodes`, a FInAT element's `dual_basis` |
+| `numbering` | `dof_dset`, `cell_node_map`, `DirichletBC.nodes`, `measure_set`, `local_facet_dat`, `exterior_facet_node_map`; a FInAT element's `dual_basis` and `entity_closure_dofs` |
 | `meshes` | `mesh.plex_from_cell_list`, `topology_dm`, `exterior_facets` |
 | `delegation` | `dmhooks.get_appctx`; a solve block's `_assembled_solve` |
 | `chain_rule` | The registry of UFL's `GateauxDerivativeRuleset` |
@@ -26,7 +26,7 @@ from tsfc_kernels.kernels import Interpolation, Kernel, MatrixKernel
 from tsfc_kernels.linear_maps import KernelMap, LinearMap, SparseMap
 from tsfc_kernels.matrices import Matrix, interpolation_matrix, point_matrix
 from tsfc_kernels.meshes import exterior_markers, mesh_from_cells
-from tsfc_kernels.numbering import boundary_nodes, cell_nodes, global_nodes, reference_nodes, vertex_rule
+from tsfc_kernels.numbering import boundary_nodes, cell_nodes, facet_nodes, global_nodes, reference_nodes, vertex_rule
 from tsfc_kernels.pointwise import PointMatrices
 from tsfc_kernels.values import Values, Watch, holders_in
 
@@ -46,6 +46,7 @@ __all__ = [
     "compiling",
     "differentiate_inline",
     "exterior_markers",
+    "facet_nodes",
     "global_nodes",
     "holders_in",
     "interpolation_matrix",

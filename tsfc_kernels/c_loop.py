@@ -1,10 +1,12 @@
 """Compiles the loop that calls a TSFC kernel on each cell or facet: gather, call, scatter."""
 
 import ctypes
+import logging
 import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
+from pathlib import Path
 from typing import Any
 from unittest import mock
 
@@ -13,6 +15,7 @@ import loopy
 import numpy as np
 import petsctools
 from firedrake.petsc import PETSc
+from firedrake.tsfc_interface import TSFCKernel
 from pyop2 import op2
 from pyop2.caching import memory_cache
 from pyop2.compilation import load
@@ -25,6 +28,8 @@ from pyop2.global_kernel import (
 )
 
 from tsfc_kernels.c_function import UnsupportedError, c_function, c_type
+
+logger = logging.getLogger("tsfc_kernels")
 
 # PETSc's own header would take longer to read than most kernels take to compile.
 _SOURCE = """#include <math.h>
@@ -47,12 +52,22 @@ kernel({arguments});
 """
 
 
+class Target(ctypes.Structure):
+    """As in `insertion.c`."""
+
+    _fields_ = (
+        ("block", ctypes.c_void_p),
+        *((name, ctypes.c_long) for name in ("first_row", "first_column", "row_nodes", "column_nodes")),
+    )
+
+
 @contextmanager
 def compiling() -> Iterator[None]:
     """Within this, Firedrake's own assembly takes these loops too."""
     with (
         mock.patch.object(op2.GlobalKernel, "__call__", _run),
         mock.patch.object(gem.Literal, "is_equal", _is_same_table),
+        mock.patch.object(TSFCKernel, "__init__", _translate),
         # PyOP2 keeps the finished code, so loopy's own cache of each stage would only add to the time.
         loopy.CacheMode(False),
         # Loopy negates an unsigned bound, to no effect on the code, for the faces of a hexahedron.
@@ -61,16 +76,25 @@ def compiling() -> Iterator[None]:
         yield
 
 
-def bind(kernel: op2.GlobalKernel, comm: Any, start: int, end: int, *addresses: int) -> Callable[[], None]:
-    """Runs a loop over that range of entities. What lies at the `addresses` must stay alive."""
+def bind(
+    kernel: op2.GlobalKernel, comm: Any, start: int, end: int, *addresses: int, target: Target | None = None
+) -> Callable[[], None]:
+    """Runs a loop over that range of entities. What lies at the `addresses`, and the `target`, must stay alive."""
     function = _compiled(kernel, comm)
     if function is None:
         return partial(compile_global_kernel(kernel, comm), start, end, *addresses)
-    return partial(function, start, end, (ctypes.c_void_p * len(addresses))(*addresses))
+    pointers = [*addresses, None if target is None else ctypes.addressof(target)]
+    return partial(function, start, end, (ctypes.c_void_p * len(pointers))(*pointers))
 
 
 def _run(kernel: op2.GlobalKernel, comm: Any, *arguments: int) -> None:
     bind(kernel, comm, *arguments)()
+
+
+def _translate(*arguments: Any, translate: Any = TSFCKernel.__init__, **options: Any) -> None:
+    """Firedrake gets here only for a form that it has not cached."""
+    logger.info("Compiling a kernel")
+    translate(*arguments, **options)
 
 
 def _is_same_table(table: gem.Literal, other: Any) -> bool:
@@ -85,18 +109,25 @@ def _compiled(kernel: op2.GlobalKernel, comm: Any) -> Any:
     except UnsupportedError:
         return None
     libraries = ["-lm"]
+    flags = []
     if any(isinstance(argument, MatKernelArg) for argument in kernel.arguments):
+        # Unrolling a matrix's loops takes the compiler three times as long. Without it, GCC 12 vectorizes the
+        # upwinded fluxes wrongly.
+        flags = ["-O2", "-fno-tree-vectorize"]
         for flag in ("-L", "-Wl,-rpath,"):
             libraries += petsctools.get_petsc_dirs(prefix=flag, subdir="lib")
         libraries.append("-lpetsc")
-    function = load(source, "c", ldargs=libraries, comm=comm).run
+    function = load(source, "c", cppargs=flags, ldargs=libraries, comm=comm).run
     function.argtypes = (ctypes.c_long, ctypes.c_long, ctypes.c_void_p)
     function.restype = None
     return function
 
 
 class _Loop:
-    """Collects the lines of the loop. As in PyOP2, it takes a subset, then the data, then each distinct map."""
+    """Collects the lines of the loop. As in PyOP2, it takes a subset, then the data, then each distinct map.
+
+    A `Target` comes last.
+    """
 
     def __init__(self, kernel: op2.GlobalKernel) -> None:
         code = kernel.local_kernel.code
@@ -106,6 +137,7 @@ class _Loop:
             raise UnsupportedError("an extruded mesh, or a kernel that is not TSFC's")
         self._function = c_function(code[kernel.local_kernel.name], "kernel")
         self._pointers: list[str] = []
+        self._has_matrix = False
         self._maps: dict[MapKernelArg, str] = {}
         self._gathers: list[str] = []
         self._scatters: list[str] = []
@@ -115,9 +147,14 @@ class _Loop:
     def source(self) -> str:
         places = enumerate(self._maps.values(), len(self._pointers))
         maps = [f"const Index *{name} = data[{place}];" for place, name in places]
+        function = self._function
+        if self._has_matrix:
+            function = Path(__file__).with_name("insertion.c").read_text() + function
+            maps.append(f"const Target *target = data[{len(self._pointers) + len(maps)}];")
+            maps.append("const Rows own_rows = rows_of(target);")
         return _SOURCE.format(
             index_type=c_type(PETSc.IntType),
-            function=self._function,
+            function=function,
             pointers="\n".join(self._pointers + maps),
             entity=self._entity,
             gathers="\n".join(self._gathers),
@@ -162,6 +199,8 @@ class _Loop:
         rows, columns = (f"{nodes.arity}, {self._nodes(nodes)}" for nodes in layout.maps)
         self._gathers.append(f"double entries[{size}] = {{0}};")
         add = int(PETSc.InsertMode.ADD_VALUES)
+        self._has_matrix = True
+        self._scatters.append(f"if (!add(target, own_rows, {rows}, {widths[0]}, {columns}, {widths[1]}, entries))")
         self._scatters.append(f"MatSetValuesBlockedLocal({matrix}, {rows}, {columns}, entries, {add});")
         return "entries"
 

@@ -1,7 +1,7 @@
 """Assembly and interpolation with nothing left to do but call the compiled C."""
 
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
 import firedrake
 import numpy as np
@@ -9,12 +9,13 @@ from firedrake.assemble import get_assembler
 from firedrake.interpolation import _build_interpolation_callables
 from firedrake.petsc import PETSc
 from pyop2 import op2
+from pyop2.types.mat import MatBlock
 from ufl import Form, Integral
 from ufl.algorithms.analysis import has_type
 from ufl.classes import CellAvg
 from ufl.core.expr import Expr
 
-from tsfc_kernels.c_loop import bind, compiling
+from tsfc_kernels.c_loop import Target, bind, compiling
 from tsfc_kernels.values import Values
 
 _EVENT = PETSc.Log.Event("CompiledKernel")
@@ -23,12 +24,15 @@ _EVENT = PETSc.Log.Event("CompiledKernel")
 class _BoundLoops:
     """PyOP2 loops with their function pointers and arguments looked up once."""
 
-    def __init__(self, loops: Iterable[op2.Parloop]) -> None:
+    def __init__(self, loops: Iterable[op2.Parloop], matrix: PETSc.Mat | None = None) -> None:
         # The arguments are bare addresses, so the loops that own the memory must stay alive.
         self._loops = list(loops)
+        self._block = None if matrix is None else matrix.getDiagonalBlock()
+        self._targets = [None if self._block is None else _target(loop, self._block) for loop in self._loops]
         with compiling():
             self._calls = [
-                bind(loop.global_kernel, loop.comm, 0, loop.iterset.size, *loop.arglist) for loop in self._loops
+                bind(loop.global_kernel, loop.comm, 0, loop.iterset.size, *loop.arglist, target=target)
+                for loop, target in zip(self._loops, self._targets, strict=True)
             ]
         read = [
             dat
@@ -50,6 +54,16 @@ class _BoundLoops:
         _EVENT.end()
 
 
+def _target(loop: op2.Parloop, block: PETSc.Mat) -> Target:
+    """In a rank's own block of a mixed matrix, one field follows another."""
+    matrix, maps = loop.arguments[0].data, loop.arguments[0].maps
+    firsts = [0, 0]
+    if isinstance(matrix, MatBlock):
+        for axis, (fields, field) in enumerate(zip(matrix._parent.sparsity.dsets, (matrix._i, matrix._j), strict=True)):
+            firsts[axis] = sum(earlier.size * earlier.cdim for earlier in list(fields)[:field])
+    return Target(block.handle, *firsts, *(nodes.toset.size for nodes in maps))
+
+
 class Kernel:
     """A form with one test function. Calling it assembles the form from its coefficients' current values."""
 
@@ -57,7 +71,9 @@ class Kernel:
         (test,) = form.arguments()
         result = firedrake.Cofunction(test.function_space().dual())
         with compiling():
-            self._loops = _BoundLoops(loop for part in _pieces(form) for loop in get_assembler(part).parloops(result))
+            self._loops = _BoundLoops(
+                loop for piece in _pieces(form) for loop in piece.loops(get_assembler(piece.form), result)
+            )
         self._result = Values(result)
         self._dats = list(result.dat)
         self._parallel = test.function_space().mesh().comm.size > 1
@@ -78,14 +94,17 @@ class MatrixKernel:
     """A form with a test and a trial function. Calling it assembles into the same PETSc matrix again."""
 
     def __init__(self, form: Form) -> None:
-        assemblers = [get_assembler(part, mat_type="aij") for part in _pieces(form)]
+        pieces = _pieces(form)
+        assemblers = [get_assembler(piece.form, mat_type="aij") for piece in pieces]
         whole = get_assembler(form, mat_type="aij")
         # The matrix takes its sparsity from these, so the whole form is never compiled.
         whole._all_assemblers = assemblers
         with compiling():
             self._tensor = whole.allocate()
-            self._loops = _BoundLoops(loop for assembler in assemblers for loop in assembler.parloops(self._tensor))
-        self.matrix: PETSc.Mat = self._tensor.petscmat
+            self.matrix: PETSc.Mat = self._tensor.petscmat
+            pairs = zip(pieces, assemblers, strict=True)
+            loops = (loop for piece, assembler in pairs for loop in piece.loops(assembler, self._tensor))
+            self._loops = _BoundLoops(loops, self.matrix)
 
     def __call__(self) -> PETSc.Mat:
         """The assembled matrix."""
@@ -111,12 +130,34 @@ class Interpolation:
         return self._result.get()
 
 
-def _pieces(form: Form) -> list[Form]:
-    """One form for each domain of integration. Each is cached by itself, so a new boundary compiles nothing else."""
+class _Piece(NamedTuple):
+    """A form on one domain of integration. With a `marker`, it stands for the same form on that boundary."""
+
+    form: Form
+    marker: int | None = None
+
+    def loops(self, assembler: Any, tensor: Any) -> list[op2.Parloop]:
+        loops = list(assembler.parloops(tensor))
+        if self.marker is not None:
+            for loop in loops:
+                loop.iterset = self.form.ufl_domains()[0].measure_set("exterior_facet", self.marker)
+        return loops
+
+
+def _pieces(form: Form) -> list[_Piece]:
+    """Each is cached by itself, so a new boundary compiles nothing else. One that is like another compiles nothing."""
     pieces: dict[tuple, list[Integral]] = {}
     for integral in _with_modes(form).integrals():
         pieces.setdefault((integral.integral_type(), integral.subdomain_id()), []).append(integral)
-    return list(map(Form, pieces.values()))
+    found = []
+    for (kind, marker), integrals in pieces.items():
+        if kind != "exterior_facet" or isinstance(marker, str):
+            found.append(_Piece(Form(integrals)))
+            continue
+        first = int(min(form.ufl_domains()[0].exterior_facets.unique_markers))
+        same = Form([integral.reconstruct(subdomain_id=first) for integral in integrals])
+        found += [_Piece(same, one) for one in np.atleast_1d(marker).tolist()]
+    return found
 
 
 def _with_modes(form: Form) -> Form:

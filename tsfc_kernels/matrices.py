@@ -8,6 +8,8 @@ import scipy.sparse
 from firedrake.petsc import PETSc
 from ufl.core.expr import Expr
 
+from tsfc_kernels.c_loop import compiling
+
 
 class Matrix:
     """A compact copy of a PETSc matrix. Vectors may have a leading axis, to multiply several at once.
@@ -60,11 +62,13 @@ class Matrix:
         return self.matrix.matMult(block, product).getDenseArray(readonly=True).T.copy()
 
 
+@compiling()
 def interpolation_matrix(expression: Expr, space: Any) -> Matrix:
     """The matrix that interpolates `expression`, which is linear in a trial function, into `space`."""
     return Matrix(firedrake.assemble(firedrake.interpolate(expression, space), mat_type="aij").petscmat)
 
 
+@compiling()
 def point_matrix(space: Any, points: np.ndarray, tolerance: float = 1e-3) -> tuple[Matrix, np.ndarray]:
     """The matrix that evaluates a function of `space` at `points`, and which of them this rank got.
 

@@ -14,6 +14,16 @@ def boundary_nodes(space: Any, markers: tuple[int, ...]) -> np.ndarray:
     return nodes[nodes < space.dof_dset.size]
 
 
+def facet_nodes(space: Any, markers: tuple[int, ...]) -> np.ndarray:
+    """(owned facets on the boundaries with these markers, nodes on each), as `cell_nodes` has them."""
+    mesh = space.mesh()
+    facets = mesh.measure_set("exterior_facet", markers).owned_indices
+    places = space.finat_element.entity_closure_dofs()[mesh.topological_dimension - 1]
+    on_side = np.array([places[side] for side in sorted(places)])
+    sides = mesh.exterior_facets.local_facet_dat.data_ro.ravel()[facets]
+    return np.take_along_axis(space.exterior_facet_node_map().values[facets], on_side[sides], axis=1)
+
+
 def cell_nodes(space: Any) -> np.ndarray:
     """(owned cells, nodes in each), as indices into a function's values with their halos."""
     return space.cell_node_map().values
@@ -21,7 +31,7 @@ def cell_nodes(space: Any) -> np.ndarray:
 
 def global_nodes(space: Any) -> np.ndarray:
     """For each node, halos included, its number over all ranks."""
-    return space.dof_dset.lgmap.indices
+    return space.dof_dset.lgmap.block_indices
 
 
 def reference_nodes(space: Any) -> np.ndarray:

@@ -44,9 +44,9 @@ def _axis(table: schema.Axis, is_vertical: bool) -> Any:
 
 def times_of(table: schema.Time, reports: np.ndarray | None = None) -> np.ndarray:
     """The run's times, from zero. By default they are those of a simulator's `reports`."""
-    if reports is not None and not table.given_except("start"):
+    if reports is not None and not table.given_except("start", "tolerance"):
         return reports
-    has_end_and_steps = bool(table.given_except("start", "times", "stretches"))
+    has_end_and_steps = bool(table.given_except("start", "times", "stretches", "tolerance"))
     ways = [table.times is not None, table.stretches is not None, has_end_and_steps]
     if ways.count(True) != 1:
         raise InputError("give either end and steps, or times, or stretches.")

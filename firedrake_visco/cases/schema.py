@@ -174,6 +174,7 @@ class Time(Stretch):
     start: str | None = None
     times: list[Duration] | None = None
     stretches: Annotated[list[Stretch], Field(min_length=1)] | None = None
+    tolerance: Annotated[float, Field(ge=1e-8, lt=1)] | None = None
 
 
 class Branch(Table):

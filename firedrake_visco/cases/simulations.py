@@ -57,7 +57,10 @@ class Builder:
         reports = self._reports(case)
         with source.at("time"):
             times = grids.times_of(case.time, None if reports is None else reports.times)
-        if self._halves_steps:
+        tolerance = case.time.tolerance if case.time else None
+        if self._halves_steps and tolerance:
+            tolerance = max(tolerance / 4, 1e-8)
+        elif self._halves_steps:
             times = np.sort([*times, *(times[1:] + times[:-1]) / 2])
         with source.at("solver"):
             solver = fv.Solver(**case.solver.given())
@@ -72,7 +75,8 @@ class Builder:
         with source.at("mohr_coulomb"):
             limit = None if case.mohr_coulomb is None else fv.MohrCoulomb(**case.mohr_coulomb.given())
         with source.at(""):
-            return fv.Simulation(self._model(case, mesh), times, sensors or None, solver, limit=limit)
+            model = self._model(case, mesh)
+            return fv.Simulation(model, times, sensors or None, solver, limit=limit, step_tolerance=tolerance)
 
     def _part(self, key: str, table: Any, build: Callable[[], Any]) -> Any:
         """What `build` makes of the `table` under `key`, or what an earlier experiment made of an equal one."""

@@ -15,8 +15,9 @@ import firedrake_visco as fv
 from firedrake_visco.axes import axes_of
 from firedrake_visco.cli.examples import copy_example, descriptions, instructions
 from firedrake_visco.cli.failures import guarded, print_once, world
-from firedrake_visco.errors import InputError
+from firedrake_visco.errors import InputError, SolverError
 from firedrake_visco.report.folder import CHECKPOINT, experiment_folder, prepare_folder
+from firedrake_visco.runtime.importing import importing
 from firedrake_visco.runtime.ranks import on_first_rank
 
 app = typer.Typer(
@@ -196,6 +197,19 @@ def check(
 
 
 @app.command()
+def check_gpu() -> None:
+    """Run a small model on the GPU and on the host, and compare their readings and gradients."""
+    with guarded():
+        from firedrake_visco.cases.devices import MAX_DIFFERENCE, device_differences
+
+        found = device_differences("cuda")
+        print_once("\n".join(f"{name}: they differ by {share:.1g}" for name, share in found.items()))
+        if not all(share <= MAX_DIFFERENCE for share in found.values()):
+            raise SolverError('The GPU does not give the results of the host. Keep solver.device at "cpu".')
+        print_once("The GPU agrees with the host.")
+
+
+@app.command()
 def fit(
     record: Annotated[list[Path], typer.Argument(help="Tables of time, strain and stress.", show_default=False)],
     law: Annotated[
@@ -276,7 +290,8 @@ def _load(
     case: Path, petsc: str, output: Path | None = None, overwrite: bool = False, resume: bool = False, groups: int = 1
 ) -> Any:
     """Check the case and the `output` folder, and only then load Firedrake, with the `petsc` options."""
-    loaded = fv.Case(case, groups)
+    with importing(for_good=True):
+        loaded = fv.Case(case, groups)
     if output is not None:
         prepare_folder(output, overwrite, world(), resume)
     os.environ["PETSC_OPTIONS"] = f"{os.environ.get('PETSC_OPTIONS', '')} {petsc}"
@@ -285,7 +300,10 @@ def _load(
     arguments = sys.argv
     sys.argv = sys.argv[:1]
     try:
-        import firedrake  # noqa: F401
+        with importing(for_good=True):
+            import firedrake_visco.inverse.problem
+            import firedrake_visco.recording.simulation
+            import firedrake_visco.report.results  # noqa: F401
     finally:
         sys.argv = arguments
     return loaded

@@ -10,6 +10,7 @@ from contextlib import contextmanager
 from typing import Any
 
 from firedrake_visco.errors import InputError, SolverError
+from firedrake_visco.runtime.progress import showing_compilation
 
 BAD_INPUT = 2
 SOLVER_FAILED = 3
@@ -46,7 +47,8 @@ def guarded() -> Iterator[None]:
     handler.addFilter(lambda _: comm is None or comm.rank == 0)
     logger.addHandler(handler)
     try:
-        yield
+        with showing_compilation(comm is None or comm.rank == 0):
+            yield
     except InputError as error:
         _end(failure_comm, str(error), BAD_INPUT)
     except SolverError as error:

@@ -9,6 +9,7 @@ from functools import cache, lru_cache
 from numbers import Real
 from typing import Any
 
+from firedrake_visco.compiler import cache_folder
 from firedrake_visco.constants import MIN_KELVINS, ZERO_CELSIUS
 from firedrake_visco.data.trade_units import DEFINITIONS, is_meant, trade_meaning
 from firedrake_visco.errors import InputError
@@ -138,7 +139,11 @@ def _registry() -> Any:
     import pint
 
     # In decimal arithmetic a factor is rounded only once, so that a millidarcy is exactly 9.869233e-16.
-    registry: Any = pint.UnitRegistry(non_int_type=Decimal)
+    registry: Any
+    try:
+        registry = pint.UnitRegistry(non_int_type=Decimal, cache_folder=cache_folder("units"))
+    except Exception:  # a folder that cannot be written, or a file that another process is writing
+        registry = pint.UnitRegistry(non_int_type=Decimal)
     for definition in DEFINITIONS:
         registry.define(definition)
     return registry

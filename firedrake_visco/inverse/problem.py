@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from pyadjoint import ReducedFunctional
 
 from firedrake_visco.autograd import assign, flatten
 from firedrake_visco.errors import InputError
+from firedrake_visco.inverse.checkpointing import content_of, data_identity, signature_of
 from firedrake_visco.inverse.conclusion import conclude
 from firedrake_visco.inverse.estimate import Estimate
 from firedrake_visco.inverse.held_values import HeldValues
@@ -23,13 +25,19 @@ from firedrake_visco.objective.taylor import taylor_rate
 from firedrake_visco.objective.training import Training
 from firedrake_visco.objective.unknowns import Scaling, Unknown
 from firedrake_visco.objective.withholding import withhold
-from firedrake_visco.optimizers.monitor import Interrupted
+from firedrake_visco.optimizers.monitor import Interrupted, Stop
 from firedrake_visco.optimizers.search import Search
-from firedrake_visco.output.checkpoints import SIGNATURE, Checkpoint
-from firedrake_visco.runtime.interrupts import deferred_interrupts
+from firedrake_visco.output.checkpoints import Checkpoint
+from firedrake_visco.runtime import interrupts
 from firedrake_visco.runtime.progress import progress_bar
+from firedrake_visco.runtime.ranks import on_first_rank, together
+from firedrake_visco.storage import Content
 from firedrake_visco.uncertainty.posterior import MAX_EXACT_UNKNOWNS
 
+# How often steps with a tolerance may be chosen anew for the best fit, which is then searched again.
+MAX_NEW_STEPS = 3
+# After SIGTERM, results are still written if a run takes no longer.
+BRIEF_RUN_SECONDS = 1.0
 # For each of the simpler fits that come before a network's first training.
 STARTING_ITERATIONS = 15
 
@@ -158,7 +166,7 @@ class InverseProblem:
         progress: bool = False,
         starts: int = 1,
     ) -> Estimate:
-        """Search from the guess, and leave the parameters at the best fit. An interrupt ends the search early.
+        """Search from the guess, and leave the parameters at the best fit. An interrupt ends the search within a step.
 
         Before a network first learns, the other unknowns are fitted without it, and then with its linear path.
 
@@ -184,54 +192,55 @@ class InverseProblem:
         keys = self._search.scaling.keys
         saved = None
         if checkpoint is not None:
-            saved = checkpoint.open(comm, f"inversion {keys}", self._guess, *self._data_identity())
+            saved = checkpoint.open(comm, f"inversion {keys}", self._guess, *data_identity(self._search))
         saved_arrays, saved_progress = saved or ({}, {})
         assign(parameters, saved_arrays["guess"] if saved else self._guess)
         self._untrained.restore()
         is_first_rank = comm is None or comm.rank == 0
         with (
             progress_bar("Iteration", max_iterations, progress and is_first_rank) as show,
-            deferred_interrupts(comm) as is_interrupted,
+            interrupts.deferred_interrupts(comm) as signals,
         ):
+            # What a checkpoint would hold after the last iteration. It takes no further run to write.
+            draft: Content | None = None
 
             def report(search: Search) -> None:
+                nonlocal draft
                 show(len(search.monitor.history) - 1, f"misfit {search.monitor.history[-1]:.3g}")
-                if search is self._search and checkpoint and checkpoint.is_due():
-                    self._save(checkpoint)
-                if is_interrupted():
-                    raise Interrupted
+                if search is self._search and checkpoint:
+                    draft = content_of(search, self._training)
+                    if checkpoint.is_due():
+                        checkpoint.save(*draft)
+                if signals.should_stop():
+                    raise interrupts.Interrupted
 
-            if saved:
-                self._training.state = saved_progress["laws"]
-            elif self._training.is_fresh:
-                self._fit_simple_parts(report)
             # Only the exact posterior is checked against equal fits, and with many unknowns they take much memory.
             keeps_equal_fits = uncertainty and self._search.scaling.size <= MAX_EXACT_UNKNOWNS
-            search = self._new_search(self._unknowns, keeps_equal_fits)
-            self._search = search
-            if saved:
-                search.resume(saved_arrays["point"], saved_progress)
-                assert checkpoint is not None
-                checkpoint.check_same(saved_arrays, self._signature())
-            stop = search.run(optimizer, max_iterations, lambda: report(search))
-            # A network would fit the errors, so there they are sized only where the user asks.
-            is_default = not self._training.laws and not self._only_widens
-            stop = search.refit_with_errors(stop, is_default)
+            earlier = self._search
             minima: list[np.ndarray] = []
-            if starts > 1 and not isinstance(stop, Interrupted):
-                minima = [
-                    search.monitor.point,
-                    *search.other_minima(starts - 1, max_iterations, lambda: report(search)),
-                ]
-                losses = [search.objective.attempt(point) for point in minima]
-                if not search.monitor.is_small(losses[0] - min(losses), 0.1):
-                    # The errors were sized for a worse fit.
-                    search.weights.state = []
-                    search.monitor.point = minima[int(np.argmin(losses))]
-                    stop = search.run(optimizer, max_iterations + len(search.monitor.history), lambda: report(search))
-                    stop = search.refit_with_errors(stop, is_default)
+            try:
+                with signals.at_every_step():
+                    if saved:
+                        self._training.state = saved_progress["laws"]
+                    elif self._training.is_fresh:
+                        self._fit_simple_parts(report)
+                    self._search = self._new_search(self._unknowns, keeps_equal_fits)
+                    if saved:
+                        assert checkpoint is not None
+                        self._resume(checkpoint, saved)
+                    stop, minima = self._search_for_best(optimizer, max_iterations, starts, report)
+            except interrupts.Interrupted:
+                if self._search is earlier:
+                    self._search = self._new_search(self._unknowns)
+                if checkpoint and draft:
+                    checkpoint.save(*draft)
+                is_slow = on_first_rank(comm, lambda: self._search.objective.run_seconds > BRIEF_RUN_SECONDS)
+                if checkpoint and is_slow and signals.is_urgent():
+                    raise KeyboardInterrupt("Interrupted. --resume goes on from the last iteration.") from None
+                stop = self._search.cut_short()
+            search = self._search
             if checkpoint:
-                self._save(checkpoint)
+                checkpoint.save(*content_of(search, self._training))
         self._training.remember()
         if isinstance(stop, Interrupted):
             uncertainty = False
@@ -285,6 +294,56 @@ class InverseProblem:
             for copies in self._copies:
                 copies.synchronize()
 
+    def _resume(self, checkpoint: Checkpoint, saved: Content) -> None:
+        arrays, progress = saved
+        self._search.resume(arrays["point"], progress)
+        self._search.objective.evaluate(arrays["point"])
+        self._update_steps()
+        # Steps that chose themselves may have been others.
+        slack = 10 * max((control.tolerance for control in self._step_controls()), default=0.0)
+        checkpoint.check_same(arrays, signature_of(self._search), slack)
+
+    def _search_for_best(
+        self, optimizer: str, limit: int, starts: int, report_on: Callable[[Search], None]
+    ) -> tuple[Stop, list[np.ndarray]]:
+        """Why the search ended; and, with several starts, where each did."""
+        search = self._search
+        report = partial(report_on, search)
+        stop = search.run(optimizer, limit, report)
+        for _ in range(MAX_NEW_STEPS):
+            if not self._update_steps():
+                break
+            stop = search.run(optimizer, limit, report)
+        # A network would fit the errors, so there they are sized only where the user asks.
+        is_default = not self._training.laws and not self._only_widens
+        stop = search.refit_with_errors(stop, is_default)
+        if starts == 1:
+            return stop, []
+        minima = [search.monitor.point, *search.other_minima(starts - 1, limit, report)]
+        losses = [search.objective.attempt(point) for point in minima]
+        if not search.monitor.is_small(losses[0] - min(losses), 0.1):
+            # The errors were sized for a worse fit.
+            search.weights.state = []
+            search.monitor.point = minima[int(np.argmin(losses))]
+            search.objective.evaluate(search.monitor.point)
+            self._update_steps()
+            stop = search.run(optimizer, limit + len(search.monitor.history), report)
+            stop = search.refit_with_errors(stop, is_default)
+        return stop, minima
+
+    def _step_controls(self) -> list[Any]:
+        return [control for item in self._simulations if (control := getattr(item, "_step_control", None))]
+
+    def _update_steps(self) -> bool:
+        """Let steps that have a tolerance suit the values of the last evaluation. Says whether any changed."""
+        comm = self._experiments[0].comm
+        has_changed = together(comm, lambda: sum(control.update() for control in self._step_controls()))
+        if comm is not None:
+            has_changed = comm.allreduce(has_changed)
+        if has_changed:
+            self._search.objective.point = None
+        return bool(has_changed)
+
     def _find_copies(self, experiments: Sequence[Any], unknowns: Sequence[Any]) -> list[Copies]:
         """For each experiment, its copies of the unknowns that were named by a key."""
         if len(experiments) == 1:
@@ -301,17 +360,6 @@ class InverseProblem:
             found.append(Copies(shared, self._laws, experiment.parameters, experiment.reaches, kept))
         return found
 
-    def _signature(self) -> np.ndarray:
-        """What the experiments predict at the best point so far, in a few numbers."""
-        self._search.objective.evaluate(self._search.monitor.point)
-        predicted = np.concatenate(self._search.objective.predictions) / self._search.weights.scale
-        return np.array([[predicted @ np.cos(np.arange(len(predicted))), np.linalg.norm(predicted)]])
-
-    def _data_identity(self) -> list[np.ndarray]:
-        """What tells these data from others in a checkpoint."""
-        weights = self._search.weights
-        return [weights.values, *([np.array([weights.count])] if weights.count < len(weights.values) else [])]
-
     def _new_search(self, unknowns: Sequence[Any], keeps_equal_fits: bool = False) -> Search:
         return Search(Scaling(unknowns, self._named), self._experiments, self._noise, keeps_equal_fits)
 
@@ -322,25 +370,16 @@ class InverseProblem:
             free = [unknown for unknown in self._unknowns if unknown.target not in frozen]
             if free:
                 search = self._new_search(free)
-                search.run("auto", STARTING_ITERATIONS, lambda: report(search))
+                try:
+                    search.run("auto", STARTING_ITERATIONS, lambda: report(search))
+                except interrupts.Interrupted:
+                    assign(search.scaling.parameters, search.scaling(search.monitor.point))
+                    raise
 
         fit_without(self._training.weights)
         self._training.scale()
         if self._training.linear_paths:
             fit_without(self._training.weights - self._training.linear_paths)
-
-    def _save(self, checkpoint: Checkpoint) -> None:
-        scaling = self._search.scaling
-        point = self._search.monitor.point
-        arrays = {
-            SIGNATURE: self._signature(),
-            "point": point,
-            "guess": flatten(variable.guess for variable in scaling.variables),
-        }
-        # The best values so far can be read from the file, under their keys.
-        for variable, part in zip(scaling.variables, scaling.slices, strict=True):
-            arrays[variable.key] = flatten([variable.physical(torch.from_numpy(point[part]))])
-        checkpoint.save(arrays, self._search.progress() | {"laws": self._training.state})
 
 
 def _listed(given: Any) -> list[Any]:

@@ -110,7 +110,7 @@ class PointLaw(torch.nn.Module):
         return torch.cat(stress_rows), torch.cat(end_rows)
 
     def kernel(self) -> Any:
-        """The compiled step of a law in series, with each point's values."""
+        """The law's compiled step, with each point's values."""
         return self._with_point_values(lambda: self.material.kernel(self.components))
 
     def matrices(self, dt: float | Tensor) -> Tensor:

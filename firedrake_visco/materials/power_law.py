@@ -9,6 +9,7 @@ from torch import Tensor
 
 from firedrake_visco.materials.elastic import ElasticConstants, Isotropic
 from firedrake_visco.materials.mandel import deviator, shear_stress, spherical, von_mises_squared
+from firedrake_visco.materials.native.kernel import FOLDER, Equations, Kernel
 from firedrake_visco.materials.properties import Property, Range, Value
 from firedrake_visco.materials.relaxation import Integrator, checked, relax
 
@@ -62,45 +63,67 @@ class PowerLaw(Isotropic):
         self.integrator = checked(integrator)
 
     def step(self, strain_increment: Tensor, state: Tensor, dt: float) -> tuple[Tensor, Tensor]:
-        """Solve for the viscosity that agrees with the stress that it leads to.
-
-        The unknown at each point is ln h, where h = G Δt / viscosity is the step over the relaxation time at the step's
-        end. The state is the stress. All tensors are (points, components).
-        """
-        bulk, shear = self.moduli()
-        start_deviator = deviator(state)
-        elastic_increment = shear_stress(strain_increment, shear)
-
-        def log_step_at(stress_squared: Tensor) -> Tensor:
-            """ln h = ln(G Δt / η) + (n − 1) ln(q / σ_ref), from q². Both are (points, 1)."""
-            # The floor keeps the logarithm finite at rest.
-            ratio_squared = stress_squared / self.reference_stress**2 + 1e-60
-            return torch.log(dt * shear / self.viscosity) + (self.exponent - 1) / 2 * torch.log(ratio_squared)
-
-        start_log_step = log_step_at(von_mises_squared(start_deviator))
-
-        def end_deviator(log_step: Tensor) -> Tensor:
-            step_over_relaxation_time = log_step.exp()
-            if self.integrator == "backward-euler":
-                return relax(start_deviator, elastic_increment, step_over_relaxation_time, self.integrator)
-            # The old stress decays at the step's mean rate, and the increment at the rate of its end.
-            decay = torch.exp(-step_over_relaxation_time * _mean_rate_over_end_rate(start_log_step - log_step))
-            unstressed = torch.zeros_like(elastic_increment)
-            relaxed_increment = relax(unstressed, elastic_increment, step_over_relaxation_time, self.integrator)
-            return decay * start_deviator + relaxed_increment
-
-        def residual(log_step: Tensor) -> Tensor:
-            return log_step - log_step_at(von_mises_squared(end_deviator(log_step)))
-
-        # Relaxation only shrinks the two parts of the stress, and |a + b|² ≤ 2 (|a|² + |b|²).
-        upper_bound = log_step_at(2 * (von_mises_squared(start_deviator) + von_mises_squared(elastic_increment)))
-        end_log_step = _root(residual, upper_bound.detach())
-        stress = spherical(state) + 3 * bulk * spherical(strain_increment) + end_deviator(end_log_step)
+        """Solve for the viscosity that agrees with the stress that it leads to. Tensors are (points, components)."""
+        step = _Step(self, strain_increment, state, dt)
+        stress = step.stress(_root(step.residual, step.upper_bound().detach()))
         return stress, stress
 
     def initial_state(self, stress: Tensor) -> Tensor:
         """The state is the stress."""
         return stress
+
+    def kernel(self, components: int) -> Kernel:
+        """`step` as it is compiled."""
+
+        def evaluate(strain_increment: Tensor, state: Tensor, dt: Tensor, log_step: Tensor) -> dict[str, Tensor]:
+            step = _Step(self, strain_increment, state, dt)
+            return {"prepare": step.upper_bound(), "residual": step.residual(log_step), "stress": step.stress(log_step)}
+
+        solver = [FOLDER / "root.hpp"]
+        return Kernel(self, Equations(evaluate, components, components, 1, components, solver, "", self.integrator))
+
+
+class _Step:
+    """The unknown at each point is ln h, where h = G Δt / viscosity is the step over the relaxation time at its end."""
+
+    def __init__(self, law: PowerLaw, strain_increment: Tensor, state: Tensor, dt: float | Tensor) -> None:
+        bulk, shear = law.moduli()
+        self._law = law
+        self._reference_log_step = torch.log(dt * shear / law.viscosity)
+        self._end_spherical = spherical(state) + 3 * bulk * spherical(strain_increment)
+        self._start_deviator = deviator(state)
+        self._elastic_increment = shear_stress(strain_increment, shear)
+        self._start_squared = von_mises_squared(self._start_deviator)
+        self._start_log_step = self._log_step_at(self._start_squared)
+
+    def upper_bound(self) -> Tensor:
+        """Of ln h. Relaxation only shrinks the two parts of the stress, and |a + b|² ≤ 2 (|a|² + |b|²)."""
+        return self._log_step_at(2 * (self._start_squared + von_mises_squared(self._elastic_increment)))
+
+    def residual(self, log_step: Tensor) -> Tensor:
+        """A trial ln h, less that of the stress which it leads to."""
+        return log_step - self._log_step_at(von_mises_squared(self._end_deviator(log_step)))
+
+    def stress(self, log_step: Tensor) -> Tensor:
+        """At the step's end."""
+        return self._end_spherical + self._end_deviator(log_step)
+
+    def _log_step_at(self, stress_squared: Tensor) -> Tensor:
+        """ln h = ln(G Δt / η) + (n − 1) ln(q / σ_ref), from q². Both are (points, 1)."""
+        # The floor keeps the logarithm finite at rest.
+        ratio_squared = stress_squared / self._law.reference_stress**2 + 1e-60
+        return self._reference_log_step + (self._law.exponent - 1) / 2 * torch.log(ratio_squared)
+
+    def _end_deviator(self, log_step: Tensor) -> Tensor:
+        integrator = self._law.integrator
+        step_over_relaxation_time = log_step.exp()
+        if integrator == "backward-euler":
+            return relax(self._start_deviator, self._elastic_increment, step_over_relaxation_time, integrator)
+        # The old stress decays at the step's mean rate, and the increment at the rate of its end.
+        decay = torch.exp(-step_over_relaxation_time * _mean_rate_over_end_rate(self._start_log_step - log_step))
+        unstressed = torch.zeros_like(self._elastic_increment)
+        relaxed_increment = relax(unstressed, self._elastic_increment, step_over_relaxation_time, integrator)
+        return decay * self._start_deviator + relaxed_increment
 
 
 def _mean_rate_over_end_rate(log_ratio: Tensor) -> Tensor:
@@ -123,7 +146,7 @@ def _mean_rate_over_end_rate(log_ratio: Tensor) -> Tensor:
 def _root(function: Callable[[Tensor], Tensor], high: Tensor) -> Tensor:
     """Each point's zero of `function` below `high`, by Newton's method with bisection. NaN if none is found.
 
-    All tensors are (points, 1).
+    All tensors are (points, 1). `native/root.hpp` does the same for the compiled step.
     """
     low = torch.full_like(high, -math.inf)
     guess = high

@@ -29,6 +29,15 @@ def sort_by_position(points: NDArray) -> NDArray:
     return np.lexsort([*points.T, *levels])
 
 
+def number_distinct(points: NDArray) -> NDArray:
+    """For each of (points, dimension), the number of its place among the distinct ones. Round-off is ignored."""
+    tolerance = round_off(points)
+    places = np.zeros(len(points), dtype=int)
+    for values in points.T:
+        places = places * len(points) + _levels(values, tolerance)
+    return np.unique(places, return_inverse=True)[1]
+
+
 def round_off(points: NDArray) -> float:
     """The distance below which two coordinates count as equal, also far from the origin."""
     return float(1e-10 * np.ptp(points, axis=0).max() + 1e-14 * np.abs(points).max())

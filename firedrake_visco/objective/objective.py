@@ -1,5 +1,6 @@
 """The loss as a function of the scaled unknowns, through pyadjoint."""
 
+import time
 from collections.abc import Sequence
 
 import numpy as np
@@ -44,6 +45,7 @@ class Objective:
 
     Attributes:
         failures, last_failure: How many trial points' runs have failed, and the last one's message.
+        run_seconds: How long the last whole evaluation took.
     """
 
     def __init__(self, scaling: Scaling, experiments: Sequence[Experiment], loss: Loss) -> None:
@@ -51,6 +53,7 @@ class Objective:
         self.loss = loss
         self.evaluations = 0
         self.failures = 0
+        self.run_seconds = np.inf
         self.last_failure = ""
         self.point: np.ndarray | None = None
         # For each experiment, the unweighted (observations, unknowns) Jacobian at `point`, once it is asked for.
@@ -69,7 +72,9 @@ class Objective:
     def evaluate(self, point: np.ndarray) -> float:
         """The loss. Raises `SolverError` if a run fails."""
         if self.point is None or not np.array_equal(point, self.point):
+            began = time.perf_counter()
             self.functional(point)
+            self.run_seconds = time.perf_counter() - began
             self.point = point.copy()
         # The penalties may have been weighted anew since the runs.
         with np.errstate(over="ignore", invalid="ignore"):

@@ -157,7 +157,7 @@ class Monitor:
 
     def with_cause(self, stop: Stop) -> Stop:
         """The same `stop`, unless the steps had become short only because longer ones made the run fail."""
-        if isinstance(stop, Settled | Interrupted) or self.history[-1] < 1e-8:
+        if isinstance(stop, Settled) or self.history[-1] < 1e-8:
             return stop
         iterations = WINDOW if isinstance(stop, Unchanged) else FAILURES_THAT_BLOCK
         failures_before = self._failures[-min(iterations, len(self._failures))]

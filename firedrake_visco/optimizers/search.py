@@ -57,7 +57,7 @@ class Search:
         return "gauss-newton" if is_preconditioned(self.scaling) else "l-bfgs-b"
 
     def run(self, optimizer: str, limit: int, report: Callable[[], None]) -> Stop:
-        """Search until the weights settle. `report` is called after each iteration, and may raise `Stop`."""
+        """Search until the weights settle. `report` is called after each iteration."""
         monitor = self.monitor
         self._optimizer = self.optimizer_for(optimizer)
         minimize = OPTIMIZERS[self._optimizer]()
@@ -85,10 +85,20 @@ class Search:
                 return stop
             self._set_penalties()
 
+    def cut_short(self) -> Stop:
+        """Return to the best point so far, after an interrupt in the middle of a sweep."""
+        self.objective.point = None
+        self._optimizer = self.optimizer_for("auto")
+        self.monitor.limit = len(self.monitor.history) + 1
+        self._set_penalties()
+        self.monitor.start()
+        self._reweight()
+        return Interrupted()
+
     def refit_with_errors(self, stop: Stop, is_default: bool) -> Stop:
         """After `run`, size the errors and search with them, in turns. `is_default` is as `Weights` takes it."""
         for _ in range(MAX_SIZINGS):
-            if isinstance(stop, Interrupted) or not self.size_errors(is_default):
+            if not self.size_errors(is_default):
                 break
             self._set_penalties()
             if stop.final:
@@ -140,10 +150,7 @@ class Search:
         found = []
         for start in np.clip(starts, 0.95 * self.scaling.lower, 0.95 * self.scaling.upper):
             if np.isfinite(self.objective.attempt(start)):
-                point, stop = self.minimize_from(start, limit, report)
-                found.append(point)
-                if isinstance(stop, Interrupted):
-                    break
+                found.append(self.minimize_from(start, limit, report)[0])
         return found
 
     def progress(self) -> dict[str, Any]:

@@ -84,13 +84,14 @@ class Checkpoint:
             arrays[name] = comm.scatter([distributed[name][wanted] for wanted in rows_of_ranks])
         return arrays, facts
 
-    def check_same(self, saved: Mapping[str, np.ndarray], signature: np.ndarray) -> None:
+    def check_same(self, saved: Mapping[str, np.ndarray], signature: np.ndarray, slack: float = 0.0) -> None:
         """Refuse to go on if the model no longer behaves as it did. The first checkpoints of format 1 cannot tell.
 
-        Each row of a `signature` is a sum over some of the model's output, and the size of its terms.
+        Each row of a `signature` is a sum over some of the model's output, and the size of its terms. With `slack`,
+        it may differ by that share more.
         """
         before = saved.get(SIGNATURE, signature)
-        if before.shape != signature.shape or (np.abs(before - signature) > 1e-5 * before[:, 1:]).any():
+        if before.shape != signature.shape or (np.abs(before - signature) > (1e-5 + slack) * before[:, 1:]).any():
             raise self._other_case_error()
 
     def is_due(self) -> bool:

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from pyadjoint import Control, Tape, annotate_tape, get_working_tape
+from pyadjoint import Control, Tape, annotate_tape, get_working_tape, stop_annotating
 
 from firedrake_visco.autograd import flatten
 from firedrake_visco.data.observations import Observations
@@ -28,10 +28,11 @@ from firedrake_visco.recording.snapshot import Snapshot
 from firedrake_visco.recording.stresses import Stresses
 from firedrake_visco.recording.survey import Survey
 from firedrake_visco.recording.well_log import WellGauges
-from firedrake_visco.runtime.interrupts import deferred_interrupts
+from firedrake_visco.runtime.interrupts import Interrupted, deferred_interrupts
 from firedrake_visco.runtime.progress import progress_bar
 from firedrake_visco.solvers.recipes import Solver
 from firedrake_visco.stepping.loop import TimeLevel, TimeLoop
+from firedrake_visco.stepping.step_control import StepControl
 from firedrake_visco.stepping.taped_loop import TapedLoop
 from firedrake_visco.storage import FilePath
 from firedrake_visco.stress.parameters import TapedParameters
@@ -49,6 +50,7 @@ class Result:
             each fluid's "rate" at that time and "volume" so far, positive into the rock. With two fluids these begin
             with "injected_" or "resident_".
         final: The last snapshot.
+        steps: How many were taken, with those that a tolerance or a jump of a load has added.
         degrees_of_freedom, linear_iterations, seconds, warnings: As in [`result.json`](results.md#resultjson).
     """
 
@@ -59,6 +61,7 @@ class Result:
     linear_iterations: float
     seconds: float
     warnings: list[str]
+    steps: int = 0
 
 
 class Simulation:
@@ -70,6 +73,8 @@ class Simulation:
         sensors: A boundary's name, points, `Sensors`, or a list of those.
         solver: A `Solver`, which says how each step is solved.
         limit: A `MohrCoulomb`, by which the file of fields judges the stress.
+        step_tolerance: Such as 1e-3. Steps are then [added](large-runs.md#steps-that-choose-themselves) between the
+            times, until each field errs by less than this share of its greatest change. Results come at the `times`.
 
     Attributes:
         model, times: As given.
@@ -93,6 +98,7 @@ class Simulation:
         solver: Solver | None = None,
         *,
         limit: MohrCoulomb | None = None,
+        step_tolerance: float | None = None,
     ) -> None:
         self.model = model
         self.comm = model.mesh.comm
@@ -101,11 +107,14 @@ class Simulation:
         self._control: TapedParameters | None = None
         self._tape: Tape | None = None
         self._gauges = None if sensors is None else gauges_of(model, sensors)
-        solver = _suited(solver or Solver(), model)
-        self._loop = (TimeLoop if solver.compiled else TapedLoop)(model, times, solver)
+        solver = solver or Solver()
+        self._loop = (TimeLoop if solver.compiled else TapedLoop)(model, times, solver, step_tolerance is not None)
+        self._step_control = None if step_tolerance is None else StepControl(self._loop, step_tolerance)
         self._probe = None if self._gauges is None else Probe(model, self._loop.step.inputs, self._gauges)
         self.times = self._loop.times[self._loop.given]
-        self._warnings = model.warnings(self.times) + implausible_properties(model) + skipped_events(self._loop)
+        self._warnings = model.warnings(self.times) + implausible_properties(model)
+        if self._step_control is None:
+            self._warnings += skipped_events(self._loop)
         self._stresses = Stresses(self._loop, limit)
         self._warnings += self._stresses.warnings
         self._warn(self._warnings)
@@ -138,8 +147,9 @@ class Simulation:
         """
         if checkpoint and self._control:
             raise InputError("A run on your own tape cannot have a checkpoint, as the tape must hold all its steps.")
-        tally = self._loop.step.tally
         began = time.perf_counter()
+        self._update_steps()
+        tally = self._loop.step.tally
         tally.solves = 0
         tally.iterations = 0
         audit = Audit(self._loop)
@@ -150,7 +160,7 @@ class Simulation:
                 Recorder(self._loop, self._stresses, self._gauges, self._probe, self._wells, fields, every, checkpoint)
             ) as recorder,
             progress_bar("Step", len(self.times) - 1, progress and self.comm.rank == 0) as report,
-            deferred_interrupts(self.comm) as is_interrupted,
+            deferred_interrupts(self.comm) as signals,
         ):
 
             def record(level: TimeLevel) -> None:
@@ -159,7 +169,7 @@ class Simulation:
                 if visit and self.model.own_terms:
                     self._check_unchanged(own_data)
                 report(recorder.row, "")
-                if is_interrupted():
+                if signals.should_stop():
                     raise Interrupted(f"Interrupted at t = {self._loop.times[level.number]:.6g} s.")
 
             try:
@@ -172,6 +182,8 @@ class Simulation:
         lengths = self._loop.lengths.tolist()
         found = [warning for law, reach in self._loop.reaches.items() for warning in law.warnings(reach, lengths)]
         found += audit.warnings() + tally.warnings()
+        if self._step_control:
+            found += skipped_events(self._loop)
         if annotate_tape() and self._tape is not get_working_tape():
             found.append("Annotation is on, but this run is a constant to the tape, as it has no control() on it.")
         if self.model.operator:
@@ -220,7 +232,14 @@ class Simulation:
 
     def experiment(self, observations: Observations, share: float = 1.0) -> Survey:
         """This simulation's prediction of `observations`, which may use that `share` of the memory budget."""
+        self._update_steps()
         return Survey(self._loop, observations, share)
+
+    def _update_steps(self) -> None:
+        """Let the steps suit the parameters' current values, if they have a tolerance."""
+        if self._step_control is not None:
+            with stop_annotating():
+                self._step_control.update()
 
     @cached_property
     def _wells(self) -> WellGauges | None:
@@ -257,19 +276,10 @@ class Simulation:
             linear_iterations=tally.iterations / max(tally.solves, 1),
             seconds=time.perf_counter() - began,
             warnings=warnings + self._warnings,
+            steps=recorder.level.number,
         )
 
     def _warn(self, found: list[str]) -> None:
         if self.comm.rank == 0:
             for warning in found:
                 logger.warning(warning)
-
-
-def _suited(solver: Solver, model: Model) -> Solver:
-    """A reservoir's thin cells defeat multigrid, so the mesh around one is factorized."""
-    is_open = solver.method == "auto" and "pc_type" not in solver.overrides()
-    return replace(solver, method="direct") if is_open and model.mesh.coupling is not None else solver
-
-
-class Interrupted(KeyboardInterrupt):
-    """An interrupt that all ranks have agreed on, between two steps."""

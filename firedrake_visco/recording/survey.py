@@ -26,18 +26,24 @@ class Survey:
         self.observations = observations
         self.comm = loop.model.mesh.comm
         self.parameters = loop.model.inputs.parameters
-        self.lengths = loop.lengths
         self.reaches = loop.reaches
+        self._share = share
         self._probe = Probe(loop.model, loop.step.inputs, observations)
-        rows, levels, columns, weights = _in_time(self._probe, observations, loop.times)
+        references = observations.reference_times
+        self._at_rest = self._probe.at_rest if references is None else self._probe.at_rest * np.isnan(references)
+        self._place_in_time()
+
+    def _place_in_time(self) -> None:
+        loop = self.loop
+        self._version = loop.version
+        self.lengths = loop.lengths
+        rows, levels, columns, weights = _in_time(self._probe, self.observations, loop.times)
         self._count = max(int(levels.max(initial=0)), 1)
         self._is_read = np.bincount(levels, minlength=self._count + 1) > 0
         width = self._probe.weights.shape[1]
-        shape = (len(observations), (self._count + 1) * width)
+        shape = (len(self.observations), (self._count + 1) * width)
         self._pick = scipy.sparse.csr_array((weights, (rows, levels * width + columns)), shape)
-        references = observations.reference_times
-        self._at_rest = self._probe.at_rest if references is None else self._probe.at_rest * np.isnan(references)
-        self._trajectory = loop.new_trajectory(self._count, share)
+        self._trajectory = loop.new_trajectory(self._count, self._share)
 
     def neighbours(self, quantity: Property) -> Graph:
         """The graph of the cells or layers on which a property is given."""
@@ -47,6 +53,8 @@ class Survey:
 
     def predict(self, keep: bool = True) -> np.ndarray:
         """What the sensors would report. With `keep`, the run is stored for `tangent` and `adjoint`."""
+        if self._version != self.loop.version:
+            self._place_in_time()
         readings = np.zeros((self._count + 1, self._probe.size))
 
         def read(level: TimeLevel) -> None:

@@ -13,7 +13,7 @@ from firedrake_visco.meshes.mesh import Mesh
 from firedrake_visco.models.constraints import Prescribed
 from firedrake_visco.models.model import Model
 from firedrake_visco.rock.inclined import add_inclined_rollers
-from tsfc_kernels import Interpolation, Values, boundary_nodes
+from tsfc_kernels import Interpolation, Values, boundary_nodes, facet_nodes, global_nodes
 
 FIELD = "displacement"
 
@@ -44,8 +44,8 @@ def add_supports(model: Model, boundaries: Boundaries) -> None:
             prescribed.append(Prescribed(FIELD, (mesh.dimension * nodes[:, None] + np.arange(mesh.dimension)).ravel()))
         elif isinstance(condition, Displacement):
             prescribed += [_motion(model, key, nodes, axis, condition) for axis in condition.components]
-        elif isinstance(condition, Roller) and _is_normal_to_axes(space, markers):
-            prescribed.append(Prescribed(FIELD, _across(space, markers, nodes)))
+        elif isinstance(condition, Roller) and (across := _across(space, markers, nodes)) is not None:
+            prescribed.append(Prescribed(FIELD, across))
         else:
             inclined += markers
     if model.geometry.is_radial:
@@ -100,21 +100,22 @@ def _motion(model: Model, key: str, nodes: np.ndarray, axis: str, condition: Dis
     return Prescribed.sampling(FIELD, numbers, everywhere, nodes)
 
 
-def _is_normal_to_axes(space: Any, markers: tuple[int, ...]) -> bool:
-    normal = firedrake.FacetNormal(space.mesh())
-    ds = firedrake.ds(markers, domain=space.mesh(), degree=4)
-    return bool(firedrake.assemble((1 - sum(part**4 for part in normal)) * ds) <= 1e-9 * firedrake.assemble(1 * ds))
-
-
-def _across(space: Any, markers: tuple[int, ...], nodes: np.ndarray) -> np.ndarray:
-    """The degrees of freedom that move along the normal of a boundary whose facets are all normal to an axis."""
-    normal = firedrake.FacetNormal(space.mesh())
-    ds = firedrake.ds(markers, domain=space.mesh(), degree=4)
-    trial = firedrake.TrialFunction(space)
-    test = firedrake.TestFunction(space)
-    across, anywhere = (
-        firedrake.assemble(integrand * ds, diagonal=True).dat.data_ro.reshape(-1, len(normal))
-        for integrand in (ufl.dot(trial, normal) * ufl.dot(test, normal), ufl.dot(trial, test))
+def _across(space: Any, markers: tuple[int, ...], nodes: np.ndarray) -> np.ndarray | None:
+    """The degrees of freedom that move along a boundary's normal; or None, unless each facet is normal to an axis."""
+    domain = space.mesh()
+    dimension = domain.geometric_dimension
+    positions = domain.coordinates.dat.data_ro_with_halos.reshape(-1, dimension)
+    corners = positions[facet_nodes(domain.coordinates.function_space(), markers)]
+    edges = corners - corners[:, :1]
+    # A facet spreads least along its normal.
+    normals = np.linalg.eigh(edges.mT @ edges)[1][..., 0]
+    if domain.comm.allreduce(int((1 - np.sum(normals**4, axis=1) > 1e-9).any())):
+        return None
+    axes = np.abs(normals).argmax(axis=1)
+    numbers = global_nodes(space).astype(int)
+    held = np.unique(dimension * numbers[facet_nodes(space, markers)] + axes[:, None])
+    # A node's facets may be another rank's.
+    is_held = np.isin(
+        dimension * numbers[nodes, None] + np.arange(dimension), np.concatenate(domain.comm.allgather(held))
     )
-    on_boundary = np.isin(np.arange(len(anywhere)), nodes)[:, None]
-    return np.flatnonzero(on_boundary & (across > 1e-6 * anywhere))
+    return (dimension * nodes[:, None] + np.arange(dimension))[is_held]

@@ -1,5 +1,6 @@
 """Progress bars on standard error."""
 
+import logging
 import sys
 import time
 from collections.abc import Callable, Iterator
@@ -9,6 +10,37 @@ from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeElapsedColumn
 
 SECONDS_BETWEEN_LINES = 5
+
+
+class _Compiling(logging.Handler):
+    """Counts the kernels, and says so now and then."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._count = 0
+        self._last = 0.0
+
+    def emit(self, record: logging.LogRecord) -> None:
+        self._count += 1
+        if self._count == 1:
+            self._last = time.monotonic()
+        if time.monotonic() - self._last > SECONDS_BETWEEN_LINES:
+            self._last = time.monotonic()
+            print(f"Compiling kernel {self._count}. They are kept for later runs.", file=sys.stderr, flush=True)
+
+
+@contextmanager
+def showing_compilation(shown: bool) -> Iterator[None]:
+    """Within this, a long spell of compiling shows its progress."""
+    logger = logging.getLogger("tsfc_kernels")
+    handler = _Compiling() if shown else logging.NullHandler()
+    logger.setLevel(logging.INFO)
+    logger.addHandler(handler)
+    try:
+        yield
+    finally:
+        logger.removeHandler(handler)
+        logger.setLevel(logging.NOTSET)
 
 
 @contextmanager

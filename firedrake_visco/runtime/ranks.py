@@ -4,6 +4,8 @@ import pickle
 from collections.abc import Callable
 from typing import TYPE_CHECKING, TypeVar, cast
 
+from firedrake_visco.runtime.interrupts import Interrupted
+
 if TYPE_CHECKING:
     from mpi4py.MPI import Comm
 
@@ -49,7 +51,7 @@ def together(comm: "Comm | None", action: Callable[[], Result]) -> Result:
     try:
         result = action()
         failure = None
-    except Exception as error:
+    except (Exception, Interrupted) as error:
         failure = _sendable(error)
     for shared in comm.allgather(failure):
         if shared is not None:

@@ -27,6 +27,9 @@ class Assembly(Protocol):
     def refresh(self) -> bool:
         """Assemble again unless nothing has changed, and say whether it did."""
 
+    def moduli(self) -> tuple[np.ndarray, np.ndarray] | None:
+        """The tangent's bulk and shear modulus in each owned cell, if they are known."""
+
 
 class CompiledAssembly:
     """Runs its kernel only when something that the `form` reads has been written to."""
@@ -56,6 +59,9 @@ class CompiledAssembly:
         self._watch.changed()
         return True
 
+    def moduli(self) -> tuple[np.ndarray, np.ndarray] | None:
+        return self._tangent.moduli() if self._tangent else None
+
 
 class CopiedAssembly:
     """Copies the matrix that `assemble` returns."""
@@ -71,3 +77,6 @@ class CopiedAssembly:
             self._assemble().copy(self.matrix)
         self.rock_version += 1
         return True
+
+    def moduli(self) -> None:
+        return None

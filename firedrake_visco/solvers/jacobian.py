@@ -47,8 +47,9 @@ class Jacobian:
         shift = self._reduce(fixed_stress()) if fixed_stress else np.zeros(1)
         total = diagonal + shift
         columns = 1 / np.sqrt(np.where(total == 0, 1.0, np.abs(total)))
-        self._signs = np.where((total < 0) & self._positive, -1.0, 1.0)
-        self._signs[self._fixed] = 1
+        self._is_negative = total < 0
+        self._is_negative[self._fixed] = False
+        self._signs = np.where(self._is_negative & self._positive, -1.0, 1.0)
         rows = self._signs * columns
         self.scale = self._expand(columns)
         self.scale[self._turned] = columns[self._turned]
@@ -62,6 +63,16 @@ class Jacobian:
         self.shift = rows * shift * columns
         self._symmetric = None
         return True
+
+    def set_positive(self, positive: bool) -> None:
+        """Change the rows' signs for another method, without assembling again."""
+        self._positive = positive
+        signs = np.where(self._is_negative & positive, -1.0, 1.0)
+        flips = signs * self._signs
+        self.matrix.diagonalScale(self._vector(flips))
+        self._signs = signs
+        self._rows = flips * self._rows
+        self.shift = flips * self.shift
 
     def has_weak_diagonal(self) -> bool:
         """Whether the fixed-stress term stands in for most of some diagonal entry, so that LU must pivot."""

@@ -16,6 +16,11 @@ CHORD_CONTRACTION = 0.05
 SEQUENTIAL_CONTRACTION = 0.9
 # A field that is smaller than this share of all is noise, and would never settle.
 ROUND_OFF = 1e-15
+# The most and the least of its residual that an iterative solve may leave.
+MAX_FORCING = 0.02
+MIN_FORCING = 1e-8
+# Such a solve keeps its Jacobian until the fields have moved by this share.
+MAX_DRIFT = 1e-3
 
 
 class Newton:
@@ -31,7 +36,7 @@ class Newton:
         self._sequential = solver.method == "sequential"
         self._searches = model.operator is not None and model.operator.law.linearity == "nonlinear"
         # An iteration of a nonlinear law costs more than its factorization.
-        self._chords = solver.method != "field-split" and not self._searches
+        self._chords = not self._searches
 
     def __call__(
         self,
@@ -42,14 +47,21 @@ class Newton:
     ) -> np.ndarray:
         """The increment of `fields` at which `residual_of` it vanishes, from a first `increment` and its `residual`."""
         last = 0.0
+        self._last_residual = residual
+        self._drift = np.inf
         for _ in range(MAX_SEQUENTIAL_ITERATIONS if self._sequential else MAX_ITERATIONS):
-            correction, size = self._correction(residual, fields, increment, last)
+            if self._solver.is_exact:
+                correction, size = self._correction(residual, fields, increment, last)
+                forcing = 0.0
+            else:
+                correction, size, forcing = self._inexact_correction(residual, fields, increment, last)
+            self._last_residual = residual
             if not np.isfinite(size):
                 raise SolverError("the residual is no longer finite")
             self._limit(correction, fields, increment)
             # If the corrections go on shrinking as they just did, this is their sum.
             left = size**2 / (last - size) if size < 0.99 * last else size
-            if left <= self._tolerance:
+            if max(left, forcing * size) <= self._tolerance:
                 return increment - correction
             increment, residual = self._search(residual_of, increment, correction, residual)
             last = size
@@ -71,6 +83,30 @@ class Newton:
                 return correction, size
         correction = self._solver.solve(residual, once=self._sequential)
         return correction, self._size(correction, fields, increment)
+
+    def _inexact_correction(
+        self, residual: np.ndarray, fields: np.ndarray, increment: np.ndarray, last: float
+    ) -> tuple[np.ndarray, float, float]:
+        """The next correction, its size, and the share of it that may be wrong.
+
+        A solve need not be more exact than the linearization is (Eisenstat and Walker, 1996), or than the tolerance.
+        """
+        forcing = MAX_FORCING
+        is_stale = False
+        if last:
+            contraction = self.norm(residual) / (self.norm(self._last_residual) or 1.0)
+            expected = max(last * contraction, self._tolerance / 100)
+            is_stale = self._drift < MAX_DRIFT and contraction < CHORD_CONTRACTION
+            wanted = max(self._drift if is_stale else expected, 0.1 * self._tolerance / expected)
+            forcing = float(np.clip(np.nan_to_num(wanted), MIN_FORCING, MAX_FORCING))
+        correction = self._solver.solve(residual, stale=is_stale, tolerance=forcing)
+        size = self._size(correction, fields, increment)
+        self._drift = size + (self._drift if is_stale else 0)
+        return correction, size, forcing
+
+    def norm(self, residual: np.ndarray) -> float:
+        """In the last Jacobian's measure."""
+        return float(np.sqrt(self._comm.allreduce(np.square(self._solver.jacobian.weighed(residual)).sum())))
 
     def _size(self, correction: np.ndarray, fields: np.ndarray, increment: np.ndarray) -> float:
         """As a share of the fields, in the Jacobian's own measure; or of a limited field's range, if that is more.

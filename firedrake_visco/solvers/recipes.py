@@ -26,9 +26,18 @@ GUESS = {"ksp_guess_type": "fischer", "ksp_guess_fischer_model": "1,10"}
 MUMPS = {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 100}
 LOCAL = {"pc_type": "bjacobi", "sub_pc_type": "ilu"}
 MULTIGRID = {"pc_type": "gamg", "pc_gamg_threshold": 0.01, "pc_gamg_coarse_eq_limit": 300}
+# In thin cells an incomplete factorization is nearly exact, and an unfiltered interpolation fills the coarser levels.
+LAYERED_FLOW = {
+    "pc_gamg_aggressive_coarsening": 0,
+    "pc_gamg_threshold": 0.05,
+    "pc_gamg_prolongator_filter": 0.02,
+    "mg_levels_ksp_type": "richardson",
+    "mg_levels_ksp_max_it": 1,
+    "mg_levels_pc_type": "bjacobi",
+}
 BY_KIND: dict[str, dict[str, Any]] = {
     "elastic": MULTIGRID,
-    "diffusive": MULTIGRID | {"pc_gamg_aggressive_coarsening": 0},
+    "diffusive": MULTIGRID | LAYERED_FLOW,
     "local": LOCAL,
 }
 # The sequential method solves for all that is not elastic first.
@@ -123,6 +132,26 @@ def is_small(model: Model) -> bool:
     return bool(model.space.dim() <= MAX_PLAIN_SIZE[model.mesh.dimension])
 
 
+def factor_bytes(size: int, dimension: int) -> float:
+    """The memory of an LU factorization of so many degrees of freedom."""
+    return 8 * {1: 8 * size, 2: 8 * size**1.23, 3: 12 * size**1.42}[dimension]
+
+
+def factorization_cost(model: Model) -> float:
+    """Its time, in iterations of the field split. Nested dissection takes n² operations in 3D, and n^1.5 in 2D."""
+    size = model.space.dim()
+    return float(size / 300 if model.mesh.dimension == 3 else math.sqrt(size) / 10)
+
+
+def leaves_rock_open(overrides: Mapping[str, Any], blocks: Sequence[Block]) -> bool:
+    """Whether the user's options say nothing of the rock's preconditioner. Any that do are meant for GAMG's recipe."""
+    rock = next((block for block in blocks if block.kind == "elastic"), None)
+    if rock is None:
+        return False
+    prefixes = ("pc_", "mg_", f"fieldsplit_{rock.name}_pc_", f"fieldsplit_{rock.name}_mg_")
+    return not any(key.startswith(prefixes) for key in overrides)
+
+
 def direct(model: Model, symmetric: bool = False, needs_pivoting: bool = False) -> dict[str, Any]:
     """PETSc's own factorizations have the fastest triangular solves, but do not pivot."""
     kind = "cholesky" if symmetric and not needs_pivoting else "lu"
@@ -135,14 +164,18 @@ def direct(model: Model, symmetric: bool = False, needs_pivoting: bool = False) 
     return options | (plain if ranks == 1 else {"pc_type": "redundant"} | _prefixed("redundant", plain))
 
 
-def split(model: Model, blocks: Sequence[Block], exact: bool, constant: bool) -> dict[str, Any]:
-    """FGMRES with one pass of block Gauss-Seidel, each block solved `exact`ly or by one cycle."""
+def split(model: Model, blocks: Sequence[Block], exact: bool, constant: bool, geometric: bool) -> dict[str, Any]:
+    """FGMRES with one pass of block Gauss-Seidel, each block solved `exact`ly or by one cycle.
+
+    With `geometric`, the rock's cycle is left to `Multigrid`.
+    """
+    by_kind = BY_KIND | {"elastic": {"pc_type": "none"}} if geometric else BY_KIND
     krylov = KRYLOV | GUESS if constant else KRYLOV
     if len(blocks) == 1:
-        return krylov | BY_KIND[blocks[0].kind]
+        return krylov | by_kind[blocks[0].kind]
     options = krylov | {"pc_type": "fieldsplit", "pc_fieldsplit_type": "multiplicative"}
     for block in blocks:
-        inner = direct(model) if exact else {"ksp_type": "preonly"} | BY_KIND[block.kind]
+        inner = direct(model) if exact else {"ksp_type": "preonly"} | by_kind[block.kind]
         options |= _prefixed(f"fieldsplit_{block.name}", inner)
     return options
 

@@ -5,13 +5,20 @@ from firedrake.petsc import PETSc
 
 from firedrake_visco.models.fields import Block
 from firedrake_visco.models.model import Model
+from firedrake_visco.solvers.coarsening import Coarsening
 from firedrake_visco.solvers.jacobian import Jacobian
+from firedrake_visco.solvers.multigrid import Multigrid
+from firedrake_visco.solvers.smooth_modes import set_smooth_modes, smooth_shapes, vector_for
 
 
 class Splitting:
-    """`blocks` names the fields of each block."""
+    """`blocks` names the fields of each block. With a `coarsening`, the rock gets a `Multigrid` on it."""
 
-    def __init__(self, model: Model, jacobian: Jacobian, blocks: dict[Block, list[str]]) -> None:
+    def __init__(
+        self, model: Model, jacobian: Jacobian, blocks: dict[Block, list[str]], coarsening: Coarsening | None
+    ) -> None:
+        self._coarsening = coarsening
+        self._multigrids: dict[int, Multigrid] = {}
         self._model = model
         self._jacobian = jacobian
         self._blocks = blocks
@@ -38,38 +45,31 @@ class Splitting:
         """Finish a set-up. Only the split's own copies of the blocks are changed, so the equations stay exact."""
         if preconditioner.getType() != "fieldsplit":
             if len(self._blocks) == 1:
-                self._set_smooth_modes(preconditioner.getOperators()[1], next(iter(self._blocks)))
+                self._adjust_block(preconditioner, next(iter(self._blocks)))
             return
         preconditioner.setUp()
         for (block, numbers), solver in zip(self._numbers.items(), preconditioner.getFieldSplitSubKSP(), strict=True):
-            matrix = solver.getOperators()[1]
+            inner = solver.getPC()
             if block.kind == "diffusive":
-                matrix.setDiagonal(_vector(matrix, self._jacobian.shift[numbers]), PETSc.InsertMode.ADD)
-            self._set_smooth_modes(matrix, block)
+                matrix = inner.getOperators()[1]
+                matrix.setDiagonal(vector_for(matrix, self._jacobian.shift[numbers]), PETSc.InsertMode.ADD)
             if block.kind == "elastic":
                 # While only the fluids change, the rock's multigrid or factorization stays as it is.
                 version = self._jacobian.assembly.rock_version
-                solver.getPC().setReusePreconditioner(self._built.get(solver.handle) == version)
-                self._built[solver.handle] = version
+                is_current = self._built.get(inner.handle) == version
+                inner.setReusePreconditioner(is_current)
+                self._built[inner.handle] = version
+                if is_current:
+                    continue
+            self._adjust_block(inner, block)
 
-    def _set_smooth_modes(self, matrix: PETSc.Mat, block: Block) -> None:
-        """Multigrid must keep the rigid motions of the rock, and a uniform pressure."""
-        if block.kind == "local" or matrix.getNearNullSpace().handle:
-            return
+    def _adjust_block(self, preconditioner: PETSc.PC, block: Block) -> None:
+        matrix = preconditioner.getOperators()[1]
         name = self._blocks[block][0]
-        given = self._model.fields[name].smooth_modes
-        shapes = [self._model.constraints.rotated(name, shape) for shape in given()] if given else [np.ones(1)]
-        modes: list[PETSc.Vec] = []
-        for shape in shapes:
-            mode = _vector(matrix, shape / self._jacobian.unit[self._numbers[block]])
-            for earlier in modes:
-                mode.axpy(-mode.dot(earlier), earlier)
-            mode.normalize()
-            modes.append(mode)
-        matrix.setNearNullSpace(PETSc.NullSpace().create(vectors=modes, comm=self._model.mesh.comm))
-
-
-def _vector(matrix: PETSc.Mat, values: np.ndarray) -> PETSc.Vec:
-    vector = matrix.createVecLeft()
-    vector.array[:] = values
-    return vector
+        if block.kind == "elastic" and self._coarsening:
+            if preconditioner.handle not in self._multigrids:
+                self._multigrids[preconditioner.handle] = Multigrid(self._model, name, self._jacobian, self._coarsening)
+            self._multigrids[preconditioner.handle].update(preconditioner, matrix)
+        elif block.kind != "local" and not matrix.getNearNullSpace().handle:
+            unit = self._jacobian.unit[self._numbers[block]]
+            set_smooth_modes(matrix, [shape / unit for shape in smooth_shapes(self._model, name)])

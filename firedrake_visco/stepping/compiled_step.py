@@ -1,5 +1,6 @@
 """One time step by compiled kernels: forward, tangent and adjoint."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from firedrake_visco.solvers.assembly import CompiledAssembly
 from firedrake_visco.solvers.linear_solver import LinearSolver
 from firedrake_visco.solvers.newton import Newton
 from firedrake_visco.solvers.recipes import Solver
+from firedrake_visco.stepping.extrapolation import Extrapolation
 from firedrake_visco.stepping.residual import Residual
 from firedrake_visco.stepping.step import State, Step, StepRecord
 from firedrake_visco.sweep import Sweep
@@ -38,6 +40,11 @@ class CompiledStep(Step):
         self._newton = None
         if not self.is_linear or self.solver.method == "sequential":
             self._newton = Newton(model, self.solver, settings.tolerance)
+        self._extrapolation = None
+        has_limiter = any(item.limiter for item in model.fields.values())
+        # A direct solver's run repeats bit for bit from any of its states, and is to stay so.
+        if linearity == "nonlinear" and self.solver.method == "field-split" and not has_limiter:
+            self._extrapolation = Extrapolation(model.mesh.comm, next(iter(model.slices.values())).stop)
         self._constraints_move = model.constraints.moves()
         self._rule: tuple | None = None
         self._inputs_version = -1
@@ -63,7 +70,7 @@ class CompiledStep(Step):
                 return self.residual(trial, start.history, self._respond(trial, start)[1])
 
             guess = np.zeros_like(self.first_residual) if guess is None else guess
-            increment = self._newton(residual_of, start.history[0], guess, self.first_residual)
+            increment = self._iterate(residual_of, start, interval, guess)
             self.check_state(increment, start.history)
         strain, stress, material = self._respond(increment, start)
         end = State(self._advance(start.history, increment), material, interval.dt)
@@ -103,6 +110,25 @@ class CompiledStep(Step):
         if self.response:
             material = self.response.vjp(self.residual.vjp_to_stress(multiplier), material)
         return State(history, material)
+
+    def _iterate(
+        self, residual_of: Callable[[np.ndarray], np.ndarray], start: State, interval: Interval, lift: np.ndarray
+    ) -> np.ndarray:
+        """Newton's method, from the `lift` that meets the constraints, or from a better start."""
+        assert self._newton is not None
+        if self._extrapolation is None:
+            return self._newton(residual_of, start.history[0], lift, self.first_residual)
+        guess = lift
+        residual = self.first_residual
+        if (onward := self._extrapolation.increment(interval)) is not None:
+            guess = lift + onward
+            residual = residual_of(guess)
+            if not self._newton.norm(residual) < self._newton.norm(self.first_residual):
+                guess = lift
+                residual = residual_of(guess)
+        increment = self._newton(residual_of, start.history[0], guess, residual)
+        self._extrapolation.add(interval, increment - lift)
+        return increment
 
     def _enter(self, start: State, interval: Interval) -> None:
         self.inputs.enter(interval)

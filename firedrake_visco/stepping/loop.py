@@ -1,7 +1,7 @@
 """The one time loop, and its tangent and adjoint sweeps."""
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from functools import partial
 from itertools import pairwise
 from typing import Any, NamedTuple
@@ -16,6 +16,7 @@ from firedrake_visco.errors import InputError, SolverError
 from firedrake_visco.history import Interval
 from firedrake_visco.materials.learned import Learned, Reach
 from firedrake_visco.models.model import Model
+from firedrake_visco.runtime.interrupts import check_interrupt
 from firedrake_visco.solvers.recipes import Solver
 from firedrake_visco.stepping.compiled_step import CompiledStep
 from firedrake_visco.stepping.memory import footprint
@@ -49,26 +50,45 @@ class TimeLoop:
     Attributes:
         times: Those times, and one at and one just after each jump of a load.
         given: Which of `times` were given.
+        version: Goes up whenever the times change.
         reaches: For each neural law, the extremes that the last run visited.
     """
 
-    def __init__(self, model: Model, times: ArrayLike, solver: Solver) -> None:
+    def __init__(self, model: Model, times: ArrayLike, solver: Solver, steps_vary: bool = False) -> None:
         given = np.array(times, dtype=float)
         if given.ndim != 1 or len(given) < 2 or not np.isfinite(given).all() or (np.diff(given) <= 0).any():
             raise InputError("times must be two or more increasing numbers. The first is the start, at rest.")
         self.model = model
         self._solver = solver
         self.footprint = footprint(model, solver)
-        self.intervals = _intervals(given, model.jumps(given[0]))
-        model.check(self.intervals)
-        self.times = np.array([given[0], *(interval.end for interval in self.intervals)])
-        self.given = np.isin(self.times, given)
-        self.lengths = np.array([interval.dt for interval in self.intervals])
+        self._given_times = given
+        self.version = 0
+        self.add_times([])
+        changes = int(np.count_nonzero(np.diff(self.lengths)))
+        self._steps_vary = steps_vary or changes > max(len(self.lengths) / 4, FEW_LENGTHS)
         model.inputs.is_frozen = True
         self.step: Any = self._new_step(solver)
         parts = model.operator.parts if model.operator else []
         self._learned = [part for part in parts if isinstance(part.law.material, Learned)]
         self.reaches = {part.law.material: Reach() for part in self._learned}
+
+    def add_times(self, times: ArrayLike) -> None:
+        """Step to these too, in place of any that were added before."""
+        given = self._given_times
+        self.intervals = _intervals(np.union1d(given, times), self.model.jumps(given[0]))
+        self.model.check(self.intervals)
+        self.times = np.array([given[0], *(interval.end for interval in self.intervals)])
+        self.given = np.isin(self.times, given)
+        self.lengths = np.array([interval.dt for interval in self.intervals])
+        self.version += 1
+
+    def stepping(self) -> AbstractContextManager[None]:
+        """Within this, `advance` takes steps of any length, with the parameters' current values."""
+        return self._sweeping(Sweep(), "Forward")
+
+    def advance(self, state: State, interval: Interval) -> State:
+        """The state after one step."""
+        return self._advance(state, interval, MAX_CUTS)[0]
 
     def new_trajectory(self, count: int, share: float = 1.0) -> Stored:
         """The fastest way to keep the first `count` steps of a run within that `share` of the budget."""
@@ -126,6 +146,7 @@ class TimeLoop:
         def carry(stretch: Stretch) -> None:
             nonlocal change
             for record in stretch[1]:
+                check_interrupt(self.model.mesh.comm)
                 change = self.step.tangent(record, change)
             visit(stretch[0], stretch[1][-1], change.history[0])
 
@@ -151,6 +172,7 @@ class TimeLoop:
             nonlocal cotangent
             force(stretch[0], stretch[1][-1], cotangent.history[0])
             for record in reversed(stretch[1]):
+                check_interrupt(self.model.mesh.comm)
                 cotangent = self.step.adjoint(record, cotangent)
 
         with self._sweeping(sweep, "Adjoint"):
@@ -178,8 +200,7 @@ class TimeLoop:
         return initial if initial.active else None
 
     def _new_step(self, solver: Solver) -> Step:
-        changes = int(np.count_nonzero(np.diff(self.lengths)))
-        return CompiledStep(self.model, solver, steps_vary=changes > max(len(self.lengths) / 4, FEW_LENGTHS))
+        return CompiledStep(self.model, solver, self._steps_vary)
 
     def _run(
         self,
@@ -200,6 +221,7 @@ class TimeLoop:
         self, state: State, interval: Interval, cuts: int
     ) -> tuple[State, np.ndarray | None, list[StepRecord]]:
         """A step that fails is taken as two halves. The sweeps follow the steps that were taken."""
+        check_interrupt(self.model.mesh.comm)
         try:
             record, end, stress = self.step.forward(state, self.model.following(interval, state.last_length))
         except SolverError as error:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 from firedrake_visco.meshes.grid import BYTES_TO_BUILD_A_CELL
 from firedrake_visco.models.model import Model
 from firedrake_visco.runtime.machine import check_fits, memory_of
-from firedrake_visco.solvers.recipes import Solver
+from firedrake_visco.solvers.recipes import Solver, factor_bytes
 from tsfc_kernels import cell_nodes
 
 BYTES_FOR_A_RANK = 0.7e9
@@ -42,7 +42,7 @@ def footprint(model: Model, solver: Solver) -> Footprint:
     entries = len(mesh.cell_centers) * (in_a_cell**2 / 2 + 2 * mesh.dimension * (len(model.fields) - 1) ** 2)
     factors = 0.0
     if solver.method_for(model) != "field-split":
-        factors = 8 * {1: 8 * size, 2: 8 * size**1.23, 3: 12 * size**1.42}[mesh.dimension]
+        factors = factor_bytes(size, mesh.dimension)
     # A law that is called in every step holds its intermediate values for autograd.
     is_tabulated = law is not None and law.linearity == "linear"
     graph = 1 if is_tabulated else 10

@@ -8,7 +8,8 @@ import numpy as np
 from firedrake_visco.autograd import to_array
 from firedrake_visco.history import Interval
 from firedrake_visco.models.model import Model
-from firedrake_visco.solvers.linear_solver import LinearSolver, Tally
+from firedrake_visco.solvers.linear_solver import LinearSolver
+from firedrake_visco.solvers.petsc_solver import Tally
 from firedrake_visco.solvers.recipes import Solver
 from firedrake_visco.stepping.current_inputs import CurrentInputs
 from firedrake_visco.sweep import Sweep

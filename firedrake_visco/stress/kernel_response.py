@@ -1,4 +1,4 @@
-"""The answer of a law in series, straight from its compiled step."""
+"""The answer of a law, straight from its compiled step."""
 
 from typing import Any
 
@@ -6,6 +6,7 @@ import numpy as np
 import torch
 
 from firedrake_visco.materials.contract import PointLaw
+from firedrake_visco.materials.power_law import PowerLaw
 from firedrake_visco.materials.series.law import InSeries
 from firedrake_visco.materials.series.neural import NeuralCreep
 from firedrake_visco.stress.response import Response
@@ -14,13 +15,13 @@ from firedrake_visco.sweep import Dependent, Sweep
 
 def has_kernel(law: PointLaw) -> bool:
     """A subclass may have a step of its own, which its kernel would not know of."""
-    return type(law.material) in (InSeries, NeuralCreep) and law.components > 1 and law.identity(1).is_cpu
+    return type(law.material) in (InSeries, NeuralCreep, PowerLaw) and law.components > 1 and law.identity(1).is_cpu
 
 
 class KernelResponse(Response):
     """The kernel gives the Jacobian with the values, so PyTorch runs only once in a sweep, for the parameters.
 
-    A state begins with the stress, and ends with the stress at rest, which no step changes.
+    A state begins with the stress, and may end with entries that no step changes.
     """
 
     _parameters: Any = None
@@ -65,21 +66,21 @@ class KernelResponse(Response):
         return ends[..., : self._law.components], self._joined(ends, state)
 
     def jvp_by_strain(self, strain: np.ndarray) -> np.ndarray:
-        return self._joined(_times(self._by_strain, strain), np.zeros_like(strain))
+        return self._joined(_times(self._by_strain, strain), np.zeros((*strain.shape[:-1], self._law.state_size)))
 
     def vjp_to_strain(self, state: np.ndarray) -> np.ndarray:
-        return _times(self._by_strain.mT, state[..., : -self._law.components])
+        return _times(self._by_strain.mT, state[..., : self._kernel.size])
 
     def vjp(self, stress: np.ndarray, state: np.ndarray) -> np.ndarray:
-        components = self._law.components
-        ends = state[..., :-components].copy()
-        ends[..., :components] += stress
+        size = self._kernel.size
+        ends = state[..., :size].copy()
+        ends[..., : self._law.components] += stress
         if self._parameters.active:
             cotangent = self._parameters.cotangent
             cotangent[..., self._point_places] += _times(self._by_parameters[..., ~self._is_uniform].mT, ends)
             cotangent[..., self._places] += np.tensordot(ends, self._by_parameters[..., self._is_uniform], 2)
         earlier = _times(self._by_state.mT, ends)
-        earlier[..., -components:] += state[..., -components:]
+        earlier[..., size:] += state[..., size:]
         return earlier
 
     def _bind(self) -> None:
@@ -94,7 +95,7 @@ class KernelResponse(Response):
         self._point_places = offsets[strides > 0] + np.outer(np.arange(self._law.count), strides[strides > 0])
 
     def _joined(self, ends: np.ndarray, state: np.ndarray) -> np.ndarray:
-        return np.concatenate([ends, state[..., -self._law.components :]], axis=-1)
+        return np.concatenate([ends, state[..., self._kernel.size :]], axis=-1)
 
 
 def _times(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:

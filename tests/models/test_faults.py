@@ -239,7 +239,7 @@ def test_an_adjoint_sees_the_new_jacobian_in_a_matrix_format_that_keeps_a_copy_o
         boundaries = {"bottom": fv.Fixed(), "top": fv.Traction([0.1, -0.05])}
         solver = fv.Solver("field-split", {"pc_type": "jacobi", "ksp_rtol": 1e-12})
         run = fv.Simulation(fv.Solid(fv.grid([1, 1], [2, 4]), law, boundaries=boundaries), [0, 1, 3], "top", solver)
-        run._loop.step.solver._format = matrix_format
+        run._loop.step.solver._first._format = matrix_format
         experiment = run.experiment(run.run().sensors)
         return experiment.adjoint([law.viscosity, law.exponent], experiment.predict())
 

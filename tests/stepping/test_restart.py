@@ -11,6 +11,7 @@ from mpi4py import MPI
 import firedrake_visco as fv
 from firedrake_visco.optimizers.monitor import Monitor
 from firedrake_visco.runtime import scattered
+from firedrake_visco.stepping.compiled_step import CompiledStep
 from tests.models.test_two_phase import reservoir
 from tests.support import WORLD, both_ranks, creeping_column, relative_error
 
@@ -141,3 +142,44 @@ def test_an_interrupted_inversion_keeps_its_best_and_resumes(common_path, monkey
     finished = solve(True)
     assert finished.history[:3] == stopped.history
     assert finished.values["material.viscosity"]["layers"] == pytest.approx([1, 2], rel=1e-8)
+
+
+@both_ranks
+@pytest.mark.parametrize("optimizer", ["gauss-newton", "l-bfgs-b", "rol"])
+@pytest.mark.parametrize("is_slow", [True, False], ids=["slow", "brief"])
+def test_sigterm_ends_an_inversion_within_a_step(common_path, monkeypatch, optimizer, is_slow):
+    """The last rank alone gets it, in the middle of a run of the third iteration."""
+    iterations = []
+    late_steps = []
+
+    def solve(resume):
+        rock, simulation = creeping_column((3.0, 0.7))
+        checkpoint = fv.Checkpoint(common_path / "saved", resume)
+        return fv.InverseProblem(simulation, observed, [rock.viscosity]).solve(optimizer, checkpoint=checkpoint)
+
+    def accept(monitor, point, accept=Monitor.accept):
+        accept(monitor, point)
+        iterations.append(monitor.history[-1])
+
+    def forward(step, start, interval, forward=CompiledStep.forward):
+        if late_steps or (len(iterations) == 2 and interval.start > 1):
+            if not late_steps and WORLD.rank == WORLD.size - 1:
+                os.kill(os.getpid(), signal.SIGTERM)
+            late_steps.append(interval)
+        return forward(step, start, interval)
+
+    observed = creeping_column()[1].run().sensors
+    with monkeypatch.context() as patch:
+        patch.setattr(Monitor, "accept", accept)
+        patch.setattr(CompiledStep, "forward", forward)
+        patch.setattr("firedrake_visco.inverse.problem.BRIEF_RUN_SECONDS", 0 if is_slow else 1e9)
+        if is_slow:
+            with pytest.raises(KeyboardInterrupt, match="resume goes on"):
+                solve(False)
+            assert len(late_steps) == 1
+        else:
+            stopped = solve(False)
+            assert (stopped.reason, stopped.history[1:]) == ("it was interrupted", iterations)
+    finished = solve(True)
+    assert finished.history[1:3] == iterations
+    assert finished.values["material.viscosity"]["layers"] == pytest.approx([1, 2], rel=1e-5)

@@ -3,13 +3,17 @@
 import numpy as np
 import pytest
 import torch
+from typer.testing import CliRunner
 
 import firedrake_visco as fv
+from benchmarks import layered
 from benchmarks.field_split import block
-from firedrake_visco.solvers import recipes
+from firedrake_visco.cases import devices
+from firedrake_visco.cli import app
+from firedrake_visco.solvers import linear_solver, recipes
 from tests.inverse.test_flow_gradients import aquifer, maxwell
 from tests.models.test_two_phase import reservoir
-from tests.support import both_ranks, creeping_column, relative_error
+from tests.support import adjoint_mismatch, both_ranks, creeping_column, l2_error, quarter_ring, relative_error, series
 
 SIMULATIONS = {
     "solid": lambda solver: creeping_column(solver=solver)[1],
@@ -40,6 +44,93 @@ def test_values_and_gradients_equal_the_direct_solvers(name, method):
 @pytest.mark.parametrize(("permeability", "limit"), [(1e-14, 13), (fv.Layers([1e-13, 1e-19, 1e-13, 1e-19]), 18)])
 def test_the_split_needs_few_iterations_in_si_units(permeability, limit):
     assert 1 < block(10, permeability).run().linear_iterations <= limit
+
+
+def two_runs(simulation):
+    """By the field split, and by a factorization."""
+    model = simulation.model
+    return [fv.Simulation(model, simulation.times, solver=fv.Solver(name)).run() for name in ("field-split", "direct")]
+
+
+@both_ranks
+@pytest.mark.parametrize(
+    ("width", "viscosity", "limit"), [(200_000, 1e19, 20), (20_000, 1e14, 30), (2000, 1e14, 30)], ids=layered.SITES
+)
+def test_thin_cells_and_a_soft_layer_need_few_iterations(width, viscosity, limit):
+    """The first has cells 200 times as wide as thick."""
+    found, exact = two_runs(layered.site(width, viscosity, (12, 12, 8 if viscosity < 1e15 else 24)))
+    assert 1 < found.linear_iterations <= limit
+    assert layered.difference(found, exact) < 1e-6
+    assert not found.warnings
+
+
+@both_ranks
+@pytest.mark.parametrize("seed", [0, 7])
+def test_a_random_layered_site(seed):
+    found, exact = two_runs(layered.random_site(seed, None, (8, 8, 12)))
+    assert found.linear_iterations < 100
+    assert layered.difference(found, exact) < 1e-5
+
+
+@both_ranks
+@pytest.mark.parametrize("simplices", [False, True], ids=["algebraic", "by degree"])
+def test_multigrid_keeps_to_inclined_rollers(simplices):
+    rock = fv.Maxwell(lame=2.0, shear_modulus=1.0, viscosity=1.0)
+    boundaries = {"right": fv.Roller(), "bottom": fv.Roller(), "top": fv.Roller(), "left": fv.NormalPressure(1e-3)}
+    model = fv.Solid(quarter_ring(16, simplices=simplices), rock, boundaries=boundaries)
+    found, exact = two_runs(fv.Simulation(model, [0, 1]))
+    assert 1 < found.linear_iterations < 30
+    assert l2_error(found.final["displacement"], exact.final["displacement"]) < 1e-9
+
+
+@both_ranks
+def test_inexact_newton_reaches_the_direct_solvers_answer_and_gradient():
+    def cavity(method):
+        salt = fv.PowerLaw(lame=2.0, shear_modulus=1.0, viscosity=1.0, exponent=4, reference_stress=1e-3)
+        boundaries = {"bottom": fv.Roller(), "top": fv.Roller(), "left": fv.NormalPressure(-1e-3)}
+        model = fv.Solid(quarter_ring(8, simplices=True), salt, boundaries=boundaries)
+        return fv.Simulation(model, np.linspace(0, 20, 9), [[0.5, 1.0]], fv.Solver(method))
+
+    found, expected = (value_and_gradient(cavity(method)) for method in ("field-split", "direct"))
+    assert max(map(relative_error, found, expected)) < 1e-7
+
+
+@both_ranks
+def test_a_factorization_takes_over_from_a_split_that_fails(monkeypatch):
+    monkeypatch.setitem(recipes.KRYLOV, "ksp_max_it", 2)
+    simulation = aquifer(maxwell(), 1.0, fv.Solver("field-split"))
+    found = value_and_gradient(simulation)
+    assert max(map(relative_error, found, value_and_gradient(aquifer(maxwell(), 1.0, fv.Solver("direct"))))) < 1e-9
+    assert any("a factorization took over" in warning for warning in simulation.run().warnings)
+
+    monkeypatch.setattr(linear_solver, "memory_of", lambda _: 1.0)
+    with pytest.raises(fv.SolverError, match="DIVERGED_MAX_IT"):
+        aquifer(maxwell(), 1.0, fv.Solver("field-split")).run()
+
+
+@both_ranks
+def test_a_matrix_that_serves_many_solves_is_factorized(monkeypatch):
+    monkeypatch.setitem(recipes.MAX_DIRECT_SIZE, 3, 0)
+    monkeypatch.setattr(recipes, "factorization_cost", lambda _: 40)
+    short, long = (block(6, 1e-14, solver=fv.Solver(), steps=steps).run() for steps in (2, 60))
+    assert short.linear_iterations > 5
+    # The split's share, and then one for each step.
+    assert long.linear_iterations < (40 + 15 + 60) / 60
+    exact = block(6, 1e-14, solver=fv.Solver("direct"), steps=60).run()
+    assert relative_error(series(long.sensors, "uz"), series(exact.sensors, "uz")) < 1e-7
+
+
+@both_ranks
+def test_many_right_hand_sides_at_once(monkeypatch):
+    monkeypatch.setitem(recipes.MAX_PLAIN_SIZE, 2, 0)
+    simulation = aquifer(maxwell(), 1.0, fv.Solver("direct"))
+    assert adjoint_mismatch(simulation, list(simulation.parameters.values())[:3], count=4) < 1e-9
+
+
+@both_ranks
+def test_options_for_gamg_still_reach_it():
+    solver = fv.Solver("field-split", {"fieldsplit_displacement_pc_gamg_threshold": 0.02})
+    assert not block(6, 1e-14, solver=solver).run().warnings
 
 
 @both_ranks
@@ -77,6 +168,19 @@ def test_a_gpu_gives_the_hosts_values_and_gradients(method):
     assert max(map(relative_error, found, expected)) < 1e-6
 
 
+@both_ranks
+def test_the_check_of_a_gpu_passes_the_host_itself():
+    found = devices.device_differences("cpu")
+    assert len(found) == 4
+    assert max(found.values()) < devices.MAX_DIFFERENCE
+
+
+@pytest.mark.parametrize(("difference", "status"), [(1e-9, 0), (1e-3, 3), (np.nan, 3)])
+def test_the_check_of_a_gpu_fails_on_a_difference(monkeypatch, difference, status):
+    monkeypatch.setattr(devices, "device_differences", lambda _: {"maxwell, direct": difference})
+    assert CliRunner().invoke(app, ["check-gpu"]).exit_code == status
+
+
 def test_a_model_too_large_for_the_machine_is_refused(monkeypatch):
     model = creeping_column()[1].model
     monkeypatch.setattr("firedrake_visco.runtime.machine.memory_of", lambda _: 1e8)
@@ -94,4 +198,4 @@ def test_dry_rock_is_factorized_by_nodes_whatever_else_is_on_the_command_line():
     """PETSc has read pytest's flags."""
     by_nodes, plain = (creeping_column(solver=solver)[1] for solver in (None, fv.Solver(petsc={"pc_type": "lu"})))
     assert relative_error(by_nodes.run().sensors.values, plain.run().sensors.values) < 1e-12
-    assert [run._loop.step.solver._format for run in (by_nodes, plain)] == ["baij", None]
+    assert [run._loop.step.solver._first._format for run in (by_nodes, plain)] == ["baij", None]

@@ -1,21 +1,17 @@
 """Steps a law in series. Its equations are traced once, and compiled with the integrator of the two C++ files here."""
 
-import ctypes
 import math
 from collections.abc import Sequence
-from functools import lru_cache
+from functools import partial
 from pathlib import Path
 from typing import Any
-from weakref import WeakKeyDictionary
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from firedrake_visco import compiler
 from firedrake_visco.autograd import to_array
-from firedrake_visco.materials.native.graph import Graph
-from firedrake_visco.materials.native.tracing import nodes_of, symbols
+from firedrake_visco.materials.native.kernel import Equations, Kernel
 from firedrake_visco.materials.series.compaction import Preconsolidation
 from firedrake_visco.materials.series.system import System
 
@@ -23,8 +19,6 @@ from firedrake_visco.materials.series.system import System
 SHEAR_COMPONENTS = 4
 
 _FOLDER = Path(__file__).parent
-# For each law, its compiled steps by what they were traced with.
-_COMPILED: WeakKeyDictionary[torch.nn.Module, dict[Any, Any]] = WeakKeyDictionary()
 
 
 def state_size(mechanisms: Sequence[Any], components: int) -> int:
@@ -57,7 +51,7 @@ def integrate(
         stress, state = integrate(owner, mechanisms, tensor, state, dt)
         return stress[:, -1:] / math.sqrt(2), state
 
-    kernel = Kernel(owner, mechanisms, components)
+    kernel = kernel_of(owner, mechanisms, components)
     lengths = dt if isinstance(dt, Tensor) else state.new_tensor(dt)
     inputs = [strain_increment, state, lengths, *kernel.values]
     are_active = [item.requires_grad and torch.is_grad_enabled() for item in inputs]
@@ -80,73 +74,21 @@ def integrate(
     return end[:, :components], torch.cat([end, state[:, -components:]], dim=-1)
 
 
-class Kernel:
-    """A law's compiled step, for four or six components. It holds while the law's tensors keep their shapes.
-
-    Attributes:
-        values: The law's parameters and buffers.
-        are_by_point: Which of those have a row for each point.
-    """
-
-    def __init__(self, owner: torch.nn.Module, mechanisms: Sequence[Any], components: int) -> None:
-        parameters = dict(owner.named_parameters())
-        named = parameters | dict(owner.named_buffers())
-        # Within a step, a property that varies in space is a plain tensor with a row for each point.
-        varying = {name for name, value in parameters.items() if type(value) is Tensor and value.ndim > 1}
-        shapes = {name: (1, *value.shape[1:]) if name in varying else value.shape for name, value in named.items()}
-        self.values = list(named.values())
-        self.are_by_point = [name in varying for name in named]
-        self._widths = [math.prod(shape) for shape in shapes.values()]
-        self._function = _compiled(owner, mechanisms, components, shapes)
-
-    def __call__(
-        self, strain_increment: np.ndarray, state: np.ndarray, dt: np.ndarray, flat: np.ndarray, are_active: list[bool]
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The next state without the stress at rest, as (points, size), and its (points, size, inputs) Jacobian.
-
-        `flat` has the `values` end to end. `are_active` says by which to differentiate: first of the three other
-        arguments, and then of the `values`.
-        """
-        points, components = strain_increment.shape
-        widths = (components, state.shape[1], 1, *self._widths)
-        are_by_point = (True, True, dt.ndim > 0, *self.are_by_point)
-        offsets, strides, active = _layout(points, widths, are_by_point, tuple(are_active))
-        data = np.concatenate([strain_increment.ravel(), state.ravel(), dt.ravel(), flat], dtype=float)
-        ends = np.empty((points, state.shape[1] - components))
-        jacobians = np.empty((*ends.shape, len(active)))
-        pointers = [array.ctypes.data for array in (data, offsets, strides, active, ends, jacobians)]
-        self._function(points, *pointers[:3], len(active), *pointers[3:])
-        return ends, jacobians
-
-    def places(self, points: int, are_active: list[bool]) -> tuple[np.ndarray, np.ndarray]:
-        """For each of the active `values`' columns in the Jacobian: its first place in `flat`, and its stride."""
-        offsets, strides, active = _layout(points, tuple(self._widths), tuple(self.are_by_point), tuple(are_active))
-        return offsets[active], strides[active]
-
-
-@lru_cache(maxsize=64)
-def _layout(
-    points: int, widths: tuple[int, ...], are_by_point: tuple[bool, ...], are_active: tuple[bool, ...]
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """For each number that a point takes, its offset and its stride in the inputs end to end; and the active ones."""
-    starts = np.cumsum([0, *np.where(are_by_point, points, 1) * widths])
-    offsets = np.concatenate([start + np.arange(width) for start, width in zip(starts, widths, strict=False)])
-    strides = np.repeat(np.multiply(widths, are_by_point), widths)
-    return offsets, strides, np.flatnonzero(np.repeat(are_active, widths))
-
-
-def _compiled(owner: torch.nn.Module, mechanisms: Sequence[Any], components: int, shapes: dict[str, Any]) -> Any:
-    key = (components, *shapes.items(), *map(_settings, mechanisms))
-    known = _COMPILED.setdefault(owner, {})
-    if key not in known:
-        headers = [_FOLDER.parent / "native" / "dual.hpp", _FOLDER / "radau.hpp", _FOLDER / "substeps.hpp"]
-        dual, radau, substeps = (path.read_text() for path in headers)
-        traced = _traced(owner, mechanisms, components, shapes)
-        function = compiler.load("\n".join([dual, traced, radau, substeps])).step
-        function.argtypes = [ctypes.c_long, *[ctypes.c_void_p] * 3] * 2
-        function.restype = None
-        known[key] = function
-    return known[key]
+def kernel_of(owner: torch.nn.Module, mechanisms: Sequence[Any], components: int) -> Kernel:
+    """The compiled step, for four or six components. No step changes the stress at rest, which ends the state."""
+    whole = state_size(mechanisms, components)
+    yielding = [isinstance(item, Preconsolidation) for item in mechanisms]
+    equations = Equations(
+        evaluate=partial(_equations, getattr(owner, "classical", owner), mechanisms),
+        components=components,
+        state_size=whole,
+        unknowns=whole - components,
+        size=whole - components,
+        solver=[_FOLDER / "radau.hpp", _FOLDER / "substeps.hpp"],
+        preamble=f"constexpr bool FLOWS = {int(not all(yielding))}, YIELDS = {int(any(yielding))};",
+        settings=tuple(map(_settings, mechanisms)),
+    )
+    return Kernel(owner, equations)
 
 
 def _settings(mechanism: torch.nn.Module) -> tuple[Any, ...]:
@@ -156,49 +98,14 @@ def _settings(mechanism: torch.nn.Module) -> tuple[Any, ...]:
     return (type(mechanism), *(value for value in values if isinstance(value, int | float | str)), *tensors)
 
 
-class _Tracer(torch.nn.Module):
-    """`functional_call` replaces a module's parameters only while its `forward` runs."""
-
-    def __init__(self, owner: torch.nn.Module, mechanisms: Sequence[Any]) -> None:
-        super().__init__()
-        self.owner = owner
-        self._mechanisms = tuple(mechanisms)
-
-    def forward(self, strain_increment: Tensor, state: Tensor, dt: Tensor, values: Tensor) -> list[Tensor]:
-        """What the C++ calls `prepared`, without the constants; the rate at y = `values`; and the return map there."""
-        components = strain_increment.shape[-1]
-        stress, variables, at_rest = state.split([components, values.shape[-1] - components, components], dim=-1)
-        system = System(getattr(self.owner, "classical", self.owner), self._mechanisms, at_rest)
-        start = [stress / system.stiffness, variables]
-        drive = [system.spring(strain_increment), torch.zeros_like(variables)]
-        prepared = torch.cat([*start, *drive, dt, system.stiffness.reshape(1, 1)], dim=1)
-        return [prepared, system.rate(values), system.return_map(values)]
-
-
-def _traced(owner: torch.nn.Module, mechanisms: Sequence[Any], components: int, shapes: dict[str, Any]) -> str:
-    """The C++ of one law's sizes and equations."""
-    graph = Graph()
-    size = state_size(mechanisms, components) - components
-    inputs = []
-    count = 0
-    for shape in [(1, components), (1, size + components), (1, 1), *shapes.values()]:
-        inputs.append(symbols(graph, "inputs", count, shape))
-        count += math.prod(shape)
-    values = symbols(graph, "y", 0, (1, size))
-    replaced: dict[str, Any] = {f"owner.{name}": symbol for name, symbol in zip(shapes, inputs[3:], strict=True)}
-    with torch.no_grad():
-        results = torch.func.functional_call(_Tracer(owner, mechanisms), replaced, (*inputs[:3], values))
-    prepared, rate, returned = (nodes_of(graph, result).ravel().tolist() for result in results)
-
-    # What does not change with y is computed once in a step.
-    constants = graph.frontier(rate + returned, graph.depending_on(values.nodes.ravel().tolist()))
-    given = {node: f"constants[{place}]" for place, node in enumerate(constants)}
-    yielding = [isinstance(item, Preconsolidation) for item in mechanisms]
-    arguments = "const Dual *constants, const Dual *y, Dual *out"
-    return f"""
-constexpr int COMPONENTS = {components}, SIZE = {size}, INPUTS = {count}, CONSTANTS = {len(constants)};
-constexpr bool FLOWS = {int(not all(yielding))}, YIELDS = {int(any(yielding))};
-__attribute__((noinline)) void prepare(const Dual *inputs, Dual *out) {{ {graph.statements(prepared + constants, {})} }}
-__attribute__((noinline)) void rate({arguments}) {{ {graph.statements(rate, given)} }}
-__attribute__((noinline)) void return_map({arguments}) {{ {graph.statements(returned, given)} }}
-"""
+def _equations(
+    law: Any, mechanisms: Sequence[Any], strain_increment: Tensor, state: Tensor, dt: Tensor, values: Tensor
+) -> dict[str, Tensor]:
+    """The start, the drive, dt and the unit of y's stress; the rate at y = `values`; and the return map there."""
+    components = strain_increment.shape[-1]
+    stress, variables, at_rest = state.split([components, values.shape[-1] - components, components], dim=-1)
+    system = System(law, mechanisms, at_rest)
+    start = [stress / system.stiffness, variables]
+    drive = [system.spring(strain_increment), torch.zeros_like(variables)]
+    prepared = torch.cat([*start, *drive, dt, system.stiffness.reshape(1, 1)], dim=1)
+    return {"prepare": prepared, "rate": system.rate(values), "return_map": system.return_map(values)}

@@ -10,6 +10,7 @@ from torch import Tensor
 from firedrake_visco.constants import MIN_KELVINS
 from firedrake_visco.errors import InputError
 from firedrake_visco.materials.elastic import ElasticConstants, Isotropic
+from firedrake_visco.materials.native.kernel import Kernel
 from firedrake_visco.materials.properties import Property, Value
 from firedrake_visco.materials.series import integrator
 from firedrake_visco.materials.series.compaction import Preconsolidation
@@ -78,9 +79,9 @@ class InSeries(Isotropic):
         """The strain increment and the stress are (points, components), and the states (points, state size)."""
         return integrator.integrate(self, self.mechanisms, strain_increment, state, dt)
 
-    def kernel(self, components: int) -> integrator.Kernel:
+    def kernel(self, components: int) -> Kernel:
         """`step` as it is compiled."""
-        return integrator.Kernel(self, self.mechanisms, components)
+        return integrator.kernel_of(self, self.mechanisms, components)
 
     def _check_temperatures(self) -> None:
         if any(item.activation_energy is not None for item in self.mechanisms):

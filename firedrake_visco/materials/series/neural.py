@@ -9,6 +9,7 @@ from firedrake_visco.errors import InputError
 from firedrake_visco.materials.elastic import Elastic
 from firedrake_visco.materials.learned import Learned
 from firedrake_visco.materials.mandel import mean_stress, unit_tensor, von_mises_squared
+from firedrake_visco.materials.native.kernel import Kernel
 from firedrake_visco.materials.network import Network
 from firedrake_visco.materials.series import integrator
 from firedrake_visco.materials.series.creep import shear_flow
@@ -117,10 +118,10 @@ class NeuralCreep(Learned):
         self._take_scales()
         return integrator.integrate(self, self._mechanisms, strain_increment, state, dt)
 
-    def kernel(self, components: int) -> integrator.Kernel:
+    def kernel(self, components: int) -> Kernel:
         """`step` as it is compiled."""
         self._take_scales()
-        return integrator.Kernel(self, self._mechanisms, components)
+        return integrator.kernel_of(self, self._mechanisms, components)
 
     def _take_scales(self) -> None:
         sizes = [1.0, 1.0, 0.0]

@@ -122,34 +122,22 @@ struct Step {
     }
 };
 
-// The stress and the variables after a step, as (points, SIZE), and their (points, SIZE, directions) derivatives.
-//
-// A point's input number i is data[offsets[i] + point * strides[i]]. `active` lists the inputs to differentiate by.
-extern "C" void step(long points, const double *data, const long *offsets, const long *strides, long directions,
-                     const long *active, double *values, double *jacobians) {
+// Gives the stress and the variables after a step.
+struct Point {
     Stepper stepper;
-    std::vector<Dual> inputs(INPUTS);
-    for (long point = 0; point < points; point++) {
-        stepper.solutions.clear();
-        for (int i = 0; i < INPUTS; i++) inputs[i] = data[offsets[i] + point * strides[i]];
-        for (long first = 0; first == 0 || first < directions; first += WIDTH) {
-            const int count = std::min<long>(WIDTH, directions - first);
-            for (int k = 0; k < count; k++) inputs[active[first + k]].slopes[k] = 1;
-            // The start, the drive, dt, the unit of y's stress, and the constants of the rates.
-            std::array<Dual, UNKNOWNS + 2 + CONSTANTS> prepared;
-            prepare(inputs.data(), prepared.data());
-            for (int k = 0; k < count; k++) inputs[active[first + k]].slopes[k] = 0;
-            Step step = {stepper, {}, {}, prepared[UNKNOWNS]};
-            std::copy_n(&prepared[0], SIZE, step.start.begin());
-            std::copy_n(&prepared[SIZE], SIZE, step.drive.begin());
-            std::copy_n(prepared.begin() + UNKNOWNS + 2, CONSTANTS, stepper.constants.begin());
-            stepper.taken = 0;
-            const Vector end = step.end();
-            for (int i = 0; i < SIZE; i++) {
-                const Dual result = i < COMPONENTS ? end[i] * prepared[UNKNOWNS + 1] : end[i];
-                values[point * SIZE + i] = result.value;
-                for (int k = 0; k < count; k++) jacobians[(point * SIZE + i) * directions + first + k] = result.slopes[k];
-            }
-        }
+
+    void begin() { stepper.solutions.clear(); }
+
+    void advance(const Dual *inputs, Dual *ends) {
+        // The start, the drive, dt, the unit of y's stress, and the constants of the rates.
+        std::array<Dual, UNKNOWNS + 2 + CONSTANTS> prepared;
+        prepare(inputs, prepared.data());
+        Step step = {stepper, {}, {}, prepared[UNKNOWNS]};
+        std::copy_n(&prepared[0], SIZE, step.start.begin());
+        std::copy_n(&prepared[SIZE], SIZE, step.drive.begin());
+        std::copy_n(prepared.begin() + UNKNOWNS + 2, CONSTANTS, stepper.constants.begin());
+        stepper.taken = 0;
+        const Vector end = step.end();
+        for (int i = 0; i < SIZE; i++) ends[i] = i < COMPONENTS ? end[i] * prepared[UNKNOWNS + 1] : end[i];
     }
-}
+};
