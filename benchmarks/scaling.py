@@ -48,7 +48,7 @@ def measure(cells, experiments=1):
         marks.append(time.perf_counter())
     # The profiler books the time of PETSc's and the kernels' C to the Python function that calls it.
     own = {key: value[2] for key, value in pstats.Stats(profile).stats.items()}
-    callers = ("linear_solver.py", "splitting.py", "kernels.py", "pointwise.py", "matrices.py", "jacobian.py")
+    callers = ("petsc_solver.py", "multigrid.py", "kernels.py", "pointwise.py", "matrices.py", "jacobian.py")
     inside = sum(
         seconds for (file, _, name), seconds in own.items() if file.endswith(callers) or "torch" in file + name
     )
