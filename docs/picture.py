@@ -1,4 +1,7 @@
-"""Takes the README's picture from the report of the example holly: python docs/picture.py out/report.html"""
+"""Takes one of a report's pictures for the manual: python docs/picture.py out/report.html NUMBER NAME
+
+Its number counts from zero. The README's is the first of the example holly.
+"""
 
 import base64
 import re
@@ -6,6 +9,6 @@ import sys
 from pathlib import Path
 
 if __name__ == "__main__":
-    report = Path(sys.argv[1]).read_text()
-    first = re.findall(r'data:image/png;base64,([^"]+)', report)[0]
-    Path(__file__).with_name("holly.png").write_bytes(base64.b64decode(first))
+    report, number, name = sys.argv[1:]
+    pictures = re.findall(r'data:image/png;base64,([^"]+)', Path(report).read_text())
+    Path(__file__).with_name(f"{name}.png").write_bytes(base64.b64decode(pictures[int(number)]))
