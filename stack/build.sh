@@ -16,6 +16,8 @@ system_packages=(
     libgl1 libglu1-mesa libxcursor1 libxft2 libxinerama1
 )
 
+cuda_libraries=(cudart nvtx3interop cufft cublas cusparse cusolver curand)
+
 declare -A summary=(
     [system]="compilers and libraries from Debian"
     [wheels]="PyTorch and other Python packages"
@@ -63,13 +65,10 @@ settle_cuda() {
         [[ -e cuda || ! $cuda ]] || fail "The stack in $prefix is not for CUDA. Name another with STACK."
         [[ ! -e cuda || $cuda ]] || fail "The stack in $prefix is for CUDA. Run make with CUDA=1."
     fi
-    if [[ ! $cuda ]]; then
-        rm -f cuda
-    elif [ -e petsc.done ] || command -v nvcc >/dev/null; then
+    if [[ $cuda ]]; then
         touch cuda
     else
-        fail "CUDA=1 needs nvcc, which is not on the PATH." \
-            "Install NVIDIA's CUDA toolkit and add its bin folder to the PATH, or leave CUDA=1 out."
+        rm -f cuda
     fi
 }
 
@@ -98,7 +97,25 @@ stage_wheels() {
     # Firedrake is built without isolation, so what builds it is installed here too.
     pip install "$torch" pyroltrilinos==0.5.6 numpy scipy mpi4py 'islpy<2026.2' \
         Cython pybind11 pkgconfig hatchling petsctools rtree firedrake-rtree libsupermesh
-    [[ ! $cuda ]] || python -c 'import torch; assert torch.version.cuda, "This PyTorch has no CUDA."'
+    [[ ! $cuda ]] || add_toolkit
+}
+
+# PETSc takes PyTorch's own CUDA libraries, so that no process holds two versions of one. This adds their compiler.
+add_toolkit() {
+    local version library
+    version=$(python -c 'import sys, torch; print(torch.version.cuda or sys.exit("This PyTorch has no CUDA."))')
+    pip install "cuda-toolkit[nvcc,crt,nvvm,cccl,profiler]==$version.*"
+    ln -sfnr venv/lib/python3*/site-packages/nvidia/"cu${version%.*}" toolkit
+    # The wheels lack the names that a linker looks for.
+    ln -sfn lib toolkit/lib64
+    for library in "${cuda_libraries[@]}"; do
+        ln -sfr toolkit/lib/"lib$library".so.* "toolkit/lib/lib$library.so"
+    done
+}
+
+# The first GPU's compute capability, or else that of an A100.
+find_architecture() {
+    nvidia-smi --query-gpu=compute_cap --format=csv,noheader 2>/dev/null | tr -d . | grep -m 1 -x '[0-9]\+' || echo 80
 }
 
 configure_petsc() {
@@ -125,8 +142,12 @@ configure_petsc() {
         --with-suitesparse-lib="$suitesparse -lsuitesparseconfig"
     )
     if [[ $cuda ]]; then
-        options+=(--with-cuda=1 --with-cudac=nvcc CUDAOPTFLAGS=-O2)
-        [ -z "${CUDA_ARCH:-}" ] || options+=(--with-cuda-arch="$CUDA_ARCH")
+        # PETSc's own search would add the driver's library, which it never calls and a login node lacks.
+        options+=(
+            --with-cuda=1 --with-cudac="$prefix/toolkit/bin/nvcc" --with-cuda-arch="${CUDA_ARCH:-$(find_architecture)}"
+            --with-cuda-include="[$prefix/toolkit/include,$prefix/toolkit/include/cccl]"
+            --with-cuda-lib="-L$prefix/toolkit/lib ${cuda_libraries[*]/#/-l}" CUDAOPTFLAGS=-O2
+        )
     fi
     (cd "$sources" && PETSC_DIR=$sources python configure "${options[@]}")
 }
