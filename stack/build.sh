@@ -115,7 +115,10 @@ add_toolkit() {
 
 # The first GPU's compute capability, or else that of an A100.
 find_architecture() {
-    nvidia-smi --query-gpu=compute_cap --format=csv,noheader 2>/dev/null | tr -d . | grep -m 1 -x '[0-9]\+' || echo 80
+    local found
+    found=$(nvidia-smi --query-gpu=compute_cap --format=csv,noheader 2>/dev/null) || found=8.0
+    found=${found%%$'\n'*}
+    echo "${found/./}"
 }
 
 configure_petsc() {
@@ -161,8 +164,8 @@ stage_petsc() {
     fi
     cd "$sources"
     export PETSC_DIR=$sources
-    # nproc would report OMP_NUM_THREADS.
-    if ! make MAKE_NP="$(env -u OMP_NUM_THREADS nproc)" all; then
+    # nproc would report OMP_NUM_THREADS. PETSc's own limit on the load would leave a core idle.
+    if ! make MAKE_NP="$(env -u OMP_NUM_THREADS nproc)" MAKE_LOAD=1000 all; then
         rm configured.done # the cause may be an object file cut short, so the next try starts clean
         return 1
     fi

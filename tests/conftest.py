@@ -1,5 +1,6 @@
 """Fixtures for all tests, and what it takes to run them on two ranks."""
 
+import gc
 import os
 import shutil
 import subprocess
@@ -28,6 +29,11 @@ def pytest_sessionstart():
             name = entry.partition(b"=")[0]
             if name.startswith((b"OMPI_", b"ORTE_", b"PMIX_")) and name not in os.environb:
                 os.unsetenv(name)
+
+
+def pytest_collection_finish():
+    """Spare the garbage collector the libraries' million objects."""
+    gc.freeze()
 
 
 @pytest.hookimpl(trylast=True)

@@ -13,6 +13,7 @@ starts here. `make lint` keeps PyOP2, TSFC and their like out of `firedrake_visc
 | `c_function` | That a loopy kernel from TSFC has its statements in order, and a counter for each loop |
 | `values` | A dat's `_data`, `halo_valid` and `dat_version`; `tsfc_interface.extract_firedrake_constants` |
 | `numbering` | `dof_dset`, `cell_node_map`, `DirichletBC.nodes`, `measure_set`, `local_facet_dat`, `exterior_facet_node_map`; a FInAT element's `dual_basis` and `entity_closure_dofs` |
+| `matrices` | A FInAT element's `product`, `factors` and `fiat_equivalent`; a map's `values_with_halo`; `pointquery_utils.src_locate_cell`; `pyop2.caching` |
 | `meshes` | `mesh.plex_from_cell_list`, `topology_dm`, `exterior_facets` |
 | `delegation` | `dmhooks.get_appctx`; a solve block's `_assembled_solve` |
 | `chain_rule` | The registry of UFL's `GateauxDerivativeRuleset` |
@@ -24,7 +25,7 @@ from tsfc_kernels.chain_rule import differentiate_inline
 from tsfc_kernels.delegation import solve_by
 from tsfc_kernels.kernels import Interpolation, Kernel, MatrixKernel
 from tsfc_kernels.linear_maps import KernelMap, LinearMap, SparseMap
-from tsfc_kernels.matrices import Matrix, interpolation_matrix, point_matrix
+from tsfc_kernels.matrices import Matrix, interpolation_matrix, petsc_matrix, point_matrix
 from tsfc_kernels.meshes import exterior_markers, mesh_from_cells
 from tsfc_kernels.numbering import boundary_nodes, cell_nodes, facet_nodes, global_nodes, reference_nodes, vertex_rule
 from tsfc_kernels.pointwise import PointMatrices
@@ -51,6 +52,7 @@ __all__ = [
     "holders_in",
     "interpolation_matrix",
     "mesh_from_cells",
+    "petsc_matrix",
     "point_matrix",
     "reference_nodes",
     "solve_by",

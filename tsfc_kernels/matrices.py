@@ -1,14 +1,28 @@
 """PETSc matrices that act on NumPy vectors, and interpolations as such matrices."""
 
+from importlib.metadata import version
 from typing import Any
+from unittest import mock
 
 import firedrake
 import numpy as np
 import scipy.sparse
+from firedrake import pointquery_utils
 from firedrake.petsc import PETSc
+from firedrake.pointquery_utils import src_locate_cell
+from mpi4py import MPI
+from pyop2.caching import memory_and_disk_cache
 from ufl.core.expr import Expr
 
 from tsfc_kernels.c_loop import compiling
+from tsfc_kernels.numbering import global_nodes
+
+
+def petsc_matrix(rows: scipy.sparse.csr_array, sizes: Any, comm: Any, block_size: int | None = None) -> PETSc.Mat:
+    """From this rank's `rows`, with the columns of all ranks. `sizes` are as PETSc takes them."""
+    rows.sort_indices()
+    csr = (rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data)
+    return PETSc.Mat().createAIJ(sizes, block_size, csr=csr, comm=comm)
 
 
 class Matrix:
@@ -22,8 +36,7 @@ class Matrix:
         rows = scipy.sparse.csr_array((entries, columns, starts), (len(starts) - 1, matrix.getSize()[1]))
         # Firedrake keeps room for every pair of components, and about half of those never couple.
         rows.eliminate_zeros()
-        csr = (rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data)
-        self.matrix = PETSc.Mat().createAIJ(matrix.getSizes(), csr=csr, comm=matrix.comm)
+        self.matrix = petsc_matrix(rows, matrix.getSizes(), matrix.comm)
         self._source, self._target = self.matrix.createVecs()
         self._input = self._source.array_w
         self._output = self._target.array_w
@@ -70,16 +83,55 @@ def interpolation_matrix(expression: Expr, space: Any) -> Matrix:
 
 @compiling()
 def point_matrix(space: Any, points: np.ndarray, tolerance: float = 1e-3) -> tuple[Matrix, np.ndarray]:
-    """The matrix that evaluates a function of `space` at `points`, and which of them this rank got.
+    """The matrix that evaluates a function of a Lagrange `space` at `points`, and which of them this rank got.
 
     Every rank passes the same points. One that lies outside the mesh by more than `tolerance` of a cell
     goes to no rank. Rows run over this rank's points, and within each over the function's components.
     """
     mesh = space.mesh()
-    cloud = firedrake.VertexOnlyMesh(mesh, points, missing_points_behaviour="ignore", tolerance=tolerance)
-    given = firedrake.Function(firedrake.FunctionSpace(cloud.input_ordering, "DG", 0))
-    given.dat.data_wo[:] = np.arange(len(given.dat.data_ro))
-    numbers = firedrake.assemble(firedrake.interpolate(given, firedrake.FunctionSpace(cloud, "DG", 0)))
-    shape = space.value_shape
-    target = firedrake.TensorFunctionSpace(cloud, "DG", 0, shape) if shape else numbers.function_space()
-    return interpolation_matrix(firedrake.TrialFunction(space), target), numbers.dat.data_ro.astype(int)
+    found, cells, places = _locate(mesh, points, tolerance)
+    nodes = global_nodes(space)[space.cell_node_map().values_with_halo[cells]]
+    weights = _basis(space.finat_element, places) if len(found) else np.zeros(0)
+    starts = nodes.shape[1] * np.arange(len(found) + 1)
+    width = space.block_size
+    by_node = scipy.sparse.csr_array((weights.ravel(), nodes.ravel(), starts), (len(found), space.dim() // width))
+    rows = scipy.sparse.csr_array(scipy.sparse.kron(by_node, scipy.sparse.eye_array(width)))
+    sizes = ((width * len(found), None), (width * space.dof_dset.size, None))
+    return Matrix(petsc_matrix(rows, sizes, mesh.comm)), found
+
+
+def _basis(element: Any, places: np.ndarray) -> np.ndarray:
+    """(places, nodes): a scalar FInAT element's functions. A box's are products of those along each axis."""
+    factors = getattr(getattr(element, "product", element), "factors", None)
+    if factors is None:
+        (table,) = element.fiat_equivalent.tabulate(0, places).values()
+        return table.T
+    ends = np.cumsum([factor.cell.get_spatial_dimension() for factor in factors])
+    values = np.ones((len(places), 1))
+    for factor, part in zip(factors, np.split(places, ends[:-1], axis=1), strict=True):
+        values = np.einsum("pi,pj->pij", values, _basis(factor, part)).reshape(len(places), -1)
+    return values
+
+
+@memory_and_disk_cache(
+    hashkey=lambda mesh, tolerance: ("locator", version("firedrake"), repr(mesh.ufl_coordinate_element()), tolerance),
+    get_comm=lambda mesh, tolerance: mesh.comm,
+)
+def _locator_source(mesh: Any, tolerance: float) -> str:
+    """Firedrake would write the same C anew for every mesh, which takes half a second."""
+    return src_locate_cell(mesh, tolerance)
+
+
+def _locate(mesh: Any, points: np.ndarray, tolerance: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """This rank's points, their cells, and their places on the reference cell. A `VertexOnlyMesh` costs far more."""
+    with mock.patch.object(pointquery_utils, "src_locate_cell", _locator_source):
+        cells, places, distances = mesh.locate_cells_ref_coords_and_dists(points, tolerance)
+    distances[cells < 0] = np.inf
+    comm = mesh.comm
+    least = np.empty_like(distances)
+    comm.Allreduce(distances, least, MPI.MIN)
+    # Of the ranks that have an equally near cell, their own or in their halo, the first takes the point.
+    claims = np.where((cells >= 0) & (distances == least), comm.rank, comm.size)
+    comm.Allreduce(MPI.IN_PLACE, claims, MPI.MIN)
+    found = np.flatnonzero(claims == comm.rank)
+    return found, cells[found], places[found]

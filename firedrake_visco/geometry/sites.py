@@ -63,8 +63,12 @@ class Sites:
         mesh = self.mesh
         matrix, found = point_matrix(Sites(mesh).space(), points + nudge(mesh))
         order = np.argsort(mesh.cell_numbers)
-        numbers = matrix(mesh.cell_numbers.astype(float)).round()
-        return found, order[np.searchsorted(mesh.cell_numbers, numbers, sorter=order)]
+        # The rank that found a point may have its cell only in its halo.
+        numbers = np.zeros(len(points))
+        numbers[found] = 1 + matrix(mesh.cell_numbers.astype(float))
+        numbers = mesh.comm.allreduce(numbers).round() - 1
+        own = np.flatnonzero(np.isin(numbers, mesh.cell_numbers))
+        return own, order[np.searchsorted(mesh.cell_numbers, numbers[own], sorter=order)]
 
     def lengths_along(self, ends: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The length in each owned cell of the line between two `ends`; the points that sampled it, and those found."""

@@ -25,10 +25,10 @@ from firedrake_visco.objective.taylor import taylor_rate
 from firedrake_visco.objective.training import Training
 from firedrake_visco.objective.unknowns import Scaling, Unknown
 from firedrake_visco.objective.withholding import withhold
-from firedrake_visco.optimizers.monitor import Interrupted, Stop
+from firedrake_visco.optimizers.monitor import CutShort, Stop
 from firedrake_visco.optimizers.search import Search
 from firedrake_visco.output.checkpoints import Checkpoint
-from firedrake_visco.runtime import interrupts
+from firedrake_visco.runtime.interrupts import Interrupted, deferred_interrupts
 from firedrake_visco.runtime.progress import progress_bar
 from firedrake_visco.runtime.ranks import on_first_rank, together
 from firedrake_visco.storage import Content
@@ -199,7 +199,7 @@ class InverseProblem:
         is_first_rank = comm is None or comm.rank == 0
         with (
             progress_bar("Iteration", max_iterations, progress and is_first_rank) as show,
-            interrupts.deferred_interrupts(comm) as signals,
+            deferred_interrupts(comm) as signals,
         ):
             # What a checkpoint would hold after the last iteration. It takes no further run to write.
             draft: Content | None = None
@@ -212,7 +212,7 @@ class InverseProblem:
                     if checkpoint.is_due():
                         checkpoint.save(*draft)
                 if signals.should_stop():
-                    raise interrupts.Interrupted
+                    raise Interrupted
 
             # Only the exact posterior is checked against equal fits, and with many unknowns they take much memory.
             keeps_equal_fits = uncertainty and self._search.scaling.size <= MAX_EXACT_UNKNOWNS
@@ -229,7 +229,7 @@ class InverseProblem:
                         assert checkpoint is not None
                         self._resume(checkpoint, saved)
                     stop, minima = self._search_for_best(optimizer, max_iterations, starts, report)
-            except interrupts.Interrupted:
+            except Interrupted:
                 if self._search is earlier:
                     self._search = self._new_search(self._unknowns)
                 if checkpoint and draft:
@@ -242,7 +242,7 @@ class InverseProblem:
             if checkpoint:
                 checkpoint.save(*content_of(search, self._training))
         self._training.remember()
-        if isinstance(stop, Interrupted):
+        if isinstance(stop, CutShort):
             uncertainty = False
         estimate = conclude(
             search,
@@ -372,7 +372,7 @@ class InverseProblem:
                 search = self._new_search(free)
                 try:
                     search.run("auto", STARTING_ITERATIONS, lambda: report(search))
-                except interrupts.Interrupted:
+                except Interrupted:
                     assign(search.scaling.parameters, search.scaling(search.monitor.point))
                     raise
 

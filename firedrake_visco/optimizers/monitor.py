@@ -51,7 +51,7 @@ class Unchanged(Stop):
         super().__init__(True, "the estimates stopped changing")
 
 
-class Interrupted(Stop):
+class CutShort(Stop):
     """A signal has asked the search to end."""
 
     def __init__(self) -> None:

@@ -17,7 +17,7 @@ from firedrake_visco.objective.regularization import Regularization
 from firedrake_visco.objective.unknowns import Scaling
 from firedrake_visco.optimizers.gauss_newton import MAX_DENSE_UNKNOWNS, GaussNewton, is_preconditioned
 from firedrake_visco.optimizers.lbfgs import lbfgs
-from firedrake_visco.optimizers.monitor import Interrupted, Monitor, Stop
+from firedrake_visco.optimizers.monitor import CutShort, Monitor, Stop
 from firedrake_visco.optimizers.rol import rol
 
 # Each makes the optimizer for one search.
@@ -45,6 +45,7 @@ class Search:
         self.priors = Regularization(scaling, experiments)
         self.objective = Objective(scaling, experiments, Loss([]))
         self.monitor = Monitor(self.objective, self.weights, keeps_equal_fits)
+        self._optimizer = self.optimizer_for("auto")
         self._round = 0
         self._set_penalties()
 
@@ -88,12 +89,11 @@ class Search:
     def cut_short(self) -> Stop:
         """Return to the best point so far, after an interrupt in the middle of a sweep."""
         self.objective.point = None
-        self._optimizer = self.optimizer_for("auto")
         self.monitor.limit = len(self.monitor.history) + 1
         self._set_penalties()
         self.monitor.start()
         self._reweight()
-        return Interrupted()
+        return CutShort()
 
     def refit_with_errors(self, stop: Stop, is_default: bool) -> Stop:
         """After `run`, size the errors and search with them, in turns. `is_default` is as `Weights` takes it."""

@@ -8,7 +8,7 @@ import numpy as np
 
 from firedrake_visco.constants import YEAR
 from firedrake_visco.data.error_model import PARTS
-from firedrake_visco.data.geodetic.names import track_rows
+from firedrake_visco.data.geodetic.names import tracks_in
 from firedrake_visco.inverse.estimate import Estimate, Fit
 from firedrake_visco.report.display import Display
 from firedrake_visco.report.gauges import offset_name
@@ -117,7 +117,7 @@ def source_of(fit: Fit) -> str:
 
 def _by_station(fit: Fit, rows: np.ndarray) -> dict[str, np.ndarray]:
     """Those `rows` by their tracks' or stations' names; by the file's, where they have none or too many."""
-    tracks = {name: rows[own] for name, own in track_rows(fit.observed.select(rows)).items()}
+    tracks = {name: rows[own] for name, own in tracks_in(fit.observed.select(rows)).items()}
     if tracks:
         others = np.setdiff1d(rows, np.concatenate(list(tracks.values())))
         return tracks | (_by_station(fit, others) if len(others) else {})

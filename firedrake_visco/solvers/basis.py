@@ -5,6 +5,7 @@ import scipy.sparse
 from firedrake.petsc import PETSc
 
 from firedrake_visco.models.model import Model
+from tsfc_kernels import petsc_matrix
 
 
 def basis_of(model: Model, whole: PETSc.Mat) -> PETSc.Mat | None:
@@ -41,5 +42,4 @@ def basis_of(model: Model, whole: PETSc.Mat) -> PETSc.Mat | None:
     local = scipy.sparse.csr_array((entries, (rows, columns)), (size, sum(counts) + group_count))
     own_groups = group_count if comm.rank == comm.size - 1 else 0
     sizes = (whole.getSizes()[0], (kept + own_groups, None))
-    csr = (local.indptr.astype(PETSc.IntType), local.indices.astype(PETSc.IntType), local.data)
-    return PETSc.Mat().createAIJ(sizes, whole.getBlockSize(), csr=csr, comm=comm)
+    return petsc_matrix(local, sizes, comm, whole.getBlockSize())

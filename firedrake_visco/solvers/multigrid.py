@@ -16,6 +16,7 @@ from firedrake_visco.solvers.coarsening import Coarsening, Level
 from firedrake_visco.solvers.jacobian import Jacobian
 from firedrake_visco.solvers.smooth_modes import set_smooth_modes, smooth_shapes, vector_for
 from firedrake_visco.solvers.smoothers import PillarSmoother, PointSmoother
+from tsfc_kernels import petsc_matrix
 
 # The bulk over the shear modulus beyond which cells are kept. The second holds if the first would keep most of them.
 INCOMPRESSIBLE = (30, 300)
@@ -149,11 +150,8 @@ class Multigrid:
         if self._model.constraints.frames is not None:
             directions = self._directions()
             local = _block_diagonal(directions[rows]).T @ local @ _block_diagonal(directions[level.nodes])
-        local = scipy.sparse.csr_array(local)
-        local.sort_indices()
         sizes = ((self._dimension * len(rows), None), (self._dimension * len(columns), None))
-        csr = (local.indptr.astype(PETSc.IntType), local.indices.astype(PETSc.IntType), local.data)
-        matrix = PETSc.Mat().createAIJ(sizes, csr=csr, comm=self._comm)
+        matrix = petsc_matrix(scipy.sparse.csr_array(local), sizes, self._comm)
         matrix.setBlockSizes(self._dimension, self._dimension)
         right, left = matrix.createVecs()
         left.array[:] = self._is_free[rows].ravel()

@@ -91,14 +91,15 @@ def test_a_second_build_waits_for_the_first(prefix):
 
 def build_all(prefix, **commands):
     """Run every stage; the stand-ins for pip and python write their arguments to the logs."""
+    libraries = "venv/lib/python3.11/site-packages/nvidia/cu13/lib"
     stand_ins = {
         "dpkg-query": "echo installed",
-        "python3": "mkdir -p venv/bin && touch venv/bin/activate",
+        "python3": f"mkdir -p venv/bin {libraries} && touch venv/bin/activate {libraries}/libcublas.so.13",
         "pip": 'echo "$@"',
-        "python": 'echo "$@"',
+        "python": 'case "$*" in *torch.version*) echo 13.0 ;; *) echo "$@" ;; esac',
         "tar": 'for archive; do :; done; mkdir "${archive%.tar.gz}"',
     }
-    return build(prefix, **stand_ins | dict.fromkeys(("gcc", "make", "nvcc", "sha256sum"), "true") | commands)
+    return build(prefix, **stand_ins | dict.fromkeys(("gcc", "make", "nvidia-smi", "sha256sum"), "true") | commands)
 
 
 @pytest.mark.parametrize("cuda", [False, True])
@@ -128,17 +129,10 @@ def test_a_torch_without_cuda_stops_a_cuda_build_before_petsc(tmp_path, monkeypa
     assert "This PyTorch has no CUDA" in output and "[3/5]" not in output
 
 
-def test_nvcc_is_asked_for_at_once_but_not_by_a_finished_stack(tmp_path, monkeypatch):
-    tools = tmp_path / "tools"
-    tools.mkdir()
-    for name in ("bash", "flock", "mkdir", "realpath", "touch"):
-        (tools / name).symlink_to(shutil.which(name))
-    monkeypatch.setenv("PATH", str(tools))
+@pytest.mark.parametrize(("answer", "architecture"), [("echo 8.6; echo 9.0", 86), ("echo No driver; false", 80)])
+def test_petsc_is_built_for_the_gpu_at_hand_on_torchs_libraries(tmp_path, monkeypatch, answer, architecture):
     monkeypatch.setenv("CUDA", "1")
-    output, status = build(tmp_path, python3="true")
-    assert status == 1
-    assert output.startswith("CUDA=1 needs nvcc")
-
-    for name in ("cuda", "system.done", "wheels.done", "petsc.done", "bindings.done", "firedrake.done"):
-        (tmp_path / name).touch()
-    assert build(tmp_path, python3="true") == ("", 0)
+    assert build_all(tmp_path, **{"nvidia-smi": answer})[1] == 0
+    options = (tmp_path / "petsc.log").read_text().split()
+    assert f"--with-cuda-arch={architecture}" in options and "-lcuda" not in options
+    assert (tmp_path / "toolkit/lib64/libcublas.so").resolve().match("nvidia/cu13/lib/libcublas.so.13")

@@ -4,7 +4,7 @@ import firedrake as fd
 import numpy as np
 import pytest
 
-from tests.support import WORLD, both_ranks
+from tests.support import WORLD, both_ranks, skewed
 from tsfc_kernels import (
     Interpolation,
     Kernel,
@@ -122,6 +122,20 @@ def test_points_are_evaluated_once_each_and_lost_ones_never():
     assert sorted(np.concatenate(WORLD.allgather(mine))) == [0, 2, 3, 4]
     x, y = points[mine].T
     assert matrix(flat(field)) == pytest.approx(np.column_stack([x * y, 1 - y * y]).ravel())
+
+
+@both_ranks
+@pytest.mark.parametrize("simplices", [False, True])
+@pytest.mark.parametrize("cells", [[3, 2], [2, 2, 2]], ids=["2D", "3D"])
+def test_points_in_skewed_cells_read_as_firedrake_reads_them(cells, simplices):
+    mesh = skewed(cells, simplices).domain
+    field = fd.Function(fd.VectorFunctionSpace(mesh, "CG", 2))
+    field.dat.data[:] = np.random.default_rng(WORLD.rank).normal(size=field.dat.data.shape)
+    points = np.random.default_rng(0).uniform(size=(20, len(cells)))
+    matrix, mine = point_matrix(field.function_space(), points)
+    expected = fd.PointEvaluator(mesh, points).evaluate(field)
+    assert matrix(flat(field)) == pytest.approx(expected[mine].ravel())
+    assert sorted(np.concatenate(WORLD.allgather(mine))) == list(range(20))
 
 
 @pytest.mark.parametrize("sizes", [(4, 8), (6, 6), (4, 9)])
