@@ -5,6 +5,7 @@ import logging
 import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import fields
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -68,6 +69,7 @@ def compiling() -> Iterator[None]:
         mock.patch.object(op2.GlobalKernel, "__call__", _run),
         mock.patch.object(gem.Literal, "is_equal", _is_same_table),
         mock.patch.object(TSFCKernel, "__init__", _translate),
+        mock.patch.object(loopy.LoopKernel, "__getstate__", _plain_state),
         # PyOP2 keeps the finished code, so loopy's own cache of each stage would only add to the time.
         loopy.CacheMode(False),
         # Loopy negates an unsigned bound, to no effect on the code, for the faces of a hexahedron.
@@ -95,6 +97,11 @@ def _translate(*arguments: Any, translate: Any = TSFCKernel.__init__, **options:
     """Firedrake gets here only for a form that it has not cached."""
     logger.info("Compiling a kernel")
     translate(*arguments, **options)
+
+
+def _plain_state(kernel: loopy.LoopKernel) -> tuple[dict[str, Any], None]:
+    """What is pickled. Loopy would hash every statement first, which takes an eighth of the time to translate it."""
+    return {field.name: getattr(kernel, field.name) for field in fields(kernel) if field.name[0] != "_"}, None
 
 
 def _is_same_table(table: gem.Literal, other: Any) -> bool:
