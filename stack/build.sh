@@ -7,6 +7,7 @@ petsc_version=3.26.0
 petsc_sha256=f5230023e6e22ee607802a13c82bc25f3d81e71654ad386a5b9bdff17fed93df
 firedrake_version=2026.10.0
 torch_version=2.13.0
+recent_python='import sys; sys.exit(sys.version_info < (3, 11))'
 
 system_packages=(
     build-essential gfortran cmake ninja-build pkg-config flex bison python3-dev python3-venv
@@ -80,10 +81,21 @@ stage_system() {
     "${unattended[@]}" apt-get install --yes --no-install-recommends "${missing[@]}"
 }
 
+# Debian's own Python is built with profile-guided optimization, which one from pyenv is not.
+find_python() {
+    if [[ ${STACK_PYTHON:-} ]]; then
+        echo "$STACK_PYTHON"
+    elif /usr/bin/python3 -c "$recent_python" 2>/dev/null; then
+        echo /usr/bin/python3
+    else
+        echo python3
+    fi
+}
+
 stage_wheels() {
     # An interrupted pip can leave half a package, so this stage starts from nothing.
     rm -f bindings.done firedrake.done requirements.done
-    python3 -m venv --clear venv
+    "$(find_python)" -m venv --clear venv
     {
         echo "export PETSC_DIR=$prefix/petsc OMP_NUM_THREADS=1"
         echo "export HDF5_MPI=ON HDF5_DIR=/usr/lib/$(gcc -print-multiarch)/hdf5/openmpi"
@@ -219,7 +231,7 @@ prefix=$(realpath -m "${1:?Name the folder to build in, or run make setup.}")
 cuda=
 [ "${CUDA:-}" != 1 ] || cuda=yes
 [[ $prefix != *[[:space:]]* ]] || fail "PETSc cannot be built in \"$prefix\". Choose a path without spaces."
-python3 -c 'import sys; sys.exit(sys.version_info < (3, 11))' || fail "python3 must be 3.11 or newer."
+python3 -c "$recent_python" || fail "python3 must be 3.11 or newer."
 mkdir -p "$prefix"
 cd "$prefix"
 # These would reach into the build from a calling make or from another installation.

@@ -14,9 +14,10 @@ SCRIPT = Path(__file__).resolve().parents[2] / "stack" / "build.sh"
 
 
 @pytest.fixture(autouse=True)
-def no_cuda(monkeypatch):
+def plain_settings(monkeypatch):
     for name in ("CUDA", "CUDA_ARCH"):
         monkeypatch.delenv(name, raising=False)
+    monkeypatch.setenv("STACK_PYTHON", "python3")  # the stand-in
 
 
 @pytest.fixture
