@@ -201,7 +201,10 @@ def check_gpu() -> None:
     """Run a small model on the GPU and on the host, and compare their readings and gradients."""
     with guarded():
         from firedrake_visco.cases.devices import MAX_DIFFERENCE, device_differences
+        from firedrake_visco.solvers.recipes import why_no_gpu
 
+        if reason := why_no_gpu():
+            raise InputError(reason)
         found = device_differences("cuda")
         print_once("\n".join(f"{name}: they differ by {share:.1g}" for name, share in found.items()))
         if not all(share <= MAX_DIFFERENCE for share in found.values()):

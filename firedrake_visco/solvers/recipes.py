@@ -87,10 +87,8 @@ class Solver:
                 raise InputError(f"solver.{key} needs the compiled route, as pyadjoint's tape keeps the whole run.")
         if self.device not in ("cpu", "cuda"):
             raise InputError(f'solver.device must be "cpu" or "cuda", not "{self.device}".')
-        if self.device == "cuda" and not torch.cuda.is_available():
-            raise InputError(
-                'solver.device is "cuda", but PyTorch finds no GPU. Use "cpu", or build the stack for CUDA.'
-            )
+        if self.device == "cuda" and (reason := why_no_gpu()):
+            raise InputError(f'solver.device is "cuda", but {reason} Or use "cpu".')
 
     def torch_device(self, comm: Any) -> torch.device:
         """The ranks take the GPUs in turn."""
@@ -182,3 +180,12 @@ def split(model: Model, blocks: Sequence[Block], exact: bool, constant: bool, ge
 
 def _prefixed(prefix: str, options: Mapping[str, Any]) -> dict[str, Any]:
     return {f"{prefix}_{key}": value for key, value in options.items()}
+
+
+def why_no_gpu() -> str | None:
+    """The cause and its remedy, as sentences; or nothing if there is a GPU."""
+    if torch.cuda.is_available():
+        return None
+    if torch.version.cuda is None:
+        return "PyTorch finds no GPU, as it is built without CUDA. Build the stack with CUDA=1."
+    return f"PyTorch finds no GPU. Run on a node that has one, with NVIDIA's driver for CUDA {torch.version.cuda}."

@@ -177,8 +177,18 @@ def test_the_check_of_a_gpu_passes_the_host_itself():
 
 @pytest.mark.parametrize(("difference", "status"), [(1e-9, 0), (1e-3, 3), (np.nan, 3)])
 def test_the_check_of_a_gpu_fails_on_a_difference(monkeypatch, difference, status):
+    monkeypatch.setattr("torch.cuda.is_available", lambda: True)
     monkeypatch.setattr(devices, "device_differences", lambda _: {"maxwell, direct": difference})
     assert CliRunner().invoke(app, ["check-gpu"]).exit_code == status
+
+
+@pytest.mark.parametrize(("version", "remedy"), [(None, "CUDA=1"), ("13.0", "driver for CUDA 13.0")])
+def test_a_missing_gpu_is_told_from_a_missing_build(monkeypatch, version, remedy):
+    monkeypatch.setattr("torch.cuda.is_available", lambda: False)
+    monkeypatch.setattr("torch.version.cuda", version)
+    result = CliRunner().invoke(app, ["check-gpu"])
+    assert result.exit_code == 2
+    assert remedy in result.stderr
 
 
 def test_a_model_too_large_for_the_machine_is_refused(monkeypatch):
