@@ -3,6 +3,7 @@
 import os
 import signal
 
+import firedrake
 import netCDF4
 import numpy as np
 import pytest
@@ -183,3 +184,28 @@ def test_sigterm_ends_an_inversion_within_a_step(common_path, monkeypatch, optim
     finished = solve(True)
     assert finished.history[1:3] == iterations
     assert finished.values["material.viscosity"]["layers"] == pytest.approx([1, 2], rel=1e-5)
+
+
+@pytest.mark.parallel(2)
+def test_sigterm_in_one_group_ends_all_groups_at_the_same_iteration(common_path, monkeypatch):
+    ensemble = firedrake.Ensemble(WORLD, 1)
+    own = {"comm": ensemble.comm, "load": 1.0 + WORLD.rank}
+    observed = creeping_column(**own)[1].run().sensors
+    steps = []
+
+    def solve(resume):
+        rock, simulation = creeping_column((3.0, 0.7), **own)
+        problem = fv.InverseProblem(simulation, observed, [rock.viscosity], ensemble=ensemble)
+        return problem.solve(checkpoint=fv.Checkpoint(common_path / "saved", resume))
+
+    def forward(step, start, interval, forward=CompiledStep.forward):
+        steps.append(interval)
+        if len(steps) == 20 and WORLD.rank == 1:
+            os.kill(os.getpid(), signal.SIGTERM)
+        return forward(step, start, interval)
+
+    monkeypatch.setattr(CompiledStep, "forward", forward)
+    monkeypatch.setattr("firedrake_visco.inverse.problem.BRIEF_RUN_SECONDS", 1e9)
+    stopped = solve(False)
+    assert WORLD.allgather((stopped.reason, stopped.history)) == [("it was interrupted", stopped.history)] * 2
+    assert solve(True).values["material.viscosity"]["layers"] == pytest.approx([1, 2], rel=1e-5)
