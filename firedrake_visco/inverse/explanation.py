@@ -11,7 +11,7 @@ from firedrake_visco.covariance.gauges import gauge_numbers
 from firedrake_visco.covariance.penalty import robust_fit
 from firedrake_visco.covariance.whitening import Whitening
 from firedrake_visco.data.observations.data import Observations, join_observations
-from firedrake_visco.objective.noise import Weights
+from firedrake_visco.objective.weights import Weights
 
 # A forecast whose past differs from the fit's by more than this share is another experiment, and goes on from no data.
 MAX_OTHER_PAST = 0.2

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from firedrake_visco.objective.noise import Weights
 from firedrake_visco.objective.objective import Objective
+from firedrake_visco.objective.weights import Weights
 
 # Progress is judged over so many iterations.
 WINDOW = 10

@@ -10,11 +10,12 @@ import numpy as np
 from firedrake_visco.errors import InputError, suggest
 from firedrake_visco.objective.experiment import Experiment, sets_of
 from firedrake_visco.objective.loss import Loss
-from firedrake_visco.objective.noise import Noise, Weights
+from firedrake_visco.objective.noise import Noise
 from firedrake_visco.objective.objective import Objective
 from firedrake_visco.objective.priors import LOOSE_DEVIATION, Precision
 from firedrake_visco.objective.regularization import Regularization
 from firedrake_visco.objective.unknowns import Scaling
+from firedrake_visco.objective.weights import Weights
 from firedrake_visco.optimizers.gauss_newton import MAX_DENSE_UNKNOWNS, GaussNewton, is_preconditioned
 from firedrake_visco.optimizers.lbfgs import lbfgs
 from firedrake_visco.optimizers.monitor import CutShort, Monitor, Stop

@@ -8,10 +8,11 @@ import numpy as np
 
 from firedrake_visco.data.observations.data import chosen_quantities
 from firedrake_visco.errors import InputError
-from firedrake_visco.objective.noise import Noise, Weights
+from firedrake_visco.objective.noise import Noise
 from firedrake_visco.objective.priors import Precision
 from firedrake_visco.objective.regularization import Regularization
 from firedrake_visco.objective.unknowns import Scaling
+from firedrake_visco.objective.weights import Weights
 from firedrake_visco.uncertainty.posterior import MAX_EXACT_UNKNOWNS
 
 MAX_EXCHANGE_PASSES = 10

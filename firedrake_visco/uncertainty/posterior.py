@@ -11,9 +11,9 @@ import scipy.linalg
 
 from firedrake_visco.covariance.penalty import Whitener
 from firedrake_visco.covariance.sizing import MIN_GAIN
-from firedrake_visco.objective.noise import Weights
 from firedrake_visco.objective.objective import Objective
 from firedrake_visco.objective.priors import LOOSE_DEVIATION, Precision
+from firedrake_visco.objective.weights import Weights
 
 MAX_EXACT_UNKNOWNS = 200
 MAX_RANK = 120

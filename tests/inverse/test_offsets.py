@@ -10,7 +10,7 @@ import scipy.stats
 
 import firedrake_visco as fv
 from firedrake_visco.covariance.gauges import gauge_numbers
-from firedrake_visco.objective.noise import ROBUST_CORNER
+from firedrake_visco.objective.weights import ROBUST_CORNER
 from firedrake_visco.optimizers.search import OPTIMIZERS
 from tests.inverse.test_uncertainty import after_start, finite_differences
 from tests.support import both_ranks, creeping_column
