@@ -229,7 +229,11 @@ report_failure() {
 
 prefix=$(realpath -m "${1:?Name the folder to build in, or run make setup.}")
 cuda=
-[ "${CUDA:-}" != 1 ] || cuda=yes
+duration="a quarter of an hour"
+if [ "${CUDA:-}" = 1 ]; then
+    cuda=yes
+    duration="half an hour"
+fi
 [[ $prefix != *[[:space:]]* ]] || fail "PETSc cannot be built in \"$prefix\". Choose a path without spaces."
 python3 -c "$recent_python" || fail "python3 must be 3.11 or newer."
 mkdir -p "$prefix"
@@ -248,7 +252,7 @@ settle_cuda
 for index in "${!stages[@]}"; do
     stage=${stages[index]}
     [ ! -e "$stage.done" ] || continue
-    [ -n "${log:-}" ] || echo "Building the stack in $prefix. This takes about a quarter of an hour, once."
+    [ -n "${log:-}" ] || echo "Building the stack in $prefix. This takes about $duration, once."
     echo "[$((index + 1))/${#stages[@]}] ${summary[$stage]}"
     [ "$stage" != system ] || find_permission
     log=$prefix/$stage.log
