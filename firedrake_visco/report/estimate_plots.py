@@ -90,7 +90,10 @@ def history(misfits: list[float]) -> Iterator[Picture]:
         logarithmic(plot.yaxis)
     plot.xaxis.get_major_locator().set_params(integer=True)
     plot.set(xlabel="Iteration", ylabel="Misfit (%)")
-    yield picture(figure, "The misfit as a share of the data's root mean square, from the guess on")
+    caption = "The misfit as a share of the data's root mean square, from the guess on"
+    if misfits[-1] > 1.1 * min(misfits):
+        caption += ". It is unweighted, so it can rise as priors, weights or correlated errors take effect"
+    yield picture(figure, caption)
 
 
 def correlations(outcome: Outcome) -> Iterator[Picture]:

@@ -43,8 +43,10 @@ def _creep(law: NeuralCreep, trained_range: Reach) -> Picture:
     for share, color in zip((0.2, 0.35, 0.5), COLORS, strict=False):
         load = torch.full((len(times), 1), share * trained_range.change, dtype=torch.float64)
         whole, classical = (follow(PointLaw(item, 1, 1), lengths, load, "strain") for item in (law, law.classical))
-        plot.loglog(times / size, 100 * whole, color=color, label=with_unit(float(load[0]), "Pa"))
-        plot.loglog(times / size, 100 * classical, color=color, linestyle="--", linewidth=1)
+        plot.plot(times / size, 100 * whole, color=color, label=with_unit(float(load[0]), "Pa"))
+        plot.plot(times / size, 100 * classical, color=color, linestyle="--", linewidth=1)
+    logarithmic(plot.xaxis)
+    logarithmic(plot.yaxis)
     plot.set(xlabel=f"Time ({unit})", ylabel="Shear strain (%)")
     plot.legend()
     return picture(figure, "Creep under three held shear stresses. Dashed is the law without its network")

@@ -173,3 +173,13 @@ def test_a_law_that_is_not_isotropic_is_drawn_for_several_loads(dimension):
     law = fv.Neural(classical, hidden=[2], dimension=dimension)
     law.scales = Reach(1.0, 1.0, 1.0, 1.0)
     assert ("in simple shear" in next(law_plots(law)).caption) == (dimension == 1)
+
+
+def test_a_law_with_memory_is_drawn_with_plain_numbers_on_its_axes(monkeypatch):
+    monkeypatch.setattr("firedrake_visco.report.law.CYCLE_STEPS", 4)
+    monkeypatch.setattr("firedrake_visco.report.law.picture", lambda figure, _: figure)
+    law = fv.NeuralCreep(fv.preset("steady-creep", bulk_modulus=2e9, shear_modulus=1e9, viscosity=1e16))
+    law.scales = Reach(1e6, 1e6, 1e6, 1e-3, 1e6, 1e7)
+    (plot,) = next(law_plots(law)).axes
+    labels = [label.get_text() for label in plot.get_xticklabels(which="both") + plot.get_yticklabels(which="both")]
+    assert len([float(label) for label in labels if label]) > 4
