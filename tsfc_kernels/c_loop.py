@@ -1,12 +1,14 @@
 """Compiles the loop that calls a TSFC kernel on each cell or facet: gather, call, scatter."""
 
 import ctypes
+import hashlib
 import logging
 import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import fields
 from functools import partial
+from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 from unittest import mock
@@ -15,6 +17,7 @@ import gem
 import loopy
 import numpy as np
 import petsctools
+from firedrake import tsfc_interface
 from firedrake.petsc import PETSc
 from firedrake.tsfc_interface import TSFCKernel
 from pyop2 import op2
@@ -31,6 +34,7 @@ from pyop2.global_kernel import (
 from tsfc_kernels.c_function import UnsupportedError, c_function, c_type
 
 logger = logging.getLogger("tsfc_kernels")
+_FIREDRAKE = version("firedrake")
 
 # PETSc's own header would take longer to read than most kernels take to compile.
 _SOURCE = """#include <math.h>
@@ -69,6 +73,7 @@ def compiling() -> Iterator[None]:
         mock.patch.object(op2.GlobalKernel, "__call__", _run),
         mock.patch.object(gem.Literal, "is_equal", _is_same_table),
         mock.patch.object(TSFCKernel, "__init__", _translate),
+        mock.patch.object(tsfc_interface, "compile_form", _named_kernels),
         mock.patch.object(loopy.LoopKernel, "__getstate__", _plain_state),
         # PyOP2 keeps the finished code, so loopy's own cache of each stage would only add to the time.
         loopy.CacheMode(False),
@@ -97,6 +102,16 @@ def _translate(*arguments: Any, translate: Any = TSFCKernel.__init__, **options:
     """Firedrake gets here only for a form that it has not cached."""
     logger.info("Compiling a kernel")
     translate(*arguments, **options)
+
+
+def _named_kernels(*arguments: Any, compile_form: Any = tsfc_interface.compile_form, **options: Any) -> Any:
+    """Each kernel is known by its form. PyOP2 would hash all its statements in every run, for tenths of a second."""
+    kernels = compile_form(*arguments, **options)
+    form_key = (tsfc_interface._compile_form_hashkey(*arguments, **options), _FIREDRAKE)
+    for place, item in enumerate(kernels):
+        key = hashlib.sha256(repr((form_key, place)).encode()).hexdigest()
+        vars(item.kinfo.kernel).setdefault("_immutable_cache_key", key)
+    return kernels
 
 
 def _plain_state(kernel: loopy.LoopKernel) -> tuple[dict[str, Any], None]:
