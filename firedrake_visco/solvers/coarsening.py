@@ -6,20 +6,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
-from scipy.spatial import Delaunay, KDTree, QhullError
 
 from firedrake_visco.geometry.sites import node_positions
 from firedrake_visco.meshes.mesh import Mesh
 from firedrake_visco.meshes.ordering import number_distinct
+from firedrake_visco.solvers.plans import MAX_SHARE, coarser_plan, interpolation
 from tsfc_kernels import global_nodes, reference_nodes
 
 # Coarsening ends where the nodes that could still go are fewer than this, or than this share of the kept ones.
 MIN_NODES = 500
 MIN_SHARE_OF_KEPT = 0.3
-# A coarser plan's pillars are this many times as far apart as the closest ones were.
-WIDENING = 1.5
-# A level that keeps more than this share of the pillars would not be worth its cost.
-MAX_SHARE = 0.6
 # A pillar follows a kept node over this many times the distance between coarser pillars.
 REACH = 3
 # On coarser levels than so many, that would fill the matrices.
@@ -88,8 +84,8 @@ class Coarsening:
         plan = self._positions[stacks[:, 0], :-1]
         plan = plan - plan.mean(axis=0)
         for number in count():
-            chosen, distance = _spread_out(plan)
-            weights = _linear_weights(plan[chosen], plan).tocoo()
+            chosen, in_plan, distance = coarser_plan(plan)
+            weights = in_plan.tocoo()
             places = (stacks[weights.row].ravel(), stacks[chosen[weights.col]].ravel())
             entries = np.repeat(weights.data, stacks.shape[1])
             sideways = scipy.sparse.csr_array((entries, places), (self.count, self.count))
@@ -132,73 +128,9 @@ class Coarsening:
         _, first = np.unique(cells, return_index=True)
         cell, place = np.divmod(first, cells.shape[1])
         corner_nodes = cells[:, shares.argmax(axis=0)]
-        yield np.unique(corner_nodes), _weights(corner_nodes[cell], shares[place].round(12), self.count)
+        yield np.unique(corner_nodes), interpolation(corner_nodes[cell], shares[place].round(12), self.count)
 
 
 def _has_thin_cells(mesh: Mesh) -> bool:
     is_thin = mesh.cell_extents[:, :-1].max(axis=1) > MAX_ASPECT * mesh.cell_extents[:, -1]
     return bool(mesh.comm.allreduce(int(is_thin.any())))
-
-
-def _spread_out(plan: np.ndarray) -> tuple[np.ndarray, float]:
-    """The rising numbers of points that keep a distance, and that. So narrow cells are joined, and wide ones wait."""
-    tree = KDTree(plan)
-    distance = WIDENING * tree.query(plan, k=2)[0][:, 1].min()
-    outline = _corners_of(plan)
-    while True:
-        is_chosen = np.zeros(len(plan), dtype=bool)
-        is_covered = np.zeros(len(plan), dtype=bool)
-        is_chosen[outline] = True
-        for point in range(len(plan)):
-            if not is_covered[point]:
-                is_chosen[point] = True
-                is_covered[tree.query_ball_point(plan[point], distance)] = True
-        if is_chosen.sum() <= MAX_SHARE * len(plan) or distance > np.ptp(plan, axis=0).sum():
-            return np.flatnonzero(is_chosen), distance
-        distance *= WIDENING
-
-
-def _corners_of(plan: np.ndarray) -> np.ndarray:
-    """The outermost points in a few directions. They hold all of a rectangle, and nearly all of a round plan."""
-    angles = 0.1 + np.arange(16) * np.pi / 8
-    directions = np.array([np.cos(angles), np.sin(angles)])[: plan.shape[1]]
-    return np.unique((plan @ directions).argmax(axis=0))
-
-
-def _linear_weights(coarse: np.ndarray, fine: np.ndarray) -> scipy.sparse.csr_array:
-    """(fine, coarse), linear on the intervals or the triangles between the coarse points."""
-    if coarse.shape[1] == 1:
-        order = np.argsort(coarse[:, 0])
-        right = np.searchsorted(coarse[order, 0], fine[:, 0]).clip(1, len(coarse) - 1)
-        corners = order[np.column_stack([right - 1, right])]
-        share = (fine[:, 0] - coarse[corners[:, 0], 0]) / np.diff(coarse[corners, 0])[:, 0]
-        shares = np.column_stack([1 - share, share])
-    else:
-        corners, shares = _in_triangles(coarse, fine)
-    return _weights(corners, shares.round(8), len(coarse))
-
-
-def _weights(corners: np.ndarray, shares: np.ndarray, width: int) -> scipy.sparse.csr_array:
-    """(points, width), from each point's `shares` of its `corners`."""
-    starts = corners.shape[1] * np.arange(len(corners) + 1)
-    weights = scipy.sparse.csr_array((shares.ravel(), corners.ravel(), starts), (len(corners), width))
-    weights.eliminate_zeros()
-    return weights
-
-
-def _in_triangles(coarse: np.ndarray, fine: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each fine point's three coarse ones, and their shares. One beyond all triangles follows the nearest point."""
-    distances, nearest = KDTree(coarse).query(fine)
-    corners = np.repeat(nearest[:, None], 3, axis=1)
-    shares = np.tile([1.0, 0.0, 0.0], (len(fine), 1))
-    try:
-        triangles = Delaunay(coarse)
-    except QhullError:
-        return corners, shares
-    found = triangles.find_simplex(fine, tol=1e-8)
-    is_inside = (found >= 0) & (distances > 0)
-    transforms = triangles.transform[found[is_inside]]
-    first_two = np.einsum("pij,pj->pi", transforms[:, :2], fine[is_inside] - transforms[:, 2])
-    corners[is_inside] = triangles.simplices[found[is_inside]]
-    shares[is_inside] = np.column_stack([first_two, 1 - first_two.sum(axis=1)])
-    return corners, shares

@@ -46,6 +46,12 @@ def test_the_split_needs_few_iterations_in_si_units(permeability, limit):
     assert 1 < block(10, permeability).run().linear_iterations <= limit
 
 
+@both_ranks
+@pytest.mark.parametrize("cells", [14, 15])
+def test_an_even_number_of_nodes_coarsens_as_well_as_an_odd_one(cells):
+    assert 1 < block(cells, 1e-14, steps=1).run().linear_iterations <= 10
+
+
 def two_runs(simulation):
     """By the field split, and by a factorization."""
     model = simulation.model
