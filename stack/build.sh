@@ -235,7 +235,7 @@ if [ "${CUDA:-}" = 1 ]; then
     duration="half an hour"
 fi
 [[ $prefix != *[[:space:]]* ]] || fail "PETSc cannot be built in \"$prefix\". Choose a path without spaces."
-python3 -c "$recent_python" || fail "python3 must be 3.11 or newer."
+"$(find_python)" -c "$recent_python" || fail "$(find_python) must be Python 3.11 or newer."
 mkdir -p "$prefix"
 cd "$prefix"
 # These would reach into the build from a calling make or from another installation.

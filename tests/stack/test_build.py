@@ -136,3 +136,10 @@ def test_petsc_is_built_for_the_gpu_at_hand_on_torchs_libraries(tmp_path, monkey
     options = (tmp_path / "petsc.log").read_text().split()
     assert f"--with-cuda-arch={architecture}" in options and "-lcuda" not in options
     assert (tmp_path / "toolkit/lib64/libcublas.so").resolve().match("nvidia/cu13/lib/libcublas.so.13")
+
+
+def test_the_python_that_is_named_is_the_one_whose_version_counts(prefix, monkeypatch):
+    monkeypatch.setenv("STACK_PYTHON", "old-python")
+    output, status = build(prefix, **{"old-python": "false"})
+    assert status == 1
+    assert "old-python must be Python 3.11" in output
