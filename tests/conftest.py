@@ -32,8 +32,9 @@ def pytest_sessionstart():
 
 
 def pytest_collection_finish():
-    """Spare the garbage collector the libraries' million objects."""
+    """Spare the garbage collector the libraries' million objects, and let it go through the cached kernels seldom."""
     gc.freeze()
+    gc.set_threshold(20_000)
 
 
 @pytest.hookimpl(trylast=True)

@@ -15,6 +15,13 @@ WORLD = MPI.COMM_WORLD
 EXAMPLES = Path(fv.__file__).parent / "examples"
 REFERENCE = Path(__file__).parent / "reference"
 both_ranks = pytest.mark.parallel([1, 2])
+# A long test runs only once. On both, it would take three times the processor time that it does on one.
+two_ranks = pytest.mark.parallel(2)
+
+
+def on_two(*values):
+    """This case of a test runs on two ranks, and its other cases on one."""
+    return pytest.param(*values, marks=two_ranks)
 
 
 def convergence_rate(errors):

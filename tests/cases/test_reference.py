@@ -6,7 +6,17 @@ from mpi4py import MPI
 
 import firedrake_visco as fv
 from problems import case2, case3, case5, case6
-from tests.support import EXAMPLES, REFERENCE, WORLD, both_ranks, relative_error, series, table_error, write
+from tests.support import (
+    EXAMPLES,
+    REFERENCE,
+    WORLD,
+    both_ranks,
+    on_two,
+    relative_error,
+    series,
+    table_error,
+    write,
+)
 
 
 @both_ranks
@@ -40,8 +50,7 @@ def test_case_5s_true_model():
     assert table_error(case5.reservoir(case5.TRUTH, 0.5).run().sensors, REFERENCE / "case5_ground.csv") < 1e-9
 
 
-@both_ranks
-@pytest.mark.parametrize(("method", "tolerance"), [("auto", 1e-6), ("sequential", 1e-5)])
+@pytest.mark.parametrize(("method", "tolerance"), [("auto", 1e-6), on_two("sequential", 1e-5)])
 def test_case_6(method, tolerance):
     model = fv.Case(EXAMPLES / "case6_forward.toml").simulations[0].model
     times, mesh = 20 * 86400 * np.arange(51), model.mesh

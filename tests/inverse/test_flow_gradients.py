@@ -8,7 +8,7 @@ import torch
 
 import firedrake_visco as fv
 from tests.models.test_two_phase import reservoir
-from tests.support import adjoint_mismatch, both_ranks, taylor_rate
+from tests.support import adjoint_mismatch, both_ranks, taylor_rate, two_ranks
 
 SENSORS = [[0.3, 1.0], [1.7, 0.6], [0.9, 0.2]]
 
@@ -59,7 +59,7 @@ TWO_FLUIDS = [
 ]
 
 
-@both_ranks
+@two_ranks
 @pytest.mark.parametrize(
     ("name", "key"),
     [("cells", key) for key in ROCK_AND_PORES + ONE_FLUID]

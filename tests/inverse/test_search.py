@@ -7,7 +7,7 @@ import scipy.optimize
 import firedrake_visco as fv
 from firedrake_visco.autograd import flatten
 from firedrake_visco.optimizers.search import OPTIMIZERS
-from tests.support import WORLD, both_ranks
+from tests.support import WORLD, both_ranks, on_two
 
 YEARS = np.linspace(0, 7.1, 2600)
 MODES = np.pi * np.arange(1, 40, 2)[:, None]
@@ -91,9 +91,8 @@ def test_at_the_limit_the_reported_spread_is_the_one_in_the_loss(limit):
     assert list(estimate.prior_spreads.values()) == pytest.approx(1 / penalty.matrix.diagonal())
 
 
-@both_ranks
 @pytest.mark.parametrize("optimizer", OPTIMIZERS)
-@pytest.mark.parametrize("room", [0.0, 0.2], ids=["at once", "on the way"])
+@pytest.mark.parametrize("room", [on_two(0.0), 0.2], ids=["at once", "on the way"])
 def test_runs_that_keep_failing_are_named_and_the_data_are_not_blamed(optimizer, room):
     guess = np.array([0.1, 1e-4, 1e-5])
     bed = Bed(guess, fails=lambda values: np.abs(np.log(values / guess)).max() > room)

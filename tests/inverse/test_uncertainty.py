@@ -11,7 +11,7 @@ from firedrake_visco.geometry.neighbours import neighbours
 from firedrake_visco.uncertainty import posterior
 from problems import soft_body
 from tests.inverse.test_flow_gradients import aquifer, maxwell
-from tests.support import both_ranks, creeping_column
+from tests.support import both_ranks, creeping_column, on_two
 
 TRUTH, NOISE = np.array([1.0, 2.0]), fv.Noise(absolute=0.005)
 
@@ -217,8 +217,7 @@ def test_the_low_rank_posterior_agrees_with_the_exact_one(monkeypatch):
     assert min(exact) < 0.5 * 0.5e10, "the data should halve the prior's spread somewhere"
 
 
-@both_ranks
-@pytest.mark.parametrize("prior", ["smooth", "total-variation"])
+@pytest.mark.parametrize("prior", ["smooth", on_two("total-variation")])
 def test_a_buried_soft_body_is_found(prior, monkeypatch):
     monkeypatch.setattr(soft_body, "NOISE", fv.Noise(3e-4))
     estimate, center = soft_body.invert(20, prior, data_cells=30)

@@ -135,7 +135,6 @@ def test_a_wells_pressure_is_right_on_any_plane_mesh_and_in_turned_anisotropy(si
     assert well_pressure(mesh, permeability, at=[0, 0]) == pytest.approx(1, abs=0.005)
 
 
-@both_ranks
 def test_a_wells_pressure_is_right_on_tetrahedra():
     mesh = mapped(fv.grid([1000, 1000, 20], [11, 11, 2], simplices=True), lambda points: points - [520, 490, 0])
     assert well_pressure(mesh, 1e-13 * np.eye(3), along=[[0, 0, 20], [0, 0, 0]]) == pytest.approx(1, abs=0.005)

@@ -8,7 +8,17 @@ import torch
 import firedrake_visco as fv
 from firedrake_visco.materials.learned import Reach
 from firedrake_visco.output.exodus import ExodusWriter
-from tests.support import WORLD, OwnMaxwell, adjoint_mismatch, both_ranks, relative_error, series, taylor_rate, write
+from tests.support import (
+    WORLD,
+    OwnMaxwell,
+    adjoint_mismatch,
+    both_ranks,
+    relative_error,
+    series,
+    taylor_rate,
+    two_ranks,
+    write,
+)
 
 SPRING = {"young_modulus": 12e9, "poisson_ratio": 0.25}
 YEARS = 3e7 * np.array([0, 1, 2, 10])
@@ -133,7 +143,7 @@ def unloaded(**solver):
     return fv.Simulation(model, YEARS, "top", fv.Solver(**solver))
 
 
-@both_ranks
+@two_ranks
 def test_the_initial_stress_can_be_an_unknown_on_both_routes():
     keys = ["initial_stress.top", "initial_stress.ratio", "material.viscosity", "flow.biot_coefficient"]
     gradients = []

@@ -14,7 +14,6 @@ from tests.support import adjoint_mismatch, both_ranks, relative_error, series, 
 ROCK = {"lame": 2.0, "shear_modulus": 1.0}
 
 
-@both_ranks
 def test_the_cold_injector_meets_its_closed_form_and_has_its_gradient():
     simulation = cold_injector.simulation()
     sensors = simulation.run().sensors

@@ -5,7 +5,7 @@ import pytest
 
 import firedrake_visco as fv
 from tests.inverse.test_flow_gradients import shaken
-from tests.support import adjoint_mismatch, both_ranks, relative_error, series, taylor_rate
+from tests.support import adjoint_mismatch, both_ranks, relative_error, series, taylor_rate, two_ranks
 
 SPRING = {"lame": 2.0, "shear_modulus": 1.0}
 LAWS = {
@@ -72,7 +72,7 @@ def test_a_linear_law_is_called_for_its_matrices_alone_beside_a_nonlinear_one(mo
     assert sizes == [1, 1]
 
 
-@both_ranks
+@two_ranks
 def test_a_network_in_one_bed_learns_its_own_range_of_stress(common_path):
     def rock(salt):
         return sheared({"default": LAWS["elastic"](), "salt": salt})

@@ -6,7 +6,7 @@ import pytest
 from scipy.optimize import brentq
 
 import firedrake_visco as fv
-from tests.support import both_ranks, convergence_rate, l2_error, relative_error, series, skewed
+from tests.support import both_ranks, convergence_rate, l2_error, on_two, relative_error, series, skewed
 
 SHEAR, BULK, BIOT, PERMEABILITY, VISCOSITY, LOAD = 30e9, 40e9, 0.6, 1.5e-13, 1e-3, 1e4
 BIOT_MODULUS = 1 / (0.1 / 80e9 + (BIOT - 0.1) / 100e9)
@@ -55,7 +55,6 @@ def test_terzaghi(simplices):
     assert np.abs(found - expected)[20:].max() < 0.01 * peak
 
 
-@both_ranks
 def test_mandel(shared_data):
     mesh = fv.read_mesh(shared_data / "mesh/mandel_quad.msh")
     (width, height), gap = mesh.bounds[1], UNDRAINED_POISSON - POISSON
@@ -111,7 +110,6 @@ def cryer(times, distances):
     return LOAD * SKEMPTON * 12 * second * gap * np.exp(-np.outer(times, zeros**2)) / norms @ shapes
 
 
-@both_ranks
 def test_cryer(shared_data):
     mesh = fv.read_mesh(shared_data / "mesh/cryer_tet.msh")
     boundaries = {f"boundary_{axis}neg": fv.Roller() for axis in "xyz"}
@@ -225,8 +223,7 @@ def test_every_cell_of_a_sealed_body_accounts_for_what_the_wells_bring(simplices
     assert [result.wells[name]["volume"][-1] for name in wells] == pytest.approx([0.8, 0.3], rel=1e-10)
 
 
-@both_ranks
-@pytest.mark.parametrize("control", ["rate", "bottom_hole_pressure"])
+@pytest.mark.parametrize("control", [on_two("rate"), "bottom_hole_pressure"])
 def test_a_well_draws_down_as_thiem_says(control):
     """Steady radial flow to a full completion, with Thiem's pressure on the sides."""
     rate, permeability, height, radius = -0.01, 1e-13, 20.0, 0.15

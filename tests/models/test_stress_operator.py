@@ -7,7 +7,7 @@ from firedrake.adjoint import ReducedFunctional, continue_annotation, pause_anno
 from pyadjoint import annotate_tape, set_working_tape
 
 import firedrake_visco as fv
-from tests.support import OwnMaxwell, both_ranks, relative_error
+from tests.support import OwnMaxwell, on_two, relative_error
 
 TIMES, LOAD = [0, 0.3, 0.8], [0.2, -0.4]
 SPRING = {"lame": 2.0, "shear_modulus": 1.0}
@@ -53,8 +53,7 @@ def compiled(mesh, material, mean):
     return experiment.predict() @ trapezoid, experiment.adjoint(list(material.parameters()), trapezoid)
 
 
-@both_ranks
-@pytest.mark.parametrize(("name", "mean"), [("layered", False), ("power", True)])
+@pytest.mark.parametrize(("name", "mean"), [("layered", False), on_two("power", True)])
 def test_values_and_gradients_agree(name, mean):
     mesh, material = fv.grid([1, 1], [3, 2]), LAWS[name]()
     value, gradient, change = ordinary(mesh, material, mean)

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import firedrake_visco as fv
-from tests.support import both_ranks, convergence_rate, series
+from tests.support import both_ranks, convergence_rate, on_two, series
 
 
 def saturation(model, times):
@@ -24,7 +24,6 @@ def flooding_error(cells, simplices):
     return np.abs(saturation(model, np.linspace(0, 0.5, cells + 1)) - expected).mean()
 
 
-@both_ranks
 @pytest.mark.parametrize("simplices", [False, True])
 def test_a_flood_converges_to_buckley_leverett(simplices):
     errors = [flooding_error(cells, simplices) for cells in (100, 200)]
@@ -51,8 +50,7 @@ def segregation_error(cells, simplices):
     return np.abs(saturation(model, np.append(0, np.geomspace(1e-2, 1e2, 40))) - expected).mean()
 
 
-@both_ranks
-@pytest.mark.parametrize("simplices", [False, True])
+@pytest.mark.parametrize("simplices", [on_two(False), True])
 def test_fluids_segregate_to_capillary_equilibrium(simplices):
     coarse, fine = (segregation_error(cells, simplices) for cells in (7, 28))
     assert fine < min(1e-3, coarse / 4 + 1e-9)
@@ -78,8 +76,7 @@ def reservoir(simplices=False, **changes):
     return fv.TwoPhase(mesh, rock, pores, gas, brine, **settings | changes)
 
 
-@both_ranks
-@pytest.mark.parametrize("simplices", [False, True])
+@pytest.mark.parametrize("simplices", [on_two(False), True])
 def test_each_fluid_is_conserved_even_in_steps_that_must_be_cut(simplices):
     model, bounds = reservoir(simplices), []
     simulation = fv.Simulation(model, [0, 1e5, 1e6, 3e7])

@@ -9,10 +9,9 @@ import pytest
 import firedrake_visco as fv
 from problems import case1, case2, case4, case5, case6, storage_site, whole_stack
 from tests.inverse.test_lab import oscillation
-from tests.support import EXAMPLES, both_ranks, relative_error, series
+from tests.support import EXAMPLES, relative_error, series
 
 
-@both_ranks
 def test_case_1(common_path):
     assert case1.main(common_path, iterations=2).history[-1] < 1e-3
     assert json.loads((common_path / "result.json").read_text())["converged"] is False

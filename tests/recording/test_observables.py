@@ -115,7 +115,6 @@ def fitted_to(observed, unknowns):
     return fv.InverseProblem(simulation, observed, unknowns, fv.Noise(200.0)).solve()
 
 
-@both_ranks
 def test_bottom_hole_pressures_alone_give_conductivity_and_skin():
     estimate = fitted_to(well_test(np.geomspace(10, 1e4, 60)), ["flow.conductivity", "wells.pump.skin"])
     for key, truth, precision in (("flow.conductivity", radial.CONDUCTIVITY, 0.01), ("wells.pump.skin", 4, 0.05)):

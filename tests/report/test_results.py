@@ -16,7 +16,7 @@ from firedrake_visco.report.cells import gather_cells
 from firedrake_visco.report.law import law_plots
 from firedrake_visco.report.outcome import Outcome
 from firedrake_visco.report.results import write_results
-from tests.support import WORLD, both_ranks
+from tests.support import WORLD, both_ranks, two_ranks
 
 TIMES = np.linspace(0, 2, 21)
 # A spring of 300 Pa beside a dashpot of 40 Pa s, sheared at 0.1 per second, with 0.01 Pa of noise.
@@ -82,7 +82,7 @@ def test_drawn_fields_lie_in_their_own_cells():
     assert len(gathered) == (WORLD.rank == 0)
 
 
-@both_ranks
+@two_ranks
 def test_an_inversion_of_two_experiments_and_then_a_run_over_it(common_path):
     rock = fv.Maxwell(lame=2.0, shear_modulus=fv.Cells([1.0] * 4), viscosity=fv.Layers([2.0, 3.0]))
     first, second = block(rock), block(rock, None, -0.2)

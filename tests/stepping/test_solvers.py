@@ -13,7 +13,17 @@ from firedrake_visco.cli import app
 from firedrake_visco.solvers import linear_solver, recipes
 from tests.inverse.test_flow_gradients import aquifer, maxwell
 from tests.models.test_two_phase import reservoir
-from tests.support import adjoint_mismatch, both_ranks, creeping_column, l2_error, quarter_ring, relative_error, series
+from tests.support import (
+    adjoint_mismatch,
+    both_ranks,
+    creeping_column,
+    l2_error,
+    on_two,
+    quarter_ring,
+    relative_error,
+    series,
+    two_ranks,
+)
 
 SIMULATIONS = {
     "solid": lambda solver: creeping_column(solver=solver)[1],
@@ -30,7 +40,7 @@ def value_and_gradient(simulation):
     return predicted, experiment.adjoint([simulation.parameters["material.viscosity"]], predicted)
 
 
-@both_ranks
+@two_ranks
 @pytest.mark.parametrize(
     ("name", "method"),
     [(name, "field-split") for name in SIMULATIONS] + [("wells", "sequential"), ("two fluids", "sequential")],
@@ -40,14 +50,12 @@ def test_values_and_gradients_equal_the_direct_solvers(name, method):
     assert max(map(relative_error, found, expected)) < 1e-6
 
 
-@both_ranks
-@pytest.mark.parametrize(("permeability", "limit"), [(1e-14, 13), (fv.Layers([1e-13, 1e-19, 1e-13, 1e-19]), 18)])
+@pytest.mark.parametrize(("permeability", "limit"), [(1e-14, 13), on_two(fv.Layers([1e-13, 1e-19, 1e-13, 1e-19]), 18)])
 def test_the_split_needs_few_iterations_in_si_units(permeability, limit):
     assert 1 < block(10, permeability).run().linear_iterations <= limit
 
 
-@both_ranks
-@pytest.mark.parametrize("cells", [14, 15])
+@pytest.mark.parametrize("cells", [14, on_two(15)])
 def test_an_even_number_of_nodes_coarsens_as_well_as_an_odd_one(cells):
     assert 1 < block(cells, 1e-14, steps=1).run().linear_iterations <= 10
 
@@ -58,9 +66,10 @@ def two_runs(simulation):
     return [fv.Simulation(model, simulation.times, solver=fv.Solver(name)).run() for name in ("field-split", "direct")]
 
 
-@both_ranks
 @pytest.mark.parametrize(
-    ("width", "viscosity", "limit"), [(200_000, 1e19, 20), (20_000, 1e14, 30), (2000, 1e14, 30)], ids=layered.SITES
+    ("width", "viscosity", "limit"),
+    [(200_000, 1e19, 20), on_two(20_000, 1e14, 30), (2000, 1e14, 30)],
+    ids=layered.SITES,
 )
 def test_thin_cells_and_a_soft_layer_need_few_iterations(width, viscosity, limit):
     """The first has cells 200 times as wide as thick."""
@@ -70,8 +79,7 @@ def test_thin_cells_and_a_soft_layer_need_few_iterations(width, viscosity, limit
     assert not found.warnings
 
 
-@both_ranks
-@pytest.mark.parametrize("seed", [0, 7])
+@pytest.mark.parametrize("seed", [0, on_two(7)])
 def test_a_random_layered_site(seed):
     found, exact = two_runs(layered.random_site(seed, None, (8, 8, 12)))
     assert found.linear_iterations < 100
@@ -174,7 +182,7 @@ def test_a_gpu_gives_the_hosts_values_and_gradients(method):
     assert max(map(relative_error, found, expected)) < 1e-6
 
 
-@both_ranks
+@two_ranks
 def test_the_check_of_a_gpu_passes_the_host_itself():
     found = devices.device_differences("cpu")
     assert len(found) == 4

@@ -5,14 +5,15 @@ import pytest
 
 import firedrake_visco as fv
 from benchmarks.steps import CENTURY, VISCOSITY, YEAR, column, error, gauge
-from tests.support import both_ranks, relative_error, series, write
+from tests.support import both_ranks, on_two, relative_error, series, two_ranks, write
 
 ANY_TIME = np.geomspace(3600, CENTURY, 300)
 
 
-@both_ranks
-@pytest.mark.parametrize("integrator", ["second-order", "backward-euler"])
-@pytest.mark.parametrize("tolerance", [1e-2, 1e-3])
+@pytest.mark.parametrize(
+    ("integrator", "tolerance"),
+    [on_two("second-order", 1e-2), ("second-order", 1e-3), ("backward-euler", 1e-2), ("backward-euler", 1e-3)],
+)
 def test_the_error_is_within_the_tolerance_at_any_time(integrator, tolerance):
     chosen = fv.Simulation(column(integrator), [0, 10 * YEAR, CENTURY], "top", step_tolerance=tolerance)
     result = chosen.run()
@@ -21,8 +22,7 @@ def test_the_error_is_within_the_tolerance_at_any_time(integrator, tolerance):
     assert error(fv.Simulation(chosen.model, np.linspace(0, CENTURY, 5 * result.steps)), ANY_TIME) > tolerance
 
 
-@both_ranks
-@pytest.mark.parametrize("integrator", ["second-order", "backward-euler"])
+@pytest.mark.parametrize("integrator", [on_two("second-order"), "backward-euler"])
 def test_consolidation_agrees_with_terzaghi(integrator):
     rock = fv.Elastic(lame=0.5, shear_modulus=0.25)
     boundaries = {"bottom": fv.Fixed(), "top": [fv.NormalPressure(1e-3), fv.PorePressure(0)]}
@@ -42,7 +42,7 @@ def test_the_gradient_is_exact():
     assert problem.taylor_rate() > 1.9
 
 
-@both_ranks
+@two_ranks
 def test_an_inversion_chooses_its_steps_again_for_its_best_fit(common_path):
     """At the guess the salt hardly creeps, and a few steps do."""
 
