@@ -110,6 +110,8 @@ def make_venv(base: Path, variables: dict[str, str]) -> None:
 
     pip_install(PYTHON, *requirements())
     pip_install(PYTHON, "--no-deps", "--no-build-isolation", "--editable", str(CHECKOUT))
+    # As pip does for other packages. Where Python may not write bytecode, each run would spend a second on it.
+    run(PYTHON, "-m", "compileall", "-q", CHECKOUT / "firedrake_visco", CHECKOUT / "tsfc_kernels")
     write_launchers(VENV / "bin", base)
 
 

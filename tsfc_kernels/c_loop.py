@@ -7,8 +7,9 @@ import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import fields
-from functools import partial
+from functools import cache, partial
 from importlib.metadata import version
+from itertools import chain
 from pathlib import Path
 from typing import Any
 from unittest import mock
@@ -21,7 +22,7 @@ from firedrake import tsfc_interface
 from firedrake.petsc import PETSc
 from firedrake.tsfc_interface import TSFCKernel
 from pyop2 import op2
-from pyop2.caching import memory_cache
+from pyop2.caching import DictLikeDiskAccess, as_hexdigest, memory_cache
 from pyop2.compilation import load
 from pyop2.global_kernel import (
     DatKernelArg,
@@ -75,6 +76,7 @@ def compiling() -> Iterator[None]:
         mock.patch.object(TSFCKernel, "__init__", _translate),
         mock.patch.object(tsfc_interface, "compile_form", _named_kernels),
         mock.patch.object(loopy.LoopKernel, "__getstate__", _plain_state),
+        mock.patch.object(DictLikeDiskAccess, "setdefault", _store_once),
         # PyOP2 keeps the finished code, so loopy's own cache of each stage would only add to the time.
         loopy.CacheMode(False),
         # Loopy negates an unsigned bound, to no effect on the code, for the faces of a hexahedron.
@@ -119,6 +121,14 @@ def _plain_state(kernel: loopy.LoopKernel) -> tuple[dict[str, Any], None]:
     return {field.name: getattr(kernel, field.name) for field in fields(kernel) if field.name[0] != "_"}, None
 
 
+def _store_once(folder: DictLikeDiskAccess, key: Any, value: Any) -> Any:
+    """PyOP2 calls this with what it has just read from the folder too, and would read that again."""
+    name = as_hexdigest(key)
+    if not Path(folder.cachedir, name[:2], name[2:]).with_suffix(folder.extension).exists():
+        folder[key] = value
+    return value
+
+
 def _is_same_table(table: gem.Literal, other: Any) -> bool:
     """GEM takes the integers that turn a hexahedron's face for equal floats, and then cannot index with them."""
     return type(table) is type(other) and table.dtype == other.dtype and np.array_equal(table.array, other.array)
@@ -136,13 +146,17 @@ def _compiled(kernel: op2.GlobalKernel, comm: Any) -> Any:
         # Unrolling a matrix's loops takes the compiler three times as long. Without it, GCC 12 vectorizes the
         # upwinded fluxes wrongly.
         flags = ["-O2", "-fno-tree-vectorize"]
-        for flag in ("-L", "-Wl,-rpath,"):
-            libraries += petsctools.get_petsc_dirs(prefix=flag, subdir="lib")
-        libraries.append("-lpetsc")
+        libraries += _petsc_library()
     function = load(source, "c", cppargs=flags, ldargs=libraries, comm=comm).run
     function.argtypes = (ctypes.c_long, ctypes.c_long, ctypes.c_void_p)
     function.restype = None
     return function
+
+
+@cache
+def _petsc_library() -> list[str]:
+    folders = [petsctools.get_petsc_dirs(prefix=flag, subdir="lib") for flag in ("-L", "-Wl,-rpath,")]
+    return [*chain(*folders), "-lpetsc"]
 
 
 class _Loop:

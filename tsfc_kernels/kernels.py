@@ -96,7 +96,7 @@ class MatrixKernel:
     def __init__(self, form: Form) -> None:
         pieces = _pieces(form)
         assemblers = [get_assembler(piece.form, mat_type="aij") for piece in pieces]
-        whole = get_assembler(form, mat_type="aij")
+        whole = get_assembler(form, mat_type="aij", is_base_form_preprocessed=True)
         # The matrix takes its sparsity from these, so the whole form is never compiled.
         whole._all_assemblers = assemblers
         with compiling():

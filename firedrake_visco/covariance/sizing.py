@@ -8,8 +8,7 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
-import scipy.ndimage
-import scipy.optimize
+import scipy
 
 from firedrake_visco.covariance.data_set import DataSet, Sizes
 from firedrake_visco.covariance.terms import Regression

@@ -8,7 +8,7 @@ many, with more runs. `benchmarks/least_squares.py` compares the two.
 """
 
 import numpy as np
-import scipy.optimize
+import scipy
 
 from firedrake_visco.objective.objective import Objective
 from firedrake_visco.objective.unknowns import Scaling

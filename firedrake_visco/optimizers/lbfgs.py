@@ -1,7 +1,7 @@
 """SciPy's L-BFGS-B (Byrd, Lu, Nocedal and Zhu, 1995)."""
 
 import numpy as np
-import scipy.optimize
+import scipy
 
 from firedrake_visco.objective.objective import Objective
 from firedrake_visco.optimizers.monitor import Monitor, Stop

@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
-from scipy.interpolate import LinearNDInterpolator
+import scipy
 from scipy.spatial import Delaunay
 
 from firedrake_visco.meshes.nearby import nearest_of
@@ -47,7 +47,8 @@ class GroundMotion:
 
     def at(self, step: int) -> np.ndarray:
         """(3, rows, columns) displacements in m at one of the times; NaN off the mesh."""
-        return np.moveaxis(LinearNDInterpolator(self._triangles, self._motion[step])(self._targets), -1, 0)
+        motion = scipy.interpolate.LinearNDInterpolator(self._triangles, self._motion[step])
+        return np.moveaxis(motion(self._targets), -1, 0)
 
 
 def ground_vertices(mesh: "Mesh") -> np.ndarray | None:
@@ -59,6 +60,6 @@ def ground_vertices(mesh: "Mesh") -> np.ndarray | None:
 
 def _on_ground(nodes: np.ndarray, vertices: np.ndarray) -> np.ndarray:
     """The nodes in the surface through these vertices: they, and any that quadratic elements have between them."""
-    heights = LinearNDInterpolator(vertices[:, :2], vertices[:, 2])(nodes[:, :2])
+    heights = scipy.interpolate.LinearNDInterpolator(vertices[:, :2], vertices[:, 2])(nodes[:, :2])
     between = np.flatnonzero(abs(nodes[:, 2] - heights) <= 1e-9 * np.ptp(nodes, axis=0).max())
     return np.union1d(between, nearest_of(nodes, vertices))
