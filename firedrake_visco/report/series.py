@@ -78,7 +78,8 @@ class Readings:
     def curves(self, plot: Any, model: np.ndarray, data: bool = False, band: np.ndarray | None = None) -> None:
         """The `model` against time at a few sensors; with `data`, the readings too. `band` is a half width."""
         lines = []
-        chosen = self.strongest(np.arange(len(self.points)))
+        # In the order of the data, so that the same stations have the same colours for each quantity.
+        chosen = np.sort(self.strongest(np.arange(len(self.points))))
         for color, sensor in zip(COLORS, chosen, strict=False):
             own = self.in_time(sensor)
             if data:

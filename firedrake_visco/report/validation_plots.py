@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+from matplotlib.transforms import offset_copy
 
 from firedrake_visco.data.observations.data import join_observations
 from firedrake_visco.inverse.estimate import Fit
@@ -31,7 +32,7 @@ def validation_plots(fit: Fit, later: Fit, display: Display, caption: str) -> It
         tested = np.unique(readings.sensors[is_later[readings.rows]])
         shown += [(readings, sensor) for sensor in readings.strongest(tested)]
         count += len(tested)
-    figure, axes = panels(len(shown), height=3.8 if len(shown) == 1 else 3.1)
+    figure, axes = panels(len(shown), height=4.2 if len(shown) == 1 else 3.5)
     for plot, (readings, sensor) in zip(axes, shown, strict=True):
         rows = readings.rows[readings.in_time(sensor)]
         _draw_gauge(plot, readings, whole, line, rows[~is_later[rows]], rows[is_later[rows]])
@@ -87,4 +88,6 @@ def _draw_gauge(
     end_of_fit = times(fitted)[-1] if len(fitted) else left
     plot.axvspan(end_of_fit, right, color="#f1f3f5", zorder=0)
     plot.set(xlim=(left, right), ylabel=readings.scale.label(readings.name))
-    plot.legend(loc="best")
+    # Below the axis' label, where it covers no data.
+    below = offset_copy(plot.transAxes, plot.figure, y=-28, units="points")
+    plot.legend(loc="upper center", bbox_to_anchor=(0.5, 0), bbox_transform=below, ncols=2, columnspacing=0.5)
