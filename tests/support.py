@@ -15,7 +15,7 @@ WORLD = MPI.COMM_WORLD
 EXAMPLES = Path(fv.__file__).parent / "examples"
 REFERENCE = Path(__file__).parent / "reference"
 both_ranks = pytest.mark.parallel([1, 2])
-# A long test runs only once. On both, it would take three times the processor time that it does on one.
+# A long test runs only once: on both it would cost three times what it does on one rank.
 two_ranks = pytest.mark.parallel(2)
 
 
