@@ -94,7 +94,8 @@ class Coarsening:
                 following = self._following(stacks, is_kept, REACH * distance)
                 sideways = sideways + following - following @ sideways
             yield stacks[chosen].ravel(), sideways
-            if len(chosen) > MAX_SHARE * len(plan):
+            # Two pillars span no plan that could be coarsened.
+            if len(chosen) > MAX_SHARE * len(plan) or len(chosen) < 3:
                 return
             stacks = stacks[chosen]
             plan = plan[chosen]
