@@ -48,7 +48,7 @@ def readme_case(folder):
     jobs = [
         lambda command=item: subprocess.run(command, cwd=folder, check=True, capture_output=True) for item in commands
     ]
-    return fastest(*jobs, rounds=2)
+    return fastest(*jobs, rounds=6)
 
 
 if __name__ == "__main__":
