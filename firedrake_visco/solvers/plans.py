@@ -1,7 +1,6 @@
 """Fewer of the points of a plan, and how all of them follow those. Narrow cells are joined, and wide ones wait."""
 
-from collections.abc import Callable
-from functools import partial, reduce
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -28,12 +27,9 @@ def coarser_plan(plan: np.ndarray) -> CoarserPlan:
     """Of distinct (points, one or two coordinates). A lattice loses whole lines, so its cells stay boxes."""
     lines = [number_distinct(plan[:, [axis]]) for axis in range(plan.shape[1])]
     is_lattice = np.prod([numbers.max() + 1 for numbers in lines]) == len(plan)
-    thin_out: Callable[[float], CoarserPlan] = (
-        partial(_fewer_lines, plan, lines) if is_lattice else partial(_spread, plan)
-    )
     distance = WIDENING * KDTree(plan).query(plan, k=2)[0][:, 1].min()
     while True:
-        found = thin_out(distance)
+        found = _fewer_lines(plan, lines, distance) if is_lattice else _spread(plan, distance)
         if len(found.chosen) <= MAX_SHARE * len(plan) or distance > np.ptp(plan, axis=0).sum():
             return found
         distance *= WIDENING
