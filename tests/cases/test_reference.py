@@ -15,6 +15,7 @@ from tests.support import (
     relative_error,
     series,
     table_error,
+    two_ranks,
     write,
 )
 
@@ -28,7 +29,7 @@ def test_forward_cases(name, table):
     assert table_error(simulation.run().sensors, table) < 1e-9
 
 
-@pytest.mark.parallel(2)
+@two_ranks
 def test_two_ranks_equal_one(monkeypatch):
     shared = fv.Case(EXAMPLES / "case1_forward.toml").simulations[0].run().sensors
     monkeypatch.setattr("firedrake.COMM_WORLD", MPI.COMM_SELF)

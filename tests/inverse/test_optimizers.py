@@ -9,7 +9,7 @@ from firedrake import Ensemble
 
 import firedrake_visco as fv
 from firedrake_visco.optimizers.search import OPTIMIZERS
-from tests.support import WORLD, both_ranks, creeping_column
+from tests.support import WORLD, both_ranks, creeping_column, two_ranks
 
 
 def problem(guess=(3.0, 0.7), **unknown):
@@ -101,7 +101,7 @@ def test_sensors_between_steps_along_a_line_of_sight_and_relative_to_references(
     assert simulation.experiment(relative).predict() == pytest.approx([[1, -1] @ (between - motion[1]) @ look])
 
 
-@pytest.mark.parallel(2)
+@two_ranks
 @pytest.mark.parametrize("optimizer", ["gauss-newton", "l-bfgs-b"])
 def test_an_ensemble_runs_each_experiment_on_its_own_ranks(optimizer):
     """Neither group's one number determines both layers."""

@@ -14,7 +14,7 @@ from benchmarks.posterior import quantile_errors
 from tests.cli.conftest import folder  # noqa: F401
 from tests.cli.test_commands import result_in, visco
 from tests.inverse.test_uncertainty import after_start
-from tests.support import both_ranks, creeping_column
+from tests.support import both_ranks, creeping_column, two_ranks
 
 NOISE = fv.Noise(1e-3)
 
@@ -30,7 +30,7 @@ def solved_column(comm=COMM_WORLD):
     return problem, problem.solve()
 
 
-@pytest.mark.parallel(2)
+@two_ranks
 def test_groups_of_ranks_make_the_draws_of_one():
     ensemble = Ensemble(COMM_WORLD, 1)
     shared_out = solved_column(ensemble.comm)[0].sample(3, ensemble=ensemble).values["material.viscosity"]

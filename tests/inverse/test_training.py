@@ -9,7 +9,7 @@ from mpi4py import MPI
 
 import firedrake_visco as fv
 from problems import case3, case5
-from tests.support import both_ranks, relative_error
+from tests.support import both_ranks, relative_error, two_ranks
 
 
 def test_a_network_learns_a_viscosity_that_no_constant_matches():
@@ -45,7 +45,7 @@ def test_the_papers_law_learns_creep_but_only_at_its_own_step(monkeypatch):
     )
 
 
-@pytest.mark.parallel(2)
+@two_ranks
 def test_training_is_the_same_on_any_number_of_ranks(monkeypatch):
     def weights():
         law = case3.train("smooth", seed=3, iterations=3, rows=2, hidden=[8, 8])[0]
@@ -56,7 +56,7 @@ def test_training_is_the_same_on_any_number_of_ranks(monkeypatch):
     assert relative_error(shared, weights()) < 1e-6
 
 
-@pytest.mark.parallel(2)
+@two_ranks
 def test_assessment_does_not_depend_on_how_each_mesh_is_shared():
     rock = fv.Maxwell(**case3.SPRING, viscosity=fv.Layers([0.05, 0.1]))
     runs = [case3.slab(rock, 1.0, 2)]

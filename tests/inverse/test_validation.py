@@ -10,7 +10,7 @@ import firedrake_visco as fv
 from firedrake_visco.inverse.validation import straight_line
 from tests.inverse.test_offsets import indicator, shifted
 from tests.inverse.test_uncertainty import after_start, finite_differences
-from tests.support import WORLD, both_ranks, creeping_column
+from tests.support import WORLD, both_ranks, creeping_column, two_ranks
 
 AFTER = 1.25
 
@@ -146,7 +146,7 @@ def test_an_experiment_may_be_held_out_whole_or_not_at_all():
     assert estimate.validation["ux"]["line_rms"] is None
 
 
-@pytest.mark.parallel(2)
+@two_ranks
 def test_groups_give_what_one_group_gives():
     ensemble, own = Ensemble(WORLD, 1), WORLD.rank
     rock, simulations, data = two_experiments(ensemble.comm)

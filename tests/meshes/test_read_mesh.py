@@ -14,6 +14,7 @@ from firedrake_visco.meshes import gmsh
 from firedrake_visco.meshes.reading import read_mesh
 from firedrake_visco.meshes.topology import build_topology
 from firedrake_visco.runtime.ranks import on_first_rank
+from tests.support import two_ranks
 
 SHAPES = ["triangle", "quadrilateral", "tetrahedron", "hexahedron"]
 FORMS = ["22_text", "22_binary", "41_text", "41_binary", "41_text_all", "41_binary_all"]
@@ -144,7 +145,7 @@ def test_real_meshes_are_the_same_when_saved_again(shared_data, saved_again, nam
         assert_same_mesh(saved_again / f"{name}_{form}.msh", shared_data / "mesh" / f"{name}.msh")
 
 
-@pytest.mark.parallel(2)
+@two_ranks
 def test_cells_are_in_the_same_order_on_one_rank_and_two(made):
     alone, shared = (read_mesh(made / "map.msh", comm=comm) for comm in (firedrake.COMM_SELF, COMM_WORLD))
     assert shared.bounds == pytest.approx(np.array([[4_500_000, 5_600_000], [4_500_002, 5_600_001]]), abs=1e-6)

@@ -3,6 +3,7 @@
 import pytest
 
 from benchmarks.hunt import LIMIT, Trial, errors
+from tests.support import two_ranks
 
 
 @pytest.mark.parametrize(
@@ -18,6 +19,6 @@ def test_no_fact_is_broken(trial):
     assert max(errors(trial).values()) < LIMIT
 
 
-@pytest.mark.parallel(2)
+@two_ranks
 def test_no_fact_is_broken_on_two_ranks():
     assert max(errors(Trial("power law", "plane", "skewed", seed=105)).values()) < LIMIT

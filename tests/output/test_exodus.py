@@ -14,6 +14,7 @@ from vtkmodules.vtkIOIOSS import vtkIOSSReader
 from firedrake_visco.errors import InputError
 from firedrake_visco.meshes.grid import grid
 from firedrake_visco.output.exodus import ExodusWriter
+from tests.support import two_ranks
 
 TENSOR = np.arange(1.0, 7.0)
 LONG_NAME = "viscosity_of_the_second_maxwell_branch"
@@ -91,7 +92,7 @@ def test_paraview_sees_the_times_cells_and_fields(common_path, dimension, simpli
         assert vtk_to_numpy(sizes) == pytest.approx(6 / len(centers))
 
 
-@pytest.mark.parallel(2)
+@two_ranks
 @pytest.mark.parametrize("simplices", [False, True])
 @pytest.mark.parametrize("dimension", [2, 3])
 def test_two_ranks_write_the_file_that_one_does(common_path, dimension, simplices):

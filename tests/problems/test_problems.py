@@ -9,7 +9,7 @@ import pytest
 import firedrake_visco as fv
 from problems import case1, case2, case4, case5, case6, storage_site, whole_stack
 from tests.inverse.test_lab import oscillation
-from tests.support import EXAMPLES, relative_error, series
+from tests.support import EXAMPLES, relative_error, series, two_ranks
 
 
 def test_case_1(common_path):
@@ -62,7 +62,7 @@ def test_the_site_holds_the_truth_within_three_deviations(tmp_path):
     assert (tmp_path / "forecast.csv").exists()
 
 
-@pytest.mark.parallel(2)
+@two_ranks
 def test_the_whole_stack_in_the_open_begins_to_learn():
     before, after = whole_stack.main(iterations=3)
     assert after < 0.7 * before

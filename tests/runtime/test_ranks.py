@@ -3,6 +3,7 @@ from mpi4py.MPI import COMM_WORLD
 
 from firedrake_visco.errors import InputError
 from firedrake_visco.runtime.ranks import on_first_rank
+from tests.support import two_ranks
 
 
 @pytest.mark.parallel([1, 2])
@@ -21,7 +22,7 @@ def test_all_ranks_get_the_error():
         on_first_rank(COMM_WORLD, refuse)
 
 
-@pytest.mark.parallel(2)
+@two_ranks
 def test_an_error_that_cannot_be_sent_still_ends_all_ranks():
     def refuse():
         raise RuntimeError("no such well", lambda: None)

@@ -14,7 +14,7 @@ from firedrake_visco.optimizers.monitor import Monitor
 from firedrake_visco.runtime import scattered
 from firedrake_visco.stepping.compiled_step import CompiledStep
 from tests.models.test_two_phase import reservoir
-from tests.support import WORLD, both_ranks, creeping_column, relative_error
+from tests.support import WORLD, both_ranks, creeping_column, relative_error, two_ranks
 
 
 def shaken(comm=WORLD):
@@ -72,7 +72,7 @@ def test_a_resumed_run_equals_the_unbroken_one(common_path, build):
         assert resumed.wells[name]["injected_volume"] == pytest.approx(record["injected_volume"], rel=1e-10)
 
 
-@pytest.mark.parallel(2)
+@two_ranks
 def test_two_ranks_go_on_from_one(common_path):
     if WORLD.rank == 0:
         interrupt(shaken(MPI.COMM_SELF), common_path)
@@ -186,7 +186,7 @@ def test_sigterm_ends_an_inversion_within_a_step(common_path, monkeypatch, optim
     assert finished.values["material.viscosity"]["layers"] == pytest.approx([1, 2], rel=1e-5)
 
 
-@pytest.mark.parallel(2)
+@two_ranks
 def test_sigterm_in_one_group_ends_all_groups_at_the_same_iteration(common_path, monkeypatch):
     ensemble = firedrake.Ensemble(WORLD, 1)
     own = {"comm": ensemble.comm, "load": 1.0 + WORLD.rank}
