@@ -10,6 +10,8 @@ starts here. `make lint` keeps PyOP2, TSFC and their like out of `firedrake_visc
 |---|---|
 | `kernels` | `assemble.get_assembler`, its `parloops`, `allocate` and `_all_assemblers`; `interpolation._build_interpolation_callables`; `op2.Parloop` and its `iterset`; a dat's `_data` and halo exchange; a `MatBlock`'s `_parent`, `_i` and `_j`; TSFC's `mode` |
 | `c_loop` | `op2.GlobalKernel` and its arguments' classes; `compile_global_kernel`; `pyop2.compilation.load`; `pyop2.caching`; `tsfc_interface.compile_form` and its key; a local kernel's `_immutable_cache_key`; `gem.Literal.is_equal`, which it corrects; `TSFCKernel`; a `LoopKernel`'s pickled state |
+| `finite_volumes`, `scalar_graph`, `quadrature` | A dat's `_data` and halo exchange; a space's `node_set`, `lgmap`, `layout_vec` and maps of facets; `local_facet_dat`, and the order of a box's faces |
+| `lookup` | UFL's registry of types and its algorithms' handlers; `tsfc.ufl2gem.Mixin`; `tsfc.loopy._expression`; loopy's `PwAffEvaluationMapper` |
 | `caches` | `pyop2.caching.DictLikeDiskAccess` and its files' names; `pyop2.compilation.CompilerDiskAccess` and `make_so` |
 | `c_function` | That a loopy kernel from TSFC has its statements in order, and a counter for each loop |
 | `values` | A dat's `_data`, `halo_valid` and `dat_version`; `tsfc_interface.extract_firedrake_constants` |
@@ -25,8 +27,10 @@ from tsfc_kernels.c_loop import compiling
 from tsfc_kernels.caches import guard_caches
 from tsfc_kernels.chain_rule import differentiate_inline
 from tsfc_kernels.delegation import solve_by
+from tsfc_kernels.finite_volumes import IS_LINEAR
 from tsfc_kernels.kernels import Interpolation, Kernel, MatrixKernel
 from tsfc_kernels.linear_maps import KernelMap, LinearMap, SparseMap
+from tsfc_kernels.lookup import lookup
 from tsfc_kernels.matrices import Matrix, interpolation_matrix, petsc_matrix, point_matrix
 from tsfc_kernels.meshes import exterior_markers, mesh_from_cells
 from tsfc_kernels.numbering import boundary_nodes, cell_nodes, facet_nodes, global_nodes, reference_nodes, vertex_rule
@@ -34,6 +38,7 @@ from tsfc_kernels.pointwise import PointMatrices
 from tsfc_kernels.values import Values, Watch, coefficients_in
 
 __all__ = [
+    "IS_LINEAR",
     "Interpolation",
     "Kernel",
     "KernelMap",
@@ -54,6 +59,7 @@ __all__ = [
     "global_nodes",
     "guard_caches",
     "interpolation_matrix",
+    "lookup",
     "mesh_from_cells",
     "petsc_matrix",
     "point_matrix",

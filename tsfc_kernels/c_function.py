@@ -51,10 +51,11 @@ def _declaration(variable: Any) -> str:
 
 
 def _table(values: np.ndarray) -> str:
-    return f"{{{', '.join(map(_table, values))}}}" if np.ndim(values) else _number(values.item())
+    return f"{{{', '.join(map(_table, values))}}}" if np.ndim(values) else c_number(values.item())
 
 
-def _number(value: float) -> str:
+def c_number(value: float) -> str:
+    """A literal."""
     return {"nan": "NAN", "inf": "INFINITY", "-inf": "-INFINITY"}.get(repr(value), repr(value))
 
 
@@ -101,7 +102,7 @@ class _Printer:
             case symbolic.Subscript():
                 return self._entry(str(node.aggregate), [text(index) for index in node.index_tuple])
             case int() | float() | np.integer() | np.ndarray():
-                return f"({_number(np.asarray(node).item())})"
+                return f"({c_number(np.asarray(node).item())})"
             case symbolic.Quotient():
                 return f"((double){text(node.numerator)} / {text(node.denominator)})"
             case symbolic.FloorDiv():
@@ -114,6 +115,8 @@ class _Printer:
                 return f"(!{text(node.child)})"
             case symbolic.If():
                 return f"({text(node.condition)} ? {text(node.then)} : {text(node.else_)})"
+            case loopy.TypeCast():
+                return f"(({c_type(node.type)}){text(node.child)})"
             case symbolic.Call() if str(node.function) in _FUNCTIONS:
                 return f"{_FUNCTIONS[str(node.function)]}({', '.join(map(text, node.parameters))})"
         raise UnsupportedError(type(node).__name__)

@@ -17,6 +17,7 @@ from ufl.classes import CellAvg
 from ufl.core.expr import Expr
 
 from tsfc_kernels.c_loop import Target, bind, compiling
+from tsfc_kernels.finite_volumes import FiniteVolumes
 from tsfc_kernels.values import Values
 
 _EVENT = PETSc.Log.Event("CompiledKernel")
@@ -71,12 +72,14 @@ class Kernel:
     def __init__(self, form: Form) -> None:
         (test,) = form.arguments()
         result = firedrake.Cofunction(test.function_space().dual())
+        self._volumes = FiniteVolumes(form)
+        pieces = _pieces(self._volumes.rest)
         with compiling():
             self._loops = _BoundLoops(
-                loop for piece in _pieces(form) for loop in piece.loops(get_assembler(piece.form), result)
+                loop for piece in pieces for loop in piece.loops(get_assembler(piece.form), result)
             )
         self._result = Values(result)
-        self._dats = list(result.dat)
+        self._dats = list(result.dat) if pieces else []
         self._parallel = test.function_space().mesh().comm.size > 1
 
     def __call__(self) -> np.ndarray:
@@ -88,13 +91,23 @@ class Kernel:
             for dat in self._dats:
                 dat.local_to_global_begin(op2.INC)
                 dat.local_to_global_end(op2.INC)
-        return self._result.get()
+        vector = self._result.get()
+        with _EVENT:
+            self._volumes.add_to(vector)
+        return vector
 
 
 class MatrixKernel:
     """A form with a test and a trial function. Calling it assembles into the same PETSc matrix again."""
 
     def __init__(self, form: Form) -> None:
+        self._volumes = FiniteVolumes(form)
+        self._loops = None
+        if self._volumes:
+            self.matrix = self._of_volumes = self._volumes.new_matrix()
+            form = self._volumes.rest
+        if form.empty():
+            return
         pieces = _pieces(form)
         assemblers = [get_assembler(piece.form, mat_type="aij") for piece in pieces]
         whole = get_assembler(form, mat_type="aij", is_base_form_preprocessed=True)
@@ -102,16 +115,25 @@ class MatrixKernel:
         whole._all_assemblers = assemblers
         with compiling():
             self._tensor = whole.allocate()
-            self.matrix: PETSc.Mat = self._tensor.petscmat
+            self.matrix = self._tensor.petscmat
+            if self._volumes:
+                self.matrix.assemble()
+                self.matrix.axpy(1, self._of_volumes, PETSc.Mat.Structure.DIFFERENT)
             pairs = zip(pieces, assemblers, strict=True)
             loops = (loop for piece, assembler in pairs for loop in piece.loops(assembler, self._tensor))
             self._loops = _BoundLoops(loops, self.matrix)
 
     def __call__(self) -> PETSc.Mat:
         """The assembled matrix."""
-        self.matrix.zeroEntries()
-        self._loops()
-        self.matrix.assemble()
+        if self._volumes:
+            with _EVENT:
+                self._volumes.fill(self._of_volumes)
+        if self._loops:
+            self.matrix.zeroEntries()
+            self._loops()
+            self.matrix.assemble()
+            if self._volumes:
+                self.matrix.axpy(1, self._of_volumes, PETSc.Mat.Structure.SUBSET)
         return self.matrix
 
 

@@ -280,7 +280,8 @@ class PoreFlow(Part):
         self.is_drained = True
         cells = np.flatnonzero(held)
         excess = prescribed_excess(self.model, self.pressures, differentiable=False)
-        totals = Kernel(excess * firedrake.TestFunction(self.model.inputs.cells.space()) * self.faces.dx)
+        test = firedrake.TestFunction(self.model.inputs.cells.space())
+        totals = Kernel(excess * test * self.model.geometry.dx(self.faces.degree))
         at_rest = np.broadcast_to(self._initial_pressure(), held.shape)[cells]
         volumes = self.faces.volumes[cells]
         self.model.constraints.prescribed.append(

@@ -40,9 +40,9 @@ class Faces:
         self.permeability = permeability
         self.has_gradients = has_gradients
         # One point is enough, but TSFC cannot compile that on the faces of hexahedra.
-        self._degree = 2 if mesh.domain.ufl_cell().cellname == "hexahedron" else 1
-        self.dx = geometry.dx(self._degree)
-        self.dS = geometry.interior_ds(self._degree)
+        self.degree = 2 if mesh.domain.ufl_cell().cellname == "hexahedron" else 1
+        self.dx = geometry.dx(self.degree, is_constant=True)
+        self.dS = geometry.interior_ds(self.degree, is_constant=not has_gradients and prescribed is None)
         self.volumes, self.centroid = _volumes_and_centroids(geometry)
         self._arm = geometry.position - self.centroid
         self.depth = geometry.outward(self._arm)
@@ -56,7 +56,7 @@ class Faces:
 
     def ds(self, markers: tuple[int, ...]) -> Measure:
         """The measure on a boundary."""
-        return self._geometry.ds(markers, self._degree)
+        return self._geometry.ds(markers, self.degree)
 
     def flux(self, potential: Potential) -> Expr:
         """From the "+" cell to the "-" cell: [ψ] / (r₊ + r₋), with each side's resistance r = d / (n · k n)."""

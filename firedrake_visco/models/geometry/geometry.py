@@ -14,6 +14,7 @@ from firedrake_visco.common.observables import Sample
 from firedrake_visco.errors import InputError
 from firedrake_visco.models.meshes.mesh import Mesh
 from firedrake_visco.models.meshes.ordering import round_off
+from tsfc_kernels import IS_LINEAR
 
 
 def mandel_strain(displacement: Expr, mean_dilatation: bool = False) -> Expr:
@@ -78,17 +79,17 @@ class Geometry:
         self.height = self.up(self.position)
         self.normal = firedrake.FacetNormal(mesh.domain)
 
-    def dx(self, degree: int) -> Measure:
-        """The measure of volume, exact for integrands of that degree."""
-        return self._measure(firedrake.dx, degree)
+    def dx(self, degree: int, is_constant: bool = False) -> Measure:
+        """The measure of volume, exact for integrands of that degree. One that `is_constant` takes less work."""
+        return self._measure(firedrake.dx, degree, is_constant)
 
     def ds(self, markers: tuple[int, ...], degree: int) -> Measure:
         """The measure of area on a boundary."""
         return self._measure(firedrake.ds(markers), degree)
 
-    def interior_ds(self, degree: int) -> Measure:
+    def interior_ds(self, degree: int, is_constant: bool = False) -> Measure:
         """The measure of area between cells."""
-        return self._measure(firedrake.dS, degree)
+        return self._measure(firedrake.dS, degree, is_constant)
 
     def weighted(self, measure: ufl.Measure) -> Measure:
         """A measure on the mesh as one on the body that it stands for."""
@@ -149,8 +150,8 @@ class Geometry:
         """The flat indices of the displacements at (nodes, dimension) that are zero whatever the conditions."""
         return np.zeros(0, dtype=int)
 
-    def _measure(self, kind: ufl.Measure, degree: int) -> Measure:
-        return kind(domain=self.mesh.domain, degree=degree)
+    def _measure(self, kind: ufl.Measure, degree: int, is_constant: bool = False) -> Measure:
+        return kind(domain=self.mesh.domain, degree=degree, metadata={IS_LINEAR: True} if is_constant else {})
 
 
 class Axisymmetry(Geometry):
@@ -219,8 +220,8 @@ class Axisymmetry(Geometry):
         """The axis stays where it is."""
         return 2 * np.flatnonzero(positions[:, 0] <= round_off(self.mesh.bounds))
 
-    def _measure(self, kind: ufl.Measure, degree: int) -> Measure:
-        return self.weighted(super()._measure(kind, degree + 1))
+    def _measure(self, kind: ufl.Measure, degree: int, is_constant: bool = False) -> Measure:
+        return self.weighted(super()._measure(kind, degree + 1, is_constant))
 
 
 def geometry_of(mesh: Mesh) -> Geometry:
