@@ -11,7 +11,7 @@ from typing import Any
 
 import loopy
 from pyop2 import compilation
-from pyop2.caching import DictLikeDiskAccess, as_hexdigest
+from pyop2.caching import DictLikeDiskAccess, as_hexdigest, memory_cache
 from pyop2.compilation import CompilerDiskAccess, make_so
 from pyop2.exceptions import CompilationError
 
@@ -57,6 +57,8 @@ def guard_caches(
     DictLikeDiskAccess.__getitem__ = look_up
     DictLikeDiskAccess.setdefault = CompilerDiskAccess.setdefault = store
     compilation.make_so = make_library
+    # PyOP2 would run the compiler twice for each library, only to learn its name.
+    compilation.sniff_compiler = memory_cache(hashkey=lambda exe, comm: exe)(compilation.sniff_compiler)
     # PyOP2 keeps the finished code, so loopy's own cache of each stage would only add to the time.
     loopy.set_caching_enabled(False)
 

@@ -9,6 +9,7 @@ import ctypes
 from collections.abc import Iterator
 from typing import Any
 
+import firedrake
 import numpy as np
 from firedrake.petsc import PETSc
 from pyop2 import op2
@@ -19,6 +20,7 @@ from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 from tsfc_kernels.c_function import UnsupportedError
 from tsfc_kernels.quadrature import Domain, points_of
 from tsfc_kernels.scalar_graph import Graph, Slot, Terms
+from tsfc_kernels.values import Values
 
 # In a measure's metadata, this promises that the integrand is linear over each cell or face.
 IS_LINEAR = "is_linear"
@@ -27,6 +29,15 @@ _SOURCE = """#include <math.h>
 static inline double table_entry(const double *table, double place, long last)
 {{
     return table[place >= 0 ? (place < last ? (long)place : last) : 0];
+}}
+
+// Most exponents are small whole numbers, for which pow would take half of a loop's time.
+static inline double power(double base, double exponent)
+{{
+    if (!(exponent >= 0 && exponent <= 8 && exponent == (int)exponent)) return pow(base, exponent);
+    double product = 1;
+    for (int count = exponent; count > 0; count--) product *= base;
+    return product;
 }}
 
 void run(const double **data, const long *sizes, const int *cells, const double *geometry, double *stored, double *out)
@@ -75,16 +86,25 @@ class FiniteVolumes:
         for loop in self._loops:
             loop(self._addresses, vector)
 
-    def new_matrix(self) -> PETSc.Mat:
-        """One for `fill`, with room for just the entries that can be other than zero, and for a diagonal."""
+    def new_matrix(self, merging: PETSc.Mat | None = None) -> PETSc.Mat:
+        """One for `fill`, with room for just the entries that can be other than zero, and for a diagonal.
+
+        With a `merging` P, whose rows each hold a single 1 or nothing, it is Pᵀ A P.
+        """
         test, trial = self._spaces
-        sizes = [space.dof_dset.layout_vec.getSizes() for space in self._spaces]
+        numbers = [space.dof_dset.lgmap.indices for space in self._spaces]
+        layouts = [space.dof_dset.layout_vec for space in self._spaces]
+        if merging is not None:
+            layouts = [merging.createVecRight()] * 2
+            numbers = [_merged_numbers(test, merging)] * 2
         matrix = PETSc.Mat().create(self._mesh.comm)
-        matrix.setSizes(sizes)
+        matrix.setSizes([layout.getSizes() for layout in layouts])
         matrix.setType("aij")
-        diagonal = np.arange(*test.dof_dset.layout_vec.getOwnershipRange()) if test == trial else np.zeros(0)
-        places = [loop.places() for loop in self._loops]
-        rows, columns = (np.concatenate(parts).astype(PETSc.IntType) for parts in zip(*places, [diagonal] * 2))
+        diagonal = np.arange(*layouts[0].getOwnershipRange()) if test == trial else np.zeros(0)
+        places = [loop.places(numbers) for loop in self._loops]
+        rows, columns = (
+            np.concatenate(parts).astype(PETSc.IntType) for parts in zip(*places, [diagonal] * 2, strict=True)
+        )
         self._entries = np.zeros(len(rows))
         matrix.setPreallocationCOO(rows, columns)
         matrix.setValuesCOO(self._entries)
@@ -156,14 +176,14 @@ class _Loop:
             _stored = np.empty(self._room)
         self._run(addresses.ctypes.data, *self._fixed, _stored.ctypes.data, out.ctypes.data)
 
-    def places(self) -> tuple[np.ndarray, np.ndarray]:
-        """The row and the column of each entry, over all ranks. The row of another rank's cell is -1."""
+    def places(self, overall: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+        """Each entry's row and column, from the `overall` numbers of each space. Another rank's row is -1."""
 
         def numbers(slot: Slot) -> np.ndarray:
             space = self._spaces[slot.number]
             first = sum(field.node_set.total_size * field.block_size for field in list(space)[: slot.field])
             cells = self._points.cells[:, slot.side]
-            found = space.dof_dset.lgmap.indices[first + cells]
+            found = overall[slot.number][first + cells]
             return found if slot.number else np.where(cells < self._owned, found, -1)
 
         known = {slot: numbers(slot) for slot in set().union(*self._keys)}
@@ -192,3 +212,13 @@ class _Loop:
             entry = f"firsts[{field}] + (long)here[{side}] * {self._spaces[0][field].block_size} + {component}"
             yield f"if (here[{side}] < owned) out[{entry}] += point[0] * v{node};"
         yield "}"
+
+
+def _merged_numbers(space: Any, merging: PETSc.Mat) -> np.ndarray:
+    """For each of a space's values, halos included, the column in which its row of `merging` has a 1; or -1."""
+    columns, rows = merging.createVecs()
+    columns.setArray(np.arange(*columns.getOwnershipRange()) + 1)
+    merging.mult(columns, rows)
+    function = firedrake.Function(space)
+    Values(function).set(rows.array_r - 1)
+    return np.concatenate([dat.data_ro_with_halos.ravel() for dat in function.dat])

@@ -98,13 +98,21 @@ class Kernel:
 
 
 class MatrixKernel:
-    """A form with a test and a trial function. Calling it assembles into the same PETSc matrix again."""
+    """A form with a test and a trial function. Calling it assembles into the same PETSc matrix again.
 
-    def __init__(self, form: Form) -> None:
+    Args:
+        merging: A matrix P whose rows each hold a single 1 or nothing. Where that costs nothing, Pᵀ A P is assembled.
+
+    Attributes:
+        is_merged: Whether it is.
+    """
+
+    def __init__(self, form: Form, merging: PETSc.Mat | None = None) -> None:
         self._volumes = FiniteVolumes(form)
         self._loops = None
+        self.is_merged = merging is not None and bool(self._volumes) and self._volumes.rest.empty()
         if self._volumes:
-            self.matrix = self._of_volumes = self._volumes.new_matrix()
+            self.matrix = self._of_volumes = self._volumes.new_matrix(merging if self.is_merged else None)
             form = self._volumes.rest
         if form.empty():
             return

@@ -23,7 +23,7 @@ _SIDES = ("sides[0][{}]", "sides[1][{}]")
 
 _TEMPLATES: dict[type, str] = {
     classes.Division: "{} / {}",
-    classes.Power: "pow({}, {})",
+    classes.Power: "power({}, {})",
     classes.Abs: "fabs({})",
     classes.MinValue: "fmin({}, {})",
     classes.MaxValue: "fmax({}, {})",
@@ -32,8 +32,12 @@ _TEMPLATES: dict[type, str] = {
     classes.AndCondition: "{} && {}",
     classes.OrCondition: "{} || {}",
     **{kind: f"{kind.__name__.lower()}({{}})" for kind in (classes.Sqrt, classes.Exp, classes.Sin, classes.Cos)},
-    **{classes.LT: "{} < {}", classes.GT: "{} > {}", classes.LE: "{} <= {}", classes.GE: "{} >= {}"},
-    **{classes.EQ: "{} == {}", classes.NE: "{} != {}"},
+    classes.LT: "{} < {}",
+    classes.GT: "{} > {}",
+    classes.LE: "{} <= {}",
+    classes.GE: "{} >= {}",
+    classes.EQ: "{} == {}",
+    classes.NE: "{} != {}",
 }
 
 

@@ -33,7 +33,18 @@ def mesh_of(table: schema.Mesh, source: Source, comm: Comm) -> Mesh:
     for name in axes:
         with source.at(f"mesh.{name}"):
             given[name] = _axis(given[name], is_vertical=name == axes[-1])
+    if table.top is not None:
+        with source.at("mesh.top"):
+            given["top"] = _top(table.top)
     return fv.grid(**given, comm=comm)
+
+
+def _top(table: schema.Top) -> object:
+    if table.points is not None and not table.given_except("points"):
+        return table.points
+    if table.file is None or table.points is not None:
+        raise InputError("give either points on the grid's top, or a file of them.")
+    return reservoirs.top_of(schema.Horizon(**table.given()), ground=0.0)
 
 
 def _account_of(mesh: Mesh, file: str) -> Account:

@@ -16,7 +16,7 @@ from firedrake_visco.files.data.series import series_with_account
 from firedrake_visco.files.data.tables.calendars import EARLY_SHARE
 from firedrake_visco.files.data.timing import check_not_in_first_seconds
 from firedrake_visco.models.conditions import Condition, Load, boundary_loads
-from firedrake_visco.models.flow.wells import Well
+from firedrake_visco.models.flow.wells import CONTROLS, Well
 from firedrake_visco.models.materials.properties import Value
 
 
@@ -59,7 +59,7 @@ def well_of(run: np.ndarray, table: schema.Well) -> Well:
     values = table.given()
     if table.along is not None and len({len(point) for point in table.along}) != 1:
         raise InputError("along is two points, with the same number of coordinates.")
-    for key, unit in (("rate", "m^3/s"), ("bottom_hole_pressure", "Pa")):
+    for key, unit in CONTROLS.items():
         series = values.get(key)
         if series is not None:
             is_steady = set(series.given()) == {"values"} and len(series.values) == 1

@@ -10,15 +10,14 @@ import numpy as np
 import torch
 
 import firedrake_visco as fv
-from firedrake_visco.cases import schema
+from firedrake_visco.cases import curves, schema
 from firedrake_visco.common.constants import WATER_VISCOSITY
 from firedrake_visco.errors import InputError
 from firedrake_visco.files.data.accounts import Account, record
-from firedrake_visco.files.data.eclipse import read_cell_property, read_saturation_table
+from firedrake_visco.files.data.eclipse import read_cell_property
 from firedrake_visco.files.data.observations import read_stations
 from firedrake_visco.files.data.observations.positions import Surface
 from firedrake_visco.models.flow.pores import Fluid
-from firedrake_visco.models.flow.saturation_laws import Curve
 from firedrake_visco.models.geometry.sites import GaussPoints
 from firedrake_visco.models.heat import Heat
 from firedrake_visco.models.materials.catalog import classical_law, likeliest_law
@@ -140,22 +139,13 @@ def _neural_law(table: schema.Material, values: dict[str, object], mesh: Mesh) -
     return fv.Neural(classical_law(classical, values), dimension=None if is_isotropic else dimension, **options)
 
 
-def fluid_of(table: schema.Fluid, case: schema.Case, mesh: Mesh, curve: Curve | None = None) -> Fluid:
+def fluid_of(table: schema.Fluid, case: schema.Case, mesh: Mesh, curve: curves.Curves = None) -> Fluid:
     """`curve` is a relative permeability from a saturation table."""
     is_water = case.model.physics == "single-phase" and case.flow is not None and case.flow.conductivity is not None
-    if table.viscosity is None and not is_water:
-        raise InputError("viscosity is missing. Add it.")
-    law = table.relative_permeability
-    if law is not None:
-        keys = set(law.given())
-        is_tabulated = "saturation" in keys or "values" in keys
-        if curve is not None or (is_tabulated and keys != {"saturation", "values"}):
-            raise InputError(
-                "relative_permeability is a Corey law, or saturation and values, or flow.saturation_table."
-            )
-        curve = fv.Curve(**law.given()) if is_tabulated else fv.Corey(**values_of(law, case, mesh))
-    values = {"viscosity": WATER_VISCOSITY} | table.given_except("relative_permeability", "injected", "resident")
-    return fv.Fluid(**values, relative_permeability=curve)
+    values = {"viscosity": WATER_VISCOSITY} if is_water else {}
+    values |= table.given_except("relative_permeability", "injected", "resident")
+    law = curves.relative_permeability(table.relative_permeability, curve, lambda law: values_of(law, case, mesh))
+    return fv.Fluid(**values, relative_permeability=law)
 
 
 def heat_of(table: schema.Heat, case: schema.Case, mesh: Mesh) -> Heat:
@@ -165,20 +155,6 @@ def heat_of(table: schema.Heat, case: schema.Case, mesh: Mesh) -> Heat:
         values = values_of(table, case, mesh, without=("initial",))
         return Heat(**values, initial=initial["value"], gradient=initial["gradient"], level=initial["level"])
     return Heat(**values_of(table, case, mesh))
-
-
-def saturation_curves(table: schema.Flow) -> tuple[Curve | None, Curve | None, Curve | None]:
-    """The injected and the resident fluid's relative permeability, and the capillary pressure; each may be None."""
-    capillary = None if table.capillary_pressure is None else fv.Curve(**table.capillary_pressure.given())
-    file = table.saturation_table
-    if file is None:
-        return None, None, capillary
-    saturation, injected, resident, pressure = read_saturation_table(file.file, file.keyword, file.units, file.region)
-    if capillary is None and pressure.any():
-        # SWOF lists the resident oil's pressure less the injected water's.
-        capillary = fv.Curve(saturation, -pressure if file.keyword.upper() == "SWOF" else pressure)
-    # Each curve is against its own fluid's saturation.
-    return fv.Curve(saturation, injected), fv.Curve(1 - saturation[::-1], resident[::-1]), capillary
 
 
 def surface_of(mesh: Mesh) -> dict[str, Surface]:

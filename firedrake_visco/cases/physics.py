@@ -16,13 +16,16 @@ _TWO_PHASE_KEYS = {
     "flow.initial_saturation",
     "flow.capillary_pressure",
     "flow.saturation_table",
+    "flow.temperature",
+    "flow.dissolution",
+    "flow.contact",
 }
 _DYNAMIC_KEYS = {"model.damping", "model.spectral_radius"}
 _ONE_FLUID_KEYS = {f"fluid.{key}" for key in schema.Fluid.model_fields}
 _REFUSED = {
     "solid": _FLOW_KEYS | _DYNAMIC_KEYS,
     "dynamic": _FLOW_KEYS,
-    "single-phase": _DYNAMIC_KEYS | _TWO_PHASE_KEYS | {"fluid.relative_permeability"},
+    "single-phase": _DYNAMIC_KEYS | _TWO_PHASE_KEYS | {"fluid.relative_permeability", "fluid.kind", "fluid.salinity"},
     "two-phase": _DYNAMIC_KEYS | _ONE_FLUID_KEYS,
 }
 # What prescribed pressures use where no flow is solved.

@@ -22,7 +22,7 @@ def mesh_of(table: schema.Mesh, source: Source, comm: Comm) -> Mesh:
     layers = {}
     for name, horizon in table.layers.items():
         with source.at(f"mesh.layers.{name}"):
-            layers[name] = _top_of(horizon, table.ground)
+            layers[name] = top_of(horizon, table.ground)
     return fv.mesh_around(reservoir, **table.given_except("around", "units", "layers"), layers=layers, comm=comm)
 
 
@@ -36,7 +36,7 @@ def restart_file(case: schema.Case, source: Source) -> list[str] | None:
     return files.get("reservoir")
 
 
-def _top_of(table: schema.Horizon, ground: float) -> float | np.ndarray:
+def top_of(table: schema.Horizon, ground: float) -> float | np.ndarray:
     """A depth, or points with z up."""
     if table.depth is not None and not table.given_except("depth"):
         return table.depth

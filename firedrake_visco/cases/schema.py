@@ -4,7 +4,16 @@ from collections.abc import Callable, Iterable, Mapping
 from functools import cache, partial
 from typing import Annotated, Any, Generic, Literal, TypeVar, cast
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, WrapValidator, create_model, model_validator
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    TypeAdapter,
+    WrapValidator,
+    create_model,
+    model_validator,
+)
 
 from firedrake_visco.cases.quantities import in_si, measured_in, property_in, temperature_field
 from firedrake_visco.common.axes import axes_of
@@ -100,6 +109,19 @@ def _one_or_more(kind: type) -> BeforeValidator:
     return BeforeValidator(lambda value: [value] if isinstance(value, kind) else value)
 
 
+def _by_region(table: type[Table]) -> Any:
+    """The type of a key that gives one such table, or one for each region."""
+
+    def validate(value: object, handler: Callable[[object], Table]) -> object:
+        if not isinstance(value, dict) or not value or value.keys() & table.model_fields.keys():
+            return handler(value)
+        if not all(isinstance(item, dict) for item in value.values()):
+            return handler(value)
+        return TypeAdapter(dict[str, table]).validate_python(value)  # type: ignore[valid-type]
+
+    return Annotated[table, WrapValidator(validate)] | None
+
+
 def _steady(value: object) -> object:
     """A bare value stands for a series of one."""
     return value if isinstance(value, dict) else {"values": [value]}
@@ -121,6 +143,13 @@ class Horizon(Table):
     options: dict[str, Any] = {}
 
 
+class Top(Table):
+    points: list[list[Length]] | None = None
+    file: str | None = None
+    positive: Literal["up", "down"] | None = None
+    options: dict[str, Any] = {}
+
+
 class Mesh(Table):
     geometry: Literal["axisymmetric", "column"] | None = None
     x: Axis | None = None
@@ -131,6 +160,7 @@ class Mesh(Table):
     cells: list[int] | None = None
     simplices: bool = False
     thickness: Length = 1.0
+    top: Annotated[Top, _bare("points")] | None = None
     around: str | None = None
     units: str | None = None
     cell_size: Length | None = None
@@ -258,7 +288,7 @@ class SaturationFile(Table):
     file: str
     keyword: str
     units: str | None = None
-    region: int | None = None
+    region: int | dict[str, int] | None = None
 
 
 class Flow(Table):
@@ -273,8 +303,11 @@ class Flow(Table):
     stabilization: bool = True
     initial_pressure: Pressure | None = None
     initial_saturation: Ratio = 0.0
-    capillary_pressure: Capillary | None = None
+    capillary_pressure: _by_region(Capillary) = None  # type: ignore[valid-type]
     saturation_table: SaturationFile | None = None
+    temperature: Temperatures = None
+    dissolution: bool = False
+    contact: Length | None = None
 
 
 class RelativePermeability(Table):
@@ -283,16 +316,20 @@ class RelativePermeability(Table):
     end_point: Ratio = 1.0
     saturation: list[Number] | None = None
     values: list[Number] | None = None
+    trapped: Ratio = None
 
 
 class Fluid(Table):
+    kind: Literal["co2", "brine"] | None = None
+    salinity: Number = 0.0
+    standard_density: Annotated[float, measured_in("kg/m^3")] | None = None
     viscosity: Annotated[float, measured_in("Pa*s")] | None = None
     density: Annotated[float, measured_in("kg/m^3")] | None = None
     compressibility: Annotated[float, measured_in("1/Pa")] = 0.0
     formation_volume_factor: Number = 1.0
     heat_capacity: Annotated[float, measured_in("J/(kg*K)")] | None = None
     expansion: Annotated[float, measured_in("1/K")] = 0.0
-    relative_permeability: RelativePermeability | None = None
+    relative_permeability: _by_region(RelativePermeability) = None  # type: ignore[valid-type]
 
 
 class Fluids(Fluid):
@@ -346,6 +383,9 @@ class Well(Table):
     at: list[Length] | None = None
     along: list[list[Length]] | None = None
     rate: Annotated[Series[Annotated[float, measured_in("m^3/s")]], BeforeValidator(_steady)] | None = None
+    mass_rate: Annotated[Series[Annotated[float, measured_in("kg/s")]], BeforeValidator(_steady)] | None = None
+    standard_rate: Annotated[Series[Annotated[float, measured_in("m^3/s")]], BeforeValidator(_steady)] | None = None
+    pressure_limit: Pressure | None = None
     bottom_hole_pressure: Annotated[Series[Pressure], BeforeValidator(_steady)] | None = None
     radius: Length | None = None
     skin: Number = 0.0

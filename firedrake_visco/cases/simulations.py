@@ -8,23 +8,26 @@ import numpy as np
 from mpi4py.MPI import Comm
 
 import firedrake_visco as fv
-from firedrake_visco.cases import grids, loads, parts, reservoirs, schema, sizes
+from firedrake_visco.cases import curves, grids, loads, parts, reservoirs, schema, sizes
 from firedrake_visco.cases.physics import check_keys, material_tables, weighs_by_laws
 from firedrake_visco.cases.source import Source, written_value
 from firedrake_visco.cases.validation import Checked
+from firedrake_visco.cases.written_units import check_gas_rates
 from firedrake_visco.common.constants import GRAVITY, WATER_DENSITY
 from firedrake_visco.errors import InputError
 from firedrake_visco.files.data.reservoirs.reports import Reports
 from firedrake_visco.models.conditions import Load
 from firedrake_visco.models.flow.pores import Fluid
-from firedrake_visco.models.flow.saturation_laws import Curve
 from firedrake_visco.models.materials.properties import FRACTION, NON_NEGATIVE, Property, Value
 from firedrake_visco.models.meshes.mesh import Mesh
 from firedrake_visco.models.model import Model
 from firedrake_visco.models.recording.simulation import Simulation
 from firedrake_visco.models.rock.initial_stress import InitialStress
 
-_MODEL_KEYS_UNDER_FLOW = ("stabilization", "initial_pressure", "initial_head", "initial_saturation", "integrator")
+_MODEL_KEYS_UNDER_FLOW = (
+    *("stabilization", "initial_pressure", "initial_head", "initial_saturation", "integrator"),
+    *("temperature", "dissolution", "contact"),
+)
 Built = TypeVar("Built")
 
 
@@ -72,6 +75,7 @@ class Builder:
         with source.at(""):
             model = self._model(case, mesh, times)
             simulation = fv.Simulation(model, times, sensors or None, solver, limit=limit, step_tolerance=tolerance)
+        check_gas_rates(case, written, source)
         with source.at("sensors"):
             sizes.check_table(simulation)
         return simulation
@@ -196,14 +200,14 @@ class Builder:
         saturation_table = case.flow.saturation_table
         with self._source.at("flow"):
             values = parts.values_of(case.flow, case, mesh, without=("capillary_pressure", "saturation_table"))
-            injected_curve, resident_curve, capillary = parts.saturation_curves(case.flow)
+            injected_curve, resident_curve, capillary = curves.of_flow(case.flow)
         for key in _MODEL_KEYS_UNDER_FLOW:
             if key in values:
                 options[key] = values.pop(key)
         pores = self._part("flow", case.flow, lambda: fv.PoreSpace(**values))
         options["wells"] = self._named_parts("wells", case.wells, partial(loads.well_of, times))
 
-        def fluid(key: str, table: schema.Fluid, curve: Curve | None = None) -> Fluid:
+        def fluid(key: str, table: schema.Fluid, curve: curves.Curves = None) -> Fluid:
             build = partial(parts.fluid_of, table, case, mesh, curve)
             return self._part(key, (table, saturation_table), build)
 

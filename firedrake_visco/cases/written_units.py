@@ -7,12 +7,14 @@ from contextlib import suppress
 from torch import Tensor
 
 from firedrake_visco.cases import schema
-from firedrake_visco.cases.source import written_value
+from firedrake_visco.cases.source import Source, written_value
 from firedrake_visco.common.observables import OBSERVABLES
 from firedrake_visco.errors import InputError
 from firedrake_visco.files.data.observations.roles import quantity_of
 from firedrake_visco.files.data.units import conversion_factor
 
+# In Pa s. Water is more viscous than this up to 200 °C.
+LEAST_VISCOSITY_OF_LIQUIDS = 1.3e-4
 _NUMBER = re.compile(r"\s*[-+−]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+−]?\d+)?")
 
 
@@ -53,6 +55,23 @@ def quantity_units(tables: Iterable[schema.Observations]) -> dict[str, str]:
                 else:
                     unnamed.setdefault(name, unit)
     return unnamed | named
+
+
+def check_gas_rates(case: schema.Case, table: Mapping[str, object], source: Source) -> None:
+    """Refuse a `rate` of gas in a unit of standard volume. In the reservoir it takes hundreds of times less."""
+    fluid = case.fluid and (case.fluid.injected or case.fluid)
+    is_gas = fluid is not None and (fluid.kind == "co2" or (fluid.viscosity or 1) < LEAST_VISCOSITY_OF_LIQUIDS)
+    for name, well in case.wells.items():
+        key = f"wells.{name}.rate"
+        units = list(_units_in(written_value(table, key)))
+        file = well.rate.file if well.rate else None
+        units += [unit for account in source.accounts if account.file == file for unit in account.units.values()]
+        for unit in map(str, units):
+            if re.search("scf", unit, re.IGNORECASE) or (is_gas and re.search(r"([sS][mM]|[Nn]m)(\^|\*\*)?[3³]", unit)):
+                raise source.error(
+                    key,
+                    f'"{unit}" is at standard conditions, but a rate is a volume in the reservoir. Write standard_rate.',
+                )
 
 
 def _by_quantity(given: object) -> dict[str, object]:

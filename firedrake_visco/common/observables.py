@@ -168,6 +168,7 @@ _MEASURES = {
     "mean_stress": ("Mean stress", "Pa"),
     "von_mises_stress": ("Von Mises stress", "Pa"),
     "nearness_to_failure": ("Nearness to failure", ""),
+    "pressure_margin": ("Margin of the pore pressure", "Pa"),
     "coulomb_stress_change": ("Change of the Coulomb stress", "Pa"),
 }
 STRESSES = frozenset(["stress", "total_stress", *_MEASURES])
@@ -200,7 +201,8 @@ _RESERVED = frozenset(
         *_RELEASED,
         *(observable.signal.variable for observable in _RELEASED.values()),
         *("time", "date", "x", "y", "z", "station", "quantity", "value", "unit", "sigma"),
-        *("drawdown", "subsidence", "compaction", "fiber_strain", "bhp", "strain", "uplift", "wells", *STRESSES),
+        *("drawdown", "subsidence", "compaction", "fiber_strain", "bhp", "strain", "uplift", "wells"),
+        *(STRESSES - {"pressure_margin"}),
     ]
 )
 # Users' scripts may have quantities of their own under the further names, and those go first.
@@ -209,6 +211,7 @@ BUILT_IN = {
     "temperature": Observable(
         "Temperature", "K", Signal("temperature", Sampling.CELL_MEAN, is_potential=True), by_default=True
     ),
+    "dissolved": Observable("Dissolved CO₂", "", Signal("dissolved", Sampling.CELL_MEAN)),
     **_tensor("stress", "Effective stress", "Pa"),
     **_tensor("total_stress", "Total stress", "Pa"),
     **_tensor("strain", "Strain", ""),

@@ -17,7 +17,7 @@ class Block(NamedTuple):
 
     order: int
     name: str
-    kind: Literal["elastic", "diffusive", "local"]
+    kind: Literal["elastic", "diffusive", "local", "transport", "two-stage"]
     balance: str = "fluid"
 
 
@@ -27,10 +27,6 @@ class Limiter(NamedTuple):
     low: float
     high: float
     max_change: float
-
-    def limit(self, correction: np.ndarray, values: np.ndarray) -> np.ndarray:
-        """What may be taken off `values` in place of `correction`."""
-        return correction.clip(-self.max_change, self.max_change).clip(values - self.high, values - self.low)
 
 
 @dataclass(frozen=True)

@@ -15,6 +15,7 @@ from firedrake_visco.models.conditions import Boundaries, Formula, HeatSource, T
 from firedrake_visco.models.fields import Block, Field
 from firedrake_visco.models.geometry.faces import Faces, Potential
 from firedrake_visco.models.geometry.sites import Sites
+from firedrake_visco.models.inputs import Inputs
 from firedrake_visco.models.materials.properties import FINITE, KELVINS, Property, Range, Value
 from firedrake_visco.models.meshes.mesh import Mesh
 from firedrake_visco.models.part import Expansion, Part, Stream
@@ -84,6 +85,13 @@ class Heat:
         self.source = None if source is None else HeatSource(source)
         expect("temperature")
 
+    def _geotherm(self, mesh: Mesh, heights: np.ndarray) -> np.ndarray:
+        return self.gradient * ((mesh.bounds[1, -1] if self.level is None else self.level) - heights)
+
+    def _at_rest(self, inputs: Inputs, heights: np.ndarray) -> np.ndarray:
+        """T₀ in the owned cells, which have those heights."""
+        return to_array(inputs.in_cells(None, self.initial)()) + self._geotherm(inputs.mesh, heights)
+
 
 class HeatBalance(Part):
     """One temperature in each cell. Its equation is the heat in J that a step stores, less that which enters.
@@ -98,6 +106,7 @@ class HeatBalance(Part):
         self._heat = heat
         self._boundaries = boundaries
         self._injected = injected
+        self._capacities: dict[str, Expr] = {}
 
     def fields(self, mesh: Mesh) -> dict[str, Field]:
         cells = Sites(mesh)
@@ -114,14 +123,14 @@ class HeatBalance(Part):
         conductivity = model.inputs.cellwise("heat.conductivity", heat.conductivity) * ufl.Identity(mesh.dimension)
         self._faces = Faces(model.geometry, conductivity, not mesh.is_grid, None)
         heights = Values(self._faces.centroid).get().reshape(-1, mesh.dimension)[:, -1]
-        geotherm = heat.gradient * ((mesh.bounds[1, -1] if heat.level is None else heat.level) - heights)
-        self._initial = to_array(model.inputs.in_cells(None, heat.initial)()) + geotherm
+        self._initial = heat._at_rest(model.inputs, heights)
         self._at_rest = model.inputs.cells.function(self._initial)
         # Conduction acts on the excess over this, which keeps the geotherm at rest, and the excess's digits.
-        self._reference = model.inputs.cells.function(heat.initial.min().item() + geotherm)
+        self._reference = model.inputs.cells.function(heat.initial.min().item() + heat._geotherm(mesh, heights))
         coefficient = model.inputs.cellwise("heat.expansion", heat.expansion)
         model.expansion = Expansion("temperature", self._at_rest, coefficient)
         model.can_be_symmetric = False
+        model.well_temperature = self._well_temperature()
 
     def add_terms(self) -> None:
         model = self.model
@@ -129,11 +138,15 @@ class HeatBalance(Part):
         faces = self._faces
         solid = 1 - sum(stream.volume for stream in model.streams)
         capacity = solid * model.inputs.cellwise("heat.capacity", self._heat.capacity)
-        entering = self._add_conduction() | self._well_temperatures()
+        entering = self._add_conduction() | {"wells": model.well_temperature}
         for stream in model.streams:
-            of_fluid = self._capacity_of(stream)
-            capacity += stream.volume * of_fluid
-            model.declare_term("heat transport", model.rule.dt * self._transport(stream, of_fluid, entering))
+            model.declare_term("heat transport", model.rule.dt * self._transport(stream, entering))
+            amount = stream.volume if stream.amount is None else stream.amount
+            if stream.enthalpy is None:
+                capacity += amount * self._capacity_of(stream)
+                continue
+            gain = model.rule.gain(lambda fields, of=stream.enthalpy: of(fields, fields["temperature"]))
+            model.declare_term("heat capacity", (amount * gain - stream.work) * test * faces.dx)
         model.declare_term("heat capacity", capacity * model.rule.change("temperature") * test * faces.dx)
         if self._heat.source is not None:
             source = model.inputs.load("heat.source", self._heat.source)
@@ -165,7 +178,7 @@ class HeatBalance(Part):
         model.declare_term("conduction", model.rule.dt * form)
         return sides
 
-    def _well_temperatures(self) -> dict[str, Expr]:
+    def _well_temperature(self) -> Expr:
         """In each well's cells, the temperature of what it injects."""
         inputs = self.model.inputs
         temperature = self._at_rest
@@ -173,9 +186,9 @@ class HeatBalance(Part):
             is_in_well = np.isin(inputs.cells.cells, self.model.wells[name].cells)
             injected = inputs.cellwise(f"wells.{name}.temperature", given)
             temperature = temperature + inputs.cells.function(is_in_well) * (injected - self._at_rest)
-        return {"wells": temperature}
+        return temperature
 
-    def _transport(self, stream: Stream, capacity: Expr, entering: Mapping[str, Expr]) -> ufl.Form:
+    def _transport(self, stream: Stream, entering: Mapping[str, Expr]) -> ufl.Form:
         """Fluid that enters a cell must be brought to its temperature. Fluid that leaves changes nothing there.
 
         That is the upwinded balance less the fluid's own, so it conserves heat, and keeps a uniform temperature.
@@ -184,21 +197,34 @@ class HeatBalance(Part):
         change = self.model.change["temperature"]
         test = self.model.test["temperature"]
         downstream_test = ufl.conditional(stream.flux > 0, test("-"), test("+"))
-        form = -ufl.avg(capacity) * stream.flux * (ufl.jump(start) + ufl.jump(change)) * downstream_test * stream.faces
+        if stream.enthalpy is None:
+            capacity = self._capacity_of(stream)
+            across = ufl.avg(capacity) * (ufl.jump(start) + ufl.jump(change))
+        else:
+            own = stream.enthalpy(self.model.end, self.model.end["temperature"])
+            across = ufl.jump(own)
+        form = -stream.flux * across * downstream_test * stream.faces
         for key, rate, measure in stream.inlets:
-            warming = (start - entering.get(key, self._at_rest)) + change
-            form += capacity * ufl.conditional(rate > 0, rate, 0) * warming * test * measure
+            outside = entering.get(key, self._at_rest)
+            if stream.enthalpy is None:
+                warming = capacity * ((start - outside) + change)
+            else:
+                warming = own - stream.enthalpy(self.model.end, outside)
+            form += ufl.conditional(rate > 0, rate, 0) * warming * test * measure
         return form
 
     def _capacity_of(self, stream: Stream) -> Expr:
         """ρ c in J/m³/K. Water stands in for what the resident fluid leaves unsaid."""
         fluid = stream.fluid
-        if not stream.is_resident and (fluid.heat_capacity is None or fluid.density is None):
-            raise InputError(f"With heat, {stream.key} needs a density and a heat_capacity.")
-        specific = Property(WATER_HEAT_CAPACITY, "heat_capacity", "J/(kg*K)")
-        specific = specific if fluid.heat_capacity is None else fluid.heat_capacity
-        density = firedrake.Constant(fluid.density or WATER_DENSITY)
-        return density * self.model.inputs.cellwise(f"{stream.key}.heat_capacity", specific)
+        if stream.key not in self._capacities:
+            density = stream.density or fluid.density
+            if not stream.is_resident and (fluid.heat_capacity is None or density is None):
+                raise InputError(f"With heat, {stream.key} needs a density and a heat_capacity.")
+            specific = Property(WATER_HEAT_CAPACITY, "heat_capacity", "J/(kg*K)")
+            specific = specific if fluid.heat_capacity is None else fluid.heat_capacity
+            in_cells = self.model.inputs.cellwise(f"{stream.key}.heat_capacity", specific)
+            self._capacities[stream.key] = firedrake.Constant(density or WATER_DENSITY) * in_cells
+        return self._capacities[stream.key]
 
 
 def heat_parts(heat: Heat | None, boundaries: Boundaries, injected: Mapping[str, Property] | None = None) -> list[Part]:

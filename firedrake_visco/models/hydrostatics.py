@@ -15,6 +15,8 @@ class Hydrostatics:
         head: The head at rest in m, which is the same everywhere.
         top, top_pressure: The height of the mesh's top in m, and the pressure there in Pa.
         gradient: How the pressure at rest grows with depth, in Pa/m.
+        is_absolute: Whether it was given as an absolute pressure, and not as a head.
+        bends: For a compressible fluid, the factors of the depth's square and of its higher powers.
     """
 
     fluid_weight: float = WATER_WEIGHT
@@ -22,6 +24,8 @@ class Hydrostatics:
     top: float = 0.0
     top_pressure: float = 0.0
     gradient: float = 0.0
+    is_absolute: bool = False
+    bends: tuple[float, ...] = ()
 
     @staticmethod
     def under_head(head: float | None, top: float, fluid_weight: float) -> "Hydrostatics":
@@ -32,4 +36,10 @@ class Hydrostatics:
 
     def pressure(self, height: Any) -> Any:
         """The pressure at rest, for a number, an array or UFL."""
-        return self.top_pressure + self.gradient * (self.top - height) if self.gradient else self.top_pressure
+        if not self.gradient:
+            return self.top_pressure
+        depth = self.top - height
+        rise = 0.0
+        for factor in reversed((self.gradient, *self.bends)):
+            rise = (rise + factor) * depth
+        return self.top_pressure + rise

@@ -1,6 +1,6 @@
 """A model: the fields of its parts in one space, the terms of one step's residual, and what sensors can read."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
@@ -76,6 +76,9 @@ class Model:
     pore_pressure: tuple[Expr, Expr] | None = None
     hydrostatics = Hydrostatics()
     expansion: Expansion | None = None
+    # With heat: in each well's cells, the temperature of what it injects.
+    well_temperature: Expr
+    imbalance: Callable[[np.ndarray, np.ndarray], tuple[float, float]] | None = None
     # False where the Jacobian is symmetric only by chance.
     can_be_symmetric = True
     _arguments: tuple[tuple, dict]
@@ -144,6 +147,8 @@ class Model:
             has_nonlinear_law=self.operator is not None and self.operator.law.linearity == "nonlinear",
             least_forces=self.prestress.least_forces if self.prestress else None,
             fixed_stress=self._fixed_stress,
+            mend=self._mend,
+            imbalance=self.imbalance,
         )
 
     @cached_property
@@ -406,6 +411,9 @@ class Model:
 
     def _fixed_stress(self, tangent: Expr) -> ufl.Form | None:
         return next(filter(None, (part.fixed_stress(tangent) for part in self.parts)), None)
+
+    def _mend(self, fields: np.ndarray) -> np.ndarray | None:
+        return next((change for part in self.parts if (change := part.mend(fields)) is not None), None)
 
     def _at_gauss_points(self, name: str, form: ufl.Form) -> ufl.Form:
         """The stress has values there alone."""

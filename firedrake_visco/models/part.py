@@ -1,6 +1,6 @@
 """A model is a list of parts. Each states its fields and its terms, and checks what it knows about."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -41,6 +41,14 @@ class Part:
 
     def check_state(self) -> None:
         """Raise a `SolverError` if the solution in the model's functions makes no physical sense."""
+
+    def mend(self, fields: np.ndarray) -> np.ndarray | None:
+        """A change of these `fields` from which Newton's method can go on, if it could not from them."""
+        return None
+
+    def review(self, fields: np.ndarray, interval: Interval) -> dict[str, str]:
+        """What is doubtful about the `fields` at a step's end: a warning for each kind of fault, by its name."""
+        return {}
 
     def check_own_term(self, name: str, form: ufl.Form) -> None:
         """Refuse a user's term that its scheme would get wrong."""
@@ -93,6 +101,9 @@ class Stream:
         volume: Its share of the rock's volume.
         flux: From the "+" cell to the "-" cell, in m/s, for each unit of the measure `faces`.
         inlets: Where it enters, or leaves if the rate is negative.
+        amount, density: What a unit of rock holds of it, in m³ at that density. By default its volume and its own.
+        enthalpy: For a real fluid: that of a unit of its amount in J, from the fields and a temperature.
+        work: For a real fluid: its volume times the step's rise of its pressure.
     """
 
     key: str
@@ -102,3 +113,7 @@ class Stream:
     flux: Expr
     faces: Measure
     inlets: list[Inlet] = field(default_factory=list)
+    amount: Expr | None = None
+    density: float | None = None
+    enthalpy: Callable[[Mapping[str, Expr], Expr], Expr] | None = None
+    work: Expr = 0

@@ -23,6 +23,8 @@ class System:
         has_nonlinear_law: Whether an iteration costs more than a factorization, and needs a line search.
         least_forces: The fields count as no smaller than what these nodal forces would cause.
         fixed_stress: From the laws' tangent, what the diagonal would gain under a fixed mean stress, if anything.
+        mend: From the fields of an iterate, a change of them without which Newton's method could not go on, if any.
+        imbalance: From a residual and its fields, the worst share of a cell's mass and of a fluid's that is amiss.
     """
 
     mesh: Mesh
@@ -34,6 +36,8 @@ class System:
     has_nonlinear_law: bool
     least_forces: np.ndarray | None
     fixed_stress: Callable[[Expr], ufl.Form | None]
+    mend: Callable[[np.ndarray], np.ndarray | None]
+    imbalance: Callable[[np.ndarray, np.ndarray], tuple[float, float]] | None
 
     def squared_floor(self, scale: np.ndarray) -> float:
         """This rank's share of the fields' least squared size, in the measure of a Jacobian with that `scale`."""

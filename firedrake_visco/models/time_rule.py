@@ -1,6 +1,6 @@
 """How balances are stepped: by backward Euler, or at second order by BDF2 with steps of any length."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -51,6 +51,15 @@ class TimeRule(Part):
         """A field's change as it enters a linear balance."""
         change = self.model.change[field]
         return change if self.before is None else change - self.memory * self.before[field]
+
+    def gain(self, content: Callable[[Mapping[str, Expr]], Expr]) -> Expr:
+        """Likewise, the change of any function of the fields."""
+        start = self.model.start
+        gain = content(self.model.end) - content(start)
+        if self.before is None:
+            return gain
+        earlier = {name: start[name] - self.before[name] for name in start}
+        return gain - self.memory * (content(start) - content(earlier))
 
     def following(self, interval: Interval, last_length: float) -> Interval:
         """The step with its ratio to the last one, if the rule may look back that far."""

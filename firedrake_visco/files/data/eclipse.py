@@ -20,19 +20,20 @@ _FLOW_MODIFIERS = ["NTG", *MULTIPLIERS, "MULTFLT", "MULTREGT", "MULTREGP", "TRAN
 _FLOW_MODIFIERS += ["MINPVV", "NNC", "EDITNNC", "DUALPORO", "DUALPERM"]
 _TABLE_MODIFIERS = ("ENDSCALE", "SWATINIT", "EHYSTR")
 # Whether each column rises or falls down the table.
-_TRENDS = {"SGOF": (1, 1, -1, 1), "SWOF": (1, 1, -1, -1)}
-_COLUMNS = ("saturation", "relative permeability", "relative permeability of oil", "capillary pressure")
+_TRENDS = {"SGOF": (1, 1, -1, 1), "SGWFN": (1, 1, -1, 1), "SWOF": (1, 1, -1, -1)}
+_COLUMNS = ("saturation", "relative permeability", "other fluid's relative permeability", "capillary pressure")
 _PRESSURE_COLUMN = 3
 
 
 class SaturationTable(NamedTuple):
-    """An SGOF or SWOF table, as `read_saturation_table` returns it. Each column is (rows,).
+    """An SGOF, SGWFN or SWOF table, as `read_saturation_table` returns it. Each column is (rows,).
 
     Attributes:
-        saturation: The rising saturation of gas (SGOF) or of water (SWOF).
+        saturation: The rising saturation of gas (SGOF, SGWFN) or of water (SWOF).
         relative_permeability: That of the gas or the water.
-        oil_relative_permeability: That of the oil.
-        capillary_pressure: In Pa: the gas's pressure less the oil's (SGOF), or the oil's less the water's (SWOF).
+        oil_relative_permeability: That of the oil, or in SGWFN of the water.
+        capillary_pressure: In Pa: the gas's pressure less the oil's (SGOF) or the water's (SGWFN), or the oil's less
+            the water's (SWOF).
     """
 
     saturation: np.ndarray
@@ -100,7 +101,7 @@ def read_saturation_table(
 
     Args:
         path: The file.
-        keyword: "SGOF" for gas and oil, or "SWOF" for water and oil.
+        keyword: "SGOF" for gas and oil, "SGWFN" for gas and water, or "SWOF" for water and oil.
         units: For a file that does not say, "FIELD" (psi) or "METRIC" (bar).
         region: Which of several tables, by its number in `SATNUM`. By default the first, with a warning.
 
@@ -165,7 +166,7 @@ def _unit_system(deck: Deck, keyword: str, units: str | None) -> keywords.UnitSy
     if "JFUNC" in deck:
         with deck.reporting():
             phases = deck["JFUNC"][0][0].get_str(0).upper()
-        if phases in ("BOTH", {"SWOF": "WATER", "SGOF": "GAS"}[keyword]):
+        if phases in ("BOTH", "WATER" if keyword == "SWOF" else "GAS"):
             raise InputError(
                 f"{deck.path}: under JFUNC the last column of {keyword} is Leverett's J, which gives each cell a "
                 "capillary pressure of its own. Give a table of pressures, without JFUNC."

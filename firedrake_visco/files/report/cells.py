@@ -90,6 +90,8 @@ def _fields(model: Model, final: Snapshot) -> dict[str, np.ndarray]:
     """What is drawn of the last state, as (owned cells,) means. Stress and ux are drawn only if there is no fluid."""
     nodal, cells = final.for_paraview()
     fields: dict[str, np.ndarray] = {name: cells[name] for name in ("saturation", "pressure") if name in cells}
+    if "dissolved" in cells and "dissolved" not in model.own_fields:
+        fields["dissolved"] = cells["dissolved"]
     has_fluid = bool(fields)
     if model.expansion:
         fields["temperature_change"] = cells["temperature"] - model.initial_fields()[model.slices["temperature"]]

@@ -22,7 +22,7 @@ MAX_POLYGONS = 20_000
 MAX_WELL_NAMES = 8
 # The radius is logarithmic if the cells' radii and widths each span this factor.
 MIN_LOGARITHMIC_RATIO = 100
-_COLOR_MAPS = {"saturation": "YlGnBu", "von_mises": "magma_r"}
+_COLOR_MAPS = {"saturation": "YlGnBu", "dissolved": "YlGn", "von_mises": "magma_r"}
 
 
 class Layer(NamedTuple):

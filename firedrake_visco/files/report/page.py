@@ -21,6 +21,7 @@ from firedrake_visco.files.report.law import fluidity_plots, law_plots
 from firedrake_visco.files.report.maps import final_fields
 from firedrake_visco.files.report.numbers import percent, with_unit
 from firedrake_visco.files.report.outcome import Outcome, relative_errors
+from firedrake_visco.files.report.storage import storage_plots
 from firedrake_visco.files.report.summary import versions
 from firedrake_visco.files.report.validation_plots import validation_plots
 from firedrake_visco.inverse.estimate import Estimate, Fit, NotConverged
@@ -110,6 +111,9 @@ def _sections(outcome: Outcome, cells: dict[int, Cells]) -> dict[str, list[Plots
         sections["Forecast"] = [series.sensor_curves(outcome.forecast, bands, display)]
     if outcome.futures:
         sections["Futures"] = [futures.future_curves(outcome.futures, outcome.thresholds, display)]
+    sections["Storage"] = [
+        storage_plots(run.storage, caption("The store in time", index), display) for index, run in runs
+    ]
     sections["Final state"] = [final_fields(outcome, index, mesh) for index, mesh in cells.items()]
     sections["Wells"] = [
         series.well_curves(run.wells, caption("The wells' records", index), display) for index, run in runs

@@ -26,7 +26,7 @@ from firedrake_visco.files.report.numbers import quantities
 from firedrake_visco.files.report.outcome import Outcome
 from firedrake_visco.files.report.page import page
 from firedrake_visco.files.report.summary import summary
-from firedrake_visco.files.report.tables import write_futures, write_validation, write_wells
+from firedrake_visco.files.report.tables import write_columns, write_futures, write_validation, write_wells
 from firedrake_visco.inverse.estimate import Estimate, Fit
 from firedrake_visco.models.materials.files import save_law
 
@@ -58,10 +58,10 @@ def write_results(
     """Run a simulation, or the best fit of an estimate, and write its files to a folder.
 
     The folder gets `result.json` and `report.html`. Where they apply, it also gets `fields.exo`, `sensors.csv`,
-    `wells.csv`, `validation.csv`, `forecast.csv` and a trained law. Numbers in the files are SI; only the report uses
-    other units. Experiments after the first write to `experiment_2/` and so on. A plain run that fails or is
-    interrupted still writes the steps that it has taken, unless they would replace earlier results. Under MPI, all
-    ranks must call this.
+    `wells.csv`, the tables of a store, `validation.csv`, `forecast.csv` and a trained law. Numbers in the files are SI;
+    only the report uses other units. Experiments after the first write to `experiment_2/` and so on. A plain run that
+    fails or is interrupted still writes the steps that it has taken, unless they would replace earlier results. Under
+    MPI, all ranks must call this.
 
     Args:
         outcome: A `Simulation`, or an estimate. An estimate is run with the values of its fit, whatever the
@@ -257,3 +257,5 @@ def _write_tables(outcome: Outcome, index: int, folder: Path) -> None:
         write_observations(folder / "sensors.csv", join_observations(predictions))
     if run.wells:
         write_wells(folder / "wells.csv", run.wells)
+    for name, columns in run.storage.items():
+        write_columns(folder / f"{name}.csv", columns)

@@ -2,6 +2,7 @@
 
 import csv
 import io
+import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
@@ -20,6 +21,12 @@ def write_wells(path: Path, wells: Mapping[str, Mapping[str, np.ndarray]]) -> No
     """wells.csv: a row for each well and time."""
     parts = [{"well": np.full(len(log["time"]), spreadsheet_safe(name)), **log} for name, log in wells.items()]
     _write(path, parts, quotes_names=True)
+
+
+def write_columns(path: Path, columns: Mapping[str, np.ndarray]) -> None:
+    """A table of numbers. A column may have the name of a user's region."""
+    names = [re.sub(r'[,"\s]', "_", spreadsheet_safe(name)) for name in columns]
+    _write(path, [dict(zip(names, map(_with_gaps, columns.values()), strict=True))])
 
 
 def write_validation(path: Path, fit: Fit, display: Display) -> None:

@@ -28,7 +28,10 @@ class PoreInputs:
         self._transport = inputs.in_cells(key, pores.transport)
         if pores.transport.rank and pores.transport.shape[-1] != mesh.dimension:
             raise InputError(f"{key} has {pores.transport.shape[-1]} components, but {mesh.name} is {mesh.dimension}D.")
-        self._viscosity = inputs.in_cells(None, fluid.viscosity)
+        if pores.permeability is None:
+            if fluid.viscosity is None:
+                raise InputError("flow.conductivity needs a stated viscosity. Give flow.permeability instead.")
+            self._viscosity = inputs.in_cells(None, fluid.viscosity)
         key = "flow.specific_storage" if pores.biot_modulus is None else "flow.biot_modulus"
         self._capacity = inputs.in_cells(key, pores.capacity)
 

@@ -1,7 +1,20 @@
 """The pore space, and the fluids in it."""
 
+from collections.abc import Mapping
+
+import numpy as np
+from numpy.typing import ArrayLike
+
 from firedrake_visco.common.constants import GRAVITY, WATER_DENSITY
-from firedrake_visco.errors import InputError
+from firedrake_visco.errors import InputError, suggest
+from firedrake_visco.models.flow.fluid_tables import (
+    STANDARD_PRESSURE,
+    STANDARD_TEMPERATURE,
+    SmoothTable,
+    brine_tables,
+    co2_tables,
+    is_in_tables,
+)
 from firedrake_visco.models.flow.saturation_laws import Corey, Curve
 from firedrake_visco.models.materials.properties import (
     FRACTION,
@@ -9,11 +22,14 @@ from firedrake_visco.models.materials.properties import (
     POSITIVE_OR_INFINITE,
     Property,
     Range,
+    Regions,
     Value,
     rank_of,
 )
 
 SPECIFIC_HEATS = Range("a specific heat in J/kg/K, such as 4184", 50, 1e5)
+SALINITIES = Range("a mass fraction from 0 to 0.26, at which brine is saturated", 0, 0.26, True, True)
+KINDS = ("co2", "brine")
 
 
 class PoreSpace:
@@ -97,40 +113,57 @@ class Fluid:
     k is the permeability, and p the pressure above the hydrostatic one. With one fluid, kᵣ is 1.
 
     Args:
-        viscosity: μ in Pa s.
+        viscosity: μ in Pa s. A fluid without a `kind` needs it.
         density: In kg/m³; one number, which cannot be an unknown. It is needed where gravity acts. Without it, heads
-            take 1,000.
+            take 1,000. With two fluids it holds at the [reference depth](co2.md#fluids).
         compressibility: In 1/Pa.
         formation_volume_factor: B. It only divides the mobility: rates and stored volumes are not converted.
-        relative_permeability: kᵣ, for two fluids: a `Corey`, or a `Curve` against this fluid's own saturation. By
-            default it is `Corey()`.
+        relative_permeability: kᵣ, for two fluids: a `Corey`, a `Curve` against this fluid's own saturation, or
+            `Regions` of those. By default it is `Corey()`.
         heat_capacity: With `Heat`, the specific heat in J/kg/K. The fluid that fills the pores has water's by default.
         expansion: With `Heat`, the gain of volume in 1/K, as a share of it.
+        kind: With two fluids, "co2" or "brine". Its density, viscosity and enthalpy then follow the pressure and the
+            temperature, unless `density`, `viscosity` or `heat_capacity` states them.
+        salinity: For brine, the mass fraction of NaCl.
+        standard_density: In kg/m³, for a well's `standard_rate`. By default it is the kind's at 15 °C and 101,325 Pa.
 
     Attributes:
         viscosity, compressibility, formation_volume_factor, heat_capacity, expansion: Each as a `Property`, which can
-            be an unknown.
+            be an unknown; or `None` where the kind gives it.
         density: The number, or `None`.
-        relative_permeability: The `Corey` or the `Curve`.
+        relative_permeability: As given.
 
     Example:
         >>> brine = fv.Fluid(viscosity=1e-3, density=1100, compressibility=4e-10)
         >>> brine.viscosity.value, brine.relative_permeability.exponent.value
         (0.001, 2.0)
+        >>> round(float(fv.Fluid(kind="co2").properties(15e6, 328.15)["density"]))
+        653
     """
 
     def __init__(
         self,
         *,
-        viscosity: Value,
+        viscosity: Value | None = None,
         density: float | None = None,
         compressibility: Value = 0.0,
         formation_volume_factor: Value = 1.0,
-        relative_permeability: Corey | Curve | None = None,
+        relative_permeability: Corey | Curve | Regions | None = None,
         heat_capacity: float | Property | None = None,
         expansion: float | Property = 0.0,
+        kind: str | None = None,
+        salinity: float = 0.0,
+        standard_density: float | None = None,
     ) -> None:
-        self.viscosity = Property(viscosity, "viscosity", "Pa*s")
+        if kind not in (None, *KINDS):
+            raise InputError(f'there is no kind of fluid "{kind}". {suggest(str(kind), KINDS)}')
+        if viscosity is None and kind is None:
+            raise InputError("viscosity is missing. Add it.")
+        self.kind = kind
+        self.salinity = Property(salinity, "salinity", "", SALINITIES).item()
+        if self.salinity and kind != "brine":
+            raise InputError('salinity belongs to kind = "brine". Add that, or remove this.')
+        self.viscosity = None if viscosity is None else Property(viscosity, "viscosity", "Pa*s")
         self.density = None if density is None else Property(density, "density", "kg/m^3").item()
         self.compressibility = Property(compressibility, "compressibility", "1/Pa", NON_NEGATIVE)
         self.formation_volume_factor = Property(formation_volume_factor, "formation_volume_factor")
@@ -140,13 +173,61 @@ class Fluid:
             self.heat_capacity = Property(heat_capacity, "heat_capacity", "J/(kg*K)", SPECIFIC_HEATS)
         self.expansion = Property(expansion, "expansion", "1/K", Range("in 1/K, such as 3e-4", -0.2, 0.2))
         self.has_own_curve = relative_permeability is not None
+        if kind and density is None and (self.compressibility.any() or self.expansion.any()):
+            raise InputError(
+                f'the kind "{kind}" has its own compressibility and expansion. Remove those, or add density.'
+            )
+        self.standard_density = None
+        if standard_density is not None:
+            self.standard_density = Property(standard_density, "standard_density", "kg/m^3").item()
+        elif kind:
+            self.standard_density = float(self.properties(STANDARD_PRESSURE, STANDARD_TEMPERATURE)["density"])
+
+    @property
+    def tables(self) -> dict[str, SmoothTable]:
+        """The kind's properties by name, without those that are stated."""
+        stated = {"density": self.density, "viscosity": self.viscosity, "enthalpy": self.heat_capacity}
+        return {name: table for name, table in self._all_tables().items() if stated.get(name) is None}
+
+    @property
+    def is_compressible(self) -> bool:
+        """Whether its density follows the pressure."""
+        return bool(self.compressibility.any()) or "density" in self.tables
+
+    @property
+    def has_hysteresis(self) -> bool:
+        """Whether its relative permeability traps, in any region."""
+        given = self.relative_permeability
+        laws = given.values if isinstance(given, Regions) else given
+        every = laws.values() if isinstance(laws, Mapping) else [laws]
+        return any(getattr(law, "trapped", None) is not None for law in every)
+
+    def properties(self, pressure: ArrayLike, temperature: ArrayLike) -> dict[str, np.ndarray]:
+        """What the fluid's `kind` has in its tables, whatever else is stated.
+
+        Args:
+            pressure: Absolute, in Pa.
+            temperature: In K.
+
+        Returns:
+            "density" in kg/m³, "viscosity" in Pa s and "enthalpy" in J/kg; for brine also the "solubility" of CO₂, as
+            a mass fraction of the solution. They are NaN outside the tables.
+        """
+        is_inside = is_in_tables(pressure, temperature)
+        tables = self._all_tables().items()
+        return {name: np.where(is_inside, table.at(pressure, temperature), np.nan) for name, table in tables}
 
     def weight(self, gravity: float) -> float:
         """ρ g in N/m³."""
-        if gravity and self.density is None:
+        if gravity and self.density is None and self.kind is None:
             raise InputError("With gravity, each fluid needs a density.")
         return gravity * (self.density or 0.0)
 
     def head_weight(self, gravity: float) -> float:
         """The pressure of one metre of head. Fresh water and the Earth's gravity stand in for what is not given."""
         return (gravity or GRAVITY) * (self.density or WATER_DENSITY)
+
+    def _all_tables(self) -> dict[str, SmoothTable]:
+        if self.kind is None:
+            return {}
+        return co2_tables() if self.kind == "co2" else brine_tables(self.salinity)

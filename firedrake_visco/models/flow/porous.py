@@ -1,6 +1,6 @@
 """The balance of the pore fluids' mass: what is the same with one fluid and with two."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 import firedrake
@@ -10,7 +10,7 @@ from ufl.core.expr import Expr
 
 from firedrake_visco.common.autograd import to_array
 from firedrake_visco.common.constants import WATER_WEIGHT
-from firedrake_visco.common.history import Interval
+from firedrake_visco.common.history import Interval, describe_time
 from firedrake_visco.errors import InputError
 from firedrake_visco.models.conditions import Boundaries, PorePressure, conditions
 from firedrake_visco.models.constraints import Prescribed
@@ -21,7 +21,7 @@ from firedrake_visco.models.flow.sealing import can_swell, check_supplies
 from firedrake_visco.models.flow.stabilization import exchange_coefficient
 from firedrake_visco.models.geometry.faces import Faces, Potential
 from firedrake_visco.models.geometry.geometry import Measure
-from firedrake_visco.models.geometry.sites import Sites
+from firedrake_visco.models.geometry.sites import Sites, place_of_largest
 from firedrake_visco.models.hydrostatics import Hydrostatics
 from firedrake_visco.models.materials.contract import has_strength
 from firedrake_visco.models.meshes.mesh import Mesh
@@ -48,7 +48,7 @@ def hydrostatics_of(
         return Hydrostatics.under_head(initial_head, top, weight)
     if initial_head is not None:
         raise InputError("Give either initial_pressure or initial_head.")
-    return Hydrostatics(weight, top + initial_pressure / weight, top, initial_pressure, fluid.weight(gravity))
+    return Hydrostatics(weight, top + initial_pressure / weight, top, initial_pressure, fluid.weight(gravity), True)
 
 
 @dataclass(eq=False)
@@ -63,9 +63,9 @@ class PoreFlow(Part):
         pressures: Those that are prescribed in regions.
 
     Attributes:
-        pressure: Its excess over the initial, hydrostatic one, at the step's end.
+        initial_pressure, pressure: That at rest, and its change since then at the step's end.
         storage: 1 / M in each cell.
-        prescribed: One in the cells whose pressure is given, and zero elsewhere; None if there are none.
+        held_cells, prescribed: The owned cells whose pressure is given, as a mask and in UFL; None if there are none.
         supplies: The rates of inflow that are given, as forms.
         is_drained: Whether a side, a region or a well sets the level of the pressure.
     """
@@ -79,7 +79,7 @@ class PoreFlow(Part):
 
     def fields(self, mesh: Mesh) -> dict[str, Field]:
         cells = Sites(mesh)
-        fields = {"pressure": Field(cells.space(), "Pa", PRESSURE_BLOCK, self._initial_pressure)}
+        fields = {"pressure": Field(cells.space(), "Pa", PRESSURE_BLOCK, lambda: self.at_rest)}
         fields |= self.further_fields(cells)
         self._has_gradients = not mesh.is_grid or self.pores.transport.rank == 2
         if self._has_gradients:
@@ -99,14 +99,17 @@ class PoreFlow(Part):
         self.pore_inputs = PoreInputs(inputs, pores, list(self.fluids.values())[-1], hydrostatics.fluid_weight)
         matrices = inputs.cells.space((model.mesh.dimension,) * 2)
         permeability = inputs.function(matrices, lambda _: self.pore_inputs.permeability())
-        self._held = prescribed_cells(model.mesh, self.pressures) if self.pressures else None
-        self.prescribed = None if self._held is None else inputs.cells.function(self._held)
+        self.held_cells = prescribed_cells(model.mesh, self.pressures) if self.pressures else None
+        self.prescribed = None if self.held_cells is None else inputs.cells.function(self.held_cells)
         self.faces = Faces(model.geometry, permeability, self._has_gradients, self.prescribed)
         self.height = model.geometry.up(self.faces.centroid)
-        self.pressure = model.end["pressure"] - hydrostatics.pressure(self.height)
+        self.porosity: Expr = 0 if pores.porosity is None else inputs.cellwise("flow.porosity", pores.porosity)
+        self.heights = Values(self.faces.centroid).get().reshape(-1, model.mesh.dimension)[:, -1]
+        self.at_rest = self.pressure_at_rest(self.heights)
+        self.initial_pressure = inputs.cells.function(self.at_rest)
+        self.pressure = (model.start["pressure"] - self.initial_pressure) + model.change["pressure"]
         model.variables["head"] = Variable(self.pressure / hydrostatics.fluid_weight, hydrostatics.head)
         self.storage = inputs.function(inputs.cells.space(), lambda _: self.pore_inputs.storage())
-        self.porosity: Expr = 0 if pores.porosity is None else inputs.cellwise("flow.porosity", pores.porosity)
 
     def add_terms(self) -> None:
         model = self.model
@@ -121,13 +124,20 @@ class PoreFlow(Part):
         for key, fluid in self.fluids.items():
             for name, is_given in (("heat_capacity", fluid.heat_capacity), ("expansion", fluid.expansion.any())):
                 model.note_idle(f"{key}.{name}", is_given and not model.expansion, "the model has no heat")
-        if self._held is not None:
-            self._prescribe(self._held)
+        if self.held_cells is not None:
+            self._prescribe(self.held_cells)
         self.add_balances()
         model.add_loads(self, self.boundaries, "pressure")
         if model.operator:
             load_rock(model, pores.biot_coefficient, self.biot_coefficient, self.pressure_on_rock())
+        if model.prestress:
+            model.prestress.pore_pressure += self.excess_on_rock()[model.gauss().cells]
         self._seal()
+
+    @property
+    def can_store(self) -> bool:
+        """Whether the pores take up fluid at a fixed strain."""
+        return self.pores.stores or any(fluid.is_compressible for fluid in self.fluids.values())
 
     def further_fields(self, cells: Sites) -> dict[str, Field]:
         """Those that follow the pressure."""
@@ -152,6 +162,35 @@ class PoreFlow(Part):
     def pressure_on_rock(self) -> Expr:
         """The change since rest of the pressure that the grains feel."""
         return self.pressure
+
+    def pressure_at_rest(self, heights: np.ndarray) -> np.ndarray:
+        """In the owned cells, which have those heights."""
+        return self.hydrostatics.pressure(heights) + np.zeros_like(heights)
+
+    def excess_on_rock(self) -> np.ndarray:
+        """In the owned cells, how far the pressure that the grains feel at rest is above the hydrostatic one."""
+        return np.zeros_like(self.at_rest)
+
+    def in_cells(self, expression: Expr) -> Callable[[], np.ndarray]:
+        """Gives the mean of a number or a vector over each owned cell, for the values that it reads at the time."""
+        shape = expression.ufl_shape
+        kernel = Kernel(
+            ufl.inner(expression, firedrake.TestFunction(self.model.inputs.cells.space(shape))) * self.faces.dx
+        )
+        return lambda: (kernel().reshape(-1, *shape).T / self.faces.volumes).T
+
+    def review(self, fields: np.ndarray, interval: Interval) -> dict[str, str]:
+        """No fluid has an absolute pressure below zero."""
+        if not self.hydrostatics.top_pressure > 0 or not self.hydrostatics.is_absolute:
+            return {}
+        pressure = fields[self.model.slices["pressure"]]
+        if not self.model.mesh.comm.allreduce(int((pressure < 0).any())):
+            return {}
+        depth, place = place_of_largest(self.model.mesh, -pressure)
+        return {
+            "suction": f"At t = {describe_time(interval.end)} the absolute pressure is {-depth:.3g} Pa at {place}, "
+            "below zero, so the rock cannot give what is drawn from it. Draw less, or give the wells a pressure_limit."
+        }
 
     def note_if_rigid(self, key: str, is_given: object) -> None:
         """For what only rock with a law can use."""
@@ -187,14 +226,6 @@ class PoreFlow(Part):
     def potential(self, phase: str, value: Expr) -> Potential:
         """`value`, with the phase's gradient field if the mesh needs one."""
         return Potential(value, self.model.end.get(f"{phase}_gradient"))
-
-    def fluid_properties(self, key: str, fluid: Fluid) -> tuple[Expr, Expr]:
-        """A fluid's mobility at full saturation, for each unit of permeability; and its compressibility."""
-        viscosity, factor, compressibility = (
-            self.model.inputs.cellwise(f"{key}.{name}", getattr(fluid, name))
-            for name in ("viscosity", "formation_volume_factor", "compressibility")
-        )
-        return 1 / (viscosity * factor), compressibility
 
     def stabilizing_exchange(self) -> Expr:
         """The volume that the stabilization moves across each unit of a face's area in a step."""
@@ -267,11 +298,6 @@ class PoreFlow(Part):
                 )
         return found
 
-    def _initial_pressure(self) -> np.ndarray:
-        return self.hydrostatics.pressure(
-            Values(self.faces.centroid).get().reshape(-1, self.model.mesh.dimension)[:, -1]
-        )
-
     def _prescribe(self, held: np.ndarray) -> None:
         """Hold the fluids of these cells: the pressure at its given value, and all else as it is at rest."""
         for name, well in self.model.wells.items():
@@ -282,7 +308,7 @@ class PoreFlow(Part):
         excess = prescribed_excess(self.model, self.pressures, differentiable=False)
         test = firedrake.TestFunction(self.model.inputs.cells.space())
         totals = Kernel(excess * test * self.model.geometry.dx(self.faces.degree))
-        at_rest = np.broadcast_to(self._initial_pressure(), held.shape)[cells]
+        at_rest = self.at_rest[cells]
         volumes = self.faces.volumes[cells]
         self.model.constraints.prescribed.append(
             Prescribed("pressure", cells, lambda: at_rest + totals()[cells] / volumes)
@@ -296,7 +322,7 @@ class PoreFlow(Part):
     def _seal(self) -> None:
         """If nothing fixes the level of the pressure, hold it in one cell, and have `check` watch the supply."""
         model = self.model
-        if self.is_drained or self.pores.stores or any(fluid.compressibility.any() for fluid in self.fluids.values()):
+        if self.is_drained or self.can_store:
             return
         if model.operator is not None and can_swell(model, self.biot_coefficient):
             return

@@ -8,7 +8,7 @@ from ufl.core.expr import Expr
 
 from firedrake_visco.errors import InputError
 from firedrake_visco.models.conditions import Boundaries, Formula
-from firedrake_visco.models.flow.completions import Completions, one_way
+from firedrake_visco.models.flow.completions import Completions
 from firedrake_visco.models.flow.pores import Fluid, PoreSpace
 from firedrake_visco.models.flow.porous import PoreFlow, hydrostatics_of
 from firedrake_visco.models.flow.porous_model import PorousModel
@@ -82,6 +82,10 @@ class SinglePhase(PorousModel):
         initial_stress: InitialStress | None = None,
         heat: Heat | None = None,
     ) -> None:
+        if fluid.kind is not None or fluid.viscosity is None:
+            raise InputError(
+                'fluid.kind needs the physics "two-phase", even if nothing is injected. Or state its values.'
+            )
         if fluid.viscosity.variation != "uniform" or fluid.formation_volume_factor.variation != "uniform":
             raise InputError(
                 "A fluid has one viscosity and one formation volume factor. Vary the permeability instead."
@@ -108,7 +112,11 @@ class OneFluid(PoreFlow):
         is_idle = has_porosity and not fluid.compressibility.any() and not model.expansion
         model.note_idle("flow.porosity", is_idle, "the fluid is incompressible")
         model.note_idle("fluid.relative_permeability", fluid.has_own_curve, "there is one fluid")
-        self.mobility, compressibility = self.fluid_properties("fluid", fluid)
+        viscosity, factor, compressibility = (
+            model.inputs.cellwise(f"fluid.{name}", getattr(fluid, name))
+            for name in ("viscosity", "formation_volume_factor", "compressibility")
+        )
+        self.mobility = 1 / (viscosity * factor)
         self._potential = self.potential("fluid", self.pressure)
 
         test = model.test["pressure"]
@@ -166,22 +174,15 @@ class OneFluid(PoreFlow):
 
 
 class OneFluidWells(Completions):
-    """A well that was given a direction flows only that way."""
+    """A well that was given a direction or a limit flows only one way."""
 
     flow: OneFluid
 
     def add_terms(self) -> None:
-        drop = self.driving_pressure - self.flow.pressure
-        if any(well.has_direction for well in self.wells.values()):
-            direction = self.by_well(lambda well, _: _direction(well), [False])
-            drop = ufl.conditional(abs(direction) > 0, one_way(drop, direction > 0), drop)
-        driven = self.connection * self.flow.mobility * drop
-        self.add_rate("fluid", "rate", self.direct + driven, self.model.test["pressure"])
-        self.add_control(driven, self.flow.mobility)
-
-
-def _direction(well: Well) -> int:
-    """One for a well that may only inject, minus one for one that may only produce, and otherwise zero."""
-    if not well.has_direction:
-        return 0
-    return 1 if well.injects else -1
+        flow = self.flow
+        drop = self.driving_pressure - flow.pressure
+        counted = self.measure_of("fluid", flow.fluids["fluid"].density)
+        rate = self.direct / counted + self.connection * flow.mobility * self.opened(drop)
+        flow.note_inlet("fluid", "wells", rate, flow.faces.dx)
+        self.add_rate("rate", rate, self.model.test["pressure"])
+        self.add_control(drop, flow.mobility, counted)

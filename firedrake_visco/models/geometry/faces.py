@@ -13,10 +13,14 @@ from tsfc_kernels import Kernel, Values
 
 
 class Potential(NamedTuple):
-    """What drives a fluid: a value at each cell's centroid and, where two points are not enough, a gradient."""
+    """What drives a fluid: a value at each cell's centroid and, where two points are not enough, a gradient.
+
+    Its `fall` is what gravity adds to its drop from the "+" cell to the "-" cell.
+    """
 
     value: Expr
     gradient: Expr | None = None
+    fall: Expr = 0
 
 
 class Faces:
@@ -47,7 +51,15 @@ class Faces:
         self._arm = geometry.position - self.centroid
         self.depth = geometry.outward(self._arm)
         length = self.depth if has_gradients else geometry.flow_length(self.centroid)
-        self._resistance = length / geometry.outward(permeability * geometry.normal)
+        across = geometry.outward(permeability * geometry.normal)
+        if mesh._top is not None and not has_gradients:
+            # The bedding dips with the grid, so the last axis's permeability is that across it.
+            steepness = abs(geometry.up(geometry.normal))
+            thickness = Sites(mesh).function(mesh.cell_extents[:, -1])
+            self.depth = ufl.conditional(steepness > 1e-6, steepness * thickness / 2, self.depth)
+            length = ufl.conditional(steepness > 1e-6, self.depth, length)
+            across = ufl.conditional(steepness > 1e-6, permeability[mesh.dimension - 1, mesh.dimension - 1], across)
+        self._resistance = length / across
         self._plus, self._minus = self._resistance("+"), self._resistance("-")
         if prescribed is not None:
             self._plus *= 1 - prescribed("+") * (1 - prescribed("-"))
@@ -60,7 +72,7 @@ class Faces:
 
     def flux(self, potential: Potential) -> Expr:
         """From the "+" cell to the "-" cell: [ψ] / (r₊ + r₋), with each side's resistance r = d / (n · k n)."""
-        drop = ufl.jump(self._on_face(potential)) / (self._plus + self._minus)
+        drop = self._jump(potential) / (self._plus + self._minus)
         return drop if potential.gradient is None else self._penalty * drop - self._mean_normal_flux(potential.gradient)
 
     def outflow(self, potential: Potential, outside: Expr, resistance: Expr | None = None) -> Expr:
@@ -74,7 +86,7 @@ class Faces:
     def gradient_inside(self, potential: Potential, test: Expr) -> ufl.Form:
         """What determines the gradient, but for the open boundaries."""
         tilt = ufl.jump(ufl.dot(test, self._arm))
-        across = self.flux(potential) * tilt - self._mean_normal_flux(test) * ufl.jump(self._on_face(potential))
+        across = self.flux(potential) * tilt - self._mean_normal_flux(test) * self._jump(potential)
         return ufl.dot(self.permeability * potential.gradient, test) * self.dx + across * self.dS
 
     def gradient_drained(self, potential: Potential, test: Expr, outside: Expr, resistance: Expr | None) -> Expr:
@@ -92,6 +104,9 @@ class Faces:
     def _contact(self, resistance: Expr | None) -> Expr:
         """One where a boundary touches its potential, falling to zero behind a tight layer."""
         return 1 if resistance is None else self._resistance / (self._resistance + self._penalty * resistance)
+
+    def _jump(self, potential: Potential) -> Expr:
+        return ufl.jump(self._on_face(potential)) + potential.fall
 
     def _on_face(self, potential: Potential) -> Expr:
         return potential.value + (0 if potential.gradient is None else ufl.dot(potential.gradient, self._arm))

@@ -28,7 +28,7 @@ def coarsened(mesh: Mesh) -> Mesh:
     """A grid without every other of its lines. Those that bound a region stay."""
     kept = []
     for axis, edges in enumerate(mesh.edges):
-        slabs = np.searchsorted(edges, mesh.cell_centers[:, axis]) - 1
+        slabs = np.searchsorted(edges, mesh._level_centers()[:, axis]) - 1
         order = np.argsort(slabs, kind="stable")
         masks = np.array([inside[order] for inside in mesh.regions.values()], dtype=bool)
         masks = masks.reshape(len(mesh.regions), len(edges) - 1, len(slabs) // (len(edges) - 1))
@@ -46,13 +46,19 @@ def coarsened(mesh: Mesh) -> Mesh:
 def _grid_like(mesh: Mesh, edges: list[np.ndarray]) -> Mesh:
     x, y, z = map(dict(zip(mesh.axes, edges, strict=True)).get, "xyz")
     simplices = mesh.dimension > 1 and mesh.domain.ufl_cell().is_simplex
-    return grid(x=x, y=y, z=z, geometry=mesh.geometry, simplices=simplices, thickness=mesh.thickness, comm=mesh.comm)
+    options: dict = {"geometry": mesh.geometry, "thickness": mesh.thickness, "top": mesh._top and mesh._top.points}
+    return grid(x=x, y=y, z=z, simplices=simplices, comm=mesh.comm, **options)
 
 
 def _take_regions(new: Mesh, old: Mesh) -> np.ndarray:
     """Gives the cell of the `old` mesh in which the centre of each `new` one lies."""
-    found, cells = Sites(old).locate(new.cell_centers)
-    # One rank finds each centre, and the others add zero.
-    sources = old.comm.allreduce(np.bincount(found, old.cell_numbers[cells], len(new.cell_centers))).astype(int)
+    if old._top is not None:
+        # The two follow a bent horizon differently, so a centre need not lie within its source.
+        places = [np.searchsorted(*pair) - 1 for pair in zip(old.edges, new._level_centers().T, strict=True)]
+        sources = np.ravel_multi_index(places, [len(edges) - 1 for edges in old.edges], order="F")
+    else:
+        found, cells = Sites(old).locate(new.cell_centers)
+        # One rank finds each centre, and the others add zero.
+        sources = old.comm.allreduce(np.bincount(found, old.cell_numbers[cells], len(new.cell_centers))).astype(int)
     new.regions = {name: inside[sources] for name, inside in old.regions.items()}
     return sources

@@ -87,8 +87,12 @@ class Sites:
     def _layers(self, quantity: Property) -> np.ndarray:
         count = len(quantity)
         (bottom, top) = self.mesh.bounds[:, -1]
+        heights = self.positions[:, -1]
+        if self.mesh._top is not None:
+            (bottom, top) = self.mesh.edges[-1][[0, -1]]
+            heights = self.mesh._level_centers()[self.mesh.cell_numbers[self.cells], -1]
         # A site on the line between two layers takes the lower one, whatever the round-off.
-        depth = (top - self.positions[:, -1]) / (top - bottom) * count + 1e-9
+        depth = (top - heights) / (top - bottom) * count + 1e-9
         entries = np.minimum(depth.astype(int), count - 1)
         if not self.mesh.comm.allreduce(np.bincount(entries, minlength=count)).all():
             raise InputError(

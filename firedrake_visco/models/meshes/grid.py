@@ -13,11 +13,14 @@ from numpy.typing import ArrayLike
 from firedrake_visco.common.axes import axes_of
 from firedrake_visco.common.runtime.machine import check_fits
 from firedrake_visco.errors import InputError
+from firedrake_visco.models.meshes.horizon import Horizon
 from firedrake_visco.models.meshes.mesh import GEOMETRIES, Mesh, as_tuple, is_positive
 from firedrake_visco.models.meshes.spacing import Axis
 
 MAX_GRID_CELLS = 50_000_000
 BYTES_TO_BUILD_A_CELL = 2500
+# Ranks get whole pillars of cells if there are this many for each.
+MIN_PILLARS = 8
 
 _SIDES = {
     1: ("bottom", "top"),
@@ -36,6 +39,7 @@ def grid(
     geometry: str | None = None,
     simplices: bool = False,
     thickness: float = 1.0,
+    top: ArrayLike | None = None,
     comm: Comm = COMM_WORLD,
 ) -> Mesh:
     """A grid of a column, a rectangle or a box, with its last axis up.
@@ -50,6 +54,8 @@ def grid(
             or 3D.
         simplices: Cuts each quadrilateral into two triangles, and each hexahedron into six tetrahedra.
         thickness: In plane strain, the extent out of the plane in m.
+        top: Points in m on a horizon that the top follows. Two in 2D, or three in 3D, give a uniform dip. Each pillar
+            of cells moves up or down as a whole. The limits of regions, and `Layers`, refer to the grid before that.
         comm: The ranks that share the grid.
 
     Returns:
@@ -69,6 +75,8 @@ def grid(
     counts = [len(axis.nodes) - 1 for axis in axes]
     if simplices and len(axes) == 1:
         raise InputError("a column has no triangles. Remove simplices.")
+    if simplices and top is not None:
+        raise InputError("a grid that follows a top keeps its cells whole. Remove simplices.")
     _check_count(counts)
     cell_count = math.prod(counts)
     if simplices:
@@ -87,6 +95,8 @@ def grid(
             cell_along_axis = np.searchsorted(axis.nodes, centers) - 1
             mesh.regions[name] = inside[cell_along_axis]
     mesh.edges = [axis.nodes for axis in axes]
+    if top is not None:
+        mesh._follow(Horizon(top, len(axes)))
     return mesh
 
 
@@ -136,6 +146,28 @@ def _unit_cells(counts: list[int], simplices: bool, comm: Comm) -> firedrake.Mes
     """A grid whose coordinates are the numbers of its nodes."""
     if len(counts) == 1:
         return firedrake.IntervalMesh(counts[0], counts[0], comm=comm)
+    options = {"comm": comm}
+    if not simplices and 1 < comm.size <= math.prod(counts[:-1]) // MIN_PILLARS:
+        options["distribution_parameters"] = {"partition": _by_pillars(counts, comm)}
     if len(counts) == 2:
-        return firedrake.RectangleMesh(*counts, *counts, quadrilateral=not simplices, comm=comm)
-    return firedrake.BoxMesh(*counts, *counts, hexahedral=not simplices, comm=comm)
+        return firedrake.RectangleMesh(*counts, *counts, quadrilateral=not simplices, **options)
+    return firedrake.BoxMesh(*counts, *counts, hexahedral=not simplices, **options)
+
+
+def _by_pillars(counts: list[int], comm: Comm) -> tuple[np.ndarray | None, np.ndarray | None]:
+    """How many cells each rank gets, and which. A cut through thin layers would part the cells that couple most."""
+    if comm.rank:
+        return None, None
+    # Firedrake numbers a rectangle's cells with y fastest, and a box's with x fastest.
+    numbers = np.arange(math.prod(counts), dtype=np.int32).reshape(counts, order="F" if len(counts) == 3 else "C")
+    plan = np.argwhere(np.ones(counts[:-1]))
+
+    def shares(pillars: np.ndarray, ranks: int) -> list[np.ndarray]:
+        if ranks == 1:
+            return [numbers[tuple(pillars.T)].ravel()]
+        pillars = pillars[np.argsort(pillars[:, np.ptp(pillars, axis=0).argmax()], kind="stable")]
+        middle = len(pillars) * (ranks // 2) // ranks
+        return shares(pillars[:middle], ranks // 2) + shares(pillars[middle:], ranks - ranks // 2)
+
+    parts = shares(plan, comm.size)
+    return np.array([len(part) for part in parts], dtype=np.int32), np.concatenate(parts)

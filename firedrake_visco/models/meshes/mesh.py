@@ -17,6 +17,7 @@ from numpy.typing import ArrayLike, NDArray
 from firedrake_visco.common import compiler
 from firedrake_visco.common.axes import axes_of
 from firedrake_visco.errors import InputError, suggest
+from firedrake_visco.models.meshes.horizon import Horizon
 from firedrake_visco.models.meshes.ordering import centers, round_off, spatial_order
 from firedrake_visco.models.meshes.pieces import pieces_of
 from tsfc_kernels import cell_nodes, exterior_markers, global_nodes, guard_caches
@@ -95,6 +96,8 @@ class Mesh:
         self.is_grid = False
         # For a built-in grid, the ends of its cells along each axis.
         self.edges: list[NDArray] = []
+        # For such a grid, the horizon that its top follows, if any.
+        self._top: Horizon | None = None
         # For a mesh around a reservoir: its `Coupling`, and the boundaries that are fixed unless they have a condition.
         self.coupling: Any = None
         self.far_sides: tuple[str, ...] = ()
@@ -131,6 +134,7 @@ class Mesh:
         if self.comm.allreduce(int(gaps.max(initial=0) > round_off(self.bounds))):
             self.is_grid = False
         self.edges = []
+        self._top = None
         if self.is_grid:
             for coordinates in corners.reshape(-1, self.dimension).T:
                 edges_of_ranks = self.comm.allgather(np.unique(coordinates))
@@ -139,14 +143,17 @@ class Mesh:
     @cached_property
     def pieces(self) -> NDArray:
         """For each row of `cell_centers`, the number of the part that it lies in. Parts share no face."""
-        pieces = np.zeros(len(self.cell_centers), dtype=int)
-        if self.edges:
-            return pieces
+        count = len(self.cell_centers)
+        return np.zeros(count, dtype=int) if self.edges else self._pieces_within(np.ones(count, dtype=bool))
+
+    def _pieces_within(self, mask: NDArray) -> NDArray:
+        """The same for the cells of a mask alone. The others get -1."""
+        pieces = np.full(len(mask), -1)
         space = firedrake.FunctionSpace(self.domain, "CG", 1)
         parts = self.comm.gather((self.cell_numbers, global_nodes(space)[self.nodes_of_cells(space)]))
         if parts:
             numbers, cells = map(np.concatenate, zip(*parts, strict=True))
-            pieces = pieces_of(cells[np.argsort(numbers)], self.dimension)
+            pieces[mask] = pieces_of(cells[np.argsort(numbers)][mask], self.dimension)
         return self.comm.bcast(pieces)
 
     def boundary(self, name: str) -> tuple[int, ...]:
@@ -201,14 +208,17 @@ class Mesh:
         box = {axis: limits for axis, limits in zip("xyz", (x, y, z), strict=True) if limits is not None}
         inside = np.ones(len(self.cell_centers), dtype=bool)
         tolerance = round_off(self.bounds)
+        centers_of_cells = self._level_centers()
         for axis, limits in box.items():
-            values = self.cell_centers[:, self.axis_number(axis, f'region "{name}" has limits in {axis}')]
+            values = centers_of_cells[:, self.axis_number(axis, f'region "{name}" has limits in {axis}')]
             pair = as_tuple(limits)
             if len(pair) != 2 or not all(isinstance(limit, Real) for limit in pair) or pair[0] > pair[1]:
                 raise InputError(f'region "{name}" has {axis} = {limits!r}. Give two numbers, lowest first.')
             inside &= (pair[0] - tolerance <= values) & (values <= pair[1] + tolerance)
         if not inside.any():
-            raise InputError(f'region "{name}" holds no cell centre. Widen it: {self.name} spans {self.extent}.')
+            raise InputError(
+                f'region "{name}" holds no cell centre. Widen it: {self.name} spans {self._level_extent()}.'
+            )
         self.regions[name] = inside
 
     def axis_number(self, axis: str, subject: str) -> int:
@@ -221,6 +231,33 @@ class Mesh:
         """A space's local nodes, halo included, in the cell of each owned DG0 degree of freedom."""
         cells = cell_nodes(firedrake.FunctionSpace(self.domain, "DG", 0))[:, 0]
         return cell_nodes(space)[np.argsort(cells)]
+
+    def _follow(self, top: Horizon) -> None:
+        """Move each pillar of a grid, so that its top lies on a horizon."""
+        positions = self.domain.coordinates.dat.data_with_halos
+        heights = top(positions[:, :-1])
+        if self.comm.allreduce(int(np.isnan(heights).any())):
+            raise InputError(f"the points of the grid's top do not surround it. It spans {self.extent}.")
+        positions[:, -1] += heights - self.edges[-1][-1]
+        level = (self.is_grid, self.edges, self.cell_extents)
+        self.update()
+        self.is_grid, self.edges, self.cell_extents = level
+        self._top = top
+
+    def _level_centers(self) -> NDArray:
+        """Where the cells' centres were before a grid followed its horizon."""
+        if self._top is None:
+            return self.cell_centers
+        lines = [(edges[1:] + edges[:-1]) / 2 for edges in self.edges]
+        return np.stack(np.meshgrid(*lines[::-1], indexing="ij")[::-1], axis=-1).reshape(-1, self.dimension)
+
+    def _level_extent(self) -> str:
+        if self._top is None:
+            return self.extent
+        ranges = (
+            f"{axis} from {edges[0]:.8g} to {edges[-1]:.8g}" for axis, edges in zip(self.axes, self.edges, strict=True)
+        )
+        return f"{', '.join(ranges)} before it follows its top"
 
     def _measure(self) -> NDArray:
         """Set `cell_extents` and `bounds`. Returns the corners, as (owned cells, corners, dimension)."""

@@ -38,6 +38,8 @@ class Audit:
         intervals = self._loop.intervals
         if not level.steps:
             return
+        for physics in self._loop.model.parts:
+            self._found = physics.review(level.state.history[0], intervals[number - 1]) | self._found
         if number.bit_count() == 1 or number == len(intervals) or intervals[number - 2].sudden:
             self._check_balances(level)
             if self._parts and not level.steps[-1].interval.sudden:

@@ -20,7 +20,7 @@ Array = TypeVar("Array", np.ndarray, Tensor)
 class MohrCoulomb:
     """The limit |τ| = c + μ (σₙ − p), with σₙ the total compression on a plane. It is judged, and changes no run.
 
-    Both measures take the whole pore pressure, whatever the Biot coefficient.
+    Its measures take the whole pore pressure, whatever the Biot coefficient.
 
     Args:
         friction: μ, the tangent of the friction angle; about 0.6 for most rock.
@@ -59,6 +59,17 @@ class MohrCoulomb:
         """
         return self._nearness(torch.tensor(np.asarray(stress, dtype=float))).numpy()
 
+    def margin(self, stress: np.ndarray) -> np.ndarray:
+        """How much further the pore pressure may rise, at this total stress, before the rock slips or opens.
+
+        Args:
+            stress: (points, 6), as a snapshot's `terzaghi_stress`.
+
+        Returns:
+            (points,), in Pa: for the worst plane, in shear or in tension. It is negative beyond the limit.
+        """
+        return self._margin(torch.tensor(np.asarray(stress, dtype=float))).numpy()
+
     def coulomb_stress(self, stress: np.ndarray) -> np.ndarray:
         """τ − μ (σₙ − p) on the plane. A rise brings it nearer to slipping (King, Stein and Lin, 1994).
 
@@ -78,6 +89,13 @@ class MohrCoulomb:
         compression = -(principal[:, 2] + principal[:, 0]) / 2
         largest = (self.cohesion + self.friction * compression) / math.hypot(1, self.friction)
         return torch.where(largest > 0, radius / largest, math.inf)
+
+    def _margin(self, stress: Tensor) -> Tensor:
+        principal = torch.linalg.eigvalsh(stress[:, _AS_MATRIX])
+        radius = (principal[:, 2] - principal[:, 0]) / 2
+        # Without friction, the pressure does not bring rock nearer to slipping.
+        needed = (radius * math.hypot(1, self.friction) - self.cohesion) / max(self.friction, 1e-9)
+        return -principal[:, 2] + (radius - needed).clamp(max=0)
 
     def _coulomb(self, stress: Tensor) -> Tensor:
         normal = torch.tensor(self.normal)

@@ -16,6 +16,7 @@ from firedrake_visco.models.recording.field_log import FieldLog
 from firedrake_visco.models.recording.probe import Probe
 from firedrake_visco.models.recording.restart import Restart
 from firedrake_visco.models.recording.snapshot import Snapshot
+from firedrake_visco.models.recording.storage_log import StorageGauges, StorageLog
 from firedrake_visco.models.recording.stresses import Stresses
 from firedrake_visco.models.recording.well_log import WellGauges, WellLog
 from firedrake_visco.models.stepping.loop import TimeLevel, TimeLoop
@@ -36,6 +37,7 @@ class Recorder:
         gauges: Observations | None,
         probe: Probe | None,
         wells: WellGauges | None,
+        storage: StorageGauges | None,
         fields: FilePath | None,
         every: int,
         checkpoint: Checkpoint | None,
@@ -49,6 +51,7 @@ class Recorder:
         self._gauges = gauges
         self._rows = np.cumsum(loop.given) - 1
         self.wells = WellLog(wells)
+        self.storage = StorageLog(storage)
         # What the sensors showed before the checkpoint that this run goes on from.
         self._earlier = np.zeros((0, len(gauges or ())))
         self._readings = np.zeros((loop.given.sum(), probe.size if probe else 0))
@@ -63,6 +66,7 @@ class Recorder:
         if level is self.start:
             return
         self.wells.add(level)
+        self.storage.add(level, self._loop.times[level.number] if self._loop.given[level.number] else None)
         if self._loop.given[level.number]:
             if self._probe:
                 self._probe.read(level.interval, level.ends, self._readings[self.row])
@@ -82,7 +86,7 @@ class Recorder:
             self._fields.flush()
         if self._checkpoint:
             records = {"sensors": self._combined(), "well_log": np.array(self.wells.rows)}
-            records |= {"last_volumes": self.wells.last_volumes, SIGNATURE: self._signature}
+            records |= {"last_volumes": self.wells.last_volumes, SIGNATURE: self._signature} | self.storage.arrays()
             facts: dict[str, Any] = {
                 "level": self.level.number,
                 "last_length": self.level.state.last_length,
@@ -114,6 +118,7 @@ class Recorder:
         self.start = self._restart.level(arrays, facts["level"], facts.get("last_length", 0.0))
         self.wells.rows = list(arrays["well_log"])
         self.wells.last_volumes = arrays.get("last_volumes", self.wells.last_volumes)
+        self.storage.take_up(arrays)
         self._earlier = arrays["sensors"]
         return int(facts["written"]), Digest(*facts["fields_digest"]) if "fields_digest" in facts else None
 

@@ -4,7 +4,7 @@ import logging
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -22,6 +22,7 @@ from firedrake_visco.errors import InputError, SolverError, suggest
 from firedrake_visco.files.data.accounts import Account
 from firedrake_visco.files.data.observations import Observations
 from firedrake_visco.files.output.checkpoints import Checkpoint
+from firedrake_visco.models.flow.two_fluids import TwoFluids
 from firedrake_visco.models.model import Model
 from firedrake_visco.models.plausibility import implausible_properties, implausible_strain
 from firedrake_visco.models.recording.audit import Audit, skipped_events
@@ -31,6 +32,7 @@ from firedrake_visco.models.recording.probe import Probe
 from firedrake_visco.models.recording.recorder import Recorder
 from firedrake_visco.models.recording.sensors import gauges_of
 from firedrake_visco.models.recording.snapshot import Snapshot
+from firedrake_visco.models.recording.storage_log import StorageGauges, Tables
 from firedrake_visco.models.recording.stresses import Stresses
 from firedrake_visco.models.recording.well_log import WellGauges
 from firedrake_visco.models.solvers.recipes import Solver
@@ -51,6 +53,8 @@ class Result:
         wells: For each well, the [columns of `wells.csv`](results.md) as arrays: "time", "bottom_hole_pressure", and
             each fluid's "rate" at that time and "volume" so far, positive into the rock. With two fluids these begin
             with "injected_" or "resident_".
+        storage: With two fluids, the [tables of a store](co2.md#results) by their files' names, such as "inventory",
+            each with its columns as arrays.
         final: The last snapshot.
         steps: How many were taken, with those that a tolerance or a jump of a load has added.
         degrees_of_freedom, linear_iterations, seconds, warnings: As in [`result.json`](results.md#resultjson).
@@ -64,6 +68,7 @@ class Result:
     seconds: float
     warnings: list[str]
     steps: int = 0
+    storage: Tables = field(default_factory=dict)
 
 
 class Simulation:
@@ -160,7 +165,7 @@ class Simulation:
         audit = Audit(self._loop)
         own_data = self.model.own_data()
         recorder = Recorder(
-            self._loop, self._stresses, self._gauges, self._probe, self._wells, fields, every, checkpoint
+            self._loop, self._stresses, self._gauges, self._probe, self._wells, self._storage, fields, every, checkpoint
         )
         with (
             self._taping(),
@@ -265,6 +270,11 @@ class Simulation:
     def _wells(self) -> WellGauges | None:
         return WellGauges(self._stresses) if self.model.wells else None
 
+    @cached_property
+    def _storage(self) -> StorageGauges | None:
+        flow = getattr(self.model, "flow", None)
+        return StorageGauges(self._stresses, flow) if isinstance(flow, TwoFluids) else None
+
     @contextmanager
     def _taping(self) -> Iterator[None]:
         """Record the steps within this, if the user has asked for that."""
@@ -297,6 +307,7 @@ class Simulation:
             seconds=time.perf_counter() - began,
             warnings=list(dict.fromkeys([*warnings, *self._warnings, *self.model.mesh._warnings])),
             steps=recorder.level.number,
+            storage=recorder.storage.tables(),
         )
 
     def _warn(self, found: list[str]) -> None:

@@ -138,10 +138,11 @@ def _measure(name: str, limit: MohrCoulomb | None, model: Model, source: str) ->
         raise InputError(
             f'{source}: "{name}" needs a limit. Add [mohr_coulomb], or in a script limit=MohrCoulomb(...).'
         )
-    if name == "nearness_to_failure":
+    if name in ("nearness_to_failure", "pressure_margin"):
         if model.prestress is None:
             raise InputError(f'{source}: "{name}" needs an initial stress. Give one.')
-        return lambda means, _: limit._nearness(_terzaghi(means))[:, None]
+        of_stress = limit._margin if name == "pressure_margin" else limit._nearness
+        return lambda means, _: of_stress(_terzaghi(means))[:, None]
     if limit.normal is None:
         raise InputError(f'{source}: "{name}" belongs to a plane. Give mohr_coulomb.normal.')
     return lambda means, rest: (limit._coulomb(_terzaghi(means)) - limit._coulomb(_terzaghi(rest)))[:, None]

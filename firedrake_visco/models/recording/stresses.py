@@ -79,6 +79,8 @@ class Stresses:
         terzaghi = means(_terzaghi(effective, coefficient, pressure)).reshape(-1, 6)
         if self._model.prestress is not None:
             found["nearness_to_failure"] = self.limit.nearness(terzaghi).reshape(-1, len(levels))
+            if self._model.pore_pressure is not None:
+                found["pressure_margin"] = self.limit.margin(terzaghi).reshape(-1, len(levels))
         if self.limit.normal is not None:
             at_rest = self.limit.coulomb_stress(means(self.terzaghi(None)))[:, None]
             found["coulomb_stress_change"] = self.limit.coulomb_stress(terzaghi).reshape(-1, len(levels)) - at_rest

@@ -137,7 +137,7 @@ class Momentum(Part):
         mesh = self.model.mesh
         if self.dilatation not in (None, "mean", "pointwise"):
             raise InputError(f'dilatation must be "mean" or "pointwise", not "{self.dilatation}".')
-        is_plain_grid = mesh.is_grid and not self.model.geometry.is_radial
+        is_plain_grid = mesh.is_grid and mesh._top is None and not self.model.geometry.is_radial
         default = "pointwise" if is_plain_grid or self.degree == 2 else "mean"
         # Such a cell has one strain, which is its own mean.
         is_uniform = self.degree == 1 and (_is_simplex(mesh) or mesh.dimension == 1)

@@ -7,6 +7,7 @@ import numpy as np
 import ufl
 from firedrake.petsc import PETSc
 
+from firedrake_visco.models.solvers.basis import basis_of
 from firedrake_visco.models.stress.tangent import Tangent
 from firedrake_visco.models.system import System
 from tsfc_kernels import Kernel, MatrixKernel, Watch
@@ -16,11 +17,15 @@ class Assembly(Protocol):
     """Fills one `matrix`, which its user may overwrite.
 
     Attributes:
+        basis: That of `basis_of`.
+        is_reduced: Whether the matrix is in that basis already.
         fixed_stress: Gives what the diagonal would gain if the rock deformed under a fixed mean stress, if anything.
         rock_version: Goes up whenever the elastic block may have changed.
     """
 
     matrix: PETSc.Mat
+    basis: PETSc.Mat | None
+    is_reduced: bool
     fixed_stress: Callable[[], np.ndarray] | None
     rock_version: int
 
@@ -36,7 +41,9 @@ class CompiledAssembly:
 
     def __init__(self, system: System, form: ufl.Form, tangent: Tangent | None) -> None:
         self._tangent = tangent
-        self._kernel = MatrixKernel(form)
+        self.basis = basis_of(system)
+        self._kernel = MatrixKernel(form, None if system.constraints.frames else self.basis)
+        self.is_reduced = self._kernel.is_merged
         self._watch = Watch(form)
         self.matrix = self._kernel.matrix
         self.rock_version = 0
@@ -66,7 +73,10 @@ class CompiledAssembly:
 class CopiedAssembly:
     """Copies the matrix that `assemble` returns."""
 
-    def __init__(self, assemble: Callable[[], PETSc.Mat], fixed_stress: np.ndarray | None) -> None:
+    is_reduced = False
+
+    def __init__(self, system: System, assemble: Callable[[], PETSc.Mat], fixed_stress: np.ndarray | None) -> None:
+        self.basis = basis_of(system)
         self._assemble = assemble
         self.matrix = assemble().copy()
         self.rock_version = 0

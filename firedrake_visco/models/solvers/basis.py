@@ -8,7 +8,7 @@ from firedrake_visco.models.system import System
 from tsfc_kernels import petsc_matrix
 
 
-def basis_of(system: System, whole: PETSc.Mat) -> PETSc.Mat | None:
+def basis_of(system: System) -> PETSc.Mat | None:
     """The matrix from the solvers' degrees of freedom to the model's, or None if they are the same.
 
     The last rank holds those of the groups.
@@ -41,5 +41,5 @@ def basis_of(system: System, whole: PETSc.Mat) -> PETSc.Mat | None:
     rows, columns, entries = map(np.concatenate, zip(*parts, strict=True))
     local = scipy.sparse.csr_array((entries, (rows, columns)), (size, sum(counts) + group_count))
     own_groups = group_count if comm.rank == comm.size - 1 else 0
-    sizes = (whole.getSizes()[0], (kept + own_groups, None))
-    return petsc_matrix(local, sizes, comm, whole.getBlockSize())
+    sizes = ((size, None), (kept + own_groups, None))
+    return petsc_matrix(local, sizes, comm, last.space.block_size if len(system.fields) == 1 else 1)

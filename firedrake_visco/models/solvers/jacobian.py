@@ -4,7 +4,6 @@ import numpy as np
 from firedrake.petsc import PETSc
 
 from firedrake_visco.models.solvers.assembly import Assembly
-from firedrake_visco.models.solvers.basis import basis_of
 from firedrake_visco.models.system import System
 
 
@@ -23,12 +22,13 @@ class Jacobian:
         self._positive = positive
         self._comm = system.mesh.comm
         self.assembly = assembly
-        self._basis = basis_of(system, assembly.matrix)
+        self._basis = assembly.basis
+        self._needs_product = assembly.basis is not None and not assembly.is_reduced
         frames = system.constraints.frames
         self._turned = system.slices[frames.field] if frames else slice(0)
-        self.matrix = assembly.matrix.ptap(self._basis) if self._basis else assembly.matrix
+        self.matrix = assembly.matrix.ptap(self._basis) if self._needs_product else assembly.matrix
         self.matrix.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
-        self._whole = assembly.matrix.createVecLeft()
+        self._whole = (self._basis or assembly.matrix).createVecLeft()
         self._reduced = self.matrix.createVecLeft()
         self._fixed = system.constraints.numbers()
         self._fixed_rows = (self._fixed + self.matrix.getOwnershipRange()[0]).astype(PETSc.IntType)
@@ -39,7 +39,7 @@ class Jacobian:
         """Assemble again if anything that the Jacobian reads has changed, and say whether it had."""
         if not self.assembly.refresh():
             return False
-        if self._basis:
+        if self._needs_product:
             self.assembly.matrix.ptap(self._basis, result=self.matrix)
         self.matrix.getDiagonal(self._reduced)
         diagonal = self._reduced.array.copy()

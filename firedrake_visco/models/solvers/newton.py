@@ -6,6 +6,7 @@ import numpy as np
 
 from firedrake_visco.errors import SolverError
 from firedrake_visco.models.geometry.sites import place_of_largest
+from firedrake_visco.models.solvers.damping import Damping
 from firedrake_visco.models.solvers.linear_solver import LinearSolver
 from firedrake_visco.models.system import System
 
@@ -22,6 +23,11 @@ MAX_FORCING = 0.02
 MIN_FORCING = 1e-8
 # Such a solve keeps its Jacobian until the fields have moved by this share.
 MAX_DRIFT = 1e-3
+# Where such solves serve a model that can weigh its masses, these are held to the tolerance. The fields, and each
+# cell's balance, then need only come within this factor of it.
+LEEWAY = 1000
+# Corrections that bounds cut to this share lead nowhere.
+STUCK = 1e-3
 
 
 class Newton:
@@ -42,6 +48,9 @@ class Newton:
         self._searches = system.has_nonlinear_law
         # An iteration of a nonlinear law costs more than its factorization.
         self._chords = not self._searches
+        self._aim = tolerance if system.imbalance is None else 0.1 * LEEWAY * tolerance
+        # A correction that is cut to size need not be exact.
+        self._max_forcing = 5 * MAX_FORCING if self._limited else MAX_FORCING
 
     def __call__(
         self,
@@ -52,8 +61,12 @@ class Newton:
     ) -> np.ndarray:
         """The increment of `fields` at which `residual_of` it vanishes, from a first `increment` and its `residual`."""
         last = 0.0
+        if (change := self._system.mend(fields + increment)) is not None:
+            increment = increment + change
+            residual = residual_of(increment)
         self._last_residual = residual
         self._drift = np.inf
+        dampings = [Damping(limiter) for _, limiter in self._limited]
         for _ in range(MAX_SEQUENTIAL_ITERATIONS if self._sequential else MAX_ITERATIONS):
             if self._solver.is_exact:
                 correction, size = self._correction(residual, fields, increment, last)
@@ -63,18 +76,35 @@ class Newton:
             self._last_residual = residual
             if not np.isfinite(size):
                 raise SolverError("the residual is no longer finite")
-            self._limit(correction, fields, increment)
+            wanted = correction.copy()
+            for (part, _), damping in zip(self._limited, dampings, strict=True):
+                correction[part] = damping(correction[part], fields[part] + increment[part])
             # If the corrections go on shrinking as they just did, this is their sum.
             left = size**2 / (last - size) if size < 0.99 * last else size
-            if max(left, forcing * size) <= self._tolerance:
+            error = max(left, forcing * size)
+            if error <= self._tolerance:
                 return increment - correction
+            if self._limited and size > 0.01 and self._size(correction, fields, increment) < STUCK * size:
+                break
+            if (change := self._system.mend(fields + increment - correction)) is not None:
+                correction = correction - change
             increment, residual = self._search(residual_of, increment, correction, residual)
+            # Round-off keeps the corrections of a nearly incompressible fluid from shrinking further.
+            may_stop = not self._solver.is_exact or size > last > 0
+            if may_stop and error <= LEEWAY * self._tolerance and self._is_balanced(residual, fields + increment):
+                return increment
             last = size
         place = ""
         if self._limited:
             part, _ = self._limited[0]
-            place = f", most of all at {place_of_largest(self._system.mesh, np.abs(correction[part]))[1]}"
+            place = f", most of all at {place_of_largest(self._system.mesh, np.abs(wanted[part]))[1]}"
         raise SolverError(f"Newton's method did not converge, but still changed the fields by {size:.1g}{place}")
+
+    def _is_balanced(self, residual: np.ndarray, fields: np.ndarray) -> bool:
+        if self._system.imbalance is None:
+            return False
+        of_cell, of_all = self._system.imbalance(residual, fields)
+        return of_cell <= LEEWAY * self._tolerance and of_all <= self._tolerance
 
     def _correction(
         self, residual: np.ndarray, fields: np.ndarray, increment: np.ndarray, last: float
@@ -96,14 +126,14 @@ class Newton:
 
         A solve need not be more exact than the linearization is (Eisenstat and Walker, 1996), or than the tolerance.
         """
-        forcing = MAX_FORCING
+        forcing = self._max_forcing
         is_stale = False
         if last:
             contraction = self.norm(residual) / (self.norm(self._last_residual) or 1.0)
-            expected = max(last * contraction, self._tolerance / 100)
+            expected = max(last * contraction, self._aim / 100)
             is_stale = self._drift < MAX_DRIFT and contraction < CHORD_CONTRACTION
-            wanted = max(self._drift if is_stale else expected, 0.1 * self._tolerance / expected)
-            forcing = float(np.clip(np.nan_to_num(wanted), MIN_FORCING, MAX_FORCING))
+            wanted = max(self._drift if is_stale else expected, 0.1 * self._aim / expected)
+            forcing = float(np.clip(np.nan_to_num(wanted), MIN_FORCING, self._max_forcing))
         correction = self._solver.solve(residual, stale=is_stale, tolerance=forcing)
         size = self._size(correction, fields, increment)
         self._drift = size + (self._drift if is_stale else 0)
@@ -134,10 +164,6 @@ class Newton:
             norm[0] / norm.max() if norm[0] else 0.0 for norm in norms if not norm.max() < ROUND_OFF * norms.max()
         ]
         return float(np.max([*shares, *changes]))
-
-    def _limit(self, correction: np.ndarray, fields: np.ndarray, increment: np.ndarray) -> None:
-        for part, limiter in self._limited:
-            correction[part] = limiter.limit(correction[part], fields[part] + increment[part])
 
     def _search(
         self,

@@ -95,7 +95,7 @@ class PetscSolver:
         self._overrides = settings.overrides()
         self.method = method
         self.jacobian = jacobian
-        self._blocks = recipes.blocks_of(system, method)
+        self._blocks = recipes.blocks_of(system, method, self._overrides)
         on_gpu = settings.device == "cuda" and method == "field-split" and PETSc.Sys.hasExternalPackage("cuda")
         self._coarsening = None if on_gpu else self._rock_coarsening()
         self._splitting = Splitting(system, jacobian, self._blocks, self._coarsening)
@@ -218,7 +218,7 @@ class PetscSolver:
             solver.setFromOptions()
             self._splitting.declare(solver.getPC())
         if self.method != "direct":
-            self._splitting.adjust(solver.getPC())
+            self._splitting.adjust(solver.getPC(), kind.transposed)
         self._statistics.setups += 1
         self._ready[kind.transposed] = _Ready(solver, solver.getPC())
         return self._ready[kind.transposed]

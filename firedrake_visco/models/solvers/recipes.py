@@ -16,6 +16,8 @@ Method = Literal["auto", "direct", "field-split", "sequential"]
 
 # Degrees of freedom, by dimension: where the fill of a factorization makes it dearer than multigrid.
 MAX_DIRECT_SIZE = {1: math.inf, 2: 300_000, 3: 20_000}
+# Likewise with two fluids, whose every Newton iteration has a matrix of its own.
+MAX_DIRECT_SIZE_OF_TWO = {1: math.inf, 2: 15_000, 3: 3_000}
 # Likewise: where MUMPS's dense blocks overtake PETSc's own LU, even with that repeated on every rank.
 MAX_PLAIN_SIZE = {1: math.inf, 2: 20_000, 3: 3_000}
 
@@ -35,13 +37,28 @@ LAYERED_FLOW = {
     "mg_levels_ksp_max_it": 1,
     "mg_levels_pc_type": "bjacobi",
 }
+# This cycle is renewed often, and a second stage follows it. So it coarsens fast, and smooths only on its way up.
+FIRST_STAGE = {
+    "pc_gamg_aggressive_coarsening": 1,
+    "pc_gamg_threshold": 0.01,
+    "pc_gamg_threshold_scale": 0.5,
+    "pc_mg_type": "kaskade",
+}
 BY_KIND: dict[str, dict[str, Any]] = {
     "elastic": MULTIGRID,
     "diffusive": MULTIGRID | LAYERED_FLOW,
     "local": LOCAL,
+    "transport": LOCAL,
+    "two-stage": {
+        "pc_type": "none",
+        **{f"pressure_{key}": value for key, value in (MULTIGRID | LAYERED_FLOW | FIRST_STAGE).items()},
+        **{f"all_{key}": value for key, value in LOCAL.items()},
+    },
 }
 # The sequential method solves for all that is not elastic first.
 FLOW = Block(-1, "flow", "diffusive", "fluid")
+# The field split solves for the pressure of two fluids and for what they carry together.
+TWO_FLUIDS = Block(1, "fluids", "two-stage")
 
 
 @dataclass(frozen=True)
@@ -113,15 +130,23 @@ class Solver:
             return "direct" if chosen in ("lu", "cholesky", "redundant") else "field-split"
         if self.method != "auto":
             return self.method
-        return "direct" if system.space.dim() <= MAX_DIRECT_SIZE[system.mesh.dimension] else "field-split"
+        limits = MAX_DIRECT_SIZE_OF_TWO if "transport" in kinds else MAX_DIRECT_SIZE
+        return "direct" if system.space.dim() <= limits[system.mesh.dimension] else "field-split"
 
 
-def blocks_of(system: System, method: Method) -> dict[Block, list[str]]:
-    """The fields in each block of a split, in the order in which the blocks are solved."""
+def blocks_of(system: System, method: Method, overrides: Mapping[str, Any]) -> dict[Block, list[str]]:
+    """The fields in each block of a split, in the order in which the blocks are solved.
+
+    Two fluids are one block, unless the user's options are for the blocks of their fields.
+    """
+    of_fluid = {item.block for item in system.fields.values() if item.block.balance == "fluid" and item.block.order > 0}
+    prefixes = ("pc_", *(f"fieldsplit_{block.name}_" for block in of_fluid))
+    has_two = any(block.kind == "transport" for block in of_fluid)
+    is_joined = has_two and not any(key.startswith(prefixes) for key in overrides)
     blocks: dict[Block, list[str]] = {}
     for name, item in system.fields.items():
-        is_merged = method == "sequential" and item.block.kind != "elastic"
-        blocks.setdefault(FLOW if is_merged else item.block, []).append(name)
+        block = TWO_FLUIDS if is_joined and item.block in of_fluid else item.block
+        blocks.setdefault(FLOW if method == "sequential" and block.kind != "elastic" else block, []).append(name)
     return dict(sorted(blocks.items()))
 
 

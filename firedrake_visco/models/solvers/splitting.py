@@ -8,6 +8,7 @@ from firedrake_visco.models.solvers.coarsening import Coarsening
 from firedrake_visco.models.solvers.jacobian import Jacobian
 from firedrake_visco.models.solvers.multigrid import Multigrid
 from firedrake_visco.models.solvers.smooth_modes import set_smooth_modes, smooth_shapes, vector_for
+from firedrake_visco.models.solvers.two_stage import TwoStage
 from firedrake_visco.models.system import System
 
 
@@ -29,6 +30,8 @@ class Splitting:
             for name, part in system.slices.items()
         }
         self._numbers = {block: np.concatenate([ranges[name] for name in names]) for block, names in blocks.items()}
+        self._ranges = ranges
+        self._stages: dict[int, TwoStage] = {}
         self._built: dict[int, int] = {}
 
     def declare(self, preconditioner: PETSc.PC) -> None:
@@ -41,16 +44,16 @@ class Splitting:
             indices.setBlockSize(self._system.mesh.dimension if block.kind == "elastic" else 1)
             preconditioner.setFieldSplitIS((block.name, indices))
 
-    def adjust(self, preconditioner: PETSc.PC) -> None:
+    def adjust(self, preconditioner: PETSc.PC, is_transposed: bool) -> None:
         """Finish a set-up. Only the split's own copies of the blocks are changed, so the equations stay exact."""
         if preconditioner.getType() != "fieldsplit":
             if len(self._blocks) == 1:
-                self._adjust_block(preconditioner, next(iter(self._blocks)))
+                self._adjust_block(preconditioner, next(iter(self._blocks)), is_transposed)
             return
         preconditioner.setUp()
         for (block, numbers), solver in zip(self._numbers.items(), preconditioner.getFieldSplitSubKSP(), strict=True):
             inner = solver.getPC()
-            if block.kind == "diffusive":
+            if block.kind in ("diffusive", "two-stage"):
                 matrix = inner.getOperators()[1]
                 matrix.setDiagonal(vector_for(matrix, self._jacobian.shift[numbers]), PETSc.InsertMode.ADD)
             if block.kind == "elastic":
@@ -61,9 +64,9 @@ class Splitting:
                 self._built[inner.handle] = version
                 if is_current:
                     continue
-            self._adjust_block(inner, block)
+            self._adjust_block(inner, block, is_transposed)
 
-    def _adjust_block(self, preconditioner: PETSc.PC, block: Block) -> None:
+    def _adjust_block(self, preconditioner: PETSc.PC, block: Block, is_transposed: bool) -> None:
         matrix = preconditioner.getOperators()[1]
         name = self._blocks[block][0]
         if block.kind == "elastic" and self._coarsening:
@@ -72,6 +75,14 @@ class Splitting:
                     self._system, name, self._jacobian, self._coarsening
                 )
             self._multigrids[preconditioner.handle].update(preconditioner, matrix)
-        elif block.kind != "local" and not matrix.getNearNullSpace().handle:
+        elif block.kind == "two-stage":
+            unit = self._jacobian.unit[self._numbers[block]]
+            if preconditioner.handle not in self._stages:
+                fields = self._system.fields
+                rows = [self._ranges[name] for name in self._blocks[block] if fields[name].block.kind == "diffusive"]
+                pressures = np.flatnonzero(np.isin(self._numbers[block], np.concatenate(rows)))
+                self._stages[preconditioner.handle] = TwoStage(preconditioner, pressures, unit, is_transposed)
+            self._stages[preconditioner.handle].update(unit)
+        elif block.kind in ("elastic", "diffusive") and not matrix.getNearNullSpace().handle:
             unit = self._jacobian.unit[self._numbers[block]]
             set_smooth_modes(matrix, [shape / unit for shape in smooth_shapes(self._system, name)])

@@ -189,11 +189,15 @@ class TapedStep(Step):
         jacobian: Callable,
     ) -> np.ndarray:
         self.first_residual = residual_of(guess)
-        self.solver = LinearSolver(self.system, CopiedAssembly(jacobian, fixed_stress), self._settings, self.statistics)
+        self.solver = LinearSolver(
+            self.system, CopiedAssembly(self.system, jacobian, fixed_stress), self._settings, self.statistics
+        )
         newton = Newton(self.system, self.solver, self._settings.tolerance)
         return newton(residual_of, Values(fields.saved_output).get(), guess, self.first_residual)
 
     def _solve_linear(self, fixed_stress: np.ndarray | None, residual_of: ResidualOf, jacobian: Callable) -> np.ndarray:
         residual = residual_of(np.zeros(Values(self._fields).size))
-        solver = LinearSolver(self.system, CopiedAssembly(jacobian, fixed_stress), self._settings, self.statistics)
+        solver = LinearSolver(
+            self.system, CopiedAssembly(self.system, jacobian, fixed_stress), self._settings, self.statistics
+        )
         return -solver.solve(residual)
