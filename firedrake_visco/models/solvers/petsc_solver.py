@@ -21,6 +21,8 @@ BATCH = 32
 # The share of a right-hand side that a solve with a user's options may leave.
 LARGEST_REMAINDER = 1e-3
 _VIEWERS = ("monitor", "view", "converged_reason", "converged_rate", "true_residual", "singular_value", "monitor_short")
+# cuSPARSE's work space for GAMG's products of matrices can fill a GPU. These options take no prefix.
+_PRODUCTS_ON_HOST = ("matptap_backend_cpu", "matmatmult_backend_cpu")
 
 
 class Kind(NamedTuple):
@@ -247,6 +249,10 @@ class PetscSolver:
         database = PETSc.Options(_PREFIX)
         for key, value in options.items():
             database[key] = value
+        general = PETSc.Options()
+        flags = [key for key in _PRODUCTS_ON_HOST if self._format == "aijcusparse" and key not in general]
+        for key in flags:
+            general[key] = True
         try:
             yield
         except PETSc.Error as error:
@@ -258,6 +264,8 @@ class PetscSolver:
             self._statistics.used_options |= {key for key in options if database.used(key)}
             for key in options:
                 del database[key]
+            for key in flags:
+                del general[key]
 
     def _recipe(self, kind: Kind) -> Mapping[str, Any]:
         if self.method == "direct":
@@ -266,6 +274,9 @@ class PetscSolver:
             is_exact = self.method == "sequential"
             is_geometric = self._coarsening is not None
             recipe = recipes.split(self._system, list(self._blocks), is_exact, self._constant, is_geometric)
+        if self._format == "aijcusparse":
+            # On a GPU, PETSc 3.26 computes wrong coarse matrices from a filtered interpolation.
+            recipe = {key: value for key, value in recipe.items() if not key.endswith("prolongator_filter")}
         options = recipe | self._overrides
         # PETSc has no name for starting from zero, and takes the value of a monitor for the name of a viewer.
         dropped = {key for key, value in options.items() if (key, value) == ("ksp_guess_type", "none")}
