@@ -16,6 +16,7 @@ EXAMPLES = Path(fv.__file__).parent / "examples"
 REFERENCE = Path(__file__).parent / "reference"
 both_ranks = pytest.mark.parallel([1, 2])
 two_ranks = pytest.mark.parallel(2)
+needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
 
 
 def long_on_two(test):

@@ -31,7 +31,8 @@ class CompiledStep(Step):
         tangent = None
         self.has_laws = model.operator is not None
         if model.operator:
-            self.response, self.tangent_stiffness = model.operator.response()
+            with self.laws_on_device():
+                self.response, self.tangent_stiffness = model.operator.response()
             tangent = self.tangent_stiffness
             linearity = model.operator.law.linearity
         self.residual = Residual(model, self.inputs, tangent, steps_vary)

@@ -255,8 +255,13 @@ class TimeLoop:
     @contextmanager
     def _sweeping(self, sweep: Sweep, stage: str) -> Iterator[None]:
         parameters = self.model.inputs.parameters.values()
-        # What blows up is caught by the solvers, in words.
-        with PETSc.Log.Stage(stage), differentiating(sweep.parameters, parameters), np.errstate(all="ignore"):
+        with (
+            PETSc.Log.Stage(stage),
+            self.step.laws_on_device(),
+            differentiating(sweep.parameters, parameters),
+            # What blows up is caught by the solvers, in words.
+            np.errstate(all="ignore"),
+        ):
             self.step.restart(sweep)
             yield
             self.step.restart(Sweep())

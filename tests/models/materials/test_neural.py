@@ -13,6 +13,7 @@ from firedrake_visco.models.materials.learned import TrainingRange
 from firedrake_visco.models.materials.mandel import SHEAR_SCALE
 from firedrake_visco.models.materials.network import ACTIVATIONS
 from tests.models.materials.test_laws import LAWS
+from tests.support import needs_gpu
 
 BULK, MODULI = 5.0, (0.5, 2.0, 3.0)
 PAIRS = ([0, 1, 2, 0, 1, 0], [0, 1, 2, 1, 2, 2])
@@ -159,10 +160,7 @@ def test_a_law_of_another_dimension_is_refused():
         PointLaw(random_law(0, dimension=3), 4, 1)
 
 
-@pytest.mark.parametrize(
-    "device",
-    ["meta", pytest.param("cuda", marks=pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU"))],
-)
+@pytest.mark.parametrize("device", ["meta", pytest.param("cuda", marks=needs_gpu)])
 @pytest.mark.parametrize("name", EVERY_LAW)
 def test_a_law_works_wholly_on_its_device(name, device):
     """PyTorch refuses to mix devices, so any tensor that a law made on the host would fail here."""

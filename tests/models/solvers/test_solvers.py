@@ -16,6 +16,7 @@ from firedrake_visco.cli import app
 from firedrake_visco.models.solvers import linear_solver, recipes
 from tests.models.flow.test_flow_gradients import aquifer, maxwell
 from tests.models.flow.test_two_phase import reservoir
+from tests.models.test_own_terms import wet, with_reaction
 from tests.support import (
     adjoint_mismatch,
     both_ranks,
@@ -23,6 +24,7 @@ from tests.support import (
     l2_error,
     long_case,
     long_on_two,
+    needs_gpu,
     on_two,
     quarter_ring,
     quick_only,
@@ -189,13 +191,34 @@ def test_cuda_without_a_gpu_is_refused():
         fv.Solver(device="cuda")
 
 
-@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
+@needs_gpu
 @pytest.mark.parametrize("method", ["direct", "field-split"])
 def test_a_gpu_gives_the_hosts_values_and_gradients(method):
     found, expected = (
         value_and_gradient(SIMULATIONS["wells"](fv.Solver(method, device=device))) for device in ("cuda", "cpu")
     )
     assert worst_error(found, expected) < 1e-6
+
+
+@needs_gpu
+def test_a_gpus_multigrid_takes_a_field_with_prescribed_values():
+    """A filter of the interpolation would drop their rows, which leaves a coarse matrix without a diagonal."""
+    found, expected = (with_reaction(wet, method="field-split", device=device).run() for device in ("cuda", "cpu"))
+    assert not found.warnings
+    assert relative_error(found.sensors.values, expected.sensors.values) < 1e-7
+
+
+@needs_gpu
+def test_a_law_that_has_run_on_a_gpu_still_serves_on_the_host():
+    law = fv.Neural(fv.Maxwell(lame=2.0, shear_modulus=1.0, viscosity=0.4))
+    model = fv.Solid(fv.grid([1, 1], [2, 4]), law, boundaries={"bottom": fv.Fixed(), "top": fv.Traction([0.1, 0])})
+    simulations = [fv.Simulation(model, [0, 1, 2], "top", fv.Solver(device=device)) for device in ("cuda", "cpu")]
+    found, expected = (simulation.run().sensors.values for simulation in simulations)
+    assert relative_error(found, expected) < 1e-10
+    view = law.classical.viscosity.detach().numpy()
+    simulations[0].run()
+    view *= 2
+    assert law.classical.viscosity.value == 0.8
 
 
 @cache
