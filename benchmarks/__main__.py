@@ -32,6 +32,7 @@ NAMES = (
     "export",
     "laws",
     "hunt",
+    "gpu",
 )
 
 failed = [
