@@ -1,6 +1,6 @@
 """A model: the fields of its parts in one space, the terms of one step's residual, and what sensors can read."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
@@ -28,7 +28,7 @@ from firedrake_visco.models.meshes.mesh import Mesh
 from firedrake_visco.models.part import Expansion, Part, Stream
 from firedrake_visco.models.scalar_field import OwnField, ScalarField
 from firedrake_visco.models.stress.operator import StressOperator
-from firedrake_visco.models.system import System
+from firedrake_visco.models.system import Imbalance, System
 from firedrake_visco.models.time_rule import TimeRule
 from tsfc_kernels import Values, coefficients_in
 
@@ -78,7 +78,7 @@ class Model:
     expansion: Expansion | None = None
     # With heat: in each well's cells, the temperature of what it injects.
     well_temperature: Expr
-    imbalance: Callable[[np.ndarray, np.ndarray], tuple[float, float]] | None = None
+    imbalance: Imbalance | None = None
     # False where the Jacobian is symmetric only by chance.
     can_be_symmetric = True
     _arguments: tuple[tuple, dict]
@@ -123,6 +123,8 @@ class Model:
         # What sensors can read besides the fields.
         self.variables: dict[str, Variable] = {}
         self.wells: dict[str, WellCells] = {}
+        # By the name of a volume in the wells' logs, its density in kg/m³, if the log is to show the mass too.
+        self.well_densities: dict[str, float] = {}
         self.streams: list[Stream] = []
         self._idle: list[str] = []
         self.dt = self.inputs.dt

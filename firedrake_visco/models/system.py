@@ -12,6 +12,8 @@ from firedrake_visco.models.constraints import Constraints
 from firedrake_visco.models.fields import Field
 from firedrake_visco.models.meshes.mesh import Mesh
 
+Imbalance = Callable[[np.ndarray, np.ndarray, np.ndarray], tuple[float, float]]
+
 
 @dataclass(frozen=True)
 class System:
@@ -24,7 +26,8 @@ class System:
         least_forces: The fields count as no smaller than what these nodal forces would cause.
         fixed_stress: From the laws' tangent, what the diagonal would gain under a fixed mean stress, if anything.
         mend: From the fields of an iterate, a change of them without which Newton's method could not go on, if any.
-        imbalance: From a residual and its fields, the worst share of a cell's mass and of a fluid's that is amiss.
+        imbalance: From a residual, its fields and the Jacobian's scale, the worst share of a cell's mass and of a
+            fluid's that is amiss.
     """
 
     mesh: Mesh
@@ -37,7 +40,7 @@ class System:
     least_forces: np.ndarray | None
     fixed_stress: Callable[[Expr], ufl.Form | None]
     mend: Callable[[np.ndarray], np.ndarray | None]
-    imbalance: Callable[[np.ndarray, np.ndarray], tuple[float, float]] | None
+    imbalance: Imbalance | None
 
     def squared_floor(self, scale: np.ndarray) -> float:
         """This rank's share of the fields' least squared size, in the measure of a Jacobian with that `scale`."""

@@ -166,16 +166,17 @@ def well_curves(wells: Mapping[str, Mapping[str, np.ndarray]], caption: str, dis
     if not wells:
         return
     first = next(iter(wells.values()))
-    columns = [name for name in first if name != "time"]
+    # A mass says the same as its volume.
+    columns = [name for name in first if name != "time" and name.replace("volume", "mass") not in first.keys() - {name}]
     time = TimeAxis(first["time"], display)
 
     def volume_moved(name: str) -> float:
-        return sum(abs(wells[name][column]).max() for column in columns if column.endswith("volume"))
+        return sum(abs(wells[name][column]).max() for column in first if column.endswith("volume"))
 
     names = sorted(wells, key=volume_moved, reverse=True)[: len(COLORS)]
     figure, axes = panels(len(columns), columns=3, height=2.5)
     for plot, column in zip(axes, columns, strict=True):
-        unit = {"pressure": "Pa", "rate": "m^3/s", "volume": "m^3"}[column.rpartition("_")[2]]
+        unit = {"pressure": "Pa", "rate": "m^3/s", "volume": "m^3", "mass": "kg"}[column.rpartition("_")[2]]
         values = np.array([wells[name][column] for name in names])
         scale = scale_for(values, unit, display.units.get("well_rate" if column == "rate" else column))
         lines = plot.plot(time(first["time"]), values.T / scale.size, "-" if values.shape[1] > 1 else "o")

@@ -24,7 +24,7 @@ from firedrake_visco.models.model import WellCells
 from firedrake_visco.models.part import Part
 from tsfc_kernels import Values
 
-# What a one-way well lets through the wrong way. Without it, a well with no open cell would have no pressure.
+# What a one-way well lets through the wrong way. A sealed body whose only well is closed needs it for a pressure.
 BACKFLOW = 1e-11
 # In Pa: more than the weight of the fluids within a cell could explain.
 CLEAR_PRESSURE = 1e5
@@ -112,10 +112,11 @@ class Completions(Part):
             lambda well, step: 0.0 if well.by_rate else well.mean(step) - self.at_rest[well],
             differs=[not well.by_rate for well in listed],
         )
-        flow.is_drained |= not all(well.by_rate and well.pressure_limit is None for well in listed)
+        flow.is_drained |= any(well.sets_pressure for well in listed)
         self.direction: Expr = 0
         if self.is_one_way or any(well.has_direction for well in listed):
             self.direction = self.by_well(self._direction)
+            self._backflow = self.by_well(lambda well, _: BACKFLOW * well.sets_pressure, [False])
         self._beyond_limit: Expr = ufl.zero()
         self.driving_pressure = self.held + model.end.get("wells", 0)
         if any(well.pressure_limit is not None for well in listed):
@@ -123,11 +124,14 @@ class Completions(Part):
 
     def opened(self, drop: Expr) -> Expr:
         """A drop of pressure from a well to its cell, with next to nothing of it against the well's direction."""
-        return drop if self.direction == 0 else ufl.conditional(self.direction * drop >= 0, 1, BACKFLOW) * drop
+        return drop if self.direction == 0 else ufl.conditional(self.direction * drop >= 0, 1, self._backflow) * drop
 
     def measure_of(self, key: str, density: float | None) -> Expr:
         """What each well's control counts for a cubic metre of the fluid under `key`, which has that density."""
-        if all(well.control not in ("mass_rate", "standard_rate") for well in self.wells.values()):
+        is_by_volume = all(well.control not in ("mass_rate", "standard_rate") for well in self.wells.values())
+        if density and (not is_by_volume or any(fluid.kind for fluid in self.flow.fluids.values())):
+            self.model.well_densities[f"{key}_volume".removeprefix("fluid")[1:]] = density
+        if is_by_volume:
             return 1
         standard = self.flow.fluids[key].standard_density
         measures = {}

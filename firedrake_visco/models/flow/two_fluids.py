@@ -30,7 +30,7 @@ TRANSPORT_BLOCK = Block(3, "saturation", "transport")
 SATURATION_LIMITER = Limiter(0, 1, max_change=0.2)
 # Gas that dissolves wholly is found by a saturation that falls below zero on the way.
 VANISHING_LIMITER = SATURATION_LIMITER._replace(low=-0.01)
-DISSOLVED_LIMITER = Limiter(0, 0.5, max_change=0.2)
+DISSOLVED_LIMITER = Limiter(0, 0.15, max_change=0.15)
 # The injected fluid counts as present above this saturation.
 TRACE = 1e-4
 # Where nothing is compressible, the resident fluid's relative permeability is at least this times its saturation.
@@ -263,17 +263,18 @@ class TwoFluids(PoreFlow):
             earlier = (np.where(was_there > TRACE, value, np.nan) for value in state)
             check_not_boiling(mesh, saturation > TRACE, (of_injected, temperature), (*earlier,))
 
-    def _imbalance(self, residual: np.ndarray, fields: np.ndarray) -> tuple[float, float]:
-        """The most that a cell lacks, over its pores; and what the fluids and wells lack, over the injected one."""
+    def _imbalance(self, residual: np.ndarray, fields: np.ndarray, scale: np.ndarray) -> tuple[float, float]:
+        """What a cell lacks, over what it holds and passes; and what a whole fluid lacks, over the injected one."""
         model = self.model
         rows = {name: residual[part] for name, part in model.slices.items()}
         is_free = True if self.held_cells is None else ~self.held_cells
         own = [name for name in ("saturation", "dissolved") if name in rows]
         balances = np.array([rows["pressure"], sum(rows[name] for name in own)]) * is_free
         present = sum(fields[model.slices[name]] for name in own) @ self._pores
+        capacities = self._pores + scale[model.slices["saturation"]] ** -2
         sums = [*balances.sum(axis=1), np.sum(rows.get("wells", 0)), present]
         shares, sums = zip(
-            *model.mesh.comm.allgather((np.abs(balances / self._pores).max(initial=0), sums)), strict=True
+            *model.mesh.comm.allgather((np.abs(balances / capacities).max(initial=0), sums)), strict=True
         )
         *lacking, present = np.sum(sums, axis=0)
         return float(np.max(shares)), float(np.abs(lacking).max() / present) if present > 0 else 0.0

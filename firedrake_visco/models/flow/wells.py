@@ -106,6 +106,7 @@ class Well:
             self.pressure_limit.is_freed_by_name = True
         self.injects = injects
         self.has_direction = (injects is not None and not self.by_rate) or pressure_limit is not None
+        self.sets_pressure = not self.by_rate or pressure_limit is not None
         # A rate that is shared among cells, or that has a limit, needs the pressure in the well as an unknown.
         self.shares_a_rate = self.by_rate and (self.is_line or pressure_limit is not None)
 

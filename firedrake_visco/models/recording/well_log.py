@@ -15,6 +15,7 @@ class WellGauges:
 
     Attributes:
         names: Those of the columns.
+        densities: In kg/m³, by the name of each fluid's volume, where its mass is of interest.
     """
 
     def __init__(self, stresses: Stresses) -> None:
@@ -26,6 +27,7 @@ class WellGauges:
         }
         self.names = list(chosen.values())
         self.wells = list(model.wells)
+        self.densities = model.well_densities
         self.probe = Probe(stresses, gauges_of(model, Sensors(quantities=list(chosen))))
 
 
@@ -60,6 +62,11 @@ class WellLog:
             return {}
         names = ["time", *self._gauges.names, *(name.replace("rate", "volume") for name in self._gauges.names[1:])]
         tables = np.transpose(self.rows, (1, 2, 0))
-        return {
+        logs = {
             well: dict(zip(names, table, strict=True)) for well, table in zip(self._gauges.wells, tables, strict=True)
         }
+        for log in logs.values():
+            log |= {
+                name.replace("volume", "mass"): density * log[name] for name, density in self._gauges.densities.items()
+            }
+        return logs

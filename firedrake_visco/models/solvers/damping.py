@@ -7,14 +7,22 @@ from firedrake_visco.models.fields import Limiter
 # A cell whose correction turns round may go this share as far as it just did, and regains its reach by the factor.
 SHRINKING = 0.5
 REGAINING = 1.5
-# A correction below this share of the limiter's is left alone, so the last iterations converge quadratically.
+# The least reach, as a share of the limiter's, of a cell that is not cycling. It lets Newton's method end quadratically.
 FREE_SHARE = 0.05
+# A cell is cycling if its correction turns round, and is at most this many times the last.
+CYCLING = 10
 
 
 class Damping:
-    """Appleyard's chop, with a reach for each cell, through the iterations of one step."""
+    """Appleyard's chop, with a reach for each cell, through the iterations of one step, from these `values`.
 
-    def __init__(self, limiter: Limiter) -> None:
+    Attributes:
+        has_advanced: Whether the last correction took some cell well beyond any value that it had had.
+    """
+
+    def __init__(self, limiter: Limiter, values: np.ndarray) -> None:
+        self._highest = values
+        self.has_advanced = False
         self._limiter = limiter
         self._reach: np.ndarray | float = limiter.max_change
         self._last: np.ndarray | float = 0.0
@@ -23,7 +31,10 @@ class Damping:
         """What may be taken off `values` in place of `correction`."""
         low, high, most = self._limiter
         has_turned = correction * self._last < 0
+        is_cycling = has_turned & (np.abs(correction) < CYCLING * np.abs(self._last))
         reach = np.where(has_turned, SHRINKING * np.abs(self._last), REGAINING * self._reach)
-        self._reach = reach.clip(FREE_SHARE * most, most)
+        self._reach = reach.clip(np.where(is_cycling, 0, FREE_SHARE * most), most)
         self._last = correction.clip(-self._reach, self._reach).clip(values - high, values - low)
+        self.has_advanced = bool((values - self._last > self._highest + most / 2).any())
+        self._highest = np.maximum(self._highest, values - self._last)
         return self._last

@@ -16,7 +16,10 @@ class Jacobian:
     Attributes:
         scale: The size of each degree of freedom that the matrix feels as one.
         shift: What the fixed-stress term adds to the scaled diagonal.
+        least_storage: While it is set, each diagonal entry is at least this far below zero, wherever this is not zero.
     """
+
+    least_storage: np.ndarray | None = None
 
     def __init__(self, system: System, assembly: Assembly, positive: bool) -> None:
         self._positive = positive
@@ -43,6 +46,12 @@ class Jacobian:
             self.assembly.matrix.ptap(self._basis, result=self.matrix)
         self.matrix.getDiagonal(self._reduced)
         diagonal = self._reduced.array.copy()
+        if self.least_storage is not None:
+            least = self._reduce(self.least_storage)
+            is_raised = (least > 0) & (diagonal > -least)
+            if self._comm.allreduce(int(is_raised.any())):
+                diagonal[is_raised] = -least[is_raised]
+                self.matrix.setDiagonal(self._vector(diagonal))
         fixed_stress = self.assembly.fixed_stress
         shift = self._reduce(fixed_stress()) if fixed_stress else np.zeros(1)
         total = diagonal + shift

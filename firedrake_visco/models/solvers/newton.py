@@ -1,6 +1,7 @@
 """Newton's method for the increment of one step."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 
 import numpy as np
 
@@ -66,32 +67,37 @@ class Newton:
             residual = residual_of(increment)
         self._last_residual = residual
         self._drift = np.inf
-        dampings = [Damping(limiter) for _, limiter in self._limited]
-        for _ in range(MAX_SEQUENTIAL_ITERATIONS if self._sequential else MAX_ITERATIONS):
-            if self._solver.is_exact:
-                correction, size = self._correction(residual, fields, increment, last)
-                forcing = 0.0
-            else:
-                correction, size, forcing = self._inexact_correction(residual, fields, increment, last)
+        dampings = [Damping(limiter, fields[part]) for part, limiter in self._limited]
+        remaining = MAX_SEQUENTIAL_ITERATIONS if self._sequential else MAX_ITERATIONS
+        while remaining > 0:
+            with self._restrained(residual):
+                if self._solver.is_exact:
+                    correction, size = self._correction(residual, fields, increment, last)
+                    forcing = 0.0
+                else:
+                    correction, size, forcing = self._inexact_correction(residual, fields, increment, last)
             self._last_residual = residual
             if not np.isfinite(size):
                 raise SolverError("the residual is no longer finite")
             wanted = correction.copy()
             for (part, _), damping in zip(self._limited, dampings, strict=True):
                 correction[part] = damping(correction[part], fields[part] + increment[part])
+            # A front moves by at most one cell in an iteration. Among a well's small cells no shorter step avoids that.
+            has_advanced = dampings and self._comm.allreduce(int(any(damping.has_advanced for damping in dampings)))
+            remaining -= 0 if has_advanced else 1
             # If the corrections go on shrinking as they just did, this is their sum.
             left = size**2 / (last - size) if size < 0.99 * last else size
             error = max(left, forcing * size)
-            if error <= self._tolerance:
+            if (error if self._system.imbalance is None else size) <= self._tolerance:
                 return increment - correction
-            if self._limited and size > 0.01 and self._size(correction, fields, increment) < STUCK * size:
+            if self._limited and size > 0.01 and self._size(correction, fields, increment) < STUCK * min(size, 1):
                 break
             if (change := self._system.mend(fields + increment - correction)) is not None:
                 correction = correction - change
             increment, residual = self._search(residual_of, increment, correction, residual)
-            # Round-off keeps the corrections of a nearly incompressible fluid from shrinking further.
-            may_stop = not self._solver.is_exact or size > last > 0
-            if may_stop and error <= LEEWAY * self._tolerance and self._is_balanced(residual, fields + increment):
+            # A factorization's iterations are cheap, and stop early only where round-off stalls them.
+            is_near = error <= (1 if self._solver.is_exact and size < last / 3 else LEEWAY) * self._tolerance
+            if is_near and self._is_balanced(residual, fields + increment):
                 return increment
             last = size
         place = ""
@@ -100,10 +106,26 @@ class Newton:
             place = f", most of all at {place_of_largest(self._system.mesh, np.abs(wanted[part]))[1]}"
         raise SolverError(f"Newton's method did not converge, but still changed the fields by {size:.1g}{place}")
 
+    @contextmanager
+    def _restrained(self, residual: np.ndarray) -> Iterator[None]:
+        """Give a cell at least the storage with which its own residual would move it by twice the limiter's change.
+
+        A cut after the solve would leave the pressure answering a change of the saturation that never happens.
+        """
+        if self._limited:
+            part, limiter = self._limited[0]
+            least = np.zeros_like(residual)
+            least[part] = np.abs(residual[part]) / (2 * limiter.max_change)
+            self._solver.jacobian.least_storage = least
+        try:
+            yield
+        finally:
+            self._solver.jacobian.least_storage = None
+
     def _is_balanced(self, residual: np.ndarray, fields: np.ndarray) -> bool:
         if self._system.imbalance is None:
             return False
-        of_cell, of_all = self._system.imbalance(residual, fields)
+        of_cell, of_all = self._system.imbalance(residual, fields, self._solver.jacobian.scale)
         return of_cell <= LEEWAY * self._tolerance and of_all <= self._tolerance
 
     def _correction(

@@ -97,8 +97,8 @@ class PetscSolver:
         self._overrides = settings.overrides()
         self.method = method
         self.jacobian = jacobian
-        self._blocks = recipes.blocks_of(system, method, self._overrides)
         on_gpu = settings.device == "cuda" and method == "field-split" and PETSc.Sys.hasExternalPackage("cuda")
+        self._blocks = recipes.blocks_of(system, method, self._overrides, on_gpu)
         self._coarsening = None if on_gpu else self._rock_coarsening()
         self._splitting = Splitting(system, jacobian, self._blocks, self._coarsening)
         self._format = "baij" if self._takes_blocks() else None

@@ -134,15 +134,16 @@ class Solver:
         return "direct" if system.space.dim() <= limits[system.mesh.dimension] else "field-split"
 
 
-def blocks_of(system: System, method: Method, overrides: Mapping[str, Any]) -> dict[Block, list[str]]:
+def blocks_of(system: System, method: Method, overrides: Mapping[str, Any], on_gpu: bool) -> dict[Block, list[str]]:
     """The fields in each block of a split, in the order in which the blocks are solved.
 
-    Two fluids are one block, unless the user's options are for the blocks of their fields.
+    Two fluids are one block, unless the user's options are for the blocks of their fields. On a GPU they stay
+    apart too, as the two stages pass their vectors through the host.
     """
     of_fluid = {item.block for item in system.fields.values() if item.block.balance == "fluid" and item.block.order > 0}
     prefixes = ("pc_", *(f"fieldsplit_{block.name}_" for block in of_fluid))
     has_two = any(block.kind == "transport" for block in of_fluid)
-    is_joined = has_two and not any(key.startswith(prefixes) for key in overrides)
+    is_joined = has_two and not on_gpu and not any(key.startswith(prefixes) for key in overrides)
     blocks: dict[Block, list[str]] = {}
     for name, item in system.fields.items():
         block = TWO_FLUIDS if is_joined and item.block in of_fluid else item.block
