@@ -145,7 +145,7 @@ def masses(simulation, snapshot, rest):
 
 
 def errors_of(simulation):
-    """The worst error of each balance as a share of what was injected, the excess over a limit in Pa, and the result."""
+    """Each balance's worst error as a share of the injection, the excess over a limit in Pa, and the result."""
     snapshots = []
     result = simulation.run(visit=snapshots.append)
     gained = np.array([masses(simulation, snapshot, snapshots[0]) for snapshot in snapshots])

@@ -63,7 +63,7 @@ def _not_affine(_: object, cast: loopy.TypeCast) -> None:
 vars(apply_derivatives.GenericDerivativeRuleset)["process"].register(TableEntry)(_no_slope)
 estimate_degrees.SumDegreeEstimator.table_entry = lambda *_: 0
 tsfc.ufl2gem.Mixin.table_entry = _to_gem
-loopy.symbolic.PwAffEvaluationMapper.map_type_cast = _not_affine
+loopy.symbolic.PwAffEvaluationMapper.map_type_cast = _not_affine  # type: ignore[attr-defined]
 _other_functions = tsfc.loopy._expression.dispatch(gem.MathFunction)
 tsfc.loopy._expression.register(gem.MathFunction)(_to_loopy)
 # These list a handler for each type that existed when they were first used.

@@ -12,14 +12,14 @@ from tsfc_kernels.numbering import global_nodes, reference_nodes
 
 
 class Domain(NamedTuple):
-    """Where an integral is taken: UFL's `kind` of entity, the boundary's `markers`, and `count` points along an axis.
+    """Where an integral is taken: UFL's `kind` of entity, the boundary's `markers`, and `order` points along an axis.
 
     With `is_merged`, each entity has one point, at the mean of those and with their whole weight.
     """
 
     kind: str
     markers: tuple[int, ...] | str
-    count: int
+    order: int
     is_merged: bool
 
 
@@ -72,7 +72,7 @@ def _points(mesh: firedrake.MeshGeometry, domain: Domain, positions: np.ndarray)
     nodes = space.cell_node_map().values_with_halo[np.argsort(numbers)][cells[:, 0]]
     dimension = positions.shape[1]
     along = dimension - (domain.kind != "cell")
-    repeats = 1 if domain.is_merged else domain.count**along
+    repeats = 1 if domain.is_merged else domain.order**along
     geometry = np.empty((len(cells), repeats, 1 + dimension * (1 if domain.kind == "cell" else 2)))
     for face in np.unique(faces).tolist():
         geometry[faces == face] = _geometry(positions[nodes[faces == face]], reference_nodes(space), face, domain)
@@ -82,7 +82,7 @@ def _points(mesh: firedrake.MeshGeometry, domain: Domain, positions: np.ndarray)
 def _geometry(corners: np.ndarray, reference: np.ndarray, face: int, domain: Domain) -> np.ndarray:
     """(cells, points, numbers) on one `face` of cells with these `corners`, or within them if that is -1."""
     dimension = corners.shape[2]
-    abscissae, weights = np.polynomial.legendre.leggauss(domain.count)
+    abscissae, weights = np.polynomial.legendre.leggauss(domain.order)
     rules = [list(zip((abscissae + 1) / 2, weights / 2, strict=True))] * dimension
     if face >= 0:
         rules[face // 2] = [(face % 2, 1.0)]

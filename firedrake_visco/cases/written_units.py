@@ -70,7 +70,7 @@ def check_gas_rates(case: schema.Case, table: Mapping[str, object], source: Sour
             if re.search("scf", unit, re.IGNORECASE) or (is_gas and re.search(r"([sS][mM]|[Nn]m)(\^|\*\*)?[3³]", unit)):
                 raise source.error(
                     key,
-                    f'"{unit}" is at standard conditions, but a rate is a volume in the reservoir. Write standard_rate.',
+                    f'"{unit}" is at standard conditions, but a rate is a volume at depth. Write standard_rate.',
                 )
 
 

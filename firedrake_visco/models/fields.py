@@ -39,6 +39,7 @@ class Field:
         block: Where a field split solves for it.
         initial: Gives its owned values at rest; by default zero.
         limiter: For a field that Newton's method must keep in a range.
+        reach: For any other, gives the most that one of its corrections may be.
         smooth_modes: Gives the owned values of the shapes that multigrid must keep; by default a constant.
         groups: For a field that has one value for each group of cells: gives each owned cell's group, or -1.
             Such a field comes last.
@@ -55,6 +56,7 @@ class Field:
     groups: Callable[[], np.ndarray] | None = None
     is_shown: bool = True
     is_judged_alone: bool = False
+    reach: Callable[[], float] | None = None
 
     @property
     def degree(self) -> int:

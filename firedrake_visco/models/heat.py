@@ -145,7 +145,7 @@ class HeatBalance(Part):
             if stream.enthalpy is None:
                 capacity += amount * self._capacity_of(stream)
                 continue
-            gain = model.rule.gain(lambda fields, of=stream.enthalpy: of(fields, fields["temperature"]))
+            gain = model.rule.gain(stream.enthalpy)
             model.declare_term("heat capacity", (amount * gain - stream.work) * test * faces.dx)
         model.declare_term("heat capacity", capacity * model.rule.change("temperature") * test * faces.dx)
         if self._heat.source is not None:
@@ -201,7 +201,7 @@ class HeatBalance(Part):
             capacity = self._capacity_of(stream)
             across = ufl.avg(capacity) * (ufl.jump(start) + ufl.jump(change))
         else:
-            own = stream.enthalpy(self.model.end, self.model.end["temperature"])
+            own = stream.enthalpy(self.model.end)
             across = ufl.jump(own)
         form = -stream.flux * across * downstream_test * stream.faces
         for key, rate, measure in stream.inlets:
@@ -209,7 +209,7 @@ class HeatBalance(Part):
             if stream.enthalpy is None:
                 warming = capacity * ((start - outside) + change)
             else:
-                warming = own - stream.enthalpy(self.model.end, outside)
+                warming = own - stream.enthalpy(self.model.end | {"temperature": outside})
             form += ufl.conditional(rate > 0, rate, 0) * warming * test * measure
         return form
 

@@ -102,7 +102,7 @@ class Stream:
         flux: From the "+" cell to the "-" cell, in m/s, for each unit of the measure `faces`.
         inlets: Where it enters, or leaves if the rate is negative.
         amount, density: What a unit of rock holds of it, in m³ at that density. By default its volume and its own.
-        enthalpy: For a real fluid: that of a unit of its amount in J, from the fields and a temperature.
+        enthalpy: For a real fluid: that of a unit of its amount in J, from the fields.
         work: For a real fluid: its volume times the step's rise of its pressure.
     """
 
@@ -115,5 +115,5 @@ class Stream:
     inlets: list[Inlet] = field(default_factory=list)
     amount: Expr | None = None
     density: float | None = None
-    enthalpy: Callable[[Mapping[str, Expr], Expr], Expr] | None = None
+    enthalpy: Callable[[Mapping[str, Expr]], Expr] | None = None
     work: Expr = 0

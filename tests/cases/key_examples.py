@@ -301,6 +301,51 @@ EXAMPLES = {
         fluid.resident.relative_permeability = { saturation = [0, <0.5|0.6>, 1], values = [0, <0.3|0.4>, 1] }
         """,
     ),
+    "real fluids": (
+        None,
+        """
+        model = { physics = "two-phase", gravity = 9.81 }
+        mesh = { size = [400, 20], cells = [4, 4], top.points = [[0, 0], [400, <8|16>]] }
+        time = { end = "20 day", steps = 2 }
+        boundary.right.pressure_change = 0
+        sensors.points = [[50, -3]]
+        wells.well = { at = [50, -12], mass_rate = <0.01|0.02> }
+        wells.other = { at = [150, -12], standard_rate = <0.5|1e-4>, pressure_limit = <15.5e6|15.4e6> }
+        [flow]
+        permeability = "100 mD"
+        porosity = 0.2
+        initial_pressure = 15e6
+        initial_saturation = 0.5
+        temperature = <330|340>
+        dissolution = <true|false>
+        contact = <-5|-10>
+        [fluid]
+        injected = { kind = "co2", relative_permeability.trapped = <0.2|0.3> }
+        resident = { kind = "brine", salinity = <0.05|0.1> }
+        """,
+    ),
+    "a gas by its standard volume": (
+        "two fluids",
+        """
+        flow = { initial_pressure = 15e6, temperature = 330 }
+        fluid.injected = { density = 600, standard_density = <2|1> }
+        fluid.resident.<kind = "brine"|density = 1000>
+        wells.other = { at = [0.9], standard_rate = 1 }
+        """,
+    ),
+    "a grid's top from a file": (
+        None,
+        """
+        mesh.size = [800, 800, 2000]
+        mesh.cells = [2, 2, 1]
+        mesh.top = { file = <"top.xyz"|"deep.xyz">, positive = <"down"|"up">, options.units.z = <"m"|"ft"> }
+        model = { physics = "single-phase", gravity = 9.81 }
+        time = { end = 1, steps = 1 }
+        flow = { conductivity = 1, specific_storage = 1, initial_head = 0 }
+        wells.well = { at = [100, 100, -1000], rate = 0.01 }
+        sensors.points = [[100, 100, -1000]]
+        """,
+    ),
     "a saturation table": (
         "two fluids",
         """

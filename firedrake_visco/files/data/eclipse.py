@@ -21,7 +21,7 @@ _FLOW_MODIFIERS += ["MINPVV", "NNC", "EDITNNC", "DUALPORO", "DUALPERM"]
 _TABLE_MODIFIERS = ("ENDSCALE", "SWATINIT", "EHYSTR")
 # Whether each column rises or falls down the table.
 _TRENDS = {"SGOF": (1, 1, -1, 1), "SGWFN": (1, 1, -1, 1), "SWOF": (1, 1, -1, -1)}
-_COLUMNS = ("saturation", "relative permeability", "other fluid's relative permeability", "capillary pressure")
+_COLUMNS = ("saturation", "relative permeability", "relative permeability of oil", "capillary pressure")
 _PRESSURE_COLUMN = 3
 
 
@@ -126,6 +126,7 @@ def read_saturation_table(
     _refuse(subject, ~(np.diff(saturation, prepend=-np.inf) > 0), "the saturation must rise")
     table = []
     for number, (name, column, trend) in enumerate(zip(_COLUMNS, columns, _TRENDS[keyword], strict=True)):
+        name = name.replace("oil", "water") if keyword == "SGWFN" else name
         given = ~np.isnan(column)
         if not given.any():
             raise InputError(f"{subject}: the {name} has only defaults. Give a value.")

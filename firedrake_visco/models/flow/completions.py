@@ -149,11 +149,11 @@ class Completions(Part):
             measures[well] = units.get(well.control, 1.0) - 1
         return 1 + self.by_well(lambda well, _: measures[well], [False])
 
-    def add_control(self, drop: Expr, mobility: Expr, counted: Expr) -> None:
+    def add_control(self, drop: Expr, mobility: Expr, counted: Expr, usual: Expr) -> None:
         """The rates that each `drop` drives add up to the well's. Declares the pressure that a gauge in it shows.
 
         Args:
-            counted: What a well's control counts for each cubic metre that passes.
+            counted, usual: What a well's control counts for each cubic metre that passes; and about what that is.
         """
         model = self.model
         flow = self.flow
@@ -161,8 +161,10 @@ class Completions(Part):
         flow.supplies.append((self.direct + self.target) / counted * model.test["pressure"] * flow.faces.dx)
         if "wells" in model.fields:
             passing = self.connection * mobility * (self.opened(drop) + self._beyond_limit)
+            # As a volume, the equation weighs as much in the solvers as a cell's.
+            balance = (counted * passing - self.target) / usual
             # A shut well passes nothing, and shows the mean of its cells' pressures, weighted by their indices.
-            balance = counted * passing - self.target + self.idle * mobility * (model.end["wells"] - pressure)
+            balance += self.idle * mobility * (model.end["wells"] - pressure)
             model.declare_term("well control", -model.rule.dt * balance * model.test["wells"] * flow.faces.dx)
         has_index = self.index > 0
         rise = ufl.conditional(has_index, self.direct, 0) / ufl.conditional(
@@ -195,12 +197,13 @@ class Completions(Part):
         """Refuse a well whose direction was guessed, if the rock stands against that guess when the well opens."""
         for number, (name, well) in enumerate(self.wells.items()):
             has_guess = self.is_one_way and not well.by_rate and well.injects is None
-            is_opening = well.schedule is not None and interval.start <= well.schedule.times[0] < interval.end
+            opening = -np.inf if well.schedule is None else well.schedule.times[0]
+            is_opening = interval.start <= opening < interval.end
             if has_guess and is_opening and self._drives(fields)[0][number] < -CLEAR_PRESSURE:
                 guess = "an injector" if self._direction(well, interval) > 0 else "a producer"
                 raise InputError(
                     f"wells.{name} is taken for {guess} by the initial pressure, but when it opens at t = "
-                    f"{describe_time(well.schedule.times[0])} the rock's would drive it the other way. Give injects."
+                    f"{describe_time(opening)} the rock's would drive it the other way. Give injects."
                 )
         return {}
 

@@ -119,7 +119,8 @@ def dissolved_volume(temperature: Expr) -> Expr:
 
 def boiling_pressure(temperature: np.ndarray) -> np.ndarray:
     """That of CO₂ in Pa, and NaN above its critical temperature."""
-    return np.interp(temperature, *_pure_fluids()["co2_boiling"], right=np.nan)
+    kelvins, pressures = _pure_fluids()["co2_boiling"]
+    return np.interp(temperature, kelvins, pressures, right=np.nan)
 
 
 @cache

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from typing import ClassVar
 
 import firedrake
 import numpy as np
@@ -76,10 +77,11 @@ class PoreFlow(Part):
     pressures: Pressures
     hydrostatics: Hydrostatics
     stabilization: bool
+    reach: ClassVar[Callable[..., float] | None] = None
 
     def fields(self, mesh: Mesh) -> dict[str, Field]:
         cells = Sites(mesh)
-        fields = {"pressure": Field(cells.space(), "Pa", PRESSURE_BLOCK, lambda: self.at_rest)}
+        fields = {"pressure": Field(cells.space(), "Pa", PRESSURE_BLOCK, lambda: self.at_rest, reach=self.reach)}
         fields |= self.further_fields(cells)
         self._has_gradients = not mesh.is_grid or self.pores.transport.rank == 2
         if self._has_gradients:

@@ -1,7 +1,7 @@
 """Relative permeability and capillary pressure as functions of saturation."""
 
 from collections.abc import Callable, Mapping
-from typing import TypeVar
+from typing import Any
 
 import firedrake
 import numpy as np
@@ -14,7 +14,6 @@ from firedrake_visco.models.inputs import Inputs
 from firedrake_visco.models.materials.properties import Property, Range, Regions, Value
 from tsfc_kernels import lookup
 
-Law = TypeVar("Law")
 BELOW_ONE = Range("from 0 to below 1", 0, 1, includes_low=True)
 
 
@@ -126,7 +125,7 @@ class ByRegion:
             if not isinstance(law, kinds):
                 raise InputError(f"{name} is {law!r}. Give a {' or a '.join(kind.__name__ for kind in kinds)}.")
 
-    def select(self, of_law: Callable[[str, Law], Expr]) -> Expr:
+    def select(self, of_law: Callable[[str, Any], Expr]) -> Expr:
         """In each cell, what `of_law` gives for the key and the law there."""
         first, *others = (ufl.as_ufl(of_law(key, law)) for key, law in self.laws.items())
         for number, other in enumerate(others):

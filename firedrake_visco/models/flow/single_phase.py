@@ -185,4 +185,4 @@ class OneFluidWells(Completions):
         rate = self.direct / counted + self.connection * flow.mobility * self.opened(drop)
         flow.note_inlet("fluid", "wells", rate, flow.faces.dx)
         self.add_rate("rate", rate, self.model.test["pressure"])
-        self.add_control(drop, flow.mobility, counted)
+        self.add_control(drop, flow.mobility, counted, counted)

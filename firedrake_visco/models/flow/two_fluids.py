@@ -30,9 +30,11 @@ TRANSPORT_BLOCK = Block(3, "saturation", "transport")
 SATURATION_LIMITER = Limiter(0, 1, max_change=0.2)
 # Gas that dissolves wholly is found by a saturation that falls below zero on the way.
 VANISHING_LIMITER = SATURATION_LIMITER._replace(low=-0.01)
-DISSOLVED_LIMITER = Limiter(0, 0.15, max_change=0.15)
+DISSOLVED_LIMITER = Limiter(0, 0.2, max_change=0.05)
 # The injected fluid counts as present above this saturation.
 TRACE = 1e-4
+# With a real fluid, a Newton correction of the pressure stays within this share of the reference pressure.
+REACH_OF_PRESSURE = 0.3
 # Where nothing is compressible, the resident fluid's relative permeability is at least this times its saturation.
 SEEPAGE = 1e-8
 
@@ -72,6 +74,13 @@ class TwoFluids(PoreFlow):
         if self.fluids["fluid.injected"].has_hysteresis:
             fields["greatest_saturation"] = field("saturation", Limiter(-1, 2, max_change=1))
         return fields
+
+    def reach(self) -> float:
+        """The change of pressure in Pa over which the fluids' densities are roughly linear."""
+        if any("density" in fluid.tables for fluid in self.fluids.values()):
+            return REACH_OF_PRESSURE * self._equilibrium.reference[0]
+        largest = max(fluid.compressibility.max().item() for fluid in self.fluids.values())
+        return 1 / largest if largest else np.inf
 
     def declare(self) -> None:
         model = self.model
@@ -273,10 +282,9 @@ class TwoFluids(PoreFlow):
         present = sum(fields[model.slices[name]] for name in own) @ self._pores
         capacities = self._pores + scale[model.slices["saturation"]] ** -2
         sums = [*balances.sum(axis=1), np.sum(rows.get("wells", 0)), present]
-        shares, sums = zip(
-            *model.mesh.comm.allgather((np.abs(balances / capacities).max(initial=0), sums)), strict=True
-        )
-        *lacking, present = np.sum(sums, axis=0)
+        mesh = model.mesh
+        shares = mesh.comm.allgather(np.abs(balances / capacities).max(initial=0))
+        *lacking, present = mesh.comm.allreduce(np.array(sums))
         return float(np.max(shares)), float(np.abs(lacking).max() / present) if present > 0 else 0.0
 
     @cached_property
@@ -359,10 +367,10 @@ class TwoFluids(PoreFlow):
             return ufl.zero()
         return firedrake.Constant(self.gravity) * (phase.mass * self.densities[phase] - self._weight_at_rest)
 
-    def _enthalpy(self, phase: Phase, fields: Fields, temperature: Expr) -> Expr:
+    def _enthalpy(self, phase: Phase, fields: Fields) -> Expr:
         """With the energy of its height."""
-        state = self.conditions(phase, fields)._replace(temperature=temperature)
-        return phase.enthalpy(state) + firedrake.Constant(self.gravity) * phase.mass * self.height
+        lifting = firedrake.Constant(self.gravity) * phase.mass * self.height
+        return phase.enthalpy(self.conditions(phase, fields)) + lifting
 
     def _gradient_test(self, phase: Phase) -> Expr:
         return self._fluidities[phase] * self.model.test[f"{phase.name}_gradient"]

@@ -188,7 +188,8 @@ class TwoFluidWells(Completions):
             for phase in flow.phases
         }
         # What a well's control counts of each cubic metre that passes.
-        counted = sum(self.measure_of(phase.key, phase.reference_density) * amounts[phase] for phase in flow.phases)
+        measures = {phase: self.measure_of(phase.key, phase.reference_density) for phase in flow.phases}
+        counted = sum(measures[phase] * amounts[phase] for phase in flow.phases)
         passing = self.direct / counted + self.connection * flow.total_mobility * self.opened(drop)
         rates = dict.fromkeys(flow.phases, 0)
         for phase, amount in amounts.items():
@@ -197,4 +198,4 @@ class TwoFluidWells(Completions):
                 rates[fluid] += rate
         for fluid, rate in rates.items():
             self.add_rate(f"{fluid.name}_rate", rate, flow.tests[fluid])
-        self.add_control(drop, flow.total_mobility, counted)
+        self.add_control(drop, flow.total_mobility, counted, measures[injected])

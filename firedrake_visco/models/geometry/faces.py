@@ -45,7 +45,7 @@ class Faces:
         self.has_gradients = has_gradients
         # One point is enough, but TSFC cannot compile that on the faces of hexahedra.
         self.degree = 2 if mesh.domain.ufl_cell().cellname == "hexahedron" else 1
-        self.dx = geometry.dx(self.degree, is_constant=True)
+        self.dx = geometry.dx(1 if mesh.is_grid else self.degree, is_constant=True)
         self.dS = geometry.interior_ds(self.degree, is_constant=not has_gradients and prescribed is None)
         self.volumes, self.centroid = _volumes_and_centroids(geometry)
         self._arm = geometry.position - self.centroid

@@ -44,7 +44,7 @@ class Regions:
         {'default': 1e+20, 'salt': 1e+17}
     """
 
-    values: Mapping[str, ArrayLike]
+    values: Mapping[str, Any]
     kind: ClassVar[str] = "regions"
 
 

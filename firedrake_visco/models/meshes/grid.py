@@ -146,7 +146,7 @@ def _unit_cells(counts: list[int], simplices: bool, comm: Comm) -> firedrake.Mes
     """A grid whose coordinates are the numbers of its nodes."""
     if len(counts) == 1:
         return firedrake.IntervalMesh(counts[0], counts[0], comm=comm)
-    options = {"comm": comm}
+    options: dict = {"comm": comm}
     if not simplices and 1 < comm.size <= math.prod(counts[:-1]) // MIN_PILLARS:
         options["distribution_parameters"] = {"partition": _by_pillars(counts, comm)}
     if len(counts) == 2:

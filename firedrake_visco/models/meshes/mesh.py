@@ -71,6 +71,8 @@ class Mesh:
         [True, False]
     """
 
+    cell_extents: NDArray
+
     def __init__(
         self,
         domain: MeshGeometry,

@@ -1,5 +1,6 @@
 """The plume as it is seen from above."""
 
+import contourpy
 import numpy as np
 
 from firedrake_visco.models.meshes.mesh import Mesh
@@ -64,13 +65,12 @@ def _footprint(boxes: np.ndarray) -> tuple[list[np.ndarray], np.ndarray]:
 
 def _rings(lines: list[np.ndarray], is_covered: np.ndarray) -> np.ndarray:
     """(corners, 3): the number of a closed ring, x and y. A hole has a ring of its own."""
-    import contourpy
-
     # Each line is doubled, so that the contour between a covered cell and another lies on it.
     x, y = (np.repeat(part, 2) for part in lines)
     heights = np.pad(is_covered.repeat(2, axis=0).repeat(2, axis=1), 1).T.astype(float)
     rows = []
     for number, ring in enumerate(contourpy.contour_generator(x, y, heights).lines(0.5), start=1):
-        corners = np.asarray(ring)[np.append(True, np.diff(ring, axis=0).any(axis=1))]
+        corners = np.asarray(ring)
+        corners = corners[np.append(True, np.diff(corners, axis=0).any(axis=1))]
         rows.append(np.column_stack([np.full(len(corners), number), corners]))
     return np.vstack(rows)

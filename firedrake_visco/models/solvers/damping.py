@@ -7,7 +7,7 @@ from firedrake_visco.models.fields import Limiter
 # A cell whose correction turns round may go this share as far as it just did, and regains its reach by the factor.
 SHRINKING = 0.5
 REGAINING = 1.5
-# The least reach, as a share of the limiter's, of a cell that is not cycling. It lets Newton's method end quadratically.
+# The least reach, as a share of the limiter's, of a cell that is not cycling. It keeps convergence quadratic.
 FREE_SHARE = 0.05
 # A cell is cycling if its correction turns round, and is at most this many times the last.
 CYCLING = 10

@@ -68,6 +68,9 @@ class Newton:
         self._last_residual = residual
         self._drift = np.inf
         dampings = [Damping(limiter, fields[part]) for part, limiter in self._limited]
+        reaches = [
+            (self._system.slices[name], item.reach()) for name, item in self._system.fields.items() if item.reach
+        ]
         remaining = MAX_SEQUENTIAL_ITERATIONS if self._sequential else MAX_ITERATIONS
         while remaining > 0:
             with self._restrained(residual):
@@ -82,6 +85,8 @@ class Newton:
             wanted = correction.copy()
             for (part, _), damping in zip(self._limited, dampings, strict=True):
                 correction[part] = damping(correction[part], fields[part] + increment[part])
+            for part, reach in reaches:
+                correction[part] = correction[part].clip(-reach, reach)
             # A front moves by at most one cell in an iteration. Among a well's small cells no shorter step avoids that.
             has_advanced = dampings and self._comm.allreduce(int(any(damping.has_advanced for damping in dampings)))
             remaining -= 0 if has_advanced else 1
@@ -113,9 +118,9 @@ class Newton:
         A cut after the solve would leave the pressure answering a change of the saturation that never happens.
         """
         if self._limited:
-            part, limiter = self._limited[0]
             least = np.zeros_like(residual)
-            least[part] = np.abs(residual[part]) / (2 * limiter.max_change)
+            for part, limiter in self._limited:
+                least[part] = np.abs(residual[part]) / (2 * limiter.max_change)
             self._solver.jacobian.least_storage = least
         try:
             yield
