@@ -9,6 +9,7 @@ NAMES = (
     "neural",
     "field_split",
     "layered",
+    "flow",
     "opengeosys",
     "steps",
     "fields",

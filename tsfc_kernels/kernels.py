@@ -1,6 +1,7 @@
 """Assembly and interpolation with nothing left to do but call the compiled C."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from itertools import chain, compress
 from typing import NamedTuple
 
 import firedrake
@@ -12,13 +13,13 @@ from firedrake.petsc import PETSc
 from pyop2 import op2
 from pyop2.types.mat import MatBlock
 from ufl import Form, Integral
-from ufl.algorithms.analysis import has_type
+from ufl.algorithms.analysis import extract_coefficients, has_type
 from ufl.classes import CellAvg
 from ufl.core.expr import Expr
 
 from tsfc_kernels.c_loop import Target, bind, compiling
 from tsfc_kernels.finite_volumes import FiniteVolumes
-from tsfc_kernels.values import Values
+from tsfc_kernels.values import Values, Watch
 
 _EVENT = PETSc.Log.Event("CompiledKernel")
 
@@ -102,12 +103,16 @@ class MatrixKernel:
 
     Args:
         merging: A matrix P whose rows each hold a single 1 or nothing. Where that costs nothing, Pᵀ A P is assembled.
+        changing: The functions that change between most calls. If they spare some of TSFC's integrals, the sum of those
+            is kept, for the memory of a second set of entries.
 
     Attributes:
         is_merged: Whether it is.
     """
 
-    def __init__(self, form: Form, merging: PETSc.Mat | None = None) -> None:
+    def __init__(
+        self, form: Form, merging: PETSc.Mat | None = None, changing: Sequence[firedrake.Function] = ()
+    ) -> None:
         self._volumes = FiniteVolumes(form)
         self._loops = None
         self.is_merged = merging is not None and bool(self._volumes) and self._volumes.rest.empty()
@@ -116,7 +121,10 @@ class MatrixKernel:
             form = self._volumes.rest
         if form.empty():
             return
-        pieces = _pieces(form)
+        is_steady = [changing and not set(extract_coefficients(item)) & set(changing) for item in form.integrals()]
+        steady = Form(list(compress(form.integrals(), is_steady)))
+        steady_pieces = _pieces(steady)
+        pieces = steady_pieces + _pieces(Form([item for item in form.integrals() if item not in steady.integrals()]))
         assemblers = [get_assembler(piece.form, mat_type="aij") for piece in pieces]
         whole = get_assembler(form, mat_type="aij", is_base_form_preprocessed=True)
         # The matrix takes its sparsity from these, so the whole form is never compiled.
@@ -127,9 +135,11 @@ class MatrixKernel:
             if self._volumes:
                 self.matrix.assemble()
                 self.matrix.axpy(1, self._of_volumes, PETSc.Mat.Structure.DIFFERENT)
-            pairs = zip(pieces, assemblers, strict=True)
-            loops = (loop for piece, assembler in pairs for loop in piece.loops(assembler, self._tensor))
-            self._loops = _BoundLoops(loops, self.matrix)
+            loops = [piece.loops(assembler, self._tensor) for piece, assembler in zip(pieces, assemblers, strict=True)]
+            self._loops = _BoundLoops(chain(*loops[len(steady_pieces) :]), self.matrix)
+            self._steady_loops = _BoundLoops(chain(*loops[: len(steady_pieces)]), self.matrix)
+        self._watch = Watch(steady) if steady_pieces else None
+        self._steady: PETSc.Mat | None = None
 
     def __call__(self) -> PETSc.Mat:
         """The assembled matrix."""
@@ -137,12 +147,26 @@ class MatrixKernel:
             with _EVENT:
                 self._volumes.fill(self._of_volumes)
         if self._loops:
-            self.matrix.zeroEntries()
+            self._reset()
             self._loops()
             self.matrix.assemble()
             if self._volumes:
                 self.matrix.axpy(1, self._of_volumes, PETSc.Mat.Structure.SUBSET)
         return self.matrix
+
+    def _reset(self) -> None:
+        """To the sum of the steady integrals."""
+        if self._watch is None:
+            self.matrix.zeroEntries()
+        elif self._watch.changed():
+            self.matrix.zeroEntries()
+            self._steady_loops()
+            self.matrix.assemble()
+            self._steady = self.matrix.copy(self._steady, PETSc.Mat.Structure.SAME)
+            # The exchange of halos counts as writing.
+            self._watch.changed()
+        elif self._steady:
+            self._steady.copy(self.matrix, PETSc.Mat.Structure.SAME)
 
 
 class Interpolation:

@@ -93,6 +93,9 @@ def _fields(model: Model, final: Snapshot) -> dict[str, np.ndarray]:
     if "dissolved" in cells and "dissolved" not in model.own_fields:
         fields["dissolved"] = cells["dissolved"]
     has_fluid = bool(fields)
+    if "saturation" in model.fields and model.hydrostatics.gradient:
+        # The weight of the fluid would hide what the wells do.
+        fields["pressure_change"] = fields.pop("pressure") - model.initial_fields()[model.slices["pressure"]]
     if model.expansion:
         fields["temperature_change"] = cells["temperature"] - model.initial_fields()[model.slices["temperature"]]
     if not nodal:

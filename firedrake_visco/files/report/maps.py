@@ -1,6 +1,7 @@
 """Values in cells, drawn on the mesh or on cuts through it."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from itertools import combinations
 from typing import Any, NamedTuple
 
@@ -20,6 +21,8 @@ from firedrake_visco.models.meshes.nearby import nearest_of
 
 MAX_POLYGONS = 20_000
 MAX_WELL_NAMES = 8
+# A plume that spans less of the mesh along some axis is drawn by itself.
+MIN_PLUME_SHARE = 0.15
 # The radius is logarithmic if the cells' radii and widths each span this factor.
 MIN_LOGARITHMIC_RATIO = 100
 _COLOR_MAPS = {"saturation": "YlGnBu", "dissolved": "YlGn", "von_mises": "magma_r"}
@@ -45,19 +48,39 @@ class Layer(NamedTuple):
 
 def final_fields(outcome: Outcome, index: int, cells: Cells) -> Iterator[Picture]:
     """Each field at the last time, in 3D on cuts through its extreme."""
-    display = outcome.display
     if cells.is_near is not None:
         cells = cells.select(cells.is_near)
+    if (near := _near_plume(cells)) is not None:
+        of_plume = {name: cells.fields[name] for name in ("saturation", "dissolved") if name in cells.fields}
+        yield _final_layers(outcome, index, replace(cells, fields=of_plume).select(near), " around the plume")
+        cells = replace(cells, fields={name: cells.fields[name] for name in cells.fields if name not in of_plume})
+    yield _final_layers(outcome, index, cells, "")
+
+
+def _near_plume(cells: Cells) -> np.ndarray | None:
+    """The cells around a plume that would be too small to see on the whole mesh, if there is one."""
+    is_filled = cells.fields.get("saturation", np.zeros(1)) > 0.01
+    if not is_filled.any() or cells.is_radial or cells.dimension == 1:
+        return None
+    low = cells.corners[is_filled].min(axis=(0, 1))
+    high = cells.corners[is_filled].max(axis=(0, 1))
+    if ((high - low) > MIN_PLUME_SHARE * np.ptp(cells.corners, axis=(0, 1))).all():
+        return None
+    return (np.abs(cells.corners.mean(axis=1) - (low + high) / 2) < high - low).all(axis=1)
+
+
+def _final_layers(outcome: Outcome, index: int, cells: Cells, where: str) -> Picture:
+    display = outcome.display
     (when,) = display.in_words(outcome.runs[index].final.time)
     layers = [
         Layer(*quantity_named(name), values, _COLOR_MAPS.get(name), wanted_unit=display.units.get(name))
         for name, values in cells.fields.items()
     ]
     focus = [extreme_cell(cells, values, at_top=name == "uplift") for name, values in cells.fields.items()]
-    caption = outcome.caption(f"Mean values in each cell at the last time, {when}", index)
+    caption = outcome.caption(f"Mean values in each cell{where} at the last time, {when}", index)
     if cells.wells and cells.dimension == 3:
         caption += ". Wells are projected onto each cut"
-    yield draw_layers(cells, layers, focus, caption)
+    return draw_layers(cells, layers, focus, caption)
 
 
 def extreme_cell(cells: Cells, values: np.ndarray, at_top: bool = False) -> int:

@@ -28,6 +28,7 @@ def quantities() -> dict[str, Quantity]:
     return found | {
         "uplift": Quantity("Uplift", "m"),
         "temperature_change": Quantity("Change of the temperature", "K"),
+        "pressure_change": Quantity("Change of the pressure", "Pa"),
         "stress": Quantity("Stress", "Pa"),
         "von_mises": Quantity("Von Mises stress", "Pa"),
         "strain": Quantity("Strain", "strain"),

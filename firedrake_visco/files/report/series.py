@@ -169,6 +169,10 @@ def well_curves(wells: Mapping[str, Mapping[str, np.ndarray]], caption: str, dis
     # A mass says the same as its volume.
     columns = [name for name in first if name != "time" and name.replace("volume", "mass") not in first.keys() - {name}]
     time = TimeAxis(first["time"], display)
+    moved = {name: sum(abs(log[name]).max() for log in wells.values()) for name in first if name.endswith("_volume")}
+    # A one-way well lets a trace through the wrong way.
+    absent = [name.removesuffix("volume") for name in moved if moved[name] < 1e-8 * sum(moved.values())]
+    columns = [name for name in columns if not name.startswith(tuple(absent))]
 
     def volume_moved(name: str) -> float:
         return sum(abs(wells[name][column]).max() for column in first if column.endswith("volume"))

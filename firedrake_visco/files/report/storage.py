@@ -56,13 +56,15 @@ def _area(plot: Axes, table: Table, display: Display) -> None:
 
 
 def _outlines(plot: Axes, table: Table, display: Display) -> None:
-    """The last one is drawn first, so that the earlier ones show within it."""
+    """At a few times, of which the last is drawn on top."""
     times = np.unique(table["time"])
     wanted = times[-1] * np.linspace(0, 1, MAX_OUTLINES + 1)[1:] ** 2
     chosen = np.unique(times[np.searchsorted(times, wanted).clip(max=len(times) - 1)])
     length = scale_for(np.ptp([table["x"], table["y"]], axis=1), "position")
     colors = matplotlib.colormaps["viridis_r"](np.linspace(0.15, 1, len(chosen)))
-    for time, color, label in list(zip(chosen, colors, display.in_words(chosen), strict=True))[::-1]:
+    labels = display.in_words(chosen)
+    days = [label.partition("T")[0] for label in labels]
+    for time, color, label in zip(chosen, colors, days if len(set(days)) == len(days) else labels, strict=True):
         for ring in np.unique(table["ring"][table["time"] == time]):
             rows = (table["time"] == time) & (table["ring"] == ring)
             corners = (table[axis][rows] / length.size for axis in "xy")

@@ -382,7 +382,12 @@ class TwoFluids(PoreFlow):
             return volume
         if self.model.expansion:
             volume -= self.pore_shrinkage() * self.model.expansion.rise(fields)
-        swelling = self.model.geometry.cell_mean(self.model.geometry.divergence(fields["displacement"]))
+        geometry = self.model.geometry
+        swelling = geometry.divergence(fields["displacement"])
+        is_box = geometry.mesh.is_grid and geometry.mesh._top is None and not geometry.is_radial
+        # In a box with nodes at its corners alone, the value at the centre is the mean, and is far cheaper.
+        if not is_box or self.model.fields["displacement"].degree > 1:
+            swelling = geometry.cell_mean(swelling)
         return volume + self.biot_coefficient * (ufl.exp(swelling) - 1)
 
     def _temperatures(self, heights: np.ndarray) -> np.ndarray:

@@ -1,8 +1,9 @@
 """Where a Jacobian's entries come from: a compiled kernel, or Firedrake's own assembly."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Protocol
 
+import firedrake
 import numpy as np
 import ufl
 from firedrake.petsc import PETSc
@@ -37,12 +38,17 @@ class Assembly(Protocol):
 
 
 class CompiledAssembly:
-    """Runs its kernel only when something that the `form` reads has been written to."""
+    """Runs its kernel only when something that the `form` reads has been written to.
 
-    def __init__(self, system: System, form: ufl.Form, tangent: Tangent | None) -> None:
+    What does not read the `changing` functions is assembled only when its own inputs change.
+    """
+
+    def __init__(
+        self, system: System, form: ufl.Form, tangent: Tangent | None, changing: Sequence[firedrake.Function]
+    ) -> None:
         self._tangent = tangent
         self.basis = basis_of(system)
-        self._kernel = MatrixKernel(form, None if system.constraints.frames else self.basis)
+        self._kernel = MatrixKernel(form, None if system.constraints.frames else self.basis, changing)
         self.is_reduced = self._kernel.is_merged
         self._watch = Watch(form)
         self.matrix = self._kernel.matrix

@@ -45,7 +45,10 @@ class CompiledStep(Step):
         self._keeps_law_input = is_small(model)
         self.is_linear = self.residual.terms.is_linear and linearity != "nonlinear"
         self._has_constant_jacobian = self.residual.terms.is_linear and linearity == "linear"
-        assembly = CompiledAssembly(system, self.residual.jacobian, tangent)
+        # Where the flow alone takes Newton's method, the rock's stiffness serves all its iterations.
+        is_flow_alone = linearity != "nonlinear" and not self.residual.terms.is_linear
+        changing = [model.increment, *model.history] if is_flow_alone else []
+        assembly = CompiledAssembly(system, self.residual.jacobian, tangent, changing)
         self.solver = LinearSolver(system, assembly, settings, self.statistics, self._has_constant_jacobian, steps_vary)
         self._newton = None
         if not self.is_linear or self.solver.method == "sequential":
