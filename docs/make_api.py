@@ -41,7 +41,7 @@ SECTIONS = {
     "Data": "Observations read_observations write_observations join_observations read_points read_series read_log "
     "Log read_egms read_tenv3 Record read_record read_cell_property read_saturation_table saturation_table",
     "Rasters of ground motion": "read_mintpy read_geotiff",
-    "Reservoir simulators": "read_reservoir reservoir reports mesh_around ReservoirPressure",
+    "Reservoir simulators": "read_reservoir read_map reservoir reports mesh_around ReservoirPressure",
     "Inversion": "InverseProblem Unknown Prior Fitted Smoothness TotalVariation Noise Errors estimate fit",
     "Trust and planning": "samples band formula chance compare comparison choose_sensors plan",
     "Lab records and assessment": "LabTest fit_record Sweeps read_sweeps fit_sweeps record_fit assess assessment",

@@ -39,6 +39,7 @@ _PUBLIC = {
     "files.data.observations.data": "join_observations",
     "files.data.geodetic": "read_egms read_geotiff read_mintpy read_tenv3",
     "files.data.eclipse": "read_cell_property read_saturation_table",
+    "files.data.reservoirs.maps": "read_map",
     "files.data.reservoirs.reservoir": "read_reservoir",
     "files.output.checkpoints": "Checkpoint",
     "files.data.records": "Record read_record",

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from datetime import date
 
 from firedrake_visco.cases.source import Source, written_value
+from firedrake_visco.files.data.reservoirs.maps import is_map, read_map_reports
 from firedrake_visco.files.data.reservoirs.reports import first_date
 from firedrake_visco.files.data.tables.cells import is_date
 from firedrake_visco.files.data.tables.dates import instant_of
@@ -56,19 +57,25 @@ def without_dates(case: Mapping[str, object], source: Source) -> object:
 
 
 def _with_simulators_start(case: Mapping[str, object], source: Source) -> Mapping[str, object]:
-    """A simulator's first report is time zero, so its date is the start."""
+    """A simulator's first report, or the first map of pressure, is time zero, so its date is the start."""
     key = "pressure.reservoir.file"
     file = written_value(case, key)
     time = case.get("time", {})
     if file is None or not isinstance(time, dict):
         return case
     with source.at(key):
-        first = first_date(file).isoformat().removesuffix("T00:00:00")
+        files = file if isinstance(file, list) else [file]
+        options = written_value(case, "pressure.reservoir.options")
+        if files and all(map(is_map, files)):
+            zero = read_map_reports(files, None, options if isinstance(options, dict) else {}).dates[0]
+        else:
+            zero = first_date(file)
+    first = zero.isoformat().removesuffix("T00:00:00")
     if instant_of(str(time.get("start", first))) not in (None, instant_of(first)):
         raise source.error("time.start", f"time zero is the first report of {file}, of {first}. Give that, or none.")
     return {**case, "time": {"start": first} | time}
 
 
 def _is_region_pressure(key: str) -> bool:
-    """Its own file is a simulator's, which takes no options."""
+    """Its own file is a simulator's or a map, which sets the start and takes none."""
     return key.rpartition(".")[0] == "pressure"

@@ -1,6 +1,7 @@
 """From a case's tables to its mesh and its times."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 from mpi4py.MPI import Comm
@@ -74,10 +75,12 @@ def _axis(table: schema.Axis, is_vertical: bool) -> Axis:
     return fv.Beds(fv.read_log(table.file, **table.options), **table.given_except("file", "options"))
 
 
-def times_of(table: schema.Time, reports: np.ndarray | None = None) -> np.ndarray:
-    """The run's times, from zero. By default they are those of a simulator's `reports`."""
-    if reports is not None and not table.given_except("start", "tolerance"):
-        return reports
+def times_of(table: schema.Time, of_data: Callable[[], np.ndarray | None] = lambda: None) -> np.ndarray:
+    """The run's times, from zero. Where no steps are stated, they are those that `of_data` gives, up to any end."""
+    if not table.given_except("start", "end", "tolerance") and (times := of_data()) is not None:
+        return times if table.end is None else np.append(times[times < table.end * (1 - 1e-9)], table.end)
+    if not table.model_fields_set:
+        raise InputError("this is missing, and no file of loads or pressures gives the steps. Add end and steps.")
     has_end_and_steps = bool(table.given_except("start", "times", "stretches", "tolerance"))
     ways = [table.times is not None, table.stretches is not None, has_end_and_steps]
     if ways.count(True) != 1:

@@ -1,6 +1,7 @@
 """From a case's tables to what drives it: conditions, prescribed pressures and wells."""
 
 from dataclasses import replace
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -49,6 +50,8 @@ def pressure_of(run: np.ndarray, table: schema.RegionPressure, reports: Reports 
         return fv.ReservoirPressure(reports.times, reports.pressures, factor, history)
     if "factor" in table.given():
         raise InputError("factor belongs to a simulator's file. Remove it.")
+    if table.options:
+        raise InputError("options belong to a file of maps. Put those of a series beside its own file.")
     if table.head is not None:
         return _load(run, fv.Head, table.head, history)
     return _load(run, fv.PressureChange, table.change, history)
@@ -65,6 +68,26 @@ def well_of(run: np.ndarray, table: schema.Well) -> Well:
             is_steady = set(series.given()) == {"values"} and len(series.values) == 1
             values[key] = series.values[0] if is_steady else fv.Schedule(*_series(run, series, unit))
     return fv.Well(**values)
+
+
+def times_in_files(case: schema.Case) -> np.ndarray | None:
+    """Zero and the later times of every series in a file, as far as all of them reach. None if there are none."""
+    sides = {key: kind.unit for key, kind in boundary_loads().items()} | {"history": "", "excavation": ""}
+    regions = {"change": "Pa", "head": "m", "history": ""}
+    found = []
+    ends = []
+    for tables, units in ((case.boundary, sides), (case.pressure, regions), (case.wells, CONTROLS)):
+        for table, (key, unit) in product(tables.values(), units.items()):
+            series = getattr(table, key)
+            if series is not None and series.file is not None:
+                picks = {name: value for name, value in series.given().items() if name in ("column", "station")}
+                options = {"run_length": case.time.end} | series.options | picks
+                found.append(series_with_account(series.file, unit, **options)[0])
+                # A well keeps its last control, so its file does not end the run.
+                ends += [] if tables is case.wells else [found[-1][-1]]
+    times = np.unique(np.concatenate([[0.0], *found]))
+    times = times[(times >= 0) & (times <= min(ends, default=np.inf))]
+    return times if len(times) > 1 else None
 
 
 def _load(run: np.ndarray, kind: type[Load], table: schema.Profile, history: History | None) -> Load:

@@ -17,6 +17,7 @@ from firedrake_visco.files.data.accounts import Account, record
 from firedrake_visco.files.data.eclipse import read_cell_property
 from firedrake_visco.files.data.observations import read_stations
 from firedrake_visco.files.data.observations.positions import Surface
+from firedrake_visco.files.data.reservoirs.maps import is_map
 from firedrake_visco.models.flow.pores import Fluid
 from firedrake_visco.models.geometry.sites import GaussPoints
 from firedrake_visco.models.heat import Heat
@@ -52,6 +53,8 @@ def _property(key: str, value: object, case: schema.Case, mesh: Mesh, within: np
         return [values_of(item, case, mesh, within=within) for item in value]
     if not isinstance(value, dict):
         return value
+    if "file" in value and "keyword" not in value:
+        return _map_property(key, value, mesh, within)
     if "file" in value:
         return _keyword_property(key, value["file"], value["keyword"], mesh)
     if key == "temperature" and "gradient" in value:
@@ -68,6 +71,21 @@ def _property(key: str, value: object, case: schema.Case, mesh: Mesh, within: np
             count = int(within.sum())
         return from_plain({kind: np.broadcast_to(entries, (count, *entries.shape))})
     return from_plain(value)
+
+
+def _map_property(key: str, table: dict[str, Any], mesh: Mesh, within: np.ndarray | None) -> Cells:
+    """The values of a map over the centres of the cells. A table's column is by default named as the `key` is."""
+    if mesh.dimension != 3 or not is_map(table["file"]):
+        raise InputError(
+            f"{key} comes from a map, which needs a 3D mesh and a raster or a table. A simulator's file is written "
+            '{ file = "NAME", keyword = "PERMX" }.'
+        )
+    column = table.get("column", key)
+    options = table.get("options", {}) | {"column": column}
+    if "unit" in table:
+        options["units"] = options.get("units", {}) | {column: table["unit"]}
+    centers = mesh.cell_centers if within is None else mesh.cell_centers[within]
+    return fv.Cells(fv.read_map(table["file"], centers, table["si_unit"], **options))
 
 
 def _keyword_property(key: str, file: str, keyword: str | list[str], mesh: Mesh) -> Cells:

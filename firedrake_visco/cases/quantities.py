@@ -44,6 +44,10 @@ def _finite(value: object, unit: str) -> Numbers:
 def _varying(value: object, unit: str) -> object:
     if not isinstance(value, dict):
         return in_si(value, unit)
+    if "file" in value and "keyword" not in value and value.keys() <= {"file", "column", "unit", "options"}:
+        if not all(isinstance(item, dict if name == "options" else str) for name, item in value.items()):
+            raise InputError('a property from a map is written { file = "NAME", column = "NAME", unit = "UNIT" }.')
+        return value | {"si_unit": unit}
     if "file" in value:
         keywords = value.get("keyword")
         names = keywords if isinstance(keywords, list) else [keywords]

@@ -1,4 +1,4 @@
-"""From a case's tables to the mesh around a reservoir, and to its simulator's pressures."""
+"""From a case's tables to the mesh around a reservoir, and to its pressures."""
 
 import numpy as np
 from mpi4py.MPI import Comm
@@ -8,30 +8,41 @@ from firedrake_visco.cases import schema
 from firedrake_visco.cases.source import Source
 from firedrake_visco.errors import InputError
 from firedrake_visco.files.data.reservoirs.horizons import read_horizon
+from firedrake_visco.files.data.reservoirs.maps import is_map
 from firedrake_visco.models.meshes.mesh import Mesh
 
-MESH_KEYS = ("around", "units", "cell_size", "reservoir_layers", "layers", "compartments", "ground")
+_READERS_KEYS = ("around", "units", "depth", "options")
+MESH_KEYS = (*_READERS_KEYS, "cell_size", "reservoir_layers", "layers", "compartments", "ground")
 
 
 def mesh_of(table: schema.Mesh, source: Source, comm: Comm) -> Mesh:
     """The rock around the grid that the table names."""
-    if misplaced := list(table.given_except(*MESH_KEYS)):
+    if misplaced := list(table.given_except(*MESH_KEYS, *(["thickness"] if is_map(table.around) else []))):
         raise source.error(f"mesh.{misplaced[0]}", "mesh.around has no use for this. Remove one.")
+    with source.at("mesh.depth"):
+        depth = None if table.depth is None else top_of(table.depth, table.ground)
     with source.at("mesh.around"):
-        reservoir = fv.read_reservoir(table.around, table.units)
+        given = {"depth": depth, "thickness": table.given().get("thickness")} | (
+            {"units": table.units} if table.units else {}
+        )
+        reservoir = fv.read_reservoir(table.around, **table.options | given)
     layers = {}
     for name, horizon in table.layers.items():
         with source.at(f"mesh.layers.{name}"):
             layers[name] = top_of(horizon, table.ground)
-    return fv.mesh_around(reservoir, **table.given_except("around", "units", "layers"), layers=layers, comm=comm)
+    return fv.mesh_around(
+        reservoir, **table.given_except(*_READERS_KEYS, "thickness", "layers"), layers=layers, comm=comm
+    )
 
 
 def restart_file(case: schema.Case, source: Source) -> list[str] | None:
-    """The simulator's files of pressures, if the case names any."""
+    """The simulator's files or the maps of pressures, if the case names any."""
     files = {name: table.file for name, table in case.pressure.items() if table.file is not None}
     for name in files:
         if case.mesh.around is None or name != "reservoir":
-            message = "a simulator's file needs mesh.around, and belongs under [pressure.reservoir]."
+            message = (
+                "a simulator's file or a map of pressures needs mesh.around, and belongs under [pressure.reservoir]."
+            )
             raise source.error(f"pressure.{name}.file", f"{message} For a series in time, write change.file.")
     return files.get("reservoir")
 

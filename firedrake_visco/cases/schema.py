@@ -162,6 +162,8 @@ class Mesh(Table):
     thickness: Length = 1.0
     top: Annotated[Top, _bare("points")] | None = None
     around: str | None = None
+    depth: Annotated[Horizon, _bare("depth")] | None = None
+    options: dict[str, Any] = {}
     units: str | None = None
     cell_size: Length | None = None
     reservoir_layers: int | None = None
@@ -375,6 +377,7 @@ class RegionPressure(Table):
     change: _profile(PressureChange) = None  # type: ignore[valid-type]
     head: _profile(Head) = None  # type: ignore[valid-type]
     file: Annotated[list[str], Field(min_length=1), _one_or_more(str)] | None = None
+    options: dict[str, Any] = {}
     factor: Ratio = 1.0
     history: Series[Number] | None = None
 
@@ -483,7 +486,7 @@ class Case(Table):
     mesh: Mesh
     regions: dict[str, Box] = {}
     model: Model = Model()
-    time: Time
+    time: Time = Time()
     material: Annotated[Material, _or_own(Material, "law")] | None = None
     materials: dict[str, Annotated[Material, _or_own(Material, "law")]] = {}
     initial_stress: InitialStress | None = None

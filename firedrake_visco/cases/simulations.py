@@ -53,7 +53,7 @@ class Builder:
         check_keys(case, source)
         reports = self._reports(case)
         with source.at("time"):
-            times = grids.times_of(case.time, None if reports is None else reports.times)
+            times = grids.times_of(case.time, lambda: loads.times_in_files(case) if reports is None else reports.times)
         tolerance = case.time.tolerance if case.time else None
         with source.at("solver"):
             solver = fv.Solver(**case.solver.given())
@@ -107,7 +107,9 @@ class Builder:
         if file is None:
             return None
         reservoir = self._shared_mesh(case).coupling.reservoir
-        return self._part("pressure.reservoir.file", (file, case.mesh), partial(reservoir.read_pressures, file))
+        options = case.pressure["reservoir"].options
+        read = partial(reservoir.read_pressures, file, **options)
+        return self._part("pressure.reservoir.file", (file, options, case.mesh), read)
 
     def _pressure(self, case: schema.Case, mesh: Mesh, times: np.ndarray, table: schema.RegionPressure) -> Load:
         factor = parts.values_of(table, case, mesh, without=("change", "head", "history")).get("factor", 1.0)

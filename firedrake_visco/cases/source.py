@@ -31,7 +31,7 @@ _ALTERNATIVES = [
     [{"initial_pressure"}, {"initial_head"}],
     [{"change"}, {"head"}, {"file"}],
     [{"pressure"}, {"pressure_change"}, {"head"}, {"resistance"}],
-    [{"skeletal_storage"}, {"young_modulus", "shear_modulus", "bulk_modulus", "lame"}],
+    [{"skeletal_storage"}, {"uniaxial_compressibility"}, {"young_modulus", "shear_modulus", "bulk_modulus", "lame"}],
     [{"at"}, {"along"}],
     [{"rate"}, {"bottom_hole_pressure"}],
     [{"young_modulus", "poisson_ratio"}, {"lame"}],

@@ -88,11 +88,12 @@ def _units_in(value: object) -> Iterator[object]:
     """Those that a value, a list, a property or a series writes."""
     if isinstance(value, str):
         if number := _NUMBER.match(value):
-            yield value[number.end() :].strip()
+            yield re.sub(r"^/\s*", "1/", value[number.end() :].strip())
     elif isinstance(value, list):
         for entry in value:
             yield from _units_in(entry)
     elif isinstance(value, Mapping) and "file" in value:
+        yield value.get("unit")
         options = _mapping(value.get("options"))
         yield from _mapping(options.get("units")).values()
     elif isinstance(value, Mapping):

@@ -22,6 +22,8 @@ FILES = {
     "SWOF\n0 0 1 0\n1 0.3 0 0 /\n0 0 1 0\n1 1 0 0 /\n",
     "other.inc": "SGOF\n0 0 1 0\n1 0.2 0 0 /\n",
     "top.xyz": "-9000 -9000 500\n9000 -9000 600\n0 9000 550\n",
+    "field.csv": "x,y,2020-01-01,2021-01-01\n0,0,200,150\n500,0,200,100\n",
+    "soft.csv": "x,y,low,high\n0,0,1e-10,3e-10\n500,0,2e-10,4e-10\n",
     "deep.xyz": "-9000 -9000 700\n9000 -9000 600\n0 9000 750\n",
 }
 PLANE = """
@@ -323,6 +325,24 @@ EXAMPLES = {
         reservoir_layers = <1|2>
         ground = <0|50>
         layers.upper = { file = <"top.xyz"|"deep.xyz">, options.units.z = <"m"|"ft"> }
+        """,
+    ),
+    "a map": (
+        None,
+        """
+        material = { law = "elastic", uniaxial_compressibility = <"1e-10 / Pa"|"2e-10 / Pa">, poisson_ratio = 0.25 }
+        pressure.reservoir = { file = "field.csv", options.units.pressure = <"bar"|"psi"> }
+        sensors.points = [[100, 100, 0]]
+        [materials.reservoir]
+        law = "elastic"
+        uniaxial_compressibility = { file = "soft.csv", column = <"low"|"high">, unit = <"1/Pa"|"1/kPa"> }
+        poisson_ratio = 0.25
+        [mesh]
+        around = "field.csv"
+        cell_size = 800
+        depth = <1000|1200>
+        thickness = <20|30>
+        options.columns = <{ x = 1, y = 2 }|{ x = 2, y = 1 }>
         """,
     ),
     "a horizon near the datum": (

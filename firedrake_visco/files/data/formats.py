@@ -33,6 +33,11 @@ SIMULATOR = Format(
     rb"\0\0\0\x10[A-Z0-9_ ]{8}.{4}(INTE|REAL|DOUB|LOGI|CHAR|MESS)",
     "In a case, its grid belongs under mesh.around, and its restart file under pressure.reservoir.file.",
 )
+_AS_MAP = "In a case, it may be a reservoir's map, a horizon or a property."
+ZMAP = Format("a ZMAP+ surface", rb"(\s*![^\n]*\n)*\s*@[^\n,]*,\s*GRID\s*,", _AS_MAP)
+_GRID = Format("a grid of Surfer or ArcGIS", rb"DSAA\s|DSBB.\0|DSRB\x04\0|(?i:ncols\s+\d+\s+nrows\s)", _AS_MAP)
+_NETCDF = Format("a netCDF file", rb"CDF[\x01\x02\x05]", f"Pick the values with xarray, {_TO_CSV}.")
+RASTERS = (GEOTIFF, HDF5, ZMAP, _GRID, _NETCDF)
 _FORMATS = (
     GEOTIFF,
     HDF5,
@@ -58,14 +63,8 @@ _FORMATS = (
         rb"\s*-996(\s+\S+){11}(\s+0){7}\s",
         f'{_FROM_SURFACE}"irap_ascii").get_dataframe().',
     ),
-    Format(
-        "a ZMAP+ surface", rb"(\s*![^\n]*\n)*\s*@[^\n,]*,\s*GRID\s*,", f'{_FROM_SURFACE}"zmap_ascii").get_dataframe().'
-    ),
-    Format(
-        "a grid of Surfer or ArcGIS",
-        rb"DSAA\s|DSBB.\0|DSRB\x04\0|(?i:ncols\s+\d+\s+nrows\s)",
-        "Write its nodes to a table with the columns x, y and z, as with gdal_translate -of XYZ.",
-    ),
+    ZMAP,
+    _GRID,
     Format("a ROFF file of RMS", rb"roff-(bin|asc)", "Export a grid as EGRID, and points as a table, as with xtgeo."),
     Format(
         "a well log in LAS",
@@ -73,7 +72,7 @@ _FORMATS = (
         f"Take its curves with lasio.read(path).df(), {_TO_CSV}.",
     ),
     Format("a Gmsh mesh", rb"\$MeshFormat", "In a case, it belongs under mesh.file."),
-    Format("a netCDF file", rb"CDF[\x01\x02\x05]", f"Pick the values with xarray, {_TO_CSV}."),
+    _NETCDF,
     Format("a shapefile", rb"\0\0\x27\x0a\0{20}", "Convert it with ogr2ogr -f CSV -lco GEOMETRY=AS_XY."),
     Format("a GeoPackage or another SQLite database", rb"SQLite format 3\0", "Export the table you need as CSV."),
     Format("a workbook of Excel 97 to 2003", rb"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1", "Save it as .xlsx or CSV."),
@@ -86,11 +85,16 @@ _FORMATS = (
 )
 
 
-def refuse_known_format(path: FilePath, head: bytes | None = None, *, unless: Format | None = None) -> None:
-    """Name the format of a file that a reader cannot take. `head` is its beginning, and `unless` the reader's own."""
+def format_of(path: FilePath, head: bytes | None = None) -> Format | None:
+    """The format of a file, if it is one of those above. `head` is its beginning."""
     if head is None:
         with suppress(OSError), Path(path).open("rb") as file:
             head = file.read(HEAD_BYTES)
-    for known in _FORMATS:
-        if known != unless and re.match(known.signature, (head or b"")[:HEAD_BYTES], re.DOTALL):
-            raise InputError(f"{path}: this is {known.name}, which cannot be read here. {known.remedy}") from None
+    return next((known for known in _FORMATS if re.match(known.signature, (head or b"")[:HEAD_BYTES], re.DOTALL)), None)
+
+
+def refuse_known_format(path: FilePath, head: bytes | None = None, *, unless: Format | None = None) -> None:
+    """Name the format of a file that a reader cannot take. `head` is its beginning, and `unless` the reader's own."""
+    known = format_of(path, head)
+    if known is not None and known != unless:
+        raise InputError(f"{path}: this is {known.name}, which cannot be read here. {known.remedy}") from None

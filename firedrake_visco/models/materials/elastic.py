@@ -21,6 +21,7 @@ ELASTIC_CONSTANTS = {
     "shear_modulus": Parameter("Pa"),
     "poisson_ratio": Parameter("", allowed=(-1, 0.5), fit_bounds=(0, 0.49)),
     "skeletal_storage": Parameter("1/m"),
+    "uniaxial_compressibility": Parameter("1/Pa"),
 }
 
 
@@ -50,7 +51,15 @@ def _from_bulk_and_poisson(bulk: Tensor, poisson: Tensor) -> tuple[Tensor, Tenso
 
 def _from_storage_and_poisson(storage: Tensor, poisson: Tensor) -> tuple[Tensor, Tensor]:
     """K + 4G / 3 = ρ g / S: the storage S is the vertical strain for each metre of water, with none sideways."""
-    constrained = WATER_WEIGHT / storage
+    return _from_constrained_and_poisson(WATER_WEIGHT / storage, poisson)
+
+
+def _from_compressibility_and_poisson(compressibility: Tensor, poisson: Tensor) -> tuple[Tensor, Tensor]:
+    """K + 4G / 3 = 1 / c: the compressibility c is the vertical strain for each pascal, with none sideways."""
+    return _from_constrained_and_poisson(1 / compressibility, poisson)
+
+
+def _from_constrained_and_poisson(constrained: Tensor, poisson: Tensor) -> tuple[Tensor, Tensor]:
     bulk = constrained * (1 + poisson) / (3 - 3 * poisson)
     shear = constrained * (1 - 2 * poisson) / (2 - 2 * poisson)
     return bulk, shear
@@ -65,6 +74,7 @@ _PAIRS: dict[tuple[str, str], Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]]
     ("shear_modulus", "poisson_ratio"): _from_shear_and_poisson,
     ("bulk_modulus", "poisson_ratio"): _from_bulk_and_poisson,
     ("skeletal_storage", "poisson_ratio"): _from_storage_and_poisson,
+    ("uniaxial_compressibility", "poisson_ratio"): _from_compressibility_and_poisson,
 }
 # For each row of a Voigt matrix, by the matrix's size, the component in Mandel notation.
 _MANDEL_COMPONENTS = {3: (0, 1, 3), 6: (0, 1, 2, 4, 5, 3)}
@@ -94,8 +104,8 @@ class Law(Declared):
     other_help: ClassVar[dict[str, str]] = {
         "integrator": '`"second-order"` or `"backward-euler"`. Both are stable at any step.',
         "pair": "Two elastic constants: `lame` and `shear_modulus`; `bulk_modulus` and `shear_modulus`; or "
-        "`poisson_ratio` with `young_modulus`, `shear_modulus`, `bulk_modulus` or `skeletal_storage`. Moduli are in "
-        "Pa, and the storage in 1/m.",
+        "`poisson_ratio` with `young_modulus`, `shear_modulus`, `bulk_modulus`, `skeletal_storage` or "
+        "`uniaxial_compressibility`. Moduli are in Pa, the storage in 1/m, and the compressibility in 1/Pa.",
     }
     _further_keywords = "pair"
     _shear_range: Range = POSITIVE

@@ -1,4 +1,6 @@
-"""The top of a layer, from a file of points on it whose vertical coordinate may be a depth or a height."""
+"""The top of a layer, from a raster or a table of points, whose vertical coordinate may be a depth or a height."""
+
+from dataclasses import replace
 
 import numpy as np
 
@@ -8,6 +10,7 @@ from firedrake_visco.files.data.accounts import record
 from firedrake_visco.files.data.observations.positions import vectors
 from firedrake_visco.files.data.observations.roles import AXIS_ROLES
 from firedrake_visco.files.data.observations.sensors import choose_by_order
+from firedrake_visco.files.data.reservoirs.rasters import is_raster, read_raster
 from firedrake_visco.files.data.tables import read_table
 from firedrake_visco.files.data.tables.account import account_of
 from firedrake_visco.files.data.tables.table import Columns
@@ -19,27 +22,34 @@ _DEPTHS = ("depth", "tvdss")
 def read_horizon(
     path: FilePath, ground: float, positive: str | None = None, *, columns: Columns | None = None, **options: object
 ) -> np.ndarray:
-    """(points, 3) in m with z up, from a table of x, y and a depth or a height.
+    """(points, 3) in m with z up, from a raster, or from a table of x, y and a depth or a height.
 
     Args:
         ground: The height of the ground in m above the datum.
         positive: "up" or "down". By default the column's name says which, or else the place of the ground.
     """
-    table = read_table(path, {**AXIS_ROLES, "z": (*_HEIGHTS, *_DEPTHS), "station": ()}, columns, **options)
-    choose_by_order(table)
-    column = table.find("z")
-    if column is None:
-        raise InputError(f"{path}: a horizon needs the columns x, y and z, elevation or depth. {table.contents('z')}")
-    points = vectors(table, "", "xyz")
-    table.refuse_markers(column)
-    points = points[table.complete_rows(points, reason="a gap")]
-    if (positive or _positive_way(path, table.names[column], points[:, 2], ground)) == "down":
+    if is_raster(path):
+        raster = read_raster(path, "z", "m", options if columns is None else {"columns": columns})
+        points, name, account = np.hstack([raster.centers, raster.values]), "z", raster.account
+    else:
+        table = read_table(path, {**AXIS_ROLES, "z": (*_HEIGHTS, *_DEPTHS), "station": ()}, columns, **options)
+        choose_by_order(table)
+        column = table.find("z")
+        if column is None:
+            raise InputError(
+                f"{path}: a horizon needs the columns x, y and z, elevation or depth. {table.contents('z')}"
+            )
+        points = vectors(table, "", "xyz")
+        table.refuse_markers(column)
+        points = points[table.complete_rows(points, reason="a gap")]
+        name, account = table.names[column], account_of(table, "", {})
+    if (positive or _positive_way(path, name, points[:, 2], ground)) == "down":
         points[:, 2] *= -1
         sign = "the third coordinate is a depth, positive down, and was turned"
     else:
         sign = "the third coordinate is a height, positive up"
-    table.notes.append(f"it lies between z = {points[:, 2].min():.6g} and {points[:, 2].max():.6g} m")
-    record(account_of(table, "a horizon", {"points": len(points)}, sign=sign))
+    notes = [*account.notes, f"it lies between z = {points[:, 2].min():.6g} and {points[:, 2].max():.6g} m"]
+    record(replace(account, content="a horizon", counts={"points": len(points)}, sign=sign, notes=notes))
     return points
 
 
