@@ -8,8 +8,7 @@ from mpi4py import MPI
 
 import firedrake_visco as fv
 from benchmarks.baselines.geertsma import ground_motion
-from firedrake_visco.common.runtime.ranks import on_first_rank
-from tests.support import WORLD, both_ranks, relative_error, series, taylor_rate, write
+from tests.support import both_ranks, relative_error, series, taylor_rate, write
 
 FIELD = """x,y,thickness,2020-01-01,2020-02-01,2021-01-01,uniaxial_compressibility [1/bar]
 0,0,20,200,190,100,1e-5
@@ -32,12 +31,9 @@ sensors.on = "top"
 
 
 def case_in(folder, text):
-    def prepare():
-        write(folder / "field.csv", FIELD)
-        write(folder / "load.csv", "time [day],load [MPa]\n0,0\n1,1\n4,3\n")
-        return write(folder / "case.toml", text)
-
-    return fv.Case(on_first_rank(WORLD, prepare))
+    write(folder / "field.csv", FIELD)
+    write(folder / "load.csv", "time [day],load [MPa]\n0,0\n1,1\n4,3\n")
+    return fv.Case(write(folder / "case.toml", text))
 
 
 def young_modulus(compressibility, poisson_ratio=0.25):
@@ -70,6 +66,21 @@ def test_gradients_by_the_compressibility_are_exact(tmp_path):
     assert taylor_rate(simulation, keys) > 1.9
 
 
+def test_a_compressibility_by_region_is_found_and_reported_in_its_unit(tmp_path):
+    text = COLUMN.replace('"1e-5 / bar"', '{ default = "1e-10 / Pa", sand = "1e-10 / Pa" }')
+    text += """regions.sand.z = [0, 50]
+    observations = { file = "top.csv", at = [100], noise = "0.001 mm" }
+    unknowns.material.uniaxial_compressibility.only = ["sand"]
+    """
+    # 50 m × (1e-10 + 3e-10) / Pa under 1 and 3 MPa.
+    write(tmp_path / "top.csv", "time [day],uz [mm]\n1,-20\n4,-60\n")
+    case = case_in(tmp_path, text)
+    case.solve()
+    key = "material.uniaxial_compressibility"
+    assert case.parameters[key].value["sand"] == pytest.approx(3e-10, rel=1e-4, abs=0)
+    assert case._units([0])[key] == "1/Pa"
+
+
 @both_ranks
 def test_a_case_on_all_ranks_equals_a_script_on_one(common_path):
     found = case_in(common_path, CASE + SAND).simulations[0].run().sensors.values
@@ -99,11 +110,4 @@ def test_groningen_subsides_as_geertsmas_sum_says(shared, shared_data, tmp_path)
     np.testing.assert_allclose(reservoir.volumes, 1e6 * table[:, 2])
     changes = 1e5 * (table[:, -1] - table[:, 3])
     expected = ground_motion(reservoir, changes, points, young_modulus(6e-11), 0.25, 1, cuts=2)[:, 2]
-    print(
-        "FIG",
-        np.abs(found - expected).max() / np.abs(expected).max(),
-        found.min(),
-        expected.min(),
-        relative_error(found, expected),
-    )
     np.testing.assert_allclose(found, expected, atol=0.03 * np.abs(expected).max())

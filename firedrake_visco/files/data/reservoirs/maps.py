@@ -5,6 +5,7 @@ import re
 from collections.abc import Sequence
 from dataclasses import replace
 from datetime import datetime, timedelta
+from numbers import Real
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -26,6 +27,7 @@ from firedrake_visco.files.data.reservoirs.rasters import is_raster, read_raster
 from firedrake_visco.files.data.reservoirs.reports import Reports
 from firedrake_visco.files.data.tables import Table, read_table
 from firedrake_visco.files.data.tables.account import account_of
+from firedrake_visco.files.data.tables.cells import plain_name
 from firedrake_visco.files.data.tables.dates import instant_of
 
 logger = logging.getLogger("firedrake_visco")
@@ -58,7 +60,9 @@ class _Map(NamedTuple):
 
 def is_map(path: object) -> bool:
     """Whether this is the path of a table or a raster, and not of a simulator's file."""
-    if not isinstance(path, str | Path):
+    if not isinstance(path, str | Path) or re.fullmatch(
+        r"\.(F?(E?GRID|INIT|UNRST)|DATA|GRDECL)", Path(path).suffix.upper()
+    ):
         return False
     ending = Path(path).suffix.lower()
     if ending in (".txt", ".dat"):
@@ -92,10 +96,10 @@ def read_map(path: FilePath, points: ArrayLike, unit: str, *, column: str = "val
     if is_raster(path):
         found = _of_raster(path, column, unit, options)
     else:
-        table = _table(path, [column], options)
-        found = _of_table(table, {column: _numbers(table, column, unit)})
+        table = _table(path, options, plain_name(column))
+        found = _of_table(table, {column: _numbers(table, plain_name(column), unit)})
     cells, beyond = found.nearest(places[:, :2], "the mesh")
-    notes = left_out(np.count_nonzero(beyond), "point", "beyond the map, with the value of its nearest cell")
+    notes = left_out(int(np.count_nonzero(beyond)), "point", "beyond the map, with the value of its nearest cell")
     if np.count_nonzero(beyond) > len(places) / 2:
         logger.warning("%s: %s.", path, notes[0])
     record(replace(found.account, content="a map of a property", notes=[*found.account.notes, *notes]))
@@ -104,6 +108,8 @@ def read_map(path: FilePath, points: ArrayLike, unit: str, *, column: str = "val
 
 def read_map_grid(path: Path, depth: Any, thickness: float | None, options: dict[str, Any]) -> Grid:
     """One layer of boxes. `depth` and `thickness` stand for what the map lacks, as in `read_reservoir`."""
+    if not isinstance(thickness, Real | None):
+        raise InputError(f'{path}: "thickness" takes a number in m. Give a map of the thickness as the path.')
     given = {"thickness": thickness, "depth": depth}
     if is_raster(path):
         role = "thickness" if thickness is None else "depth"
@@ -111,7 +117,7 @@ def read_map_grid(path: Path, depth: Any, thickness: float | None, options: dict
         if given[role] is not None:  # then the raster is only the outline
             found.values.clear()
     else:
-        table = _table(path, [], options)
+        table = _table(path, options)
         columns = {role: _numbers(table, role, "m") for role in given if table.find(role) is not None}
         for role, value in given.items():
             if role in columns and value is not None:
@@ -150,7 +156,7 @@ def read_map_reports(paths: Sequence[FilePath], corners: np.ndarray | None, opti
     elif len(paths) > 1:
         raise InputError(f"{path}: the pressures of a map come in one table, or in rasters alone. Join the files.")
     else:
-        table = _table(path, ["pressure"], options)
+        table = _table(path, options)
         table.has_own_clock = True
         table.labels = [re.sub(r"(?<=\d)\s*[\[(].*[\])]$", "", label) for label in table.labels]
         dated = table.dated_columns()
@@ -221,9 +227,9 @@ def _pressure_rasters(paths: Sequence[FilePath], options: dict[str, Any]) -> tup
     return _Map(first.centers, first.sides, values, first.account), np.array(instants, dtype=float)
 
 
-def _table(path: FilePath, roles: list[str], options: dict[str, Any]) -> Table:
+def _table(path: FilePath, options: dict[str, Any], *roles: str) -> Table:
     rest = {name: value for name, value in options.items() if name != "columns"}
-    return read_table(path, _ROLES | dict.fromkeys(roles, ()), options.get("columns"), **rest)
+    return read_table(path, dict.fromkeys(("pressure", *roles), ()) | _ROLES, options.get("columns"), **rest)
 
 
 def _numbers(table: Table, role: str, unit: str) -> np.ndarray:
@@ -276,7 +282,7 @@ def _sides(centers: np.ndarray, lines: np.ndarray, path: FilePath) -> np.ndarray
         jumps = np.rint(gaps / np.median(wide[wide < 1.5 * wide.min()])) if len(wide) else 0 * gaps
         steps[order[1:], axis] = np.cumsum(jumps)
         # Rows that stand alone, one after another, are wider cells and no holes in the field.
-        skips = jumps[jumps > 0] > 1
+        skips = np.asarray(jumps[jumps > 0] > 1)
         is_regular &= not (skips[1:] & skips[:-1]).any()
     steps -= steps.mean(axis=0)
     sides = np.linalg.lstsq(steps, centers - centers.mean(axis=0))[0]

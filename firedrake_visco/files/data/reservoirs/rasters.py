@@ -19,7 +19,7 @@ from firedrake_visco.files.data.tables.options import parse_options
 from firedrake_visco.files.data.units import conversion_factor
 
 # Rasters that their first bytes do not tell from other files.
-_ENDINGS = (".img", ".bil", ".flt", ".ers", ".gxf", ".sdat", ".rst", ".jp2", ".zmap", ".tif", ".tiff")
+_ENDINGS = (".img", ".bil", ".flt", ".ers", ".gxf", ".sdat", ".rst", ".jp2", ".zmap", ".asc", ".tif", ".tiff")
 
 
 class Raster(NamedTuple):
@@ -53,9 +53,9 @@ def read_raster(path: FilePath, role: str, unit: str, given: Mapping[str, object
         stack.enter_context(rasterio.Env(ZMAP_PIXEL_IS_POINT="TRUE"))
         file = Path(path).absolute()
         if format_of(path) == ZMAP:
-            # GDAL stops at blank lines, and at the remark that RMS and Petrel put below the header.
-            lines = re.sub(rb"(?m)^(\+ [A-Za-z].*|\s*)\n", b"", read_bytes(path))
-            file = stack.enter_context(rasterio.MemoryFile(lines)).name
+            # GDAL stops at stray white space, and at the remark that RMS and Petrel put below the header.
+            lines = [line for line in read_bytes(path).splitlines() if not re.match(rb"\+ [A-Za-z]|\s*$", line)]
+            file = stack.enter_context(rasterio.MemoryFile(b"".join(line.rstrip() + b"\n" for line in lines))).name
         try:
             raster = stack.enter_context(rasterio.open(file))
             if raster.count != 1 and not (has_bands and raster.count):

@@ -83,7 +83,7 @@ class Reservoir:
         Returns:
             Reports with the `times` in s since the first, the (reports, cells) `pressures` in Pa, and the `dates`.
         """
-        paths = path if isinstance(path, list | tuple) else [path]
+        paths: Sequence[Any] = path if isinstance(path, list | tuple) else [path]
         if any(map(is_map, paths)):
             return read_map_reports(paths, self.corners, options)
         if options:
