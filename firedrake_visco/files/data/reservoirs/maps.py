@@ -282,7 +282,7 @@ def _sides(centers: np.ndarray, lines: np.ndarray, path: FilePath) -> np.ndarray
         jumps = np.rint(gaps / np.median(wide[wide < 1.5 * wide.min()])) if len(wide) else 0 * gaps
         steps[order[1:], axis] = np.cumsum(jumps)
         # Rows that stand alone, one after another, are wider cells and no holes in the field.
-        skips = np.asarray(jumps[jumps > 0] > 1)
+        skips = jumps[jumps > 0] > 1
         is_regular &= not (skips[1:] & skips[:-1]).any()
     steps -= steps.mean(axis=0)
     sides = np.linalg.lstsq(steps, centers - centers.mean(axis=0))[0]
@@ -293,7 +293,7 @@ def _sides(centers: np.ndarray, lines: np.ndarray, path: FilePath) -> np.ndarray
             "Correct it, or resample the map to a regular grid."
         )
     # The cells of a single row are square.
-    return np.where(steps.any(axis=0)[:, None], sides, least * axes).round(6)
+    return np.where(steps.T.any(axis=1, keepdims=True), sides, least * axes).round(6)
 
 
 def _depths(depth: Any, centers: np.ndarray, path: Path) -> np.ndarray:

@@ -69,7 +69,7 @@ def read_raster(path: FilePath, role: str, unit: str, given: Mapping[str, object
         columns_and_rows = np.indices(raster.shape).reshape(2, -1).T[:, ::-1]
         placing = metres * np.reshape(raster.transform, (3, 3))[:2].T
         markers = [marker for marker in options.markers if not isinstance(marker, str)]
-        stored[np.isin(stored, markers) | np.isin(stored, np.float32(markers))] = np.nan
+        stored[np.isin(stored, markers) | np.isin(stored, np.array(markers, dtype=np.float32))] = np.nan
         kept = np.isfinite(stored).any(axis=1)
         if not kept.any():
             raise InputError(f"{path}: no pixel has a value. Check that the export is complete.")
