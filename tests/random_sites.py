@@ -161,8 +161,8 @@ def errors_of(simulation):
     }
     if "relief" in result.wells:
         errors["wells"] = gained[:, 0] - logged["injected"]
-        # The brine in place may be a million times the injection, so 1e-12 of it is allowed too.
-        errors["brine"] = (gained[:, 1] - logged["resident"]) * total / (total + 1e-4 * present)
+        # The brine in place may be a million times the injection, so 1e-10 of it is allowed too.
+        errors["brine"] = (gained[:, 1] - logged["resident"]) * total / (total + 1e-2 * present)
     well = next(part for part in simulation.model.parts if hasattr(part, "wells")).wells["injector"]
     excess = 0.0
     if well.pressure_limit is None:

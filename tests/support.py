@@ -110,12 +110,12 @@ def l2_error(found, expected):
     return np.sqrt(firedrake.assemble(firedrake.inner(found - expected, found - expected) * dx))
 
 
-def taylor_rate(simulation, unknowns, quantities=None):
+def taylor_rate(simulation, unknowns, quantities=None, step=1e-3):
     """The Taylor rate against data that are the model's own, made a fifth larger."""
     own = simulation.run().sensors
     own = own if quantities is None else own.select(np.isin(own.quantities, quantities))
     observed = replace(own, values=1.2 * own.values)
-    return fv.InverseProblem(simulation, observed, unknowns).taylor_rate()
+    return fv.InverseProblem(simulation, observed, unknowns).taylor_rate(step)
 
 
 def route_mismatch(build, unknowns):

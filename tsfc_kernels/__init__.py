@@ -27,7 +27,7 @@ from tsfc_kernels.c_loop import compiling
 from tsfc_kernels.caches import guard_caches
 from tsfc_kernels.chain_rule import differentiate_inline
 from tsfc_kernels.delegation import solve_by
-from tsfc_kernels.finite_volumes import IS_LINEAR
+from tsfc_kernels.finite_volumes import IS_LINEAR, unfactored
 from tsfc_kernels.kernels import Interpolation, Kernel, MatrixKernel
 from tsfc_kernels.linear_maps import KernelMap, LinearMap, SparseMap
 from tsfc_kernels.lookup import lookup
@@ -65,5 +65,6 @@ __all__ = [
     "point_matrix",
     "reference_nodes",
     "solve_by",
+    "unfactored",
     "vertex_rule",
 ]

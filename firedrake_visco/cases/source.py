@@ -33,7 +33,7 @@ _ALTERNATIVES = [
     [{"pressure"}, {"pressure_change"}, {"head"}, {"resistance"}],
     [{"skeletal_storage"}, {"uniaxial_compressibility"}, {"young_modulus", "shear_modulus", "bulk_modulus", "lame"}],
     [{"at"}, {"along"}],
-    [{"rate"}, {"bottom_hole_pressure"}],
+    [{"rate"}, {"mass_rate"}, {"standard_rate"}, {"bottom_hole_pressure"}],
     [{"young_modulus", "poisson_ratio"}, {"lame"}],
 ]
 # These may change before a run or an inversion is resumed.

@@ -64,6 +64,8 @@ PASSED_OVER = {
 }
 # These act on misfits that are correlated, on years of data, or on a second minimum: see tests/inverse/covariance.
 NEED_OTHER_DATA = {
+    # This one acts only where a saturation falls.
+    "fluid.injected.relative_permeability.trapped",
     "observations.errors.correlated",
     "observations.errors.drift",
     "observations.errors.per",

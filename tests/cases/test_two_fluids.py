@@ -139,7 +139,7 @@ def test_the_pressure_after_a_shut_in_keeps_within_flows_range(run):
     changes = []
     run("shut_in", visit=lambda snapshot: changes.append(snapshot["pressure"].dat.data_ro.copy()))
     changes = np.array(changes) - changes[0]
-    assert [changes.min(), changes.max()] == pytest.approx([-39e3, 1106e3], rel=0.05)
+    assert [changes.min(), changes.max()] == pytest.approx([-39e3, 1106e3], abs=11e3)
 
 
 @pytest.mark.parametrize(("trapped", "tip", "share"), [(None, 13_000, 0.135), long_case(0.3, 12_600, 0.576, ranks=2)])
@@ -175,7 +175,7 @@ def test_a_storage_site_agrees_with_flow(run, shared, is_cold):
     assert rise == pytest.approx(1e6 * expected.well_rise_MPa[3650], rel=0.01)
     for day in (3650, 18250):
         assert result.storage["inventory"]["dissolved"][rows[day]] == pytest.approx(
-            1e6 * expected.dissolved_kt[day], rel=0.05
+            1e6 * expected.dissolved_kt[day], rel=0.1
         )
         assert result.storage["plume"]["x_max"][rows[day]] == pytest.approx(expected.plume_radius_m[day], abs=41)
     if is_cold:

@@ -53,7 +53,7 @@ class SmoothTable:
 
     def __call__(self, pressure: Expr, temperature: Expr) -> Expr:
         """The same in UFL."""
-        row, by_row = _stencil(ufl.ln(clamp(pressure, *PRESSURES[[1, -2]].tolist()) / PRESSURES[0]) / LOG_STEP)
+        row, by_row = _stencil(ufl.ln(within_tables(pressure) / PRESSURES[0]) / LOG_STEP)
         within = clamp(temperature, *TEMPERATURES[[1, -2]].tolist())
         column, by_column = _stencil((within - TEMPERATURES[0]) / TEMPERATURE_STEP)
         middle = row * len(TEMPERATURES) + column
@@ -72,6 +72,11 @@ def is_in_tables(pressure: ArrayLike, temperature: ArrayLike) -> np.ndarray:
     """For numbers in Pa and K."""
     has_pressure = np.clip(pressure, PRESSURES[1], PRESSURES[-2]) == pressure
     return has_pressure & (np.clip(temperature, TEMPERATURES[1], TEMPERATURES[-2]) == temperature)
+
+
+def within_tables(pressure: Expr) -> Expr:
+    """The nearest pressure that the tables have."""
+    return clamp(pressure, *PRESSURES[[1, -2]].tolist())
 
 
 def _stencil(place: Expr) -> tuple[Expr, dict[int, Expr]]:

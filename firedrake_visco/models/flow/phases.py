@@ -7,13 +7,15 @@ import numpy as np
 import ufl
 from ufl.core.expr import Expr
 
-from firedrake_visco.models.flow.fluid_tables import dissolved_volume
+from firedrake_visco.models.flow.fluid_tables import dissolved_volume, within_tables
 from firedrake_visco.models.flow.pores import Fluid
 from firedrake_visco.models.flow.saturation_laws import RelativePermeability, clamp
 from firedrake_visco.models.inputs import Inputs
 
 # The logarithm of a density's ratio stays within this, so that a wild iterate of Newton's method does not overflow.
 LARGEST_EXPONENT = 20.0
+# A compressibility in 1/Pa.
+BEYOND_TABLES = 4e-10
 
 
 class Conditions(NamedTuple):
@@ -79,6 +81,8 @@ class Phase:
         """As a multiple of the reference density, with what is dissolved in it."""
         if "density" in self._tables:
             pure = self._tables["density"](state.pressure, state.temperature) / self.mass
+            # Beyond the table a step must still have a solution, for the check of its state to name.
+            pure *= 1 + BEYOND_TABLES * (state.pressure - within_tables(state.pressure))
         else:
             logarithm = self._values.get("compressibility", 0) * (state.pressure - self._reference_pressure)
             logarithm -= self._values.get("expansion", 0) * state.warming

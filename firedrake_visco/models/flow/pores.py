@@ -177,6 +177,7 @@ class Fluid:
             raise InputError(
                 f'the kind "{kind}" has its own compressibility and expansion. Remove those, or add density.'
             )
+        self.has_own_standard = standard_density is not None
         self.standard_density = None
         if standard_density is not None:
             self.standard_density = Property(standard_density, "standard_density", "kg/m^3").item()

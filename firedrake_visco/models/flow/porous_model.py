@@ -38,3 +38,7 @@ class PorousModel(Model):
         flow.note_if_rigid("model.dilatation", momentum.dilatation)
         flow.note_if_rigid("model.body_force", momentum.body_force is not None)
         flow.note_if_rigid("heat.expansion", heat is not None and heat.expansion.any())
+        has_standard_rate = any(well.control == "standard_rate" for well in wells.values())
+        for key, fluid in flow.fluids.items():
+            is_idle = fluid.has_own_standard and not has_standard_rate
+            self.note_idle(f"{key}.standard_density", is_idle, "no well has a standard_rate")

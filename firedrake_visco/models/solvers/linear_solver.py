@@ -92,7 +92,11 @@ class LinearSolver:
             try:
                 solution = self._first.solve(right, transposed, once, tolerance)
             except SolverError as error:
+                self._use(self._direct)
+                # If this fails too, the matrix is at fault, and not the split.
+                solution = self._direct.solve(right, transposed, once, None)
                 self._rescue(error)
+                return solution
             else:
                 taken = self._statistics.iterations - before
                 self._spent += taken
@@ -121,7 +125,6 @@ class LinearSolver:
         self._failures += 1
         self._matrices_to_factorize = 4**self._failures
         self._statistics.rescued_from = str(error)
-        self._use(self._direct)
 
     def _use(self, solver: PetscSolver) -> None:
         if solver is not self._current:

@@ -102,8 +102,12 @@ class Newton:
             increment, residual = self._search(residual_of, increment, correction, residual)
             # A factorization's iterations are cheap, and stop early only where round-off stalls them.
             is_near = error <= (1 if self._solver.is_exact and size < last / 3 else LEEWAY) * self._tolerance
-            if is_near and self._is_balanced(residual, fields + increment):
-                return increment
+            if self._system.imbalance and (is_near or size > last / 3 > 0):
+                of_cell, of_all = self._system.imbalance(residual, fields + increment, self._solver.jacobian.scale)
+                # Fields that are mere noise never settle, but nothing is left to solve for.
+                is_noise = of_cell < 10 * ROUND_OFF and not self._searches
+                if (is_near or is_noise) and of_cell <= LEEWAY * self._tolerance and of_all <= self._tolerance:
+                    return increment
             last = size
         place = ""
         if self._limited:
@@ -126,12 +130,6 @@ class Newton:
             yield
         finally:
             self._solver.jacobian.least_storage = None
-
-    def _is_balanced(self, residual: np.ndarray, fields: np.ndarray) -> bool:
-        if self._system.imbalance is None:
-            return False
-        of_cell, of_all = self._system.imbalance(residual, fields, self._solver.jacobian.scale)
-        return of_cell <= LEEWAY * self._tolerance and of_all <= self._tolerance
 
     def _correction(
         self, residual: np.ndarray, fields: np.ndarray, increment: np.ndarray, last: float

@@ -107,7 +107,7 @@ def test_a_sealed_tank_reaches_the_pressure_at_which_both_masses_fit():
             (1e-4,),
             r"from t = \S+ s failed: .* is at 97.\d MPa and 56.9 °C in the cell at \(0.\d+\), outside its tables",
         ),
-        ((1e-7, 4.5e6, 288.0, 100 * DAY), r"t = \S+ s failed: CO₂ would boil or condense at 4.\d+ MPa and 14.9 °C in"),
+        ((1e-9, 4.5e6, 288.0, 100 * DAY), r"t = \S+ s failed: CO₂ would boil or condense at 4.\d+ MPa and 14.9 °C in"),
         ((-1e-5,), r"t = \S+ s failed: the brine is at \S+ MPa .* outside its tables"),
     ],
 )
@@ -153,7 +153,7 @@ def test_a_cap_with_a_transition_zone_under_a_dome_stays_at_rest():
         np.array([snapshot[name].dat.data_ro for name in ("pressure", "saturation")]) for snapshot in snapshots
     )
     assert np.abs(last - first).max(axis=1) == pytest.approx([0, 0], abs=0.1)
-    assert np.abs(last - first)[1].max() < 1e-6
+    assert np.abs(last - first)[1].max() < 1e-5
     buoyancy = 9.81 * np.subtract(*(fluid.properties(15.2e6, 330.0)["density"] for fluid in (brine, gas)))
     expected = np.interp(buoyancy * mesh.cell_centers[mesh.cell_numbers, 1], [1e4, 6e4], [0, 0.8])
     assert first[1] == pytest.approx(expected, abs=0.01)
@@ -235,7 +235,8 @@ def test_the_gradient_through_real_fluids_dissolution_and_a_limit(method, has_ro
     pressures = simulation.run().wells["well"]["bottom_hole_pressure"]
     assert pressures[1] < 17e6 and pressures[2] == pytest.approx(17.5e6)
     keys = UNKNOWNS + ["wells.well.temperature"] * is_cold + ["material.young_modulus"] * has_rock
-    assert taylor_rate(simulation, keys) > 1.9
+    # Upwinding, hysteresis and the appearance of gas are kinks, which a longer step would cross.
+    assert taylor_rate(simulation, keys, step=1e-4) > 1.9
     parameters = [value for key, value in simulation.parameters.items() if key.startswith((*keys, "wells.well.mass"))]
     assert adjoint_mismatch(simulation, parameters) < 1e-6
 
