@@ -128,7 +128,7 @@ def test_a_parameters_unit_is_found_however_the_case_gives_it():
     }
     expected = {
         "flow.conductivity": ("m/s", "m/day"),
-        "flow.specific_storage": ("1/m", "/ m"),
+        "flow.specific_storage": ("1/m", "1/m"),
         "flow.biot_modulus": ("Pa", None),
         "materials.bed.1.viscosity": ("Pa*s", "GPa*year"),
         "materials.bed.1.branches.0.lame": ("Pa", "GPa"),

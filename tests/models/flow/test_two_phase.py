@@ -87,10 +87,17 @@ def test_each_fluid_is_conserved_even_in_steps_that_must_be_cut(simplices):
     swelling = fd.assemble(fd.div(final["displacement"]) * test * fd.dx).dat.data_ro / volumes
     pressure, share = final["pressure"].dat.data_ro, final["saturation"].dat.data_ro
     pores = 10 * volumes * (0.2 + 0.8 * np.expm1(swelling) + pressure / 5e9)
-    held = {"injected": share * np.exp(1e-8 * pressure), "resident": (1 - share) * np.exp(4e-10 * pressure)}
+    # Densities are the stated ones at the top of the first well, and follow each fluid's whole pressure.
+    depths = 24 - model.mesh.cell_centers[model.mesh.cell_numbers, 1]
+    at_rest = -np.log1p(-4e-10 * 1000 * 9.8 * depths) / 4e-10
+    held = {
+        "injected": share * np.exp(1e-8 * (at_rest + pressure + 2e4 * share)),
+        "resident": (1 - share) * np.exp(4e-10 * (at_rest + pressure)),
+    }
+    brine = model.mesh.comm.allreduce(0.2 * 10 * volumes @ np.exp(4e-10 * at_rest))
     injected = 2e-3 * 6e5 + 1e-3 * (3e7 - 6e5)
     assert result.wells["in"]["injected_volume"][-1] == pytest.approx(injected, rel=1e-9)
-    for name, before in (("injected", 0), ("resident", 0.2 * 120 * 40 * 10)):
+    for name, before in (("injected", 0), ("resident", brine)):
         gained = model.mesh.comm.allreduce(pores @ held[name]) - before
         assert gained == pytest.approx(
             sum(well[f"{name}_volume"][-1] for well in result.wells.values()), abs=1e-9 * injected
