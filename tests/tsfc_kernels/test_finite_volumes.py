@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from ufl.algorithms import expand_derivatives
 
-from tests.support import both_ranks, long_case, on_two
+from tests.support import both_ranks, long_case
 from tests.tsfc_kernels.test_kernels import flat, shake
 from tsfc_kernels import IS_LINEAR, Kernel, MatrixKernel, lookup
 from tsfc_kernels.finite_volumes import FiniteVolumes
@@ -26,7 +26,7 @@ def bent_mesh(dimension):
 
 
 @pytest.mark.filterwarnings("ignore:overflow encountered in scalar negative")
-@pytest.mark.parametrize("dimension", [1, on_two(2), long_case(3), long_case(3, ranks=2)])
+@pytest.mark.parametrize("dimension", [1, long_case(2, ranks=2), long_case(3), long_case(3, ranks=2)])
 def test_a_form_with_fluxes_and_a_term_for_tsfc(dimension):
     mesh = bent_mesh(dimension)
     cells = fd.FunctionSpace(mesh, "DG", 0)
