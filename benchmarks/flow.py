@@ -111,14 +111,16 @@ def measure(name, folder):
 
 def launch(ranks, *arguments):
     command = ["mpiexec", "-n", ranks, sys.executable, "-m", "benchmarks.flow", "measure", *arguments]
-    return json.loads(subprocess.check_output(list(map(str, command))).splitlines()[-1])
+    # MPI has added to this process's own environment what would make mpiexec fail.
+    return json.loads(subprocess.check_output(list(map(str, command)), env=os.environ).splitlines()[-1])
 
 
 def scaling(folder):
     """The boxes take their first seven steps, which make a year."""
     steps = "time.times = [86400, 345600, 1036800, 2592000, 6307200, 15768000, 31536000]"
     (folder / "small.toml").write_text(f'base = "{SHARED / "cases/gas_box.toml"}"\n{steps}')
-    finer = "mesh = { x.cells = [106, 1], y.cells = [106, 1], z.cells = 22 }"
+    across = "{ edges = [0, 2400, 2401], cells = [106, 1] }"
+    finer = f"mesh = {{ x = {across}, y = {across}, z = {{ edges = [0, 50], cells = 22 }} }}"
     (folder / "large.toml").write_text(f'base = "small.toml"\n{finer}')
     launch(2, "small", folder)
     small = launch(1, "small", folder)
