@@ -143,6 +143,10 @@ class Multigrid:
         inner.setType("cholesky")
         has_cholmod = self._comm.size == 1 and PETSc.Sys.hasExternalPackage("cholmod")
         inner.setFactorSolverType("cholmod" if has_cholmod else "mumps")
+        if not has_cholmod:
+            # MUMPS's default margin of workspace is too small for a flat layer that ranks share.
+            inner.setFactorSetUpSolverType()
+            inner.getFactorMatrix().setMumpsIcntl(14, recipes.MUMPS["mat_mumps_icntl_14"])
 
     def _interpolation(self, nodes: np.ndarray, level: Level) -> PETSc.Mat:
         """What is prescribed is zero on all levels."""
