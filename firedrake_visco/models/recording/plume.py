@@ -1,9 +1,13 @@
 """The plume as it is seen from above."""
 
+from typing import TYPE_CHECKING
+
 import contourpy
 import numpy as np
 
-from firedrake_visco.models.meshes.mesh import Mesh
+if TYPE_CHECKING:
+    # Reports import this module, and must not load Firedrake.
+    from firedrake_visco.models.meshes.mesh import Mesh
 
 # A cell belongs to the plume above this saturation.
 PLUME_SATURATION = 0.05
@@ -18,7 +22,7 @@ class Plume:
         columns: Those of the tables "plume" and, in 3D, "outline".
     """
 
-    def __init__(self, mesh: Mesh) -> None:
+    def __init__(self, mesh: "Mesh") -> None:
         self._mesh = mesh
         coordinates = mesh.domain.coordinates
         positions = coordinates.dat.data_ro_with_halos.reshape(-1, mesh.dimension)

@@ -53,6 +53,8 @@ BY_KIND: dict[str, dict[str, Any]] = {
         "pc_type": "none",
         **{f"pressure_{key}": value for key, value in (MULTIGRID | LAYERED_FLOW | FIRST_STAGE).items()},
         **{f"all_{key}": value for key, value in LOCAL.items()},
+        # A poor iterate of Newton's method can leave a zero pivot.
+        "all_sub_pc_factor_shift_type": "inblocks",
     },
 }
 # The sequential method solves for all that is not elastic first.
