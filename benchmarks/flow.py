@@ -97,7 +97,7 @@ def processes(folder):
 def measure(name, folder):
     """On the ranks that this process is one of."""
     if name in SITES:
-        width, viscosity, cells, _ = SITES[name]
+        width, viscosity, _, cells = SITES[name]
         site(width, viscosity, (4, 4, 8), fv.Solver("field-split")).run()
         simulation = site(width, viscosity, cells)
     else:

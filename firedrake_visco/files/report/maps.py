@@ -51,7 +51,7 @@ def final_fields(outcome: Outcome, index: int, cells: Cells) -> Iterator[Picture
     if cells.is_near is not None:
         cells = cells.select(cells.is_near)
     if (near := _near_plume(cells)) is not None:
-        of_plume = {name: cells.fields[name] for name in ("saturation", "dissolved") if name in cells.fields}
+        of_plume = {name: values for name, values in cells.fields.items() if name in ("saturation", "dissolved")}
         yield _final_layers(outcome, index, replace(cells, fields=of_plume).select(near), " around the plume")
         cells = replace(cells, fields={name: cells.fields[name] for name in cells.fields if name not in of_plume})
     yield _final_layers(outcome, index, cells, "")
