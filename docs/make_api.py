@@ -37,7 +37,7 @@ SECTIONS = {
     "Leakage Inflow Temperature History InitialStress Absolute",
     "Fluids and wells": "PoreSpace Fluid Corey Curve Well Schedule",
     "Models": "Solid DynamicSolid SinglePhase TwoPhase Heat model ScalarField",
-    "Running": "Simulation Sensors Solver Checkpoint MohrCoulomb result snapshot",
+    "Running": "Simulation Sensors Solver Checkpoint MohrCoulomb Faults result snapshot",
     "Data": "Observations read_observations write_observations join_observations read_points read_series read_log "
     "Log read_egms read_tenv3 Record read_record read_cell_property read_saturation_table saturation_table",
     "Rasters of ground motion": "read_mintpy read_geotiff",
@@ -73,7 +73,7 @@ METHODS = {
     "StressOperator": "__call__ strain rest next_state control",
     "model": "add_term parameter add_observable ds divergence",
     "Simulation": "run predict control",
-    "MohrCoulomb": "nearness coulomb_stress",
+    "MohrCoulomb Faults": "nearness coulomb_stress",
     "Observations": "select",
     "reservoir": "read_property read_pressures",
     "InverseProblem": "solve sample taylor_rate loss",

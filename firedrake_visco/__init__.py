@@ -54,6 +54,7 @@ _PUBLIC = {
     "models.flow.wells": "Well",
     "models.rock.initial_stress": "InitialStress",
     "models.recording.failure": "MohrCoulomb",
+    "models.recording.faults.faults": "Faults",
     "models.heat": "Heat",
     "models.rock.solid": "Solid",
     "models.rock.dynamic": "DynamicSolid",

@@ -1,4 +1,4 @@
-"""From a case's tables to the mesh around a reservoir, and to its pressures."""
+"""From a case's tables to the mesh around a reservoir, to its pressures and to its faults."""
 
 import numpy as np
 from mpi4py.MPI import Comm
@@ -10,6 +10,7 @@ from firedrake_visco.errors import InputError
 from firedrake_visco.files.data.reservoirs.horizons import read_horizon
 from firedrake_visco.files.data.reservoirs.maps import is_map
 from firedrake_visco.models.meshes.mesh import Mesh
+from firedrake_visco.models.recording.faults.faults import Faults
 
 _READERS_KEYS = ("around", "units", "depth", "options")
 MESH_KEYS = (*_READERS_KEYS, "cell_size", "reservoir_layers", "layers", "compartments", "ground")
@@ -45,6 +46,18 @@ def restart_file(case: schema.Case, source: Source) -> list[str] | None:
             )
             raise source.error(f"pressure.{name}.file", f"{message} For a series in time, write change.file.")
     return files.get("reservoir")
+
+
+def faults_of(case: schema.Case) -> Faults | None:
+    """Without a friction of their own, they have that of [mohr_coulomb]."""
+    if case.faults is None:
+        return None
+    given = case.faults.given_except("file", "options")
+    if misplaced := sorted(case.faults.options.keys() & {"points", "friction", "patch"}):
+        raise InputError(f'"{misplaced[0]}" is no option of the table. Remove it from options.')
+    if case.mohr_coulomb is not None:
+        given = {"friction": case.mohr_coulomb.friction} | given
+    return fv.Faults(case.faults.file, **given, **case.faults.options)
 
 
 def top_of(table: schema.Horizon, ground: float) -> float | np.ndarray:

@@ -206,6 +206,13 @@ class MohrCoulomb(Table):
     slip: list[Number] | None = None
 
 
+class Faults(Table):
+    file: str | None = None
+    options: dict[str, Any] = {}
+    friction: Number | None = None
+    patch: Length = 40.0
+
+
 class Stretch(Table):
     end: Annotated[Duration, Field(gt=0)] | None = None
     steps: Annotated[int, Field(ge=1, le=MAX_STEPS)] | None = None
@@ -491,6 +498,7 @@ class Case(Table):
     materials: dict[str, Annotated[Material, _or_own(Material, "law")]] = {}
     initial_stress: InitialStress | None = None
     mohr_coulomb: MohrCoulomb | None = None
+    faults: Faults | None = None
     pressure: dict[str, RegionPressure] = {}
     flow: Flow | None = None
     fluid: Fluids | None = None

@@ -72,9 +72,11 @@ class Builder:
         self._check_displacements(case, written, mesh)
         with source.at("mohr_coulomb"):
             limit = None if case.mohr_coulomb is None else fv.MohrCoulomb(**case.mohr_coulomb.given())
+        faults = self._part("faults", (case.faults, case.mohr_coulomb), partial(reservoirs.faults_of, case))
         with source.at(""):
             model = self._model(case, mesh, times)
-            simulation = fv.Simulation(model, times, sensors or None, solver, limit=limit, step_tolerance=tolerance)
+            options: dict[str, Any] = {"limit": limit, "faults": faults, "step_tolerance": tolerance}
+            simulation = fv.Simulation(model, times, sensors or None, solver, **options)
         check_gas_rates(case, written, source)
         with source.at("sensors"):
             sizes.check_table(simulation)

@@ -172,6 +172,7 @@ _MEASURES = {
     "coulomb_stress_change": ("Change of the Coulomb stress", "Pa"),
 }
 STRESSES = frozenset(["stress", "total_stress", *_MEASURES])
+FAULT_STRESS = "fault_coulomb_stress_change"
 
 _RELEASED = {
     "ux": _motion("x", (2, 3)),
@@ -216,6 +217,7 @@ BUILT_IN = {
     **_tensor("total_stress", "Total stress", "Pa"),
     **_tensor("strain", "Strain", ""),
     **{name: Observable(*words, Signal(name, Sampling.CELL_MEAN)) for name, words in _MEASURES.items()},
+    FAULT_STRESS: Observable("Coulomb stress change on faults", "Pa", Signal(FAULT_STRESS, Sampling.CELL_MEAN)),
 }
 # With those that users have declared.
 OBSERVABLES = dict(BUILT_IN)

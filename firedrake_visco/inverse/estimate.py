@@ -20,6 +20,7 @@ from firedrake_visco.inverse.forecasting import Matches, copies_for_forecast
 from firedrake_visco.inverse.held_values import HeldValues
 from firedrake_visco.inverse.objective.experiment import Experiment
 from firedrake_visco.inverse.objective.mesh_error import Corrected, MeshError
+from firedrake_visco.inverse.objective.sharing import Copies, Synchronized
 from firedrake_visco.inverse.objective.unknowns import Scaling, Variable
 from firedrake_visco.inverse.uncertainty.posterior import Posterior
 from firedrake_visco.models.materials.learned import Learned
@@ -140,6 +141,8 @@ class Estimate:
     _motions: Sequence[Motion] = field(default=(), repr=False)
     # What was logged while its case read the data.
     _notices: Sequence[str] = field(default=(), repr=False)
+    # For each of the simulations, its parameters that follow the unknowns.
+    _copies: Sequence[Copies] = field(default=(), repr=False)
     _mesh_error: MeshError | None = field(default=None, repr=False)
     _formula: Formula | None = field(default=None, repr=False)
     _is_robust: bool = field(default=False, repr=False)
@@ -256,8 +259,7 @@ class Estimate:
                 future = replace(future, widening=mesh_error.widening(corrected.changes))
             future = replace(future, model=experiment.predict())
         if self._spread is not None:
-            directions = forecast_directions(self._spread) @ copies.jacobian(parameters).T
-            changes = experiment.tangent(copies.own(parameters), np.ascontiguousarray(directions))
+            changes = Synchronized(experiment, copies).tangent(parameters, forecast_directions(self._spread))
             future = replace(future, changes=changes.T)
         prediction = matches.predict(future)
         prediction = prediction._replace(sigma=np.hypot(prediction.sigma, future.widening))
@@ -273,6 +275,16 @@ class Estimate:
             ]
         self.warnings += [warning for warning in dict.fromkeys(warnings) if warning not in self.warnings]
         return replace(sensors, values=prediction.readings, sigma=prediction.sigma if self.has_uncertainty else None)
+
+    def _deviations(self, simulation: Simulation, observations: Observations) -> np.ndarray:
+        """How far the estimates' uncertainty moves what one of the fit's own simulations predicts."""
+        assert self._spread is not None
+        experiment = simulation.experiment(observations)
+        experiment.predict()
+        copies = self._copies[self._simulations.index(simulation)]
+        parameters = [finding.variable.parameter for finding in self._findings]
+        changes = Synchronized(experiment, copies).tangent(parameters, forecast_directions(self._spread))
+        return np.linalg.norm(changes, axis=0)
 
     def _by_key(self, name: str) -> dict[str, Any]:
         return {item.variable.key: _arranged(item.variable.parameter, getattr(item, name)) for item in self._findings}

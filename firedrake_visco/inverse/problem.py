@@ -310,6 +310,7 @@ class InverseProblem:
         estimate._held = HeldValues(self._named.values(), self._laws)
         estimate.seconds = time.perf_counter() - began
         estimate._notices = self._notices
+        estimate._copies = self._copies
         estimate.warnings += remarks + self._unforeseen_noise(estimate)
         self._estimate = estimate
         return estimate

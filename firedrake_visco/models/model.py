@@ -13,7 +13,7 @@ from ufl.core.expr import Expr
 from ufl.corealg.traversal import unique_pre_traversal
 
 from firedrake_visco.common.history import Interval
-from firedrake_visco.common.observables import BUILT_IN, STRESSES, Observable, Sampling, declare
+from firedrake_visco.common.observables import BUILT_IN, FAULT_STRESS, STRESSES, Observable, Sampling, declare
 from firedrake_visco.errors import InputError
 from firedrake_visco.models.conditions import Boundaries, Condition, Load, conditions
 from firedrake_visco.models.constraints import Constraints
@@ -198,6 +198,8 @@ class Model:
     def observables(self) -> dict[str, Observable]:
         """The quantities that can be measured on this model."""
         offered = {*self.fields, *self.variables, *(STRESSES | self.operator.variables.keys() if self.operator else ())}
+        if self.operator and self.mesh.coupling is not None:
+            offered.add(FAULT_STRESS)
         return {
             name: observable
             for name, observable in (BUILT_IN | self.own_observables).items()

@@ -56,6 +56,7 @@ PASSED_OVER = {
     "output",
     "experiments",
     "mohr_coulomb",
+    "faults",
     "forecast",
     "futures",
     "thresholds",

@@ -1,7 +1,5 @@
 """Cases whose reservoir comes from maps, whose rock has a compressibility, and whose steps follow their files."""
 
-import re
-
 import numpy as np
 import pytest
 from mpi4py import MPI
@@ -102,7 +100,7 @@ def test_a_case_on_all_ranks_equals_a_script_on_one(common_path):
 def test_groningen_subsides_as_geertsmas_sum_says(shared, shared_data, tmp_path):
     points = [[x, y, 0] for x in range(230000, 272000, 4000) for y in range(565000, 618000, 4000)]
     text = (shared / "cases" / "groningen.toml").read_text().replace("../data", str(shared_data))
-    text = f"sensors.points = {points}\ntime.times = [2024-01-01]\n" + re.sub(r"(?s)\[faults\].*", "", text)
+    text = f"sensors.points = {points}\ntime.times = [2024-01-01]\n" + text
     (simulation,) = fv.Case(write(tmp_path / "case.toml", text)).simulations
     found = series(simulation.run().sensors, "uz")[-1]
     table = np.loadtxt(shared_data / "groningen" / "pressure_maps.csv", delimiter=",", skiprows=1)

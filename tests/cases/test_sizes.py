@@ -91,11 +91,13 @@ def test_too_many_readings_are_refused(tmp_path, steps, what):
         _ = strip(tmp_path, steps).simulations
 
 
-def test_observed_places_count_in_every_step(tmp_path, monkeypatch):
+def test_observed_places_count_at_every_time_that_is_read(tmp_path, monkeypatch):
     simulation = strip(tmp_path, 2000).simulations[0]
     places = np.column_stack([np.linspace(0, 2000, 5000), np.full(5000, 10.0)])
-    scene = fv.Observations(np.full(5000, 1e8), places, np.full(5000, "uy"), np.zeros(5000), source="scene.csv")
+    times = np.linspace(0, simulation.times[-1], 5000)
+    scene = fv.Observations(times, places, np.full(5000, "uy"), np.zeros(5000), source="scene.csv")
     # Both components at 5,000 places and 2,002 times are 0.16 GB, and a sweep holds them twice. The load adds a step.
     monkeypatch.setattr(machine, "memory_of", lambda _: 1e9)
-    with pytest.raises(fv.InputError, match="places of scene.csv in each of 2,001 steps needs about 1.0. GB"):
+    with pytest.raises(fv.InputError, match="places of scene.csv at each of 2,002 times needs about 1.0. GB"):
         simulation.predict(scene)
+    assert simulation.experiment(scene.select(times == times[-1])).reading_bytes < 100

@@ -24,7 +24,8 @@ _ALWAYS = (SUMMARY, "report.html")
 _GROUND_MAPS = ("map_ground.nc", "map_ground.tif")
 _TRACK_MAPS = ("map_track_[1-9]*.nc", "map_track_[1-9]*.tif")
 _OF_STORE = ("inventory.csv", "plume.csv", "outline.csv", "margins.csv")
-_TABLES = ("sensors.csv", "wells.csv", "validation.csv", "forecast.csv", "futures.csv", *_OF_STORE)
+_OF_FAULTS = ("faults.csv", "fault_history.csv")
+_TABLES = ("sensors.csv", "wells.csv", "validation.csv", "forecast.csv", "futures.csv", *_OF_STORE, *_OF_FAULTS)
 _LAWS = ("law.safetensors", "law_*.safetensors")
 _EVERY_NAME = (*_ALWAYS, FIELDS, NEW_FIELDS, SAMPLES, *CHECKPOINTS, *_TABLES, *_LAWS, *_GROUND_MAPS, *_TRACK_MAPS)
 LAB_FILES = (*_ALWAYS, "law.safetensors")
@@ -89,4 +90,5 @@ def files_of_inversion(
 
 def _files_of_simulation(simulation: Simulation, has_maps: bool) -> list[str]:
     of_store = [f"{name}.csv" for name in simulation._storage.columns] if simulation._storage else []
-    return [FIELDS, *["wells.csv"] * bool(simulation.model.wells), *of_store, *_GROUND_MAPS * has_maps]
+    of_faults = _OF_FAULTS if simulation._stresses.faults else ()
+    return [FIELDS, *["wells.csv"] * bool(simulation.model.wells), *of_store, *of_faults, *_GROUND_MAPS * has_maps]

@@ -8,6 +8,9 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+import numpy as np
+
+from firedrake_visco.common.observables import FAULT_STRESS
 from firedrake_visco.common.runtime.notices import collecting_warnings
 from firedrake_visco.common.runtime.ranks import on_first_rank
 from firedrake_visco.common.storage import FilePath, write_whole, writing
@@ -26,7 +29,13 @@ from firedrake_visco.files.report.numbers import quantities
 from firedrake_visco.files.report.outcome import Outcome
 from firedrake_visco.files.report.page import page
 from firedrake_visco.files.report.summary import summary
-from firedrake_visco.files.report.tables import write_columns, write_futures, write_validation, write_wells
+from firedrake_visco.files.report.tables import (
+    write_columns,
+    write_faults,
+    write_futures,
+    write_validation,
+    write_wells,
+)
 from firedrake_visco.inverse.estimate import Estimate, Fit
 from firedrake_visco.models.materials.files import save_law
 
@@ -58,10 +67,10 @@ def write_results(
     """Run a simulation, or the best fit of an estimate, and write its files to a folder.
 
     The folder gets `result.json` and `report.html`. Where they apply, it also gets `fields.exo`, `sensors.csv`,
-    `wells.csv`, the tables of a store, `validation.csv`, `forecast.csv` and a trained law. Numbers in the files are SI;
-    only the report uses other units. Experiments after the first write to `experiment_2/` and so on. A plain run that
-    fails or is interrupted still writes the steps that it has taken, unless they would replace earlier results. Under
-    MPI, all ranks must call this.
+    `wells.csv`, the tables of a store and of faults, `validation.csv`, `forecast.csv` and a trained law. Numbers in
+    the files are SI; only the report uses other units. Experiments after the first write to `experiment_2/` and so on.
+    A plain run that fails or is interrupted still writes the steps that it has taken, unless they would replace
+    earlier results. Under MPI, all ranks must call this.
 
     Args:
         outcome: A `Simulation`, or an estimate. An estimate is run with the values of its fit, whatever the
@@ -185,9 +194,23 @@ def _write_inversion(outcome: Outcome, owned: Folder, every: int, progress: bool
     for index, simulation in outcome.simulations.items():
         own_folder = folder / contents.experiment_folder(index)
         outcome.runs[index] = simulation.run(own_folder / contents.FIELDS, every=every, progress=progress)
+        _add_band_of_faults(outcome, index)
         on_first_rank(outcome.comm, partial(_write_tables, outcome, index, own_folder))
         write_maps(outcome, index, own_folder)
     _write_report(outcome, folder)
+
+
+def _add_band_of_faults(outcome: Outcome, index: int) -> None:
+    assert outcome.estimate is not None
+    faults = outcome.runs[index].faults
+    if faults and outcome.estimate.has_uncertainty:
+        simulation = outcome.simulations[index]
+        points = simulation._stresses.fault_stress.points.positions
+        count = len(points)
+        at_end = Observations(
+            np.full(count, simulation.times[-1]), points, np.full(count, FAULT_STRESS), np.zeros(count)
+        )
+        faults["sigma"] = outcome.estimate._deviations(simulation, at_end)
 
 
 def _write_summary(outcome: Outcome, folder: Path) -> None:
@@ -257,5 +280,8 @@ def _write_tables(outcome: Outcome, index: int, folder: Path) -> None:
         write_observations(folder / "sensors.csv", join_observations(predictions))
     if run.wells:
         write_wells(folder / "wells.csv", run.wells)
+    if run.faults:
+        write_faults(folder / "faults.csv", run.faults, outcome.display)
+        write_faults(folder / "fault_history.csv", run.fault_history, outcome.display)
     for name, columns in run.storage.items():
         write_columns(folder / f"{name}.csv", columns)

@@ -29,10 +29,19 @@ def write_columns(path: Path, columns: Mapping[str, np.ndarray]) -> None:
     _write(path, [dict(zip(names, map(_with_gaps, columns.values()), strict=True))])
 
 
+def write_faults(path: Path, columns: Mapping[str, np.ndarray], display: Display) -> None:
+    """faults.csv or fault_history.csv, whose first column has the faults' names."""
+    names, numbers = np.unique(columns["fault"], return_inverse=True)
+    written = {"fault": np.array([spreadsheet_safe(name) for name in names.tolist()])[numbers]}
+    if "time" in columns:
+        written |= _when(columns["time"], display)
+    _write(path, [written | {name: values for name, values in columns.items() if name not in written}])
+
+
 def write_validation(path: Path, fit: Fit, display: Display) -> None:
     """validation.csv: each held-out value beside its prediction."""
     observed = fit.observed
-    columns = _when(observed, display)
+    columns = _when(observed.times, display)
     if observed.stations is not None and (observed.stations != "").any():
         columns["station"] = np.array([spreadsheet_safe(name) for name in observed.stations.tolist()])
     columns |= _where_and_what(observed)
@@ -47,14 +56,14 @@ def write_futures(path: Path, futures: Futures, thresholds: Thresholds, display:
         sigma = np.full(len(future), np.nan) if future.sigma is None else future.sigma
         chances = chances_of(future, thresholds)
         columns = {"future": np.full(len(future), spreadsheet_safe(name))}
-        columns |= _when(future, display) | _where_and_what(future)
+        columns |= _when(future.times, display) | _where_and_what(future)
         parts.append(columns | {"value": future.values, "sigma": _with_gaps(sigma), "chance": _with_gaps(chances)})
     _write(path, parts)
 
 
-def _when(observations: Observations, display: Display) -> dict[str, np.ndarray]:
-    dates = display.iso_dates(observations.times)
-    return {"time": observations.times} | ({} if dates is None else {"date": dates})
+def _when(times: np.ndarray, display: Display) -> dict[str, np.ndarray]:
+    dates = display.iso_dates(times)
+    return {"time": times} | ({} if dates is None else {"date": dates})
 
 
 def _where_and_what(observations: Observations) -> dict[str, np.ndarray]:

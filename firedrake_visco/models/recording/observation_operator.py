@@ -23,7 +23,7 @@ class ObservationOperator:
     """Sensors at any points and times. Readings are linear between steps. It runs no further than the data.
 
     Attributes:
-        reading_bytes: What the readings of all places at all steps take in a sweep, over all ranks.
+        reading_bytes: What the readings of all places take, at all the steps that are read, over all ranks.
     """
 
     def __init__(self, stresses: Stresses, observations: Observations, share: float) -> None:
@@ -45,13 +45,16 @@ class ObservationOperator:
         rows, levels, columns, weights = _in_time(self._probe, self.observations, loop.times)
         self._count = max(int(levels.max(initial=0)), 1)
         self._is_read = np.bincount(levels, minlength=self._count + 1) > 0
+        # Only the levels that are read have a row of readings.
+        self._rows = np.cumsum(self._is_read) - 1
+        self._row_count = int(self._is_read.sum())
         width = self._probe.weights.shape[1]
-        shape = (len(self.observations), (self._count + 1) * width)
+        shape = (len(self.observations), self._row_count * width)
         # Each rank has its own readings, and those of all.
         self.reading_bytes = 8 * shape[1] * (1 + self.comm.size)
-        what = f"Reading the places of {self.observations.source} in each of {self._count:,} steps"
+        what = f"Reading the places of {self.observations.source} at each of {self._row_count:,} times"
         check_fits(loop.footprint.run + self.reading_bytes, self.comm, what, "Thin the data, or take fewer steps.")
-        self._pick = scipy.sparse.csr_array((weights, (rows, levels * width + columns)), shape)
+        self._pick = scipy.sparse.csr_array((weights, (rows, self._rows[levels] * width + columns)), shape)
         self._trajectory = loop.new_trajectory(self._count, self._share)
 
     def neighbours(self, quantity: Any) -> Graph:
@@ -64,11 +67,11 @@ class ObservationOperator:
         """What the sensors would report. With `keep`, the run is stored for `tangent` and `adjoint`."""
         if self._version != self.loop.version:
             self._place_in_time()
-        readings = np.zeros((self._count + 1, self._probe.size))
+        readings = np.zeros((self._row_count, self._probe.size))
 
         def read(level: TimeLevel) -> None:
             if self._is_read[level.number]:
-                self._probe.read(level.interval, level.ends, readings[level.number])
+                self._probe.read(level.interval, level.ends, readings[self._rows[level.number]])
 
         self.loop.forward(read, self._trajectory if keep else None, count=self._count)
         self.ranges = self.loop.ranges
@@ -91,22 +94,24 @@ class ObservationOperator:
         return [rows[first : first + most] for first in range(0, len(rows), most)]
 
     def _tangent(self, parameters: Sequence[Tensor], directions: np.ndarray) -> np.ndarray:
-        readings = np.zeros((len(directions), self._count + 1, self._probe.size))
+        readings = np.zeros((len(directions), self._row_count, self._probe.size))
 
         def read_changes(number: int, record: StepRecord | None, changes: Ends) -> None:
             if self._is_read[number]:
-                self._probe.jvp(record, changes, readings[:, number])
+                self._probe.jvp(record, changes, readings[:, self._rows[number]])
 
         self.loop.tangent(self._trajectory, parameters, directions, read_changes, self._probe.reads_stress)
         return (self._pick @ self._probe.combine(readings).reshape(len(directions), -1).T).T
 
     def _adjoint(self, parameters: Sequence[Tensor], cotangent: np.ndarray) -> np.ndarray:
         batch = cotangent.shape[:-1]
-        forces = self._probe.split((cotangent @ self._pick).reshape(*batch, self._count + 1, -1))
+        forces = self._probe.split(
+            (cotangent @ self._pick).reshape(*batch, self._row_count, self._probe.weights.shape[1])
+        )
 
         def add_forces(number: int, record: StepRecord | None, onto: Ends) -> None:
             if self._is_read[number]:
-                self._probe.vjp(record, forces[..., number, :], onto)
+                self._probe.vjp(record, forces[..., self._rows[number], :], onto)
 
         return self.loop.adjoint(self._trajectory, parameters, add_forces, batch, self._probe.reads_stress)
 

@@ -8,9 +8,10 @@ import numpy as np
 import scipy.sparse
 
 from firedrake_visco.common.history import Interval
-from firedrake_visco.common.observables import STRESSES, Gauges, Observable, Sampling, Signal
+from firedrake_visco.common.observables import FAULT_STRESS, STRESSES, Gauges, Observable, Sampling, Signal
 from firedrake_visco.errors import InputError, suggest
 from firedrake_visco.files.data.observations import Observations
+from firedrake_visco.models.recording.faults.reader import FaultReader
 from firedrake_visco.models.recording.signals import Reader, reader_at_points, reader_of_parts
 from firedrake_visco.models.recording.stress_reader import StressReader
 from firedrake_visco.models.recording.stresses import Stresses
@@ -54,6 +55,9 @@ class Probe:
             reader: Reader
             if signal.variable in STRESSES:
                 reader = StressReader(model, inputs, stresses, signal.variable, distinct, self._source)
+                self.reads_stress = True
+            elif signal.variable == FAULT_STRESS:
+                reader = FaultReader(stresses, distinct, self._source)
                 self.reads_stress = True
             elif model.operator and signal.variable in model.operator.variables:
                 reader = VariableReader(model, signal.variable, distinct, self._source)

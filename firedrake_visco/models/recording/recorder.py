@@ -12,6 +12,8 @@ from firedrake_visco.files.data.observations import Observations
 from firedrake_visco.files.output.checkpoints import SIGNATURE, Checkpoint
 from firedrake_visco.files.output.exodus_file import Digest
 from firedrake_visco.models.model import Model
+from firedrake_visco.models.recording.faults.log import FaultLog
+from firedrake_visco.models.recording.faults.reader import ColumnReader
 from firedrake_visco.models.recording.field_log import FieldLog
 from firedrake_visco.models.recording.probe import Probe
 from firedrake_visco.models.recording.restart import Restart
@@ -38,6 +40,7 @@ class Recorder:
         probe: Probe | None,
         wells: WellGauges | None,
         storage: StorageGauges | None,
+        faults: ColumnReader | None,
         fields: FilePath | None,
         every: int,
         checkpoint: Checkpoint | None,
@@ -52,6 +55,7 @@ class Recorder:
         self._rows = np.cumsum(loop.given) - 1
         self.wells = WellLog(wells)
         self.storage = StorageLog(storage)
+        self.faults = FaultLog(stresses, faults)
         # What the sensors showed before the checkpoint that this run goes on from.
         self._earlier = np.zeros((0, len(gauges or ())))
         self._readings = np.zeros((loop.given.sum(), probe.size if probe else 0))
@@ -68,6 +72,7 @@ class Recorder:
         self.wells.add(level)
         self.storage.add(level, self._loop.times[level.number] if self._loop.given[level.number] else None)
         if self._loop.given[level.number]:
+            self.faults.add(level)
             if self._probe:
                 self._probe.read(level.interval, level.ends, self._readings[self.row])
             if self._fields and (self.row % self._every == 0 or self.row == self._rows[-1]):
@@ -87,6 +92,7 @@ class Recorder:
         if self._checkpoint:
             records = {"sensors": self._combined(), "well_log": np.array(self.wells.rows)}
             records |= {"last_volumes": self.wells.last_volumes, SIGNATURE: self._signature} | self.storage.arrays()
+            records |= self.faults.arrays()
             facts: dict[str, Any] = {
                 "level": self.level.number,
                 "last_length": self.level.state.last_length,
@@ -119,6 +125,7 @@ class Recorder:
         self.wells.rows = list(arrays["well_log"])
         self.wells.last_volumes = arrays.get("last_volumes", self.wells.last_volumes)
         self.storage.take_up(arrays)
+        self.faults.take_up(arrays)
         self._earlier = arrays["sensors"]
         return int(facts["written"]), Digest(*facts["fields_digest"]) if "fields_digest" in facts else None
 

@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from firedrake_visco.common.observables import Sampling
+from firedrake_visco.common.observables import FAULT_STRESS, Sampling
 from firedrake_visco.errors import InputError, suggest
 from firedrake_visco.files.data.observations.data import Observations, join_observations
 from firedrake_visco.models.model import Model
+from firedrake_visco.models.recording.faults.faults import NO_FAULTS
 
 
 class Sensors:
@@ -18,7 +19,8 @@ class Sensors:
 
     Args:
         at: A boundary's name, for its vertices; (sensors, dimension) points in m; or a point for each station's name.
-            The quantities of wells need none, and are reported for every well.
+            The quantities of wells need none, and are reported for every well. Likewise the stress on faults is
+            reported at all their points; with `at`, at the nearest to each sensor.
         quantities: Names such as "head" or "tilt_x". By default the model's displacements, pressure and saturation.
             "cavity_volume" is that behind the boundary `at`.
         to: For "shortening" and "fibre_strain", each sensor's other end.
@@ -45,8 +47,8 @@ class Sensors:
         self.quantities = [quantities] if isinstance(quantities, str) else quantities
         self.to = to
 
-    def gauges(self, model: Model) -> list[Observations]:
-        """One entry for each number that they report at one time."""
+    def gauges(self, model: Model, on_faults: np.ndarray | None = None) -> list[Observations]:
+        """One entry for each number that they report at one time. `on_faults` has the faults' points."""
         known = model.observables
         defaults = [name for name, item in known.items() if item.by_default]
         wanted = list(dict.fromkeys(self.quantities or defaults))
@@ -56,7 +58,12 @@ class Sensors:
         if self.to is not None and not any(known[name].has_two_ends for name in wanted):
             raise InputError('sensors: "to" is the other end of a gauge such as "shortening". Add that to quantities.')
         at_points = [name for name in wanted if known[name].signal.is_at_points]
-        parts = [self._at_points(model, at_points)] if at_points else []
+        if self.at is None and at_points == [FAULT_STRESS]:
+            if on_faults is None:
+                raise InputError(f"sensors: {NO_FAULTS}")
+            parts = [_gauges(on_faults, at_points, None)]
+        else:
+            parts = [self._at_points(model, at_points)] if at_points else []
         for name in wanted:
             if known[name].signal.sampling is Sampling.BOUNDARY_TOTAL:
                 if not isinstance(self.at, str):
@@ -86,11 +93,12 @@ class Sensors:
         return replace(gauges, ends=np.broadcast_to(ends, points.shape).repeat(len(quantities), axis=0))
 
 
-def gauges_of(model: Model, sensors: Any) -> Observations:
+def gauges_of(model: Model, sensors: Any, on_faults: np.ndarray | None = None) -> Observations:
     """One entry for each number that a simulation's `sensors` report at one time."""
     is_several = isinstance(sensors, list | tuple) and all(isinstance(item, Sensors) for item in sensors) and sensors
     listed = sensors if is_several else [sensors if isinstance(sensors, Sensors) else Sensors(sensors)]
-    return replace(join_observations([part for item in listed for part in item.gauges(model)]), source="sensors")
+    parts = [part for item in listed for part in item.gauges(model, on_faults)]
+    return replace(join_observations(parts), source="sensors")
 
 
 def _gauges(points: np.ndarray, quantities: list[str], names: Any) -> Observations:

@@ -14,6 +14,7 @@ from pyadjoint import Control, Tape, annotate_tape, get_working_tape, stop_annot
 
 from firedrake_visco.common.autograd import flatten
 from firedrake_visco.common.keys import selects
+from firedrake_visco.common.observables import STRESSES
 from firedrake_visco.common.runtime.interrupts import Interrupted, deferred_interrupts
 from firedrake_visco.common.runtime.notices import silenced
 from firedrake_visco.common.runtime.progress import progress_bar
@@ -27,6 +28,8 @@ from firedrake_visco.models.model import Model
 from firedrake_visco.models.plausibility import implausible_properties, implausible_strain
 from firedrake_visco.models.recording.audit import Audit, skipped_events
 from firedrake_visco.models.recording.failure import MohrCoulomb
+from firedrake_visco.models.recording.faults.faults import UNSEEN_THROWS, Faults, faults_of
+from firedrake_visco.models.recording.faults.reader import ColumnReader
 from firedrake_visco.models.recording.observation_operator import ObservationOperator
 from firedrake_visco.models.recording.probe import Probe
 from firedrake_visco.models.recording.recorder import Recorder
@@ -55,6 +58,8 @@ class Result:
             with "injected_" or "resident_".
         storage: With two fluids, the [tables of a store](co2.md#results) by their files' names, such as "inventory",
             each with its columns as arrays.
+        faults, fault_history: With faults, the columns of [`faults.csv` and `fault_history.csv`](faults.md#results) as
+            arrays: each point at the last time, and each fault's greatest change at every time.
         final: The last snapshot.
         steps: How many were taken, with those that a tolerance or a jump of a load has added.
         degrees_of_freedom, linear_iterations, seconds, warnings: As in [`result.json`](results.md#resultjson).
@@ -69,6 +74,8 @@ class Result:
     warnings: list[str]
     steps: int = 0
     storage: Tables = field(default_factory=dict)
+    faults: dict[str, np.ndarray] = field(default_factory=dict)
+    fault_history: dict[str, np.ndarray] = field(default_factory=dict)
 
 
 class Simulation:
@@ -80,6 +87,7 @@ class Simulation:
         sensors: A boundary's name, points, `Sensors`, or a list of those.
         solver: A `Solver`, which says how each step is solved.
         limit: A `MohrCoulomb`, by which sensors and the file of fields judge the stress.
+        faults: `Faults`, whose Coulomb stress is followed. With a `limit` they are by default the grid's throws.
         step_tolerance: Such as 1e-3. Steps are then [added](large-runs.md#steps-that-choose-themselves) between the
             times, until each field errs by less than this share of its greatest change. Results come at the `times`.
 
@@ -105,6 +113,7 @@ class Simulation:
         solver: Solver | None = None,
         *,
         limit: MohrCoulomb | None = None,
+        faults: Faults | None = None,
         step_tolerance: float | None = None,
     ) -> None:
         self.model = model
@@ -115,18 +124,20 @@ class Simulation:
         self._accounts: Sequence[Account] = ()
         self._control: TapedParameters | None = None
         self._tape: Tape | None = None
-        self._gauges = None if sensors is None else gauges_of(model, sensors)
+        faults, fault_points = faults_of(model, faults, limit)
+        on_faults = None if fault_points is None else fault_points.positions
+        self._gauges = None if sensors is None else gauges_of(model, sensors, on_faults)
         solver = solver or Solver()
         kind_of_loop = TimeLoop if solver.compiled else TapedLoop
         self._loop = kind_of_loop(model, times, solver, step_tolerance is not None, len(self._gauges or ()))
         self._step_control = None if step_tolerance is None else StepControl(self._loop, step_tolerance)
-        self._stresses = Stresses(self._loop, limit)
+        self._stresses = Stresses(self._loop, limit, faults, fault_points)
         self._probe = None if self._gauges is None else Probe(self._stresses, self._gauges)
         self.times = self._loop.times[self._loop.given]
         self._warnings = model.warnings(self.times) + implausible_properties(model)
         if self._step_control is None:
             self._warnings += skipped_events(self._loop)
-        self._warnings += self._stresses.warnings
+        self._warnings += self._stresses.warnings + self._unseen_throws()
         self._warn(self._warnings)
 
     @property
@@ -164,9 +175,8 @@ class Simulation:
         statistics.iterations = 0
         audit = Audit(self._loop)
         own_data = self.model.own_data()
-        recorder = Recorder(
-            self._loop, self._stresses, self._gauges, self._probe, self._wells, self._storage, fields, every, checkpoint
-        )
+        readers = (self._probe, self._wells, self._storage, self._faults)
+        recorder = Recorder(self._loop, self._stresses, self._gauges, *readers, fields, every, checkpoint)
         with (
             self._taping(),
             progress_bar("Step", len(self.times) - 1, progress and self.comm.rank == 0) as report,
@@ -191,7 +201,7 @@ class Simulation:
             recorder.save()
         lengths = self._loop.lengths.tolist()
         found = [warning for law, visited in self._loop.ranges.items() for warning in law.warnings(visited, lengths)]
-        found += audit.warnings() + statistics.warnings()
+        found += audit.warnings() + statistics.warnings() + recorder.faults.warnings()
         if self._step_control:
             found += skipped_events(self._loop)
         if annotate_tape() and self._tape is not get_working_tape():
@@ -255,6 +265,7 @@ class Simulation:
                 self.times if times is None else times,
                 solver=self._loop.solver,
                 limit=self._stresses.limit,
+                faults=self._stresses.faults,
                 step_tolerance=tolerance,
             )
         variant._own_settings = self._own_settings
@@ -274,6 +285,19 @@ class Simulation:
     def _storage(self) -> StorageGauges | None:
         flow = getattr(self.model, "flow", None)
         return StorageGauges(self._stresses, flow) if isinstance(flow, TwoFluids) else None
+
+    @cached_property
+    def _faults(self) -> ColumnReader | None:
+        return ColumnReader(self._stresses) if self._stresses.faults else None
+
+    def _unseen_throws(self) -> list[str]:
+        """A warning, if the stress in cells is read or judged where it misses the throws of faults."""
+        quantities = () if self._gauges is None else np.unique(self._gauges.quantities)
+        is_read = any(self.model.observables[name].signal.variable in STRESSES for name in quantities)
+        if not (is_read or self._stresses.limit) or not self._stresses.misses_throws:
+            return []
+        remedy = "Read faults.csv" if self._stresses.faults else "Add [faults]"
+        return [f"{UNSEEN_THROWS}. {remedy} for the Coulomb stress on the faults, with their throws."]
 
     @contextmanager
     def _taping(self) -> Iterator[None]:
@@ -298,6 +322,7 @@ class Simulation:
 
     def _result(self, recorder: Recorder, began: float, warnings: list[str]) -> Result:
         statistics = self._loop.step.statistics
+        faults, fault_history = recorder.faults.tables()
         return Result(
             sensors=recorder.sensors(),
             wells=recorder.wells.records(),
@@ -308,6 +333,8 @@ class Simulation:
             warnings=list(dict.fromkeys([*warnings, *self._warnings, *self.model.mesh._warnings])),
             steps=recorder.level.number,
             storage=recorder.storage.tables(),
+            faults=faults,
+            fault_history=fault_history,
         )
 
     def _warn(self, found: list[str]) -> None:

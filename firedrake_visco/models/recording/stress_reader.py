@@ -1,5 +1,6 @@
 """The stress in the cells that hold given points, and what it means, with its derivatives."""
 
+import math
 from collections.abc import Callable
 
 import firedrake
@@ -23,6 +24,8 @@ from firedrake_visco.models.stepping.step import Ends, StepRecord
 
 # A cell's means are the six components of the effective stress, then b p, and then p.
 MEANS = 8
+# The name of a measure that no sensor reads: the changes since rest of the total stress, and of p.
+CHANGES = "stress_changes"
 # From the (cells, 8) means now and at rest, to (cells, components).
 Measure = Callable[[Tensor, Tensor], Tensor]
 
@@ -36,17 +39,17 @@ class StressReader:
         self._model = model
         self._inputs = inputs
         self._measure = _measure(name, stresses.limit, model, source)
-        if name == "total_stress":
+        if name in ("total_stress", CHANGES):
             stresses.warn_of_omission()
         found, cells = model.inputs.cells.locate(points)
         check_inside(model.mesh, points, found, f"{source}: the sensor")
-        size = 6 if name in ("stress", "total_stress") else 1
+        size = {"stress": 6, "total_stress": 6, CHANGES: 7}.get(name, 1)
         self.rows = _blocks(found, size)
         self._shape = (len(found), size)
         # Only the Gauss points of those cells take part.
         means = model.gauss().mean_matrix[cells]
         self._points = np.unique(means.indices)
-        self._means = means[:, self._points].toarray()
+        self._means = means[:, self._points]
         self._scale = np.array(SHEAR_SCALE[: model.geometry.components])
         reads_pores = model.pore_pressure is not None and name not in ("stress", "mean_stress", "von_mises_stress")
         self._pores = _pore_reader(model, inputs, cells) if reads_pores else None
@@ -82,15 +85,17 @@ class StressReader:
             return
         of_means = np.einsum("cvm,...cv->...cm", by_means, cotangent)
         assert onto.stress is not None
-        onto.stress[..., self._points, :] += self._means.T @ of_means[..., : len(self._scale)] / self._scale
+        onto.stress[..., self._points, :] += (
+            _along_points(self._means.T, of_means[..., : len(self._scale)]) / self._scale
+        )
         if self._pores:
             self._pores.vjp(record, of_means[..., 6:].reshape(*batch, -1), onto)
 
     def _joined(self, stress: np.ndarray | None, pores: np.ndarray | float | None) -> np.ndarray:
         """The (..., cells, 8) means of the law's stress, and of the pores' change since rest."""
         assert stress is not None
-        means = np.zeros((*stress.shape[:-2], len(self._means), MEANS))
-        means[..., : len(self._scale)] = self._means @ stress[..., self._points, :] / self._scale
+        means = np.zeros((*stress.shape[:-2], self._shape[0], MEANS))
+        means[..., : len(self._scale)] = _along_points(self._means, stress[..., self._points, :]) / self._scale
         if pores is not None:
             means[..., 6:] = np.reshape(pores, (*means.shape[:-1], 2))
         return means
@@ -102,14 +107,16 @@ class StressReader:
     def _initial_means(self) -> Tensor:
         prestress = self._model.prestress
         if prestress is None:
-            return torch.zeros(2, len(self._means), MEANS, dtype=torch.float64)
+            return torch.zeros(2, self._shape[0], MEANS, dtype=torch.float64)
         effective = prestress.effective()
         stresses = torch.stack([effective, effective - prestress.seen()]) / torch.from_numpy(self._scale)
         pressure = torch.from_numpy(prestress.pore_pressure)
         coefficient = prestress.biot_coefficient() if prestress.biot_coefficient else 0
         pores = torch.stack([coefficient * pressure, pressure], dim=1).expand(2, -1, -1)
         at_points = torch.cat([torch.nn.functional.pad(stresses, (0, 6 - len(self._scale))), pores], dim=2)
-        return torch.from_numpy(self._means) @ at_points[:, self._points]
+        means = self._means.tocoo()
+        terms = torch.from_numpy(means.data)[:, None] * at_points[:, self._points[means.col]]
+        return terms.new_zeros(2, self._shape[0], MEANS).index_add(1, torch.from_numpy(means.row.astype(int)), terms)
 
     def _slopes(self, record: StepRecord | None) -> tuple[np.ndarray, np.ndarray]:
         """The measure's derivatives: (cells, components, 8) by the means, and two such by the initial ones."""
@@ -131,6 +138,7 @@ def _measure(name: str, limit: MohrCoulomb | None, model: Model, source: str) ->
         "total_stress": lambda means, _: _with_pressure(means, -means[:, 6]),
         "mean_stress": lambda means, _: mean_stress(means[:, :6])[:, None],
         "von_mises_stress": lambda means, _: von_mises_stress(means[:, :6])[:, None],
+        CHANGES: lambda means, rest: torch.cat([plain["total_stress"](means - rest, rest), (means - rest)[:, 7:]], 1),
     }
     if name in plain:
         return plain[name]
@@ -168,6 +176,13 @@ def _pore_reader(model: Model, inputs: CurrentInputs, cells: np.ndarray) -> Form
     rows = _blocks(cells, 2)
     picks = scipy.sparse.eye_array(len(weights), format="csr")[rows]
     return FormReader(model, inputs, form, weights, Sums(picks), rows)
+
+
+def _along_points(matrix: scipy.sparse.csr_array, values: np.ndarray) -> np.ndarray:
+    """The matrix times each of the (..., points, components) `values`."""
+    rows = np.moveaxis(values, -2, 0)
+    product = matrix @ rows.reshape(len(rows), math.prod(rows.shape[1:]))
+    return np.moveaxis(product.reshape(len(product), *rows.shape[1:]), 0, -2)
 
 
 def _blocks(numbers: np.ndarray, size: int) -> np.ndarray:

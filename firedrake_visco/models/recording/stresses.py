@@ -10,9 +10,13 @@ import ufl
 
 from firedrake_visco.common.autograd import to_array
 from firedrake_visco.errors import InputError
+from firedrake_visco.files.data.reservoirs.faults import FaultPoints
 from firedrake_visco.models.materials.mandel import SHEAR_SCALE
 from firedrake_visco.models.recording import own_stress
 from firedrake_visco.models.recording.failure import MohrCoulomb, mean_stress, von_mises_stress
+from firedrake_visco.models.recording.faults.columns import Columns
+from firedrake_visco.models.recording.faults.faults import Faults, has_throws
+from firedrake_visco.models.recording.faults.stress import FaultStress
 from firedrake_visco.models.stepping.loop import TimeLevel, TimeLoop
 from tsfc_kernels import Kernel, Values
 
@@ -25,10 +29,18 @@ Pores = tuple[np.ndarray, np.ndarray]
 class Stresses:
     """All are (points, 6) tensor components at this rank's Gauss points. The `limit` is what output judges them by."""
 
-    def __init__(self, loop: TimeLoop, limit: MohrCoulomb | None) -> None:
+    def __init__(
+        self,
+        loop: TimeLoop,
+        limit: MohrCoulomb | None,
+        faults: Faults | None = None,
+        fault_points: FaultPoints | None = None,
+    ) -> None:
         self.loop = loop
         self._model = loop.model
         self.limit = limit
+        self.faults = faults
+        self._fault_points = fault_points
         self._own_terms = own_stress.stress_terms(self._model)
         self.warnings = [warning for term in self._own_terms for warning in own_stress.law_warnings(self._model, term)]
         self._has_warned_of_omission = False
@@ -42,6 +54,17 @@ class Stresses:
             raise InputError("The nearness to a Mohr-Coulomb limit needs an initial stress. Give one, or a normal.")
         if self._model.prestress is None and limit.cohesion:
             self.warnings.append("mohr_coulomb.cohesion has no effect, as there is no initial stress. Remove it.")
+
+    @cached_property
+    def fault_stress(self) -> FaultStress:
+        """For all the points of the `faults`."""
+        assert self.faults is not None and self._fault_points is not None
+        return FaultStress(self._fault_points, Columns(self._model), self.faults.friction, self.faults.patch)
+
+    @cached_property
+    def misses_throws(self) -> bool:
+        """Whether there are throws, which the stress in the cells does not show."""
+        return has_throws(self._model.mesh, self._fault_points)
 
     def warn_of_omission(self) -> None:
         """Say once, to a user who reads the whole stress, that it lacks the stresses of their own terms."""

@@ -39,6 +39,7 @@ class Grid(NamedTuple):
     corners: np.ndarray
     account: Account
     values: CellValues | None = None
+    is_corner_point: bool = False
 
     def among(self, numbers: np.ndarray) -> "Grid":
         """With only those of its cells that have these numbers, counted from zero with i fastest."""
@@ -77,7 +78,9 @@ def read_egrid(path: Path, units: str | None) -> Grid:
         # The two kinds of foot differ by two parts in a million.
         if not math.isclose(length_unit(own, path), UNIT_SYSTEMS[units].length, rel_tol=1e-5):
             raise InputError(f'{path}: its GRIDUNIT is {own}, but "units" is {units}. Drop "units".')
-    return Grid(shape, indices, *_in_metres_on_map(local, arrays.get("MAPAXES"), words, units, path))
+    return Grid(
+        shape, indices, *_in_metres_on_map(local, arrays.get("MAPAXES"), words, units, path), is_corner_point=True
+    )
 
 
 def as_simulated(grid: Grid, path: Path) -> Grid:
@@ -113,7 +116,8 @@ def read_deck_grid(path: Path, units: str | None) -> Grid:
     indices = indices_of(values.active, shape)
     if deck.grid_file is not None:
         return _from_grid_file(deck.grid_file, shape, values)
-    if "COORD" in deck or "ZCORN" in deck:
+    is_corner_point = "COORD" in deck or "ZCORN" in deck
+    if is_corner_point:
         local = corners.on_pillars(deck.numbers("COORD"), deck.numbers("ZCORN"), shape, indices, path)
     else:
         sizes = np.stack([_block_sizes(deck, axis, shape) for axis in range(3)], axis=-1)
@@ -124,7 +128,7 @@ def read_deck_grid(path: Path, units: str | None) -> Grid:
             name: [item.get_str(0) for item in deck[name][0] if getattr(item, "__has_value")(0)] if name in deck else []
             for name in ("GRIDUNIT", "MAPUNITS")
         }
-    return Grid(shape, indices, *_in_metres_on_map(local, axes, words, system, path), values)
+    return Grid(shape, indices, *_in_metres_on_map(local, axes, words, system, path), values, is_corner_point)
 
 
 def _from_grid_file(file: Path, shape: Shape, values: CellValues) -> Grid:

@@ -37,6 +37,7 @@ class Reservoir:
         self.indices = grid.indices
         self.corners = grid.corners
         self._values = grid.values
+        self._is_corner_point = grid.is_corner_point
         if not np.isfinite(self.corners).all():
             raise InputError(f"{path}: a cell's corner has no position, or no finite one. Export the grid again.")
         self.volumes = volumes_of(self.corners)

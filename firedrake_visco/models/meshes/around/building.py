@@ -146,7 +146,7 @@ def mesh_around(
     volumes.eliminate_zeros()
     transfer = (scipy.sparse.diags_array(1 / _cell_volumes(plan, heights)) @ volumes).tocsr()
     levels, columns = np.divmod(np.arange(len(mesh.cell_centers)), plan.areas.size)
-    mesh.coupling = Coupling(reservoir, transfer, masks, columns, plan.areas.ravel())
+    mesh.coupling = Coupling(reservoir, transfer, masks, columns, plan.areas.ravel(), plan, (top + base) / 2)
 
     is_reservoir = volumes.sum(axis=1) > 0
     mesh.regions["overburden"] = levels > own_levels[-1]

@@ -27,6 +27,7 @@ class Coupling:
             takes. It maps a change of pressure, and keeps its integral over the volume.
         compartments: Each name's mask over the reservoir's cells.
         columns, column_areas: The vertical column of each mesh cell, and the area of each column in m².
+        plan, middle: Those columns from above, and the height in m of the reservoir's middle at their pillars.
     """
 
     reservoir: Any
@@ -34,6 +35,8 @@ class Coupling:
     compartments: dict[str, NDArray]
     columns: NDArray
     column_areas: NDArray
+    plan: Plan
+    middle: NDArray
 
     def for_children(self, parents: NDArray) -> "Coupling":
         """For a refined mesh, each of whose cells lies in one of these `parents`."""
