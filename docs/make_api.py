@@ -73,7 +73,7 @@ METHODS = {
     "StressOperator": "__call__ strain rest next_state control",
     "model": "add_term parameter add_observable ds divergence",
     "Simulation": "run predict control",
-    "MohrCoulomb Faults": "nearness coulomb_stress",
+    "MohrCoulomb": "nearness coulomb_stress",
     "Observations": "select",
     "reservoir": "read_property read_pressures",
     "InverseProblem": "solve sample taylor_rate loss",
