@@ -196,10 +196,9 @@ class Completions(Part):
     def review(self, fields: np.ndarray, interval: Interval) -> dict[str, str]:
         """Refuse a well whose direction was guessed, if the rock stands against that guess when the well opens."""
         for number, (name, well) in enumerate(self.wells.items()):
-            has_guess = self.is_one_way and not well.by_rate and well.injects is None
             opening = -np.inf if well.schedule is None else well.schedule.times[0]
             is_opening = interval.start <= opening < interval.end
-            if has_guess and is_opening and self._drives(fields)[0][number] < -CLEAR_PRESSURE:
+            if self._is_direction_guessed(well) and is_opening and self._drives(fields)[0][number] < -CLEAR_PRESSURE:
                 guess = "an injector" if self._direction(well, interval) > 0 else "a producer"
                 raise InputError(
                     f"wells.{name} is taken for {guess} by the initial pressure, but when it opens at t = "
@@ -231,6 +230,9 @@ class Completions(Part):
             return 1 if well.mean(interval).item() >= 0 else -1
         injects = (well.value > self.at_rest[well]).any() if well.injects is None else well.injects
         return 1 if injects else -1
+
+    def _is_direction_guessed(self, well: Well) -> bool:
+        return self.is_one_way and not well.by_rate and well.injects is None
 
     def _add_limits(self) -> None:
         """Beyond its limit, a well's unknown leaves the pressure there and takes from the rate instead.
@@ -283,8 +285,7 @@ class Completions(Part):
         at_rest = self.at_rest[well]
         if well.pressure_limit is not None:
             self.model.inputs.parameters[f"wells.{name}.pressure_limit"] = well.pressure_limit
-        is_guessed = self.is_one_way and not well.by_rate and well.injects is None
-        if is_guessed and well.value.min() < at_rest < well.value.max():
+        if self._is_direction_guessed(well) and well.value.min() < at_rest < well.value.max():
             raise InputError(
                 f"wells.{name}.bottom_hole_pressure lies on both sides of the initial {at_rest:.4g} Pa, so the well "
                 "could be an injector or a producer. Give injects."

@@ -1,8 +1,10 @@
 """The properties of CO₂ and of brine against pressure and temperature, from CoolProp and published correlations."""
 
+import hashlib
 import io
 from functools import cache, cached_property
 from importlib.metadata import version
+from pathlib import Path
 
 import firedrake
 import numpy as np
@@ -131,7 +133,9 @@ def boiling_pressure(temperature: np.ndarray) -> np.ndarray:
 @cache
 def _pure_fluids() -> dict[str, np.ndarray]:
     """CoolProp takes seconds to load, so its answers are kept with the kernels."""
-    name = f"coolprop-{version('CoolProp')}-{len(PRESSURES)}x{len(TEMPERATURES)}.npz"
+    # This file holds the tables' steps and the formula of the solubility.
+    digest = hashlib.sha256(Path(__file__).read_bytes()).hexdigest()[:16]
+    name = f"coolprop-{version('CoolProp')}-{digest}.npz"
     path = compiler.cache_folder("fluids") / name
     if (stored := compiler.read_entry(path)) is not None:
         return dict(np.load(io.BytesIO(stored)))

@@ -1,7 +1,5 @@
 """The pore space, and the fluids in it."""
 
-from collections.abc import Mapping
-
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -15,7 +13,7 @@ from firedrake_visco.models.flow.fluid_tables import (
     co2_tables,
     is_in_tables,
 )
-from firedrake_visco.models.flow.saturation_laws import Corey, Curve
+from firedrake_visco.models.flow.saturation_laws import Corey, Curve, laws_by_region
 from firedrake_visco.models.materials.properties import (
     FRACTION,
     NON_NEGATIVE,
@@ -198,10 +196,8 @@ class Fluid:
     @property
     def has_hysteresis(self) -> bool:
         """Whether its relative permeability traps, in any region."""
-        given = self.relative_permeability
-        laws = given.values if isinstance(given, Regions) else given
-        every = laws.values() if isinstance(laws, Mapping) else [laws]
-        return any(getattr(law, "trapped", None) is not None for law in every)
+        laws = laws_by_region(self.relative_permeability) or {"default": self.relative_permeability}
+        return any(getattr(law, "trapped", None) is not None for law in laws.values())
 
     def properties(self, pressure: ArrayLike, temperature: ArrayLike) -> dict[str, np.ndarray]:
         """What the fluid's `kind` has in its tables, whatever else is stated.

@@ -105,6 +105,12 @@ class Curve:
         return float(self.saturation[self.values == self.values[0]][-1])
 
 
+def laws_by_region(given: object) -> Mapping[str, object] | None:
+    """Each region's law, or None if one law is given for all."""
+    laws = given.values if isinstance(given, Regions) else given
+    return laws if isinstance(laws, Mapping) else None
+
+
 class ByRegion:
     """One law of saturation for the whole mesh, or `Regions` of them.
 
@@ -114,10 +120,10 @@ class ByRegion:
     """
 
     def __init__(self, inputs: Inputs, key: str, given: object, kinds: tuple[type, ...]) -> None:
-        regions = given.values if isinstance(given, Regions) else given
+        regions = laws_by_region(given)
         self.laws: dict = {key: given}
         self.number: Expr = 0
-        if isinstance(regions, Mapping):
+        if regions is not None:
             self.laws = {f"{key}.{name}": law for name, law in regions.items()}
             numbers = Regions({name: number + 1 for number, name in enumerate(regions)})
             self.number = inputs.cellwise(None, Property(numbers, key)) - 1
@@ -138,7 +144,6 @@ class RelativePermeability:
 
     Attributes:
         residual: Corey's, in UFL; zero for a table.
-        has_hysteresis: Whether any of its laws traps.
     """
 
     def __init__(self, inputs: Inputs, key: str, given: object) -> None:
@@ -153,7 +158,6 @@ class RelativePermeability:
             if isinstance(law, Curve) and not law.values[0] == 0 < law.values[-1]:
                 raise InputError(f"{name} must start at 0, and rise.")
         self.residual = self._laws.select(lambda name, _: self._values.get((name, "residual"), 0))
-        self.has_hysteresis = any(part == "trapped" for _, part in self._values)
 
     def __call__(self, saturation: Expr, other: "RelativePermeability", greatest: Expr | None = None) -> Expr:
         """At this fluid's own `saturation`. Below the `greatest` so far, it follows a scanning curve."""

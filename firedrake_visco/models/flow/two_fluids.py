@@ -431,9 +431,8 @@ class TwoFluids(PoreFlow):
             "fluid.injected.relative_permeability.trapped must be less than 1 less the resident fluid's residual.",
             "fluid.injected.relative_permeability.trapped must be at least that fluid's residual saturation.",
         )
-        for fault, margin in zip(
-            faults[: 1 + 2 * injected.has_hysteresis], self.in_cells(ufl.as_vector(margins))().T, strict=False
-        ):
+        count = len(faults) if self.fluids["fluid.injected"].has_hysteresis else 1
+        for fault, margin in zip(faults[:count], self.in_cells(ufl.as_vector(margins))().T, strict=False):
             if self.model.mesh.comm.allreduce(int((margin <= 1e-13).any())):
                 raise InputError(fault)
 

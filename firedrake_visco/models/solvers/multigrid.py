@@ -5,6 +5,9 @@ motions that no coarser mesh can follow, so its nodes stay on every level, and t
 them exactly.
 """
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 import numpy as np
 import scipy.sparse
 from firedrake.petsc import PETSc
@@ -113,7 +116,8 @@ class Multigrid:
         for number, (level, interpolation) in enumerate(zip(self._levels, self._interpolations, strict=True)):
             if is_first:
                 self._restrictions.append(interpolation.transpose(PETSc.Mat()))
-                self._matrices.append(self._restrictions[number].matMatMult(matrix, interpolation))
+                with _local_products(self._comm.size):
+                    self._matrices.append(self._restrictions[number].matMatMult(matrix, interpolation))
             else:
                 restriction = interpolation.transpose(self._restrictions[number])
                 restriction.matMatMult(matrix, interpolation, result=self._matrices[number])
@@ -184,6 +188,20 @@ class Multigrid:
 
     def _gathered(self, values: np.ndarray) -> np.ndarray:
         return np.concatenate(self._comm.allgather(values)).reshape(-1, self._dimension)
+
+
+@contextmanager
+def _local_products(ranks: int) -> Iterator[None]:
+    """On several ranks, PETSc's default takes twice as long to find a product's pattern. This takes no prefix."""
+    options = PETSc.Options()
+    is_open = ranks > 1 and "matmatmatmult_via" not in options
+    if is_open:
+        options["matmatmatmult_via"] = "seqmpi"
+    try:
+        yield
+    finally:
+        if is_open:
+            del options["matmatmatmult_via"]
 
 
 def _block_diagonal(blocks: np.ndarray) -> scipy.sparse.csr_array:

@@ -83,12 +83,10 @@ class Newton:
             if not np.isfinite(size):
                 raise SolverError("the residual is no longer finite")
             wanted = correction.copy()
-            for (part, _), damping in zip(self._limited, dampings, strict=True):
-                correction[part] = damping(correction[part], fields[part] + increment[part])
+            has_advanced = self._damp(correction, fields + increment, dampings)
             for part, reach in reaches:
                 correction[part] = correction[part].clip(-reach, reach)
             # A front moves by at most one cell in an iteration. Among a well's small cells no shorter step avoids that.
-            has_advanced = dampings and self._comm.allreduce(int(any(damping.has_advanced for damping in dampings)))
             remaining -= 0 if has_advanced else 1
             # If the corrections go on shrinking as they just did, this is their sum.
             left = size**2 / (last - size) if size < 0.99 * last else size
@@ -100,20 +98,36 @@ class Newton:
             if (change := self._system.mend(fields + increment - correction)) is not None:
                 correction = correction - change
             increment, residual = self._search(residual_of, increment, correction, residual)
-            # A factorization's iterations are cheap, and stop early only where round-off stalls them.
-            is_near = error <= (1 if self._solver.is_exact and size < last / 3 else LEEWAY) * self._tolerance
-            if self._system.imbalance and (is_near or size > last / 3 > 0):
-                of_cell, of_all = self._system.imbalance(residual, fields + increment, self._solver.jacobian.scale)
-                # Fields that are mere noise never settle, but nothing is left to solve for.
-                is_noise = of_cell < 10 * ROUND_OFF and not self._searches
-                if (is_near or is_noise) and of_cell <= LEEWAY * self._tolerance and of_all <= self._tolerance:
-                    return increment
+            if self._are_masses_kept(residual, fields + increment, error, size, last):
+                return increment
             last = size
         place = ""
         if self._limited:
             part, _ = self._limited[0]
             place = f", most of all at {place_of_largest(self._system.mesh, np.abs(wanted[part]))[1]}"
         raise SolverError(f"Newton's method did not converge, but still changed the fields by {size:.1g}{place}")
+
+    def _damp(self, correction: np.ndarray, fields: np.ndarray, dampings: list[Damping]) -> bool:
+        """Cut the limited fields' `correction` in place, and say whether a front has entered a new cell."""
+        for (part, _), damping in zip(self._limited, dampings, strict=True):
+            correction[part] = damping(correction[part], fields[part])
+        return bool(dampings and self._comm.allreduce(int(any(damping.has_advanced for damping in dampings))))
+
+    def _are_masses_kept(
+        self, residual: np.ndarray, fields: np.ndarray, error: float, size: float, last: float
+    ) -> bool:
+        """The test of convergence for a model that can weigh its masses, after corrections of `last` and of `size`."""
+        if self._system.imbalance is None:
+            return False
+        # A factorization's iterations are cheap, and stop early only where round-off stalls them.
+        is_near = error <= (1 if self._solver.is_exact and size < last / 3 else LEEWAY) * self._tolerance
+        is_stalled = size > last / 3 > 0
+        if not (is_near or is_stalled):
+            return False
+        of_cell, of_all = self._system.imbalance(residual, fields, self._solver.jacobian.scale)
+        # Fields that are mere noise never settle, but nothing is left to solve for.
+        is_noise = of_cell < 10 * ROUND_OFF and not self._searches
+        return (is_near or is_noise) and of_cell <= LEEWAY * self._tolerance and of_all <= self._tolerance
 
     @contextmanager
     def _restrained(self, residual: np.ndarray) -> Iterator[None]:

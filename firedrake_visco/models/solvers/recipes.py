@@ -31,7 +31,7 @@ MULTIGRID = {"pc_type": "gamg", "pc_gamg_threshold": 0.01, "pc_gamg_coarse_eq_li
 # In thin cells an incomplete factorization is nearly exact, and an unfiltered interpolation fills the coarser levels.
 LAYERED_FLOW = {
     "pc_gamg_aggressive_coarsening": 0,
-    "pc_gamg_threshold": 0.05,
+    "pc_gamg_threshold": 0.02,
     "pc_gamg_prolongator_filter": 0.02,
     "mg_levels_ksp_type": "richardson",
     "mg_levels_ksp_max_it": 1,
