@@ -20,7 +20,7 @@ starts here. `make lint` keeps PyOP2, TSFC and their like out of `firedrake_visc
 | `meshes` | `mesh.plex_from_cell_list`, `topology_dm`, `exterior_facets` |
 | `delegation` | `dmhooks.get_appctx`; a solve block's `_assembled_solve` |
 | `chain_rule` | The registry of UFL's `GateauxDerivativeRuleset` |
-| `pointwise` | `pyop2.compilation.load` |
+| `pointwise`, `small_systems` | `pyop2.compilation.load` |
 """
 
 from tsfc_kernels.c_loop import compiling
@@ -35,10 +35,12 @@ from tsfc_kernels.matrices import Matrix, interpolation_matrix, petsc_matrix, po
 from tsfc_kernels.meshes import exterior_markers, mesh_from_cells
 from tsfc_kernels.numbering import boundary_nodes, cell_nodes, facet_nodes, global_nodes, reference_nodes, vertex_rule
 from tsfc_kernels.pointwise import PointMatrices
+from tsfc_kernels.small_systems import Band
 from tsfc_kernels.values import Values, Watch, coefficients_in
 
 __all__ = [
     "IS_LINEAR",
+    "Band",
     "Interpolation",
     "Kernel",
     "KernelMap",

@@ -140,7 +140,7 @@ def _compiled(kernel: op2.GlobalKernel, comm: Comm) -> Callable[..., None] | Non
         # Unrolling a matrix's loops takes the compiler three times as long. Without it, GCC 12 vectorizes the
         # upwinded fluxes wrongly.
         flags = ["-O2", "-fno-tree-vectorize"]
-        libraries += _petsc_library()
+        libraries += petsc_library()
     function = load(source, "c", cppargs=flags, ldargs=libraries, comm=comm).run
     function.argtypes = (ctypes.c_long, ctypes.c_long, ctypes.c_void_p)
     function.restype = None
@@ -148,7 +148,8 @@ def _compiled(kernel: op2.GlobalKernel, comm: Comm) -> Callable[..., None] | Non
 
 
 @cache
-def _petsc_library() -> list[str]:
+def petsc_library() -> list[str]:
+    """The linker's flags for PETSc."""
     folders = [petsctools.get_petsc_dirs(prefix=flag, subdir="lib") for flag in ("-L", "-Wl,-rpath,")]
     return [*chain(*folders), "-lpetsc"]
 

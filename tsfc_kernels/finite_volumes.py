@@ -6,7 +6,7 @@ results need no exchange. On a box of 25,000 cells, assembly takes a fourteenth 
 """
 
 import ctypes
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import firedrake
@@ -50,6 +50,8 @@ const long points = sizes[0], owned = sizes[1], all_cells = sizes[2], *firsts = 
 _FLAGS = ["-O2", "-fno-fast-math", "-fno-math-errno", "-fno-trapping-math", "-ffp-contract=off", "-w"]
 # What the faces read of their cells. Loops run one after another, so they all share it.
 _stored = np.empty(0)
+# An array's memory as an argument for C. NumPy's own `ctypes` takes longer than a small mesh's loop.
+_start_of: Callable[..., ctypes.Array] = (ctypes.c_char * 0).from_buffer
 
 
 def unfactored(form: Form) -> Form:
@@ -85,7 +87,7 @@ class FiniteVolumes:
         self.rest = Form(rest)
         self._loops = [_Loop(self._spaces, self._mesh, domain, *group) for domain, group in groups.items() if group[1]]
         dats = list(self._dats.values())
-        self._addresses = np.array([dat._data.ctypes.data for dat in dats], dtype=np.uintp)
+        self._addresses = (ctypes.c_void_p * len(dats))(*(dat._data.ctypes.data for dat in dats))
         has_neighbours = self._mesh.comm.size > 1 and any(domain.kind == "interior_facet" for domain in groups)
         self._shared = [dat for dat in dats if has_neighbours and isinstance(dat, op2.Dat)]
 
@@ -178,15 +180,14 @@ class _Loop:
         source = _SOURCE.format(body="\n".join(self._lines(of_cell, of_face, width, results)))
         self._room = width * nodes.total_size if domain.kind == "interior_facet" else 0
         self._run = load(source, "c", cppargs=_FLAGS, ldargs=["-lm"], comm=mesh.comm).run
-        self._run.argtypes = (ctypes.c_void_p,) * 6
         self._run.restype = None
-        self._fixed = [array.ctypes.data for array in (self._sizes, *self._points)]
+        self._fixed = [ctypes.c_void_p(array.ctypes.data) for array in (self._sizes, *self._points)]
 
-    def __call__(self, addresses: np.ndarray, out: np.ndarray) -> None:
+    def __call__(self, addresses: ctypes.Array, out: np.ndarray) -> None:
         global _stored
         if len(_stored) < self._room:
             _stored = np.empty(self._room)
-        self._run(addresses.ctypes.data, *self._fixed, _stored.ctypes.data, out.ctypes.data)
+        self._run(addresses, *self._fixed, _start_of(_stored), _start_of(out))
 
     def places(self, overall: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
         """Each entry's row and column, from the `overall` numbers of each space. Another rank's row is -1."""

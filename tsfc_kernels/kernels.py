@@ -81,20 +81,27 @@ class Kernel:
             )
         self._result = Values(result)
         self._dats = list(result.dat) if pieces else []
+        self._arrays = [dat._data for dat in self._dats]
         self._parallel = test.function_space().mesh().comm.size > 1
+        self._has_volumes = bool(self._volumes)
 
     def __call__(self) -> np.ndarray:
         """The assembled vector."""
-        for dat in self._dats:
-            dat._data.fill(0)
-        self._loops()
-        if self._parallel:
-            for dat in self._dats:
-                dat.local_to_global_begin(op2.INC)
-                dat.local_to_global_end(op2.INC)
-        vector = self._result.get()
-        with _EVENT:
+        if not self._dats:
+            vector = np.zeros(self._result.size)
+        else:
+            for array in self._arrays:
+                array.fill(0)
+            self._loops()
+            if self._parallel:
+                for dat in self._dats:
+                    dat.local_to_global_begin(op2.INC)
+                    dat.local_to_global_end(op2.INC)
+            vector = self._result.get()
+        if self._has_volumes:
+            _EVENT.begin()
             self._volumes.add_to(vector)
+            _EVENT.end()
         return vector
 
 

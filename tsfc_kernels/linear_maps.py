@@ -40,7 +40,7 @@ class SparseMap:
 
     def __call__(self, vector: np.ndarray) -> np.ndarray:
         """The product with `vector`."""
-        return (self._matrix or self._assemble())(vector)
+        return (self._matrix or self._assemble()).times(vector)
 
     def transposed(self, vector: np.ndarray) -> np.ndarray:
         """The transpose's product with `vector`."""

@@ -18,6 +18,10 @@ from ufl.core.expr import Expr
 
 from tsfc_kernels.c_loop import compiling
 from tsfc_kernels.numbering import global_nodes
+from tsfc_kernels.small_systems import Product, products_with
+
+# With more entries, PETSc's products are the faster.
+MAX_SMALL_ENTRIES = 5000
 
 
 def petsc_matrix(
@@ -35,9 +39,28 @@ def petsc_matrix(
 class Matrix:
     """A compact copy of a PETSc matrix. Vectors may have a leading axis, to multiply several at once.
 
-    To save a copy, a product lies in the matrix's own memory, and holds only until its next use.
+    To save a copy, a product may lie in the matrix's own memory, and holds only until its next use.
+
+    Attributes:
+        times, transposed: The product with a vector, which a call gives too; and that of the transpose.
     """
 
+    times: Product
+    transposed: Product
+
+    def __init__(self, matrix: PETSc.Mat) -> None:
+        if matrix.comm.size == 1 and matrix.getInfo()["nz_used"] <= MAX_SMALL_ENTRIES:
+            self.times, self.transposed = products_with(matrix)
+        else:
+            large = _LargeMatrix(matrix)
+            self.times, self.transposed = large.__call__, large.transposed
+
+    def __call__(self, vector: np.ndarray) -> np.ndarray:
+        """The product with `vector`."""
+        return self.times(vector)
+
+
+class _LargeMatrix:
     def __init__(self, matrix: PETSc.Mat) -> None:
         starts, columns, entries = matrix.getValuesCSR()
         rows = scipy.sparse.csr_array((entries, columns, starts), (len(starts) - 1, matrix.getSize()[1]))
@@ -47,11 +70,10 @@ class Matrix:
         self._source, self._target = self.matrix.createVecs()
         self._input = self._source.array_w
         self._output = self._target.array_w
-        self._transposed: Matrix | None = None
+        self._transposed: _LargeMatrix | None = None
         self._blocks: dict[int, tuple[PETSc.Mat, PETSc.Mat]] = {}
 
     def __call__(self, vector: np.ndarray) -> np.ndarray:
-        """The product with `vector`."""
         if vector.ndim > 1:
             return self._multiply_several(vector)
         self._input[:] = vector
@@ -61,9 +83,8 @@ class Matrix:
         return self._output
 
     def transposed(self, vector: np.ndarray) -> np.ndarray:
-        """The transpose's product with `vector`."""
         if vector.ndim > 1:
-            self._transposed = self._transposed or Matrix(self.matrix.transpose(PETSc.Mat()))
+            self._transposed = self._transposed or _LargeMatrix(self.matrix.transpose(PETSc.Mat()))
             return self._transposed(vector)
         self._output[:] = vector
         self._target.stateIncrease()

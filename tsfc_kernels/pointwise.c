@@ -4,12 +4,10 @@
 #define SIZE (FIRST + SECOND)
 
 /* Left to itself the compiler vectorizes across points, which needs slow gathers. */
-#if FIRST % 4 == 0 && SECOND % 4 == 0
-#define LANES 4
-#else
-#define LANES (FIRST % 2 == 0 && SECOND % 2 == 0 ? 2 : 1)
-#endif
+#define LANES (SIZE % 4 == 0 ? 4 : SIZE % 2 == 0 ? 2 : 1)
 typedef double chunk __attribute__((vector_size(8 * LANES), aligned(8), may_alias));
+/* A double as an integer, which the compiler compares with zero without losing a NaN. */
+typedef uint64_t bits __attribute__((may_alias));
 #define CHUNKS (SIZE / LANES)
 
 /* Which matrix each point takes, the matrices, and the two parts of a left vector and of `count` right ones. */
@@ -37,19 +35,19 @@ static int unpack(PyObject *arrays, Operands *found)
     return 1;
 }
 
+/* Of a column's six components, most are zero at every point. With fewer, the test costs more than it saves. */
 static inline void add_rows(chunk *restrict sum, const chunk *restrict rows, const double *weights, int count)
 {
     for (int i = 0; i < count; i++)
-        for (int j = 0; j < CHUNKS; j++) sum[j] += weights[i] * rows[i * CHUNKS + j];
+        if (FIRST < 6 || ((const bits *)weights)[i] << 1)
+            for (int j = 0; j < CHUNKS; j++) sum[j] += weights[i] * rows[i * CHUNKS + j];
 }
 
-static inline void store(double *target, const chunk *values, int size, long add)
+static inline void store(double *restrict target, const chunk *values, int first, int size, long add)
 {
-    chunk *chunks = (chunk *)target;
-    for (int j = 0; j < size / LANES; j++) {
-        if (add) chunks[j] += values[j];
-        else chunks[j] = values[j];
-    }
+#pragma GCC unroll 16
+    for (int j = first; j < first + size; j++)
+        target[j - first] = values[j / LANES][j % LANES] + (add ? target[j - first] : 0);
 }
 
 /* Either several vectors meet one table, or, with a `table_size`, one meets several and adds to the results. */
@@ -64,8 +62,8 @@ void multiply(PyObject *arrays, long table_size)
             chunk sum[CHUNKS] = {0};
             if (at.left[0]) add_rows(sum, matrix, at.left[0] + in * FIRST, FIRST);
             if (at.left[1]) add_rows(sum, matrix + FIRST * CHUNKS, at.left[1] + in * SECOND, SECOND);
-            if (at.right[0]) store(at.right[0] + out * FIRST, sum, FIRST, table_size);
-            if (at.right[1]) store(at.right[1] + out * SECOND, sum + FIRST / LANES, SECOND, table_size);
+            if (at.right[0]) store(at.right[0] + out * FIRST, sum, 0, FIRST, table_size);
+            if (at.right[1]) store(at.right[1] + out * SECOND, sum, FIRST, SECOND, table_size);
         }
 }
 
@@ -81,11 +79,11 @@ void add_outer(PyObject *arrays, long table_size)
             for (; point < at.points && at.rows[point] == row; point++) {
                 long place = item * at.points + point;
                 memcpy(right, at.right[0] + place * FIRST, FIRST * sizeof(double));
-                memcpy(right + FIRST / LANES, at.right[1] + place * SECOND, SECOND * sizeof(double));
+                memcpy((double *)right + FIRST, at.right[1] + place * SECOND, SECOND * sizeof(double));
                 for (int i = 0; i < FIRST; i++) add_rows(sum + i * CHUNKS, right, at.left[0] + point * FIRST + i, 1);
                 for (int i = 0; i < SECOND; i++)
                     add_rows(sum + (FIRST + i) * CHUNKS, right, at.left[1] + point * SECOND + i, 1);
             }
-            store(at.table + row * SIZE * SIZE, sum, SIZE * SIZE, 1);
+            for (int j = 0; j < SIZE * CHUNKS; j++) ((chunk *)at.table)[row * SIZE * CHUNKS + j] += sum[j];
         }
 }

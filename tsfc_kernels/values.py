@@ -20,6 +20,7 @@ class Values:
         ends = list(accumulate((view.size for view in self._views), initial=0))
         self.size: int = ends[-1]
         self.fields = [slice(start, end) for start, end in pairwise(ends)]
+        self._parts = list(zip(self._views, self.fields, strict=True))
 
     @property
     def view(self) -> np.ndarray:
@@ -35,23 +36,21 @@ class Values:
 
     def get(self) -> np.ndarray:
         """A copy of the values."""
-        return np.concatenate(self._views)
+        return self._views[0].copy() if len(self._views) == 1 else np.concatenate(self._views)
 
     def set(self, values: np.ndarray | float | None) -> None:
         """Overwrite the values. A number fills them all, and None is zero."""
-        flat = np.ravel(0.0 if values is None else values)
-        for view, field in zip(self._views, self.fields, strict=True):
-            view[:] = flat if flat.size == 1 else flat[field]
+        flat = values.ravel() if isinstance(values, np.ndarray) else np.ravel(0.0 if values is None else values)
+        is_number = len(flat) == 1
+        for view, field in self._parts:
+            view[:] = flat if is_number else flat[field]
         self.touch()
 
     def update(self, values: np.ndarray) -> bool:
-        """Set the values unless they are the same on every rank, and say whether it did."""
+        """Set a function's values unless they are the same on every rank, and say whether it did."""
         flat = values.reshape(-1)
-        changed = False
-        for view, field in zip(self._views, self.fields, strict=True):
-            changed |= bool((view != flat[field]).any())
-        if not isinstance(self.coefficient, firedrake.Constant):
-            changed = bool(self.coefficient.function_space().mesh().comm.allreduce(int(changed)))
+        changed = any((view != flat[field]).any() for view, field in self._parts)
+        changed = bool(self.coefficient.function_space().mesh().comm.allreduce(int(changed)))
         if changed:
             self.set(flat)
         return changed
@@ -66,7 +65,7 @@ class Watch:
     """Tells whether anything that a form or an expression reads has been written to."""
 
     def __init__(self, expression: ufl.Form | Expr) -> None:
-        self._dats = [function.dat for function in extract_coefficients(expression)]
+        self._dats = [dat for function in extract_coefficients(expression) for dat in function.dat]
         self._constants = [constant.dat._data for constant in extract_firedrake_constants(expression)]
         self._seen: list[int | bytes] | None = None
 

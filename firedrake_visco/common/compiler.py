@@ -8,6 +8,7 @@ import platform
 import shlex
 import subprocess
 import tempfile
+from collections.abc import Callable
 from functools import cache
 from pathlib import Path
 
@@ -17,6 +18,8 @@ from firedrake_visco.errors import InputError
 logger = logging.getLogger("firedrake_visco")
 
 FLAGS = ["-O2", "-std=c++17", "-fPIC", "-shared", "-fno-math-errno", "-Wno-psabi"]
+# An array's memory as an argument for C. NumPy's own `ctypes` takes longer than many a call.
+start_of: Callable[..., ctypes.Array] = (ctypes.c_char * 0).from_buffer
 _CHECKSUM_BYTES = 32
 # Why entries could not be stored so far. Each cause gets one warning.
 _WARNED_OF: set[str] = set()

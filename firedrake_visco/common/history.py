@@ -85,9 +85,15 @@ class History:
 
     def __call__(self, time: float) -> float:
         """The value at `time`; at a jump, the one before it."""
-        after = self.times.searchsorted(time)
-        around = slice(max(after - 1, 0), after + 1)
-        return float(np.interp(time, self.times[around], self.values[around]))
+        after = int(self.times.searchsorted(time))
+        if after == len(self.times):
+            return self.values.item(-1)
+        end = self.times.item(after)
+        if after == 0 or time == end:
+            return self.values.item(after)
+        start = self.times.item(after - 1)
+        first = self.values.item(after - 1)
+        return float((self.values.item(after) - first) / (end - start) * (time - start) + first)
 
     def at_end(self, interval: Interval) -> float:
         """The value at a step's end. A step that ends at a jump, give or take round-off, does not see beyond it."""

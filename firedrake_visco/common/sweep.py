@@ -45,17 +45,22 @@ class Dependent:
         self.active = tensor.requires_grad
         self._sweep = sweep
         self._derivative = Linearization([tensor], sweep.parameters)
-        self._moving: np.ndarray | None = None
+        self._moving: list[tuple[int, np.ndarray]] | None = None
 
     @cached_property
     def changes(self) -> np.ndarray:
         """The change along each of the sweep's directions."""
         return self._derivative.jvp(self._sweep.directions)[0]
 
-    def moving(self, comm: Comm) -> np.ndarray:
-        """The directions along which the values change on some rank. Most unknowns leave most inputs as they are."""
+    def moving(self, comm: Comm) -> list[tuple[int, np.ndarray]]:
+        """Each direction along which the values change on some rank, and their flat change.
+
+        Most unknowns leave most inputs as they are.
+        """
         if self._moving is None:
-            self._moving = np.flatnonzero(comm.allreduce(self.changes.reshape(len(self.changes), -1).any(axis=1) * 1))
+            flat = self.changes.reshape(len(self.changes), -1)
+            rows = np.flatnonzero(comm.allreduce(flat.any(axis=1) * 1))
+            self._moving = [(row, flat[row]) for row in rows.tolist()]
         return self._moving
 
     @cached_property

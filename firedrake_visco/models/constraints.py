@@ -72,10 +72,12 @@ class Constraints:
 
     def increment(self, fields: np.ndarray) -> np.ndarray:
         """A change of `fields` that meets the constraints at the end of the current step."""
-        increment = np.zeros_like(fields)
+        # The values at the end, until the fields are taken off.
+        increment = fields.copy()
         for item in self.prescribed:
-            numbers = self._slices[item.field].start + item.numbers
-            increment[numbers] = item.values() - fields[numbers] if item.values else 0.0
+            part = self._slices[item.field]
+            increment[part][item.numbers] = item.values() if item.values else fields[part][item.numbers]
+        increment -= fields
         if frames := self.frames:
             numbers = self._slices[frames.field].start + frames.numbers
             increment[numbers] = np.einsum("nij,nj->ni", frames.liftings, increment[numbers])

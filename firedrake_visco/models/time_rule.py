@@ -1,5 +1,6 @@
 """How balances are stepped: by backward Euler, or at second order by BDF2 with steps of any length."""
 
+from bisect import bisect_left
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 
@@ -66,10 +67,12 @@ class TimeRule(Part):
         if self.before is None or not interval.dt < LARGEST_RATIO * last_length:
             return interval
         slack = SAME_TIME * interval.dt
-        first, last = self._events.searchsorted([interval.start - last_length + slack, interval.end - slack])
-        return interval._replace(ratio=interval.dt / last_length) if first == last else interval
+        first = bisect_left(self._events, interval.start - last_length + slack)
+        if first != bisect_left(self._events, interval.end - slack):
+            return interval
+        return Interval(interval.start, interval.end, interval.dt, interval.sudden, interval.dt / last_length)
 
     @cached_property
-    def _events(self) -> np.ndarray:
+    def _events(self) -> list[float]:
         jumps = [getattr(history, "jumps", ()) for _, history in self.model.inputs.histories]
-        return np.sort(np.concatenate([(), *self._schedules, *jumps]))
+        return np.sort(np.concatenate([(), *self._schedules, *jumps])).tolist()

@@ -35,6 +35,11 @@ def on_first_rank(comm: "Comm | None", action: Callable[[], Result]) -> Result:
     return result
 
 
+def total_over(comm: "Comm", value: Result) -> Result:
+    """The sum over the ranks. Even on one, MPI would pickle it, which takes as long as a small model's step."""
+    return value if comm.size == 1 else cast(Result, comm.allreduce(value))
+
+
 def _sendable(error: BaseException) -> BaseException:
     """The error itself, or a `RuntimeError` with its message if it cannot be pickled."""
     try:

@@ -33,8 +33,10 @@ class Jacobian:
         self.matrix.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
         self._whole = (self._basis or assembly.matrix).createVecLeft()
         self._reduced = self.matrix.createVecLeft()
+        self._row_factors, self._column_factors = self.matrix.createVecs()
         self._fixed = system.constraints.numbers()
-        self._fixed_rows = (self._fixed + self.matrix.getOwnershipRange()[0]).astype(PETSc.IntType)
+        fixed_rows = (self._fixed + self.matrix.getOwnershipRange()[0]).astype(PETSc.IntType)
+        self._fixed_rows = PETSc.IS().createGeneral(fixed_rows, self.matrix.comm)
         self._has_fixed = system.mesh.comm.allreduce(len(self._fixed)) > 0
         self._symmetric = None
 
@@ -45,7 +47,7 @@ class Jacobian:
         if self._needs_product:
             self.assembly.matrix.ptap(self._basis, result=self.matrix)
         self.matrix.getDiagonal(self._reduced)
-        diagonal = self._reduced.array.copy()
+        diagonal = self._reduced.getArray(readonly=True).copy()
         if self.least_storage is not None:
             least = self._reduce(self.least_storage)
             is_raised = (least > 0) & (diagonal > -least)
@@ -55,14 +57,16 @@ class Jacobian:
         fixed_stress = self.assembly.fixed_stress
         shift = self._reduce(fixed_stress()) if fixed_stress else np.zeros(1)
         total = diagonal + shift
-        columns = 1 / np.sqrt(np.where(total == 0, 1.0, np.abs(total)))
+        total[total == 0] = 1
+        columns = 1 / np.sqrt(np.abs(total))
         self._is_negative = total < 0
         self._is_negative[self._fixed] = False
-        self._signs = np.where(self._is_negative & self._positive, -1.0, 1.0)
-        rows = self._signs * columns
+        rows = self._signs() * columns if self._positive else columns.copy()
         self.scale = self._expand(columns)
         self.scale[self._turned] = columns[self._turned]
-        self.matrix.diagonalScale(self._vector(rows), self._vector(columns))
+        self._row_factors.setArray(rows)
+        self._column_factors.setArray(columns)
+        self.matrix.diagonalScale(self._row_factors, self._column_factors)
         if self._has_fixed:
             self.matrix.zeroRowsColumns(self._fixed_rows)
         self.unit = columns
@@ -75,11 +79,10 @@ class Jacobian:
 
     def set_positive(self, positive: bool) -> None:
         """Change the rows' signs for another method, without assembling again."""
+        earlier = self._signs()
         self._positive = positive
-        signs = np.where(self._is_negative & positive, -1.0, 1.0)
-        flips = signs * self._signs
+        flips = earlier * self._signs()
         self.matrix.diagonalScale(self._vector(flips))
-        self._signs = signs
         self._rows = flips * self._rows
         self.shift = flips * self.shift
 
@@ -92,16 +95,17 @@ class Jacobian:
     def is_symmetric(self) -> bool:
         """Whether the Jacobian is its own transpose, judged by one product with each."""
         if self._symmetric is None:
-            probe = np.cos(np.arange(len(self._signs)) ** 2.0)
+            signs = self._signs()
+            probe = np.cos(np.arange(len(signs)) ** 2.0)
             forward, backward = self.matrix.createVecs()
             self.matrix.mult(self._vector(probe), forward)
-            self.matrix.multTranspose(self._vector(self._signs * probe), backward)
-            backward.axpy(-1, self._vector(self._signs * forward.array_r))
+            self.matrix.multTranspose(self._vector(signs * probe), backward)
+            backward.axpy(-1, self._vector(signs * forward.array_r))
             self._symmetric = backward.norm() <= 1e-14 * forward.norm()
         return bool(self._symmetric)
 
     def right_side(self, vector: np.ndarray, transposed: bool) -> np.ndarray:
-        """A right-hand side for `matrix`, or for its transpose."""
+        """A right-hand side for `matrix`, or for its transpose; or several along a leading axis."""
         return self._reduce(vector) * (self._columns if transposed else self._rows)
 
     def weighed(self, residual: np.ndarray) -> np.ndarray:
@@ -112,18 +116,25 @@ class Jacobian:
         """The model's degrees of freedom, from a solution with `matrix` or with its transpose."""
         return self._expand(vector * (self._rows if transposed else self._columns))
 
+    def _signs(self) -> np.ndarray:
+        return np.where(self._is_negative & self._positive, -1.0, 1.0)
+
     def _vector(self, values: np.ndarray) -> PETSc.Vec:
         return PETSc.Vec().createWithArray(values, self._reduced.sizes, comm=self.matrix.comm)
 
     def _reduce(self, vector: np.ndarray) -> np.ndarray:
-        if not self._basis:
+        if self._basis is None:
             return vector
+        if vector.ndim > 1:
+            return np.array([self._reduce(row) for row in vector])
         self._whole.array[:] = vector
         self._basis.multTranspose(self._whole, self._reduced)
         return self._reduced.array_r.copy()
 
     def _expand(self, vector: np.ndarray) -> np.ndarray:
-        if not self._basis:
+        if self._basis is None:
             return vector
+        if vector.ndim > 1:
+            return np.array([self._expand(row) for row in vector])
         self._basis.mult(self._vector(vector), self._whole)
         return self._whole.array_r.copy()

@@ -8,6 +8,7 @@ from firedrake_visco.common.runtime.machine import memory_of
 from firedrake_visco.errors import SolverError
 from firedrake_visco.models.solvers import recipes
 from firedrake_visco.models.solvers.assembly import Assembly
+from firedrake_visco.models.solvers.band_solver import BandSolver, narrow_band
 from firedrake_visco.models.solvers.jacobian import Jacobian
 from firedrake_visco.models.solvers.petsc_solver import PetscSolver, SolverStatistics
 from firedrake_visco.models.system import System
@@ -44,7 +45,9 @@ class LinearSolver:
         self.method = settings.method_for(system)
         self.jacobian = Jacobian(system, assembly, positive=self.method != "direct")
         self._first = PetscSolver(system, self.jacobian, settings, self.method, statistics, constant, steps_vary)
-        self._current = self._first
+        self._current: PetscSolver | BandSolver = self._first
+        # The first matrix shows whether it has a band.
+        self._may_have_band = self.method == "direct" and recipes.is_small(system) and not settings.overrides()
         self._may_rescue = False
         self._may_choose = False
         # A user's own options are never set aside.
@@ -113,6 +116,10 @@ class LinearSolver:
     def _begin_matrix(self) -> None:
         """A new matrix is taken to serve as many solves as the last one did."""
         self._current.forget()
+        if self._may_have_band:
+            self._may_have_band = False
+            if band := narrow_band(self._system, self.jacobian):
+                self._current = BandSolver(band, self.jacobian, self._statistics)
         if not self._may_rescue:
             return
         has_paid = self._may_choose and self._spent > self._factorization_cost

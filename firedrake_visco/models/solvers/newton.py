@@ -1,10 +1,11 @@
 """Newton's method for the increment of one step."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+import math
+from collections.abc import Callable
 
 import numpy as np
 
+from firedrake_visco.common.runtime.ranks import total_over
 from firedrake_visco.errors import SolverError
 from firedrake_visco.models.geometry.sites import place_of_largest
 from firedrake_visco.models.solvers.damping import Damping
@@ -41,10 +42,14 @@ class Newton:
         self._system = system
         self._limited = [(system.slices[name], item.limiter) for name, item in system.fields.items() if item.limiter]
         alone = [system.slices[name] for name, item in system.fields.items() if item.is_judged_alone]
-        pooled = np.concatenate(
-            [np.arange(part.start, part.stop) for part in system.slices.values() if part not in alone]
-        )
-        self._measured = [pooled if alone else slice(None), *alone]
+        # Which degrees of freedom count for the pooled fields, and then for each other one.
+        self._measured = np.zeros((max(part.stop for part in system.slices.values()), 1 + len(alone)))
+        for part in system.slices.values():
+            self._measured[part, 0] = part not in alone
+        for column, part in enumerate(alone, start=1):
+            self._measured[part, column] = 1
+        for part, _ in self._limited:
+            self._measured[part] = 0
         self._sequential = solver.method == "sequential"
         self._searches = system.has_nonlinear_law
         # An iteration of a nonlinear law costs more than its factorization.
@@ -73,14 +78,17 @@ class Newton:
         ]
         remaining = MAX_SEQUENTIAL_ITERATIONS if self._sequential else MAX_ITERATIONS
         while remaining > 0:
-            with self._restrained(residual):
+            self._solver.jacobian.least_storage = self._least_storage(residual)
+            try:
                 if self._solver.is_exact:
                     correction, size = self._correction(residual, fields, increment, last)
                     forcing = 0.0
                 else:
                     correction, size, forcing = self._inexact_correction(residual, fields, increment, last)
+            finally:
+                self._solver.jacobian.least_storage = None
             self._last_residual = residual
-            if not np.isfinite(size):
+            if not math.isfinite(size):
                 raise SolverError("the residual is no longer finite")
             wanted = correction.copy()
             has_advanced = self._damp(correction, fields + increment, dampings)
@@ -129,21 +137,17 @@ class Newton:
         is_noise = of_cell < 10 * ROUND_OFF and not self._searches
         return (is_near or is_noise) and of_cell <= LEEWAY * self._tolerance and of_all <= self._tolerance
 
-    @contextmanager
-    def _restrained(self, residual: np.ndarray) -> Iterator[None]:
-        """Give a cell at least the storage with which its own residual would move it by twice the limiter's change.
+    def _least_storage(self, residual: np.ndarray) -> np.ndarray | None:
+        """The storage with which a cell's own residual would move it by twice the limiter's change.
 
         A cut after the solve would leave the pressure answering a change of the saturation that never happens.
         """
-        if self._limited:
-            least = np.zeros_like(residual)
-            for part, limiter in self._limited:
-                least[part] = np.abs(residual[part]) / (2 * limiter.max_change)
-            self._solver.jacobian.least_storage = least
-        try:
-            yield
-        finally:
-            self._solver.jacobian.least_storage = None
+        if not self._limited:
+            return None
+        least = np.zeros_like(residual)
+        for part, limiter in self._limited:
+            least[part] = np.abs(residual[part]) / (2 * limiter.max_change)
+        return least
 
     def _correction(
         self, residual: np.ndarray, fields: np.ndarray, increment: np.ndarray, last: float
@@ -188,21 +192,21 @@ class Newton:
         A field whose equation has units of its own, as a user's may, is measured against itself alone.
         """
         scale = self._solver.jacobian.scale
-        weights = np.divide(1, scale, out=np.zeros_like(scale), where=scale > 0)
-        change = 0.0
-        for part, limiter in self._limited:
-            weights[part] = 0
-            change = max(np.abs(correction[part]).max(initial=0) / (limiter.high - limiter.low), change)
+        weights = np.divide(1, scale, out=np.zeros(len(scale)), where=scale > 0)
         squares = np.square(np.array([correction, fields, fields + increment - correction]) * weights)
-        sums = np.array([squares[:, part].sum(axis=1) for part in self._measured])
-        sums[0, 1] += self._system.squared_floor(scale)
-        all_sums, changes = zip(*self._comm.allgather((sums, change)), strict=True)
+        sums = squares.dot(self._measured)
+        sums[1, 0] += self._system.squared_floor(scale)
         # For the pooled fields and then for each other one: the correction, and the fields before and after.
-        norms = np.sqrt(np.sum(all_sums, axis=0))
-        shares = [
-            norm[0] / norm.max() if norm[0] else 0.0 for norm in norms if not norm.max() < ROUND_OFF * norms.max()
-        ]
-        return float(np.max([*shares, *changes]))
+        all_norms = np.sqrt(total_over(self._comm, sums)).T.tolist()
+        if not math.isfinite(sum(map(sum, all_norms))):
+            return math.nan
+        least = ROUND_OFF * max(map(max, all_norms))
+        shares = [norms[0] / max(norms) for norms in all_norms if norms[0] and max(norms) >= least]
+        for part, limiter in self._limited:
+            shares += self._comm.allgather(
+                float(np.abs(correction[part]).max(initial=0) / (limiter.high - limiter.low))
+            )
+        return max(shares, default=0.0)
 
     def _search(
         self,
@@ -212,10 +216,15 @@ class Newton:
         residual: np.ndarray,
     ) -> tuple[np.ndarray, np.ndarray]:
         """The correction's work on the residual falls to zero at the best length. Back off if far beyond it."""
-        slope = self._comm.allreduce(correction @ residual) if self._searches and not self._limited else 0
+        slope = self._work(correction, residual) if self._searches and not self._limited else 0
         length = 1.0
-        residual = residual_of(increment - correction)
-        while slope > 0 and length > 1e-3 and not self._comm.allreduce(correction @ residual) > -slope / 2:
+        trial = increment - correction
+        residual = residual_of(trial)
+        while slope > 0 and length > 1e-3 and not self._work(correction, residual) > -slope / 2:
             length /= 2
-            residual = residual_of(increment - length * correction)
-        return increment - length * correction, residual
+            trial = increment - length * correction
+            residual = residual_of(trial)
+        return trial, residual
+
+    def _work(self, correction: np.ndarray, residual: np.ndarray) -> float:
+        return total_over(self._comm, float(correction.dot(residual)))

@@ -20,12 +20,16 @@ class CompiledForm:
         size: The length of its values on this rank.
         is_nonlinear: Takes it as that, whatever it does with the fields.
         steps_vary: Whether a matrix would serve for one step only.
+
+    Attributes:
+        follows_time: Whether it reads an input that does.
     """
 
     def __init__(
         self, form: ufl.Form, model: Model, inputs: CurrentInputs, size: int, is_nonlinear: bool, steps_vary: bool
     ) -> None:
         self._place = model.place
+        self.follows_time = inputs.follows_time(form)
         variables = [model.increment, *model.history]
         derivatives = [derivative(form, function) for function in variables]
         # A switch has no derivative, and so shows only in its condition.
@@ -34,7 +38,8 @@ class CompiledForm:
         self.is_linear = not is_nonlinear
         kind = SparseMap if self.is_linear and not steps_vary and is_small(model) else KernelMap
         maps: list[LinearMap | None] = [None if part is None else kind(part) for part in derivatives]
-        self.by_increment, *self._by_history = maps
+        self.by_increment = maps[0]
+        self._by_history = [(level, part) for level, part in enumerate(maps[1:]) if part]
         self._maps = [part for part in maps if part]
         self._by_parameters = ByParameters(form, inputs)
         if self.is_linear:
@@ -43,19 +48,23 @@ class CompiledForm:
         self._kernel = None if form.empty() else Kernel(form)
         self._watch = Watch(form)
         self._remainder = np.zeros(size)
+        self._is_remainder_due = False
 
     def refresh(self) -> None:
         """Catch up with inputs that have changed."""
         for part in self._maps:
             part.refresh()
         if self.is_linear and self._kernel and self._watch.changed():
-            self._remainder = self._kernel()
+            self._is_remainder_due = True
 
     def __call__(self, increment: np.ndarray | None, history: np.ndarray) -> np.ndarray:
         """Its values. An increment of None is zero."""
         if not self.is_linear and self._kernel:
             self._place(increment, history)
             return self._kernel()
+        if self._is_remainder_due and self._kernel:
+            self._remainder = self._kernel()
+            self._is_remainder_due = False
         total = self._add_history(self._remainder.copy(), history)
         if increment is not None and self.by_increment:
             total += self.by_increment(increment)
@@ -74,15 +83,13 @@ class CompiledForm:
 
     def vjp(self, cotangent: np.ndarray, history: np.ndarray) -> None:
         """Add what its `cotangent` gives to that of the `history`, and to the gradient."""
-        for level, part in zip(history, self._by_history, strict=True):
-            if part:
-                level += part.transposed(cotangent)
+        for level, part in self._by_history:
+            history[level] += part.transposed(cotangent)
         self._by_parameters.vjp(cotangent)
 
     def _add_history(self, total: np.ndarray, history: np.ndarray) -> np.ndarray:
-        for level, part in enumerate(self._by_history):
-            if part:
-                total += part(history[level])
+        for level, part in self._by_history:
+            total += part(history[level])
         return total
 
 

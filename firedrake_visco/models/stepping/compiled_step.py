@@ -59,6 +59,7 @@ class CompiledStep(Step):
         if linearity == "nonlinear" and self.solver.method == "field-split" and not has_limiter:
             self._extrapolation = Extrapolation(model.mesh.comm, next(iter(model.slices.values())).stop)
         self._constraints_move = model.constraints.moves()
+        self._follows_time = any(form.follows_time for form in self._forms)
         self._rule: tuple | None = None
         self._inputs_version = -1
 
@@ -166,12 +167,14 @@ class CompiledStep(Step):
         self._extrapolation.add(interval, increment - lift)
         return increment
 
-    def _enter(self, start: State, interval: Interval) -> None:
-        self.inputs.enter(interval)
+    def _enter(self, start: State, interval: Interval, with_time: bool = True) -> None:
+        self.inputs.enter(interval, with_time)
+        # The time may enter by the constraints alone, as the heads about a bed of clay do.
+        version = self.inputs.version if self._follows_time else self.inputs.rule_version
         # With no input changed, the last step's Jacobian holds for a linear law, and need not even be checked.
         self._jacobian_holds = self._has_constant_jacobian
-        if self._inputs_version != self.inputs.version:
-            self._inputs_version = self.inputs.version
+        if self._inputs_version != version:
+            self._inputs_version = version
             self._jacobian_holds = False
             for form in self._forms:
                 form.refresh()
@@ -182,7 +185,7 @@ class CompiledStep(Step):
             self.response.begin(start.material, interval.dt)
 
     def _linearize(self, record: StepRecord) -> None:
-        self._enter(record.start, record.interval)
+        self._enter(record.start, record.interval, self._follows_time)
         for form in self._forms:
             form.linearize(record.increment, record.start.history)
         if not self.has_laws:
@@ -206,4 +209,6 @@ class CompiledStep(Step):
 
 
 def _mix(weights: np.ndarray, levels: np.ndarray) -> np.ndarray:
-    return weights.dot(levels) if levels.ndim == 2 else np.tensordot(weights, levels, 1)
+    if levels.ndim == 2:
+        return weights.dot(levels)
+    return weights.dot(levels.reshape(len(levels), -1)).reshape(len(weights), *levels.shape[1:])

@@ -11,7 +11,9 @@ from ufl.algorithms import expand_derivatives
 from firedrake_visco.common.history import Interval
 from firedrake_visco.common.sweep import Dependent, Sweep
 from firedrake_visco.models.inputs import Follows, Input, Inputs
-from tsfc_kernels import KernelMap, LinearMap, Values
+from tsfc_kernels import KernelMap, LinearMap, Values, coefficients_in
+
+Setter = Callable[[Interval], None]
 
 
 class CurrentInputs:
@@ -19,13 +21,17 @@ class CurrentInputs:
 
     Attributes:
         version: Goes up whenever any input may have changed.
+        rule_version: Likewise, for those that do not follow the time.
         dependents: For each input that is a function, its values as they depend on the sweep's parameters.
     """
 
     def __init__(self, inputs: Inputs) -> None:
-        self._inputs = [(item, Values(item.coefficient)) for item in inputs.items]
+        setters = [(item.follows, self._setter(item)) for item in inputs.items]
+        self._setters = {kind: [setter for follows, setter in setters if follows is kind] for kind in Follows}
+        self._in_time = {item.coefficient for item in inputs.items if item.follows is Follows.TIME}
         self.comm = inputs.mesh.comm
         self.version = 0
+        self.rule_version = 0
         self.dependents: dict[firedrake.Function, Dependent] = {}
         self._time_independent: dict[object, Dependent] = {}
         self.restart(Sweep())
@@ -36,7 +42,8 @@ class CurrentInputs:
             dependent.close()
         self._sweep = sweep
         self._interval: Interval | None = None
-        self._due = self._inputs
+        self._rule: tuple | None = None
+        self.version += 1
         self.dependents = {}
         self._time_independent = {}
 
@@ -46,26 +53,47 @@ class CurrentInputs:
             self._time_independent[key] = Dependent(compute(), self._sweep)
         return self._time_independent[key]
 
-    def enter(self, interval: Interval) -> None:
-        """Bring the inputs to `interval`."""
-        last = self._interval
-        self._interval = interval
-        if last is not None and last.rule != interval.rule:
-            self._due = [(item, values) for item, values in self._inputs if item.follows is not Follows.PARAMETERS]
-        if not self._due or last == interval:
+    def follows_time(self, form: ufl.Form) -> bool:
+        """Whether a form reads an input that does."""
+        return not self._in_time.isdisjoint(coefficients_in(form))
+
+    def enter(self, interval: Interval, with_time: bool = True) -> None:
+        """Bring the inputs to `interval`. Unless `with_time`, those that follow the time may stay behind."""
+        if interval is self._interval:
             return
-        for item, values in self._due:
-            values.update(self._compute(item, interval))
-        self._due = [(item, values) for item, values in self._due if item.follows is Follows.TIME]
+        if (rule := interval.rule) != self._rule:
+            if self._rule is None:
+                self._set(self._setters[Follows.PARAMETERS], interval)
+            self._set(self._setters[Follows.LENGTH], interval)
+            self._rule = rule
+            self._interval = None
+            self.rule_version += 1
+        if with_time and self._in_time and interval != self._interval:
+            self._set(self._setters[Follows.TIME], interval)
+            self._interval = interval
+
+    def _set(self, setters: list[Setter], interval: Interval) -> None:
+        for setter in setters:
+            setter(interval)
         self.version += 1
 
-    def _compute(self, item: Input, interval: Interval) -> np.ndarray:
-        if isinstance(item.coefficient, firedrake.Constant):
-            return np.asarray(item.compute(interval), dtype=float)
-        if item.coefficient in self.dependents:
-            self.dependents[item.coefficient].close()
-        self.dependents[item.coefficient] = Dependent(item.compute(interval), self._sweep)
-        return self.dependents[item.coefficient].values
+    def _setter(self, item: Input) -> Setter:
+        values = Values(item.coefficient)
+
+        def set_function(interval: Interval) -> None:
+            if item.coefficient in self.dependents:
+                self.dependents[item.coefficient].close()
+            self.dependents[item.coefficient] = dependent = Dependent(item.compute(interval), self._sweep)
+            values.update(dependent.values)
+
+        if not isinstance(item.coefficient, firedrake.Constant):
+            return set_function
+        view = values.view.reshape(item.coefficient.ufl_shape)
+
+        def set_constant(interval: Interval) -> None:
+            view[()] = item.compute(interval)
+
+        return set_constant
 
 
 class ByParameters:
@@ -76,22 +104,24 @@ class ByParameters:
         self._inputs = inputs
         self._maps: dict[firedrake.Function, LinearMap | None] = {}
         self._active: list[tuple[LinearMap, Dependent]] = []
+        self._version = -1
 
     def linearize(self) -> bool:
         """Take up the current inputs, and say whether the form depends on any unknown parameter."""
-        self._active = [
-            (part, dependent)
-            for coefficient, dependent in self._inputs.dependents.items()
-            if dependent.active and (part := self._map(coefficient))
-        ]
+        if self._version != self._inputs.version:
+            self._version = self._inputs.version
+            self._active = [
+                (part, dependent)
+                for coefficient, dependent in self._inputs.dependents.items()
+                if dependent.active and (part := self._map(coefficient))
+            ]
         return bool(self._active)
 
     def jvp(self, onto: np.ndarray) -> None:
         """Add the form's change along each of the sweep's directions."""
         for part, dependent in self._active:
-            rows = dependent.moving(self._inputs.comm)
-            if len(rows):
-                onto[rows] += part(dependent.changes.reshape(len(onto), -1)[rows])
+            for row, change in dependent.moving(self._inputs.comm):
+                onto[row] += part(change)
 
     def vjp(self, cotangent: np.ndarray) -> None:
         """Add what the form's `cotangent` gives to the sweep's gradient."""

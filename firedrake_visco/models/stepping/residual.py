@@ -63,8 +63,10 @@ class Residual:
         """The residual's changes, from those of the history, the stress and the parameters."""
         total = self.terms.jvp(history)
         if stress is not None:
-            for part in filter(None, (self.force, self._by_stress)):
-                total += part(stress.reshape(len(total), -1))
+            flat = stress.reshape(len(total), -1)
+            total += self.force(flat)
+            if self._by_stress:
+                total += self._by_stress(flat)
         return total
 
     def vjp_to_stress(self, cotangent: np.ndarray) -> np.ndarray:

@@ -47,9 +47,10 @@ class KernelResponse(Response):
                 values[places] = strain[:, column]
         are_active = [True, by_state, False, *(self._are_active if by_state else self._are_fields)]
         self._ends, jacobians = self._kernel(strain[:, :components], self._state, self._dt, values, are_active)
-        by_state_size = self._law.state_size if by_state else 0
-        parts = np.split(jacobians, [components, components + by_state_size], axis=2)
-        self._by_strain, self._by_state, self._by_parameters = parts
+        first_parameter = components + (self._law.state_size if by_state else 0)
+        self._by_strain = jacobians[..., :components]
+        self._by_state = jacobians[..., components:first_parameter]
+        self._by_parameters = jacobians[..., first_parameter:]
         if self._law.followers:
             by_fields = self._by_parameters[..., self._is_field] if by_state else self._by_parameters
             self._by_strain = np.concatenate([self._by_strain, by_fields @ self._columns_of_fields], axis=2)

@@ -63,7 +63,8 @@ class TabulatedResponse(Response):
     def jvp(self, state: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
         changes = self._points.multiply(self._forward, (None, state))
         if self._table.active:
-            self._points.add_products(self._table.changes, self._inputs, changes)
+            for row, table in self._table.moving(MPI.COMM_SELF):
+                self._points.add_products(table[None], self._inputs, (changes[0][row], changes[1][row]))
         return changes
 
     def jvp_by_strain(self, strain: np.ndarray) -> np.ndarray:

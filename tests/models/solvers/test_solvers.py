@@ -13,7 +13,7 @@ from benchmarks import layered
 from benchmarks.field_split import block
 from firedrake_visco.cases import devices
 from firedrake_visco.cli import app
-from firedrake_visco.models.solvers import linear_solver, recipes
+from firedrake_visco.models.solvers import band_solver, linear_solver, recipes
 from tests.models.flow.test_flow_gradients import aquifer, maxwell
 from tests.models.flow.test_two_phase import reservoir
 from tests.models.test_own_terms import wet, with_reaction
@@ -275,12 +275,22 @@ def test_a_model_too_large_for_the_machine_is_refused(monkeypatch):
 
 def test_a_fault_in_the_recipe_is_not_blamed_on_the_users_options(monkeypatch):
     monkeypatch.setattr(recipes, "direct", lambda *_: {"pc_type": "nonsense"})
+    monkeypatch.setattr(band_solver, "MAX_WIDTH", 0)
     with pytest.raises(fv.SolverError, match="could not set up the solver"):
         creeping_column()[1].run()
 
 
-def test_dry_rock_is_factorized_by_nodes_whatever_else_is_on_the_command_line():
+def test_a_narrow_band_gives_the_values_and_the_gradient_of_petscs_factorization():
+    by_band, by_petsc = (SIMULATIONS["solid"](solver) for solver in (None, fv.Solver(petsc={"pc_type": "lu"})))
+    for found, expected in zip(value_and_gradient(by_band), value_and_gradient(by_petsc), strict=True):
+        assert relative_error(found, expected) < 1e-10
+    kinds = [type(run._loop.step.solver._current).__name__ for run in (by_band, by_petsc)]
+    assert kinds == ["BandSolver", "PetscSolver"]
+
+
+def test_dry_rock_is_factorized_by_nodes_whatever_else_is_on_the_command_line(monkeypatch):
     """PETSc has read pytest's flags."""
+    monkeypatch.setattr(band_solver, "MAX_WIDTH", 0)
     by_nodes, plain = (creeping_column(solver=solver)[1] for solver in (None, fv.Solver(petsc={"pc_type": "lu"})))
     assert relative_error(by_nodes.run().sensors.values, plain.run().sensors.values) < 1e-12
     assert [run._loop.step.solver._first._format for run in (by_nodes, plain)] == ["baij", None]

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from firedrake_visco.common import compiler
+from firedrake_visco.common.compiler import start_of
 from firedrake_visco.models.materials.native.comparison import CALL, EXPORT, compare_with_pytorch
 from firedrake_visco.models.materials.native.graph import Graph
 from firedrake_visco.models.materials.native.tracing import nodes_of, symbols
@@ -88,18 +89,17 @@ class Kernel:
         points, components = strain_increment.shape
         widths = (components, state.shape[1], 1, *self._widths)
         are_by_point = (True, True, dt.ndim > 0, *self.are_by_point)
-        offsets, strides, active = _layout(points, widths, are_by_point, tuple(are_active))
+        layout = _layout(points, widths, are_by_point, tuple(are_active))
         data = np.concatenate([strain_increment.ravel(), state.ravel(), dt.ravel(), flat], dtype=float)
         ends = np.empty((points, self.size))
-        jacobians = np.empty((*ends.shape, len(active)))
-        pointers = [array.ctypes.data for array in (data, offsets, strides, active, ends, jacobians)]
-        self._function(points, *pointers[:3], len(active), *pointers[3:])
+        jacobians = np.empty((points, self.size, len(layout.active)))
+        self._function(layout.points, start_of(data), *layout.arguments, start_of(ends), start_of(jacobians))
         return ends, jacobians
 
     def places(self, points: int, are_active: list[bool]) -> tuple[np.ndarray, np.ndarray]:
         """For each of the active `values`' columns in the Jacobian: its first place in `flat`, and its stride."""
-        offsets, strides, active = _layout(points, tuple(self._widths), tuple(self.are_by_point), tuple(are_active))
-        return offsets[active], strides[active]
+        layout = _layout(points, tuple(self._widths), tuple(self.are_by_point), tuple(are_active))
+        return layout.offsets[layout.active], layout.strides[layout.active]
 
 
 def steps_by_kernel(law: torch.nn.Module) -> bool:
@@ -108,15 +108,23 @@ def steps_by_kernel(law: torch.nn.Module) -> bool:
     return home.__module__.startswith("firedrake_visco.") and "kernel" in vars(home)
 
 
-@lru_cache(maxsize=64)
-def _layout(
-    points: int, widths: tuple[int, ...], are_by_point: tuple[bool, ...], are_active: tuple[bool, ...]
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+class _Layout:
     """For each number that a point takes, its offset and its stride in the inputs end to end; and the active ones."""
-    starts = np.cumsum([0, *np.where(are_by_point, points, 1) * widths])
-    offsets = np.concatenate([start + np.arange(width) for start, width in zip(starts, widths, strict=False)])
-    strides = np.repeat(np.multiply(widths, are_by_point), widths)
-    return offsets, strides, np.flatnonzero(np.repeat(are_active, widths))
+
+    def __init__(
+        self, points: int, widths: tuple[int, ...], are_by_point: tuple[bool, ...], are_active: tuple[bool, ...]
+    ) -> None:
+        starts = np.cumsum([0, *np.where(are_by_point, points, 1) * widths])
+        self.offsets = np.concatenate([start + np.arange(width) for start, width in zip(starts, widths, strict=False)])
+        self.strides = np.repeat(np.multiply(widths, are_by_point), widths)
+        self.active = np.flatnonzero(np.repeat(are_active, widths))
+        # As the C++ takes them.
+        self.points = ctypes.c_long(points)
+        directions = ctypes.c_long(len(self.active))
+        self.arguments = (start_of(self.offsets), start_of(self.strides), directions, start_of(self.active))
+
+
+_layout = lru_cache(maxsize=64)(_Layout)
 
 
 def _compiled(
@@ -136,7 +144,6 @@ def _compiled(
             counts = (equations.components, equations.state_size, equations.unknowns)
             compare_with_pytorch(library, partial(_evaluate, owner, equations), counts, values, equations.label)
         function = getattr(library, equations.entry)
-        function.argtypes = [ctypes.c_long, *[ctypes.c_void_p] * 3] * 2
         function.restype = None
         known[key] = function, source
     return known[key]
