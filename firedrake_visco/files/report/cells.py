@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
-from scipy.spatial import KDTree
 
+from firedrake_visco.common.autograd import to_array
 from firedrake_visco.common.runtime.scattered import Scattered
 from firedrake_visco.files.report.estimates import true_values, variation_of
 from firedrake_visco.files.report.outcome import Outcome
@@ -33,7 +33,9 @@ class Cells:
         wells: The two ends of each, as (2, dimension).
         is_radial: Whether the first coordinate is a radius.
         pillars: In a mesh around a reservoir, the vertical stack that each cell is in.
-        is_near: In such a mesh, the cells that are worth drawing, as the rest only stands for a half-space.
+        window: In such a mesh, the (2, 3) corners of the box that is drawn, as the rest only stands for a half-space.
+        ground: In such a mesh, x, y and the last uplift of the ground's vertices, as (vertices, 3) in m.
+        compressibility: In such a mesh, each of the reservoir's cells' elastic one in 1/Pa, and NaN in the others.
     """
 
     corners: np.ndarray
@@ -42,7 +44,9 @@ class Cells:
     wells: dict[str, np.ndarray]
     is_radial: bool = False
     pillars: np.ndarray | None = None
-    is_near: np.ndarray | None = None
+    window: np.ndarray | None = None
+    ground: np.ndarray | None = None
+    compressibility: np.ndarray | None = None
 
     def select(self, mask: np.ndarray) -> Cells:
         """Only some of the cells."""
@@ -52,8 +56,12 @@ class Cells:
             fields={name: values[mask] for name, values in self.fields.items()},
             unknowns={key: table[mask] for key, table in self.unknowns.items()},
             pillars=None if self.pillars is None else self.pillars[mask],
-            is_near=None,
+            compressibility=None if self.compressibility is None else self.compressibility[mask],
         )
+
+    def overlap(self, box: np.ndarray) -> np.ndarray:
+        """The mask of the cells that may reach into the box with these two corners."""
+        return ((self.corners.max(axis=1) > box[0]) & (self.corners.min(axis=1) < box[1])).all(axis=1)
 
     @property
     def dimension(self) -> int:
@@ -71,19 +79,33 @@ def gather_cells(outcome: Outcome) -> dict[int, Cells]:
         fields = {name: _gather(mesh, part) for name, part in _fields(model, outcome.runs[index].final).items()}
         unknowns = {key: _gather(mesh, part) for key, part in _unknowns(model, outcome).items()}
         wells = {name: well.ends for name, well in model.wells.items()}
+        of_field = {} if mesh.coupling is None else _of_field(model, outcome.runs[index].final)
         if mesh.comm.rank == 0:
-            gathered[index] = Cells(corners, fields, unknowns, wells, model.geometry.is_radial)
-            if mesh.coupling is not None:
-                gathered[index] = replace(gathered[index], pillars=mesh.coupling.columns, is_near=_is_near(mesh))
+            gathered[index] = Cells(corners, fields, unknowns, wells, model.geometry.is_radial, **of_field)
     return gathered
 
 
-def _is_near(mesh: Mesh) -> np.ndarray:
-    """The bowl over a reservoir ends within about twice its depth."""
-    own = mesh.cell_centers[mesh.regions["reservoir"]]
-    depth = mesh.bounds[1, 2] - own[:, 2].min()
-    distances, _ = KDTree(own[:, :2]).query(mesh.cell_centers[:, :2])
-    return (distances < 2.5 * depth) & (mesh.cell_centers[:, 2] > own[:, 2].min() - depth)
+def _of_field(model: Model, final: Snapshot) -> dict[str, np.ndarray]:
+    """What `Cells` has besides in a mesh around a reservoir, whose bowl ends within about twice its depth."""
+    from tsfc_kernels import Values, point_matrix
+
+    mesh = model.mesh
+    own = mesh.coupling.reservoir.corners.reshape(-1, 3)
+    top = mesh.bounds[1, 2]
+    depth = top - own[:, 2].min()
+    window = np.array([own.min(axis=0) - depth * np.array([2, 2, 1]), [*own.max(axis=0)[:2] + 2 * depth, top]])
+    found = {"pillars": mesh.coupling.columns, "window": window}
+    if model.operator is None:
+        return found
+    displacement = final["displacement"]
+    vertices = mesh.vertices_on("top").copy()
+    matrix, rows = point_matrix(displacement.function_space(), vertices)
+    vertices[:, 2] = mesh.comm.allreduce(np.bincount(rows, matrix(Values(displacement).get())[2::3], len(vertices)))
+    law = model.operator.law
+    moduli = to_array(law.elastic_stress(law.identity(6)[2])[:, 2])
+    is_reservoir = mesh.regions["reservoir"][mesh.cell_numbers]
+    compressibility = np.where(is_reservoir, 1 / model.gauss().cell_means(moduli), np.nan)
+    return found | {"ground": vertices, "compressibility": _gather(mesh, compressibility)}
 
 
 def _fields(model: Model, final: Snapshot) -> dict[str, np.ndarray]:

@@ -1,6 +1,7 @@
 """Pictures of the estimates, and of the search for them."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -66,7 +67,8 @@ def _field_map(outcome: Outcome, finding: Finding, cells: Cells) -> Picture:
     key = finding.variable.key
     # A property of one region has no value elsewhere.
     has_value = np.isfinite(cells.unknowns[key][:, 0, 0])
-    cells = cells.select(has_value)
+    # It is drawn whole, wherever it has a value.
+    cells = replace(cells, window=None).select(has_value)
     table = cells.unknowns[key]
     values, deviations, truth = table[..., 0].T
     layer = partial(

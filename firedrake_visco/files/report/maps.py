@@ -13,6 +13,7 @@ from matplotlib.collections import PolyCollection
 from matplotlib.colors import LogNorm, Normalize
 from matplotlib.ticker import MaxNLocator
 
+from firedrake_visco.files.data.reservoirs.faults import UNSEEN_THROWS
 from firedrake_visco.files.report.cells import Cells
 from firedrake_visco.files.report.figures import INK, Picture, label_decades, logarithmic, panels, picture, shortened
 from firedrake_visco.files.report.numbers import Scale, quantity_named, scale_for
@@ -25,6 +26,8 @@ MAX_WELL_NAMES = 8
 MIN_PLUME_SHARE = 0.15
 # The radius is logarithmic if the cells' radii and widths each span this factor.
 MIN_LOGARITHMIC_RATIO = 100
+# Beyond a reservoir.
+BACKGROUND = "#eef0f2"
 _COLOR_MAPS = {"saturation": "YlGnBu", "dissolved": "YlGn", "von_mises": "magma_r"}
 
 
@@ -48,11 +51,13 @@ class Layer(NamedTuple):
 
 def final_fields(outcome: Outcome, index: int, cells: Cells) -> Iterator[Picture]:
     """Each field at the last time, in 3D on cuts through its extreme."""
-    if cells.is_near is not None:
-        cells = cells.select(cells.is_near)
+    if cells.window is not None:
+        cells = cells.select(cells.overlap(cells.window))
     if (near := _near_plume(cells)) is not None:
         of_plume = {name: values for name, values in cells.fields.items() if name in ("saturation", "dissolved")}
-        yield _final_layers(outcome, index, replace(cells, fields=of_plume).select(near), " around the plume")
+        yield _final_layers(
+            outcome, index, replace(cells, fields=of_plume, window=None).select(near), " around the plume"
+        )
         cells = replace(cells, fields={name: cells.fields[name] for name in cells.fields if name not in of_plume})
     yield _final_layers(outcome, index, cells, "")
 
@@ -80,6 +85,8 @@ def _final_layers(outcome: Outcome, index: int, cells: Cells, where: str) -> Pic
     caption = outcome.caption(f"Mean values in each cell{where} at the last time, {when}", index)
     if cells.wells and cells.dimension == 3:
         caption += ". Wells are projected onto each cut"
+    if "von_mises" in cells.fields and outcome.simulations[index]._stresses.misses_throws:
+        caption += f". {UNSEEN_THROWS}"
     return draw_layers(cells, layers, focus, caption)
 
 
@@ -101,11 +108,12 @@ def draw_layers(
 ) -> Picture:
     """In 3D each layer gets a vertical section and a plan view through its `focus` cell; in a column, a profile.
 
-    A level plane would miss most of a thin, folded reservoir. So the plan of a sheet shows each pillar's mean.
+    A level plane would miss most of a thin, folded reservoir. So around one a plan follows the mesh's layer, and that
+    of a sheet shows each pillar's mean.
     """
     if cells.dimension == 1:
         return _draw_profiles(cells, layers, caption)
-    frame = _Frame(cells)
+    frame = Frame(cells)
     # The mesh's axes that go across and up each plot.
     views = [[0, 1]] if cells.dimension == 2 else [[0, 2], [0, 1]]
     count = len(layers) * len(views)
@@ -114,7 +122,7 @@ def draw_layers(
     plots = iter(axes)
     for layer, cell in zip(layers, focus, strict=True):
         scale, color_range = layer.scale()
-        coloring = _coloring(layer, color_range)
+        coloring = coloring_of(layer, color_range)
         center = cells.corners[cell].mean(axis=0)
         for view in views:
             plot = next(plots)
@@ -122,34 +130,59 @@ def draw_layers(
             polygons = cells.corners
             title = scale.label(layer.name)
             if is_sheet and cells.pillars is not None and view == [0, 1]:
-                _, first, numbers = np.unique(cells.pillars, return_index=True, return_inverse=True)
-                polygons = cells.corners[first]
-                values = np.bincount(numbers, values) / np.bincount(numbers)
+                polygons, values = pillar_means(cells, values)
                 title += "\nMean over its thickness"
+                plot.set_facecolor(BACKGROUND)
+            elif cells.pillars is not None and view == [0, 1]:
+                kept = _layer_of(cells, cell)
+                polygons, values = polygons[kept], values[kept]
+                title += f"\nThe layer near {frame.place(2, center[2])}"
             elif cells.dimension == 3:
                 (normal,) = {0, 1, 2} - set(view)
                 kept, polygons = cut(cells.corners, normal, center[normal])
                 values = values[kept]
-                title += f"\n{frame.name_of_cut(normal, center[normal])}"
-            drawn = _fill(plot, frame.placed(polygons[..., view]), values, coloring)
+                title += f"\n{'Plan' if normal == 2 else 'Section'} at {frame.place(normal, center[normal])}"
+            drawn = fill(plot, frame.placed(polygons[..., view]), values, coloring)
             wells = {name: frame.placed(ends[:, view]) for name, ends in cells.wells.items()}
             # A well on the axis lies at the plot's left edge.
             _mark_wells(plot, wells, "left" if cells.is_radial else "center")
             plot.set_title(title)
             frame.set_axes(plot, view)
         # A layer's views share one bar, beside the last.
-        bar = figure.colorbar(drawn, cax=plot.inset_axes((1.04, 0, 0.04, 1)))
-        if isinstance(coloring["norm"], LogNorm):
-            label_decades(bar.ax.yaxis)
+        add_color_bar(plot, drawn)
     return picture(figure, caption)
 
 
-class _Frame:
+def add_color_bar(plot: Axes, drawn: ScalarMappable) -> None:
+    """To the right of a plot, and as high as it."""
+    bar = plot.figure.colorbar(drawn, cax=plot.inset_axes((1.04, 0, 0.04, 1)))
+    if isinstance(drawn.norm, LogNorm):
+        label_decades(bar.ax.yaxis)
+
+
+def pillar_means(cells: Cells, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For each vertical stack, the corners of one of its cells, and the mean of its `values`."""
+    assert cells.pillars is not None
+    _, first, numbers = np.unique(cells.pillars, return_index=True, return_inverse=True)
+    return cells.corners[first], np.bincount(numbers, values) / np.bincount(numbers)
+
+
+def _layer_of(cells: Cells, cell: int) -> np.ndarray:
+    """The cells that have as many above them in their vertical stacks as this one has."""
+    assert cells.pillars is not None
+    order = np.lexsort((-cells.corners[..., 2].mean(axis=1), cells.pillars))
+    above = np.arange(len(order)) - np.searchsorted(cells.pillars[order], cells.pillars[order])
+    return order[above == above[order == cell]]
+
+
+class Frame:
     """How a mesh's coordinates appear on a plot. A `view` is the two axes of the mesh that the plot shows."""
 
     def __init__(self, cells: Cells) -> None:
         self._is_radial = cells.is_radial
         self._bounds = np.array([cells.corners.min(axis=(0, 1)), cells.corners.max(axis=(0, 1))])
+        if cells.window is not None:
+            self._bounds = cells.window
         self._extent = self._bounds[1] - self._bounds[0]
         self._least_radius = _least_radius(cells)
         # A logarithmic radius has no one size, so the height sets the unit.
@@ -166,10 +199,9 @@ class _Frame:
             shown[..., 0] = np.log10(np.maximum(points[..., 0], self._least_radius) / self._length.size)
         return shown
 
-    def name_of_cut(self, normal: int, level: float) -> str:
-        """Such as "Plan at z = 120 m"."""
-        kind = "Plan" if normal == 2 else "Section"
-        return f"{kind} at {'xyz'[normal]} = {round(level / self._length.size, 2):.7g} {self._length.unit}"
+    def place(self, axis: int, level: float) -> str:
+        """Such as "z = 120 m"."""
+        return f"{'xyz'[axis]} = {round(level / self._length.size, 2):.7g} {self._length.unit}"
 
     def set_axes(self, plot: Axes, view: list[int]) -> None:
         """Give a plot its limits, its shape, its labels and its ticks."""
@@ -235,7 +267,7 @@ def _draw_profiles(cells: Cells, layers: Sequence[Layer], caption: str) -> Pictu
     for plot, layer in zip(axes, layers, strict=True):
         scale, covered = layer.scale()
         plot.plot(np.repeat(layer.values[order], 2) / scale.size, heights)
-        if isinstance(_coloring(layer, covered)["norm"], LogNorm):
+        if isinstance(coloring_of(layer, covered)["norm"], LogNorm):
             logarithmic(plot.xaxis)
         # Layers that are to be compared get the same axis.
         plot.update_datalim([(end, heights[0]) for end in covered[np.isfinite(covered)]])
@@ -248,7 +280,7 @@ def _draw_profiles(cells: Cells, layers: Sequence[Layer], caption: str) -> Pictu
     return picture(figure, caption)
 
 
-def _coloring(layer: Layer, values: np.ndarray) -> dict[str, Any]:
+def coloring_of(layer: Layer, values: np.ndarray) -> dict[str, Any]:
     """Matplotlib's `norm` and `cmap` for colours that cover `values`."""
     known = values[np.isfinite(values)]
     low, high = (known.min(), known.max()) if len(known) else (0, 1)
@@ -264,7 +296,7 @@ def _coloring(layer: Layer, values: np.ndarray) -> dict[str, Any]:
     return {"norm": norm, "cmap": matplotlib.colormaps[colors].with_extremes(bad="#d5d9dd")}
 
 
-def _fill(plot: Axes, polygons: np.ndarray, values: np.ndarray, coloring: dict[str, Any]) -> ScalarMappable:
+def fill(plot: Axes, polygons: np.ndarray, values: np.ndarray, coloring: dict[str, Any]) -> ScalarMappable:
     """Colour (cells, corners, 2) `polygons`, whose corners may come in any order, by their (cells,) `values`."""
     centers = polygons.mean(axis=1)
     if len(polygons) <= MAX_POLYGONS:

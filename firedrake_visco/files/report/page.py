@@ -14,6 +14,7 @@ import numpy as np
 from firedrake_visco.files.report import estimate_plots, fit_tables, futures, lab, series
 from firedrake_visco.files.report.cells import Cells
 from firedrake_visco.files.report.estimates import estimate_rows
+from firedrake_visco.files.report.field import field_overview
 from firedrake_visco.files.report.figures import Picture, report_style
 from firedrake_visco.files.report.files_read import described
 from firedrake_visco.files.report.geographic.track_plots import track_maps
@@ -83,12 +84,15 @@ def _sections(outcome: Outcome, cells: dict[int, Cells]) -> dict[str, list[Plots
     caption = outcome.caption
     display = outcome.display
     sections: dict[str, list[Plots]] = {}
+    field: list[Plots] = [field_overview(outcome, index, mesh) for index, mesh in cells.items()]
     if outcome.estimate is None:
+        sections["The field"] = field
         sections["Sensors"] = [series.sensor_curves(run.sensors, "Readings in time", display) for _, run in runs]
     else:
         fits, held_out = _fit_plots(outcome, outcome.estimate)
         sections = {
             "Estimates": [estimate_plots.profiles(outcome), estimate_plots.field_maps(outcome, cells)],
+            "The field": field,
             "Validation": _validation_plots(outcome, outcome.estimate),
             "Fit to the data": fits,
             "Satellite tracks": _track_plots(outcome, outcome.estimate),

@@ -9,6 +9,8 @@ from functools import cache
 from importlib import metadata
 from os import PathLike
 
+import numpy as np
+
 from firedrake_visco.common.keys import is_weight
 from firedrake_visco.files.report.files_read import as_json
 from firedrake_visco.files.report.futures import worst_cases
@@ -35,6 +37,13 @@ def summary(outcome: Outcome) -> str:
         content["held_out_errors"] = [relative_errors(fit) for fit in outcome.held_out_motions]
     if outcome.thresholds:
         content["chances"] = list(worst_cases(outcome.futures, outcome.thresholds))
+    if run and run.faults:
+        changes = run.faults["coulomb_stress_change"]
+        content["faults"] = {
+            "loaded_share": np.mean(changes > 0),
+            "median": np.median(changes),
+            "greatest": changes.max(),
+        }
     content["files"] = [as_json(account) for account in outcome.accounts]
     content["degrees_of_freedom"] = run.degrees_of_freedom if run else None
     content["linear_iterations"] = run.linear_iterations if run else None

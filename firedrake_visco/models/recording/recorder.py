@@ -72,7 +72,7 @@ class Recorder:
         self.wells.add(level)
         self.storage.add(level, self._loop.times[level.number] if self._loop.given[level.number] else None)
         if self._loop.given[level.number]:
-            self.faults.add(level)
+            self.faults.add(level, self.row)
             if self._probe:
                 self._probe.read(level.interval, level.ends, self._readings[self.row])
             if self._fields and (self.row % self._every == 0 or self.row == self._rows[-1]):

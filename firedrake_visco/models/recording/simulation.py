@@ -22,13 +22,14 @@ from firedrake_visco.common.storage import FilePath
 from firedrake_visco.errors import InputError, SolverError, suggest
 from firedrake_visco.files.data.accounts import Account
 from firedrake_visco.files.data.observations import Observations
+from firedrake_visco.files.data.reservoirs.faults import UNSEEN_THROWS
 from firedrake_visco.files.output.checkpoints import Checkpoint
 from firedrake_visco.models.flow.two_fluids import TwoFluids
 from firedrake_visco.models.model import Model
 from firedrake_visco.models.plausibility import implausible_properties, implausible_strain
 from firedrake_visco.models.recording.audit import Audit, skipped_events
 from firedrake_visco.models.recording.failure import MohrCoulomb
-from firedrake_visco.models.recording.faults.faults import UNSEEN_THROWS, Faults, faults_of
+from firedrake_visco.models.recording.faults.faults import Faults, faults_of
 from firedrake_visco.models.recording.faults.reader import ColumnReader
 from firedrake_visco.models.recording.observation_operator import ObservationOperator
 from firedrake_visco.models.recording.probe import Probe

@@ -18,6 +18,10 @@ from firedrake_visco.files.data.tables.account import account_of
 
 # In m. A smaller step between two of a grid's columns is no fault.
 LEAST_THROW = 1.0
+UNSEEN_THROWS = (
+    "The mesh smooths the throws of faults away, so near one the stress in its cells is wrong, and may read as safer "
+    "than it is"
+)
 _UNITS = dict.fromkeys(("x", "y", "depth", "thickness", "throw"), "m") | dict.fromkeys(("dip", "dip_direction"), "deg")
 _ROLES = dict.fromkeys(_UNITS, ()) | {
     "x": AXIS_ROLES["x"],

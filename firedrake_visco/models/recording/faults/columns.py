@@ -19,8 +19,10 @@ SLAB, SMOOTH = slice(0, 2), slice(2, 8)
 # What turns the products of two tensors' six components into their double dot product.
 DOUBLE_DOT = np.array([1.0, 1, 1, 2, 2, 2])
 _NEIGHBOURS = 12
-# A column that a fault cuts mixes its two sides, so it counts only where a side has no other.
-_WEIGHT_OF_CUT = 1e-5
+# A column's weight at a point falls as exp(−0.75 r²), with the distance r in columns.
+_DECAY = 0.75
+# For a side that has no better column.
+_LEAST_WEIGHT = 1e-5
 
 
 class Columns:
@@ -62,21 +64,24 @@ class Columns:
         places = points.positions[:, :2]
         count = min(_NEIGHBOURS, len(self))
         distances, nearest = KDTree(self._centres).query(places, list(range(1, count + 1)))
-        ahead = np.einsum("pnx,px->pn", self._centres[nearest] - places[:, None], points.directions)
+        filling = self._filling[nearest]
+        nearness = filling * np.exp(-_DECAY * (distances**2 - distances[:, :1] ** 2) / self.widths.prod())
         widths = np.abs(points.directions @ self._axes.T) @ self.widths
-        # The share of each column that lies on the higher side, and on the lower.
-        shares = (0.5 + np.stack([-ahead, ahead], axis=1) / widths[:, None, None]).clip(0, 1)
-        filling = self._filling[nearest][:, None]
-        nearness = np.exp((distances[:, :1] ** 2 - distances**2) / self.widths.prod())[:, None]
-        weights = nearness * filling * (shares**16 + _WEIGHT_OF_CUT)
+        ahead = np.einsum("pnx,px->pn", self._centres[nearest] - places[:, None], points.directions) / widths[:, None]
+        # The share of each column that lies on the higher side, and on the lower. A column that is cut mixes the two.
+        shares = (0.5 + np.stack([-ahead, ahead], axis=1)).clip(0, 1)
+        slabs = nearness[:, None] * (shares**16 + _LEAST_WEIGHT)
+        # Where the mesh smooths a throw into a flexure, the stress of that has one sign within it and the other beside
+        # it. The local solution has it already, and in this mean it cancels.
+        smooth = nearness * (ahead**2 + _LEAST_WEIGHT)
 
         def matrix(entries: np.ndarray) -> scipy.sparse.csr_array:
             columns = np.broadcast_to(nearest[:, None], entries.shape)
             starts = np.arange(0, entries.size + 1, count)
             return scipy.sparse.csr_array((entries.ravel(), columns.ravel(), starts), (len(starts) - 1, len(self)))
 
-        of_slabs = weights / (weights * filling).sum(axis=2, keepdims=True)
-        return matrix(of_slabs), matrix((weights / weights.sum(axis=2, keepdims=True)).mean(axis=1, keepdims=True))
+        slabs /= (slabs * filling[:, None]).sum(axis=2, keepdims=True)
+        return matrix(slabs), matrix((smooth / smooth.sum(axis=1, keepdims=True))[:, None])
 
     def drivers(self, states: Tensor) -> Tensor:
         """The columns' drivers from their states, for any law in the reservoir.

@@ -23,10 +23,6 @@ from firedrake_visco.models.model import Model
 from firedrake_visco.models.recording.failure import MohrCoulomb
 
 NO_FAULTS = f'"{FAULT_STRESS}" needs faults. Add [faults], or in a script faults=Faults(...).'
-UNSEEN_THROWS = (
-    "The mesh smooths the throws of faults away, so near one the stress in its cells is wrong, and may read as safer "
-    "than it is"
-)
 
 
 class Faults:

@@ -1,5 +1,6 @@
 """The stress on a run's faults through time."""
 
+import math
 from collections.abc import Mapping
 
 import numpy as np
@@ -11,7 +12,8 @@ from firedrake_visco.models.stepping.loop import TimeLevel
 
 # Beyond this factor between the shear moduli, the local solution may err by a tenth of the change of pressure.
 MAX_CONTRAST = 2.5
-_TIMES_AT_ONCE = 32
+# Of the stress at a point and a time. Where there would be more, the history skips some times.
+MAX_VALUES = 1_500_000
 Table = dict[str, np.ndarray]
 
 
@@ -22,11 +24,15 @@ class FaultLog:
         self._stresses = stresses
         self._reader = reader
         self._drivers: list[np.ndarray] = []
+        self._times: list[float] = []
+        self._last = int(stresses.loop.given.sum()) - 1
+        self._every = math.ceil(len(stresses.fault_stress.points.x) * self._last / MAX_VALUES) if reader else 1
 
-    def add(self, level: TimeLevel) -> None:
-        """Record one of the given times."""
-        if self._reader is None:
+    def add(self, level: TimeLevel, row: int) -> None:
+        """Record the given time with that number, if it is due."""
+        if self._reader is None or (row % self._every and row != self._last):
             return
+        self._times.append(self._stresses.loop.times[level.number])
         if level.interval is None:
             self._drivers.append(np.zeros((len(self._stresses.fault_stress.columns), SMOOTH.stop)))
         else:
@@ -34,12 +40,13 @@ class FaultLog:
 
     def arrays(self) -> dict[str, np.ndarray]:
         """For a checkpoint."""
-        return {"fault_drivers": np.array(self._drivers)} if self._reader else {}
+        return {"fault_drivers": np.array(self._drivers), "fault_times": np.array(self._times)} if self._reader else {}
 
     def take_up(self, arrays: Mapping[str, np.ndarray]) -> None:
         """The reverse. A checkpoint of a run without faults leaves this run without them."""
         if "fault_drivers" in arrays:
             self._drivers = list(arrays["fault_drivers"])
+            self._times = list(arrays["fault_times"])
         else:
             self._reader = None
 
@@ -51,15 +58,13 @@ class FaultLog:
         points = stress.points
         order = np.argsort(points.fault, kind="stable")
         names, starts, counts = np.unique(points.fault[order], return_index=True, return_counts=True)
-        greatest, loaded = [], []
-        for first in range(0, len(self._drivers), _TIMES_AT_ONCE):
-            changes = stress.at(np.dstack(self._drivers[first : first + _TIMES_AT_ONCE]))
-            greatest.append(np.maximum.reduceat(changes[order], starts))
-            loaded.append(np.add.reduceat(changes[order] > 0, starts) / counts[:, None])
-        loop = self._stresses.loop
-        times = loop.times[loop.given][: len(self._drivers)]
-        history = {"fault": names.repeat(len(times)), "time": np.tile(times, len(names))}
-        history |= {"coulomb_stress_change": np.hstack(greatest).ravel(), "loaded_share": np.hstack(loaded).ravel()}
+        changes = stress.at(np.dstack(self._drivers))
+        history = {
+            "fault": names.repeat(len(self._times)),
+            "time": np.tile(self._times, len(names)),
+            "coulomb_stress_change": np.maximum.reduceat(changes[order], starts).ravel(),
+            "loaded_share": (np.add.reduceat(changes[order] > 0, starts) / counts[:, None]).ravel(),
+        }
         pressure = stress.pressures(self._drivers[-1])
         return points._asdict() | {"pressure_change": pressure, "coulomb_stress_change": changes[:, -1]}, history
 
