@@ -24,6 +24,7 @@ NAMES = (
     "sites",
     "rock",
     "valley",
+    "columns",
     "coverage",
     "posterior",
     "whitening",

@@ -9,10 +9,8 @@ import os
 import pickle
 import subprocess
 import sys
-import tempfile
 from contextlib import contextmanager
 from itertools import product
-from pathlib import Path
 
 import numpy as np
 import torch
@@ -20,12 +18,10 @@ import torch
 import firedrake_visco as fv
 from benchmarks import law_timing
 from benchmarks.law_timing import LAWS, NORTON, SCALES, SPRING, TRANSIENT, measured, unknowns_of
-from benchmarks.measure import show
+from benchmarks.measure import EARLIER, ROOT, exported, show
 from firedrake_visco.common import compiler
 from firedrake_visco.models.materials.mandel import SHEAR_SCALE
 
-ROOT = Path(__file__).parents[1]
-EARLIER = "5d8264c"
 STEPS = 4
 ROUNDS = 5
 AT_REST = 20e6
@@ -119,15 +115,12 @@ def compare(timers, arguments):
 
 
 def main(names):
-    with tempfile.TemporaryDirectory() as folder:
-        archive = subprocess.run(["git", "archive", EARLIER], cwd=ROOT, stdout=subprocess.PIPE, check=True).stdout
-        subprocess.run(["tar", "-x"], cwd=folder, input=archive, check=True)
-        with timer_of(ROOT) as ours, timer_of(folder) as earlier:
-            for name, components, (kind, dt) in product(names, CELLS, LENGTHS.items()):
-                print(f"{name} in {len(CELLS[components])}D, {kind} steps")
-                plain = {"plain C++": timed_in_plain_code} if kind == "short" else {}
-                arguments = (name, *steps_of_a_run(name, components, dt), dt)
-                compare({"ours": ours, EARLIER: earlier, **plain}, arguments)
+    with exported(EARLIER) as folder, timer_of(ROOT) as ours, timer_of(folder) as earlier:
+        for name, components, (kind, dt) in product(names, CELLS, LENGTHS.items()):
+            print(f"{name} in {len(CELLS[components])}D, {kind} steps")
+            plain = {"plain C++": timed_in_plain_code} if kind == "short" else {}
+            arguments = (name, *steps_of_a_run(name, components, dt), dt)
+            compare({"ours": ours, EARLIER: earlier, **plain}, arguments)
 
 
 if __name__ == "__main__":

@@ -1,13 +1,19 @@
 """Timing side by side, and the printing of figures."""
 
 import resource
+import subprocess
+import tempfile
 import time
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
 
 import firedrake_visco as fv
 
+ROOT = Path(__file__).parents[1]
+# The commit that later ones are timed against.
+EARLIER = "5d8264c"
 EXAMPLES = Path(fv.__file__).parent / "examples"
 SHARED_DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 
@@ -21,6 +27,15 @@ def fastest(*jobs, rounds=5):
             job()
             row[number] = time.perf_counter() - began
     return seconds[1:].min(axis=0)
+
+
+@contextmanager
+def exported(commit):
+    """A temporary folder with the project's files as they were at that commit."""
+    with tempfile.TemporaryDirectory() as folder:
+        archive = subprocess.run(["git", "archive", commit], cwd=ROOT, stdout=subprocess.PIPE, check=True).stdout
+        subprocess.run(["tar", "-x"], cwd=folder, input=archive, check=True)
+        yield Path(folder)
 
 
 def peak_gigabytes():
