@@ -157,7 +157,7 @@ def _explain(
     later: list[Span] = []
     start = 0
     for experiment, model in zip(experiments, search.objective.predictions, strict=True):
-        split = experiment if isinstance(experiment, Withholding) else None
+        split = experiment if isinstance(experiment, Withholding) and experiment.is_validated else None
         full = split.inner if split else experiment
         # Independent errors without terms carry nothing from the fitted values to others.
         changes = np.broadcast_to(0.0, (len(full.observations), len(directions)))

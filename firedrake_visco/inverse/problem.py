@@ -34,7 +34,7 @@ from firedrake_visco.inverse.objective.noise import Noise
 from firedrake_visco.inverse.objective.sharing import Copies, Synchronized
 from firedrake_visco.inverse.objective.training import Training
 from firedrake_visco.inverse.objective.unknowns import Scaling, Target, Unknown
-from firedrake_visco.inverse.objective.withholding import withhold
+from firedrake_visco.inverse.objective.withholding import ShortRuns, withhold
 from firedrake_visco.inverse.optimizers.monitor import INTERRUPTED, Stop
 from firedrake_visco.inverse.optimizers.search import MESH_ERROR_POINT, Search
 from firedrake_visco.inverse.sampling import Sampler, Samples
@@ -120,6 +120,7 @@ class InverseProblem:
         groups = ensemble.ensemble_comm.size if ensemble else 1
         memory_share = 1 / len(data) / groups
         experiments = [item.experiment(part, memory_share) for item, part in zip(self._simulations, data, strict=True)]
+        operators = list(experiments)
         self._named = _named_parameters(experiments)
         # A simulation chooses its steps itself, and a lab test does so for each record.
         self._owners_of_steps = [*self._simulations, *experiments]
@@ -149,6 +150,9 @@ class InverseProblem:
         cutoff_times = _cutoff_times(validation_after, len(data), ensemble)
         if any(cutoff is not None for cutoff in cutoff_times):
             self._experiments = withhold(self._experiments, cutoff_times)
+        own = zip(operators, _cutoff_times(validation_after, len(data), None), strict=True)
+        cutoffs = [(item, cutoff) for item, cutoff in own if cutoff is not None and hasattr(item, "end_at")]
+        self._short_runs = ShortRuns(self._experiments, cutoffs)
         self._search = self._new_search(_listed(unknowns))
         self._unknowns = [variable.unknown for variable in self._search.scaling.variables]
         self._parameters = self._search.scaling.parameters
@@ -241,6 +245,7 @@ class InverseProblem:
         assign(self._parameters, saved_arrays["guess"][: len(self._guess)] if saved else self._guess)
         self._untrained.restore()
         unknowns, remarks = self._prepare(saved)
+        self._shorten_runs()
         is_first_rank = comm is None or comm.rank == 0
         with (
             progress_bar("Iteration", max_iterations, progress and is_first_rank) as show,
@@ -292,6 +297,8 @@ class InverseProblem:
         for item in self._mesh_error.experiments:
             item.release()
         self._training.remember()
+        search.objective.evaluate(search.monitor.point)
+        remarks += self._short_runs.finish()
         if stop.reason == INTERRUPTED:
             uncertainty = False
         estimate = conclude(
@@ -349,6 +356,7 @@ class InverseProblem:
         comm = ensemble.global_comm if ensemble else self._experiments[0].comm
         across = ensemble.ensemble_comm if ensemble else None
         search = self._search
+        self._shorten_runs()
         try:
             with progress_bar("Sample", count, progress and (comm is None or comm.rank == 0)) as show:
                 sampler = Sampler(search, seed, max_iterations, comm, across)
@@ -399,6 +407,11 @@ class InverseProblem:
         unknowns = list(map(self._training.with_prior, self._unknowns)) if has_prior else self._unknowns
         remarks = [f"{obstacle} The network may take that error for a property of the rock." for obstacle in obstacles]
         return [*unknowns, *error.unknowns()], remarks
+
+    def _shorten_runs(self) -> None:
+        """The mesh's error, and the range that a network has seen, are taken over the whole run."""
+        if not (self._training.laws or self._mesh_error.is_on):
+            self._short_runs.begin()
 
     def _unforeseen_noise(self, estimate: Estimate) -> list[str]:
         """A warning if data that were taken as exact have turned out not to be."""

@@ -12,7 +12,7 @@ from firedrake_visco.common.constants import YEAR
 from firedrake_visco.inverse.validation import straight_line
 from tests.inverse.objective.test_offsets import indicator, shifted
 from tests.inverse.uncertainty.test_uncertainty import after_start, finite_differences
-from tests.support import WORLD, creeping_column, two_ranks
+from tests.support import WORLD, both_ranks, creeping_column, two_ranks
 
 AFTER = 1.25
 
@@ -40,6 +40,45 @@ def test_later_values_play_no_part_in_the_fit(noise):
     assert split.held_out[0].observed.times.tolist() == [1.5] * 4 + [1.75] * 4 + [2.0] * 4
     assert split.validation["ux"]["share_in_band"] == 0
     assert alone.held_out == [] and alone.validation == {}
+
+
+def watched_steps(simulation, monkeypatch, fails_after=np.inf):
+    """The list of the times at which the simulation's steps end, as they are taken."""
+    step = simulation._loop.step
+    forward = step.forward
+    ends = []
+
+    def watched(state, interval):
+        if interval.end > fails_after:
+            raise fv.SolverError("the rock gave way")
+        ends.append(interval.end)
+        return forward(state, interval)
+
+    monkeypatch.setattr(step, "forward", watched)
+    return ends
+
+
+@both_ranks
+def test_only_the_best_fit_is_run_beyond_the_fitted_span(monkeypatch):
+    rock, simulation = creeping_column((1.3, 1.6))
+    ends = watched_steps(simulation, monkeypatch)
+    observed = fv.Noise(0.002).add_to(after_start(creeping_column()[1]))
+    estimate = fv.InverseProblem(simulation, observed, [rock.viscosity], validation_after=AFTER).solve()
+    assert (ends.count(AFTER), ends.count(2.0)) == (estimate.evaluations + 1, 1)
+    (later,) = estimate.held_out
+    assert later.predicted == pytest.approx(simulation.predict(later.observed).values, rel=1e-9)
+
+
+def test_a_run_that_fails_after_the_fitted_span_leaves_the_fit_and_a_warning(monkeypatch, tmp_path):
+    rock, simulation = creeping_column((1.3, 1.6))
+    watched_steps(simulation, monkeypatch, fails_after=1.6)
+    estimate = fv.InverseProblem(simulation, noisy(), [rock.viscosity], validation_after=AFTER).solve()
+    assert estimate.fits[0].predicted == pytest.approx(solved(noisy(), validation_after=AFTER).fits[0].predicted)
+    assert estimate.held_out == [] and estimate.validation == {}
+    assert any("is not validated" in text and "the rock gave way" in text for text in estimate.warnings)
+    with pytest.raises(fv.SolverError, match="the rock gave way"):
+        fv.write_results(estimate, tmp_path)
+    assert "is not validated" in (tmp_path / "result.json").read_text()
 
 
 @pytest.mark.parametrize("stated", [True, False], ids=["stated", "estimated"])

@@ -2,25 +2,28 @@
 
 from collections.abc import Sequence
 from itertools import islice
+from typing import TYPE_CHECKING
 
 import numpy as np
 from torch import Tensor
 
 from firedrake_visco.common.history import describe_time
-from firedrake_visco.errors import InputError
+from firedrake_visco.errors import InputError, SolverError
 from firedrake_visco.inverse.objective.experiment import Experiment, Wrapper, sets_of
+
+if TYPE_CHECKING:
+    from firedrake_visco.models.recording.observation_operator import ObservationOperator
 
 
 class Withholding(Wrapper):
     """Shows an inversion only what was observed up to the `cutoff_times`, of which each set has one.
 
-    The run covers the later observations too, so predicting them takes no further run.
-
     Attributes:
         inner: The full experiment, on all the observations.
         validation_sets: What is held out of each set.
         is_held_out: Which of the full experiment's rows those are.
-        held_out_prediction: Their last prediction.
+        held_out_prediction: Their last prediction, if that has run so far.
+        is_validated: False if the best fit's run fails before it reaches them.
     """
 
     def __init__(self, full: Experiment, cutoff_times: Sequence[float]) -> None:
@@ -31,6 +34,7 @@ class Withholding(Wrapper):
         self.is_held_out = np.concatenate(masks)
         self.observations = full.observations.select(~self.is_held_out)
         self.held_out_prediction = np.zeros(0)
+        self.is_validated = True
 
     def predict(self, keep: bool = True) -> np.ndarray:
         """One value for each fitted observation."""
@@ -47,6 +51,48 @@ class Withholding(Wrapper):
         padded = np.zeros((*cotangent.shape[:-1], len(self.is_held_out)))
         padded[..., ~self.is_held_out] = cotangent
         return self.inner.adjoint(parameters, padded)
+
+
+class ShortRuns:
+    """Ends the runs of a search with the fitted observations. Only the best fit goes on to those that are held out.
+
+    Args:
+        experiments: Those of an inversion.
+        cutoffs: This group's simulated ones, as they were before any wrapping, and their cutoff times.
+    """
+
+    def __init__(
+        self, experiments: Sequence[Experiment], cutoffs: Sequence[tuple["ObservationOperator", float]]
+    ) -> None:
+        self._experiments = [item for item in experiments if isinstance(item, Withholding)]
+        self._cutoffs = cutoffs
+        self._has_begun = False
+
+    def begin(self) -> None:
+        """From the next run on."""
+        self._has_begun = True
+        for operator, cutoff in self._cutoffs:
+            operator.end_at(cutoff)
+
+    def finish(self) -> list[str]:
+        """Run in full, with the parameters' current values. A failure leaves the fit, and gives a warning."""
+        if not self._has_begun:
+            return []
+        self._has_begun = False
+        for operator, _ in self._cutoffs:
+            operator.end_at(np.inf)
+        try:
+            self._predict(is_validated=True)
+        except SolverError as error:
+            self.begin()
+            self._predict(is_validated=False)
+            return [f"validation.after: the best fit is not validated, as its run fails after that time. {error}"]
+        return []
+
+    def _predict(self, is_validated: bool) -> None:
+        for item in self._experiments:
+            item.is_validated = is_validated
+            item.predict()
 
 
 def withhold(experiments: Sequence[Experiment], cutoff_times: Sequence[float | None]) -> list[Withholding]:

@@ -33,17 +33,23 @@ class ObservationOperator:
         self.parameters = loop.model.inputs.parameters
         self.ranges = loop.ranges
         self._share = share
+        self._end = np.inf
         self._probe = Probe(stresses, observations)
         references = observations.reference_times
         self._at_rest = self._probe.at_rest if references is None else self._probe.at_rest * np.isnan(references)
         self._place_in_time()
+
+    def end_at(self, time: float) -> None:
+        """From the next prediction on, run only as far as the observations up to `time` need. Later ones are void."""
+        self._end = time
+        self._version = -1
 
     def _place_in_time(self) -> None:
         loop = self.loop
         self._version = loop.version
         self.lengths = loop.lengths
         rows, levels, columns, weights = _in_time(self._probe, self.observations, loop.times)
-        self._count = max(int(levels.max(initial=0)), 1)
+        self._count = max(int(levels[self.observations.times[rows] <= self._end].max(initial=0)), 1)
         self._is_read = np.bincount(levels, minlength=self._count + 1) > 0
         # Only the levels that are read have a row of readings.
         self._rows = np.cumsum(self._is_read) - 1
