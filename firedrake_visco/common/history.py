@@ -1,5 +1,6 @@
 """Time steps, and quantities that change with time. A look-up costs the same however long a series is."""
 
+from bisect import bisect_left
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -85,15 +86,15 @@ class History:
 
     def __call__(self, time: float) -> float:
         """The value at `time`; at a jump, the one before it."""
-        after = int(self.times.searchsorted(time))
-        if after == len(self.times):
-            return self.values.item(-1)
-        end = self.times.item(after)
-        if after == 0 or time == end:
-            return self.values.item(after)
-        start = self.times.item(after - 1)
-        first = self.values.item(after - 1)
-        return float((self.values.item(after) - first) / (end - start) * (time - start) + first)
+        # These give plain numbers, on which NumPy's calls would take most of the time.
+        times, values = self.times.data, self.values.data
+        after = bisect_left(times, time)
+        if after == len(times):
+            return values[-1]
+        if after == 0 or time == times[after]:
+            return values[after]
+        slope = (values[after] - values[after - 1]) / (times[after] - times[after - 1])
+        return float(slope * (time - times[after - 1]) + values[after - 1])
 
     def at_end(self, interval: Interval) -> float:
         """The value at a step's end. A step that ends at a jump, give or take round-off, does not see beyond it."""

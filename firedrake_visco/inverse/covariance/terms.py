@@ -155,6 +155,8 @@ class Regression:
 
     def _by_gauge(self, columns: np.ndarray) -> np.ndarray:
         """Aᵀ W² times the columns, as (gauges, own terms, count)."""
+        if len(self.ranks) == 1:
+            return ((self._own.T * self.weights**2) @ columns)[None]
         sums = np.zeros((len(self._ends) - 1, self._own.shape[1], columns.shape[1]))
         rows = np.arange(len(columns))
         for term, values in enumerate(self._own.T):
@@ -163,6 +165,8 @@ class Regression:
 
     def _spread(self, coefficients: np.ndarray) -> np.ndarray:
         """A times (gauges, own terms, count) coefficients."""
+        if len(self.ranks) == 1:
+            return self._own @ coefficients[0]
         total = np.zeros((len(self._gauges), coefficients.shape[2]))
         for term, values in enumerate(self._own.T):
             total += values[:, None] * coefficients[self._gauges, term]

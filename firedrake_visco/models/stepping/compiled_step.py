@@ -59,6 +59,8 @@ class CompiledStep(Step):
         if linearity == "nonlinear" and self.solver.method == "field-split" and not has_limiter:
             self._extrapolation = Extrapolation(model.mesh.comm, next(iter(model.slices.values())).stop)
         self._constraints_move = model.constraints.moves()
+        elastic = [name for name, item in model.fields.items() if item.block.kind == "elastic"]
+        self._constraints_strain = any(map(model.constraints.moves, elastic))
         self._follows_time = any(form.follows_time for form in self._forms)
         self._rule: tuple | None = None
         self._inputs_version = -1
@@ -71,7 +73,7 @@ class CompiledStep(Step):
     def forward(self, start: State, interval: Interval) -> tuple[StepRecord, State, np.ndarray | None]:
         self._enter(start, interval)
         guess = self.model.constraints.increment(start.history[0]) if self._constraints_move else None
-        self.first_residual = self._predicted_residual(guess, start)
+        self.first_residual = self._predicted_residual(guess, start, self._constraints_strain)
         if self._newton is None:
             correction = self.solver.solve(self.first_residual, stale=self._jacobian_holds)
             increment = -correction if guess is None else guess - correction
@@ -139,13 +141,15 @@ class CompiledStep(Step):
             material = self.response.vjp(through_terms if of_stress is None else through_terms + of_stress, material)
         return State(history, material)
 
-    def _predicted_residual(self, increment: np.ndarray | None, start: State) -> np.ndarray:
-        """With the stress linearized about no strain. An increment of None is zero."""
+    def _predicted_residual(self, increment: np.ndarray | None, start: State, strains: bool = True) -> np.ndarray:
+        """With the stress linearized about no strain. An increment of None is zero, and another `strains` or not."""
         stress = None
-        if self.has_laws:
-            if increment is None and self._additions:
-                increment = np.zeros_like(start.history[0])
-            stress = self.response.predict(None if increment is None else self._law_input(increment, start.history))
+        if self._additions:
+            increment = np.zeros_like(start.history[0]) if increment is None else increment
+            stress = self.response.predict(self._law_input(increment, start.history))
+        elif self.has_laws:
+            law_input = self._law_input(increment, start.history) if strains and increment is not None else None
+            stress = self.response.predict(law_input)
         return self.residual(increment, start.history, stress)
 
     def _iterate(
@@ -205,7 +209,10 @@ class CompiledStep(Step):
         return law_input, stress, material
 
     def _advance(self, history: np.ndarray, increment: np.ndarray) -> np.ndarray:
-        return _mix(self._weights, np.concatenate([history, increment[None]]))
+        levels = np.empty((len(history) + 1, *increment.shape))
+        levels[:-1] = history
+        levels[-1] = increment
+        return _mix(self._weights, levels)
 
 
 def _mix(weights: np.ndarray, levels: np.ndarray) -> np.ndarray:
