@@ -1,10 +1,10 @@
 """Subsidence at any Central Valley site, from its borehole log and its heads.
 
-    python valley.py SITE [FOLDER]
+    python valley.py SITE [FOLDER [YEAR]]
 
 SITE is a folder with `*_lithology.csv`, `*_obs_data.csv` and `*_sub_data.csv`, in feet, as Saberi and others give them
-in the repository leila-saberi/1DSubsidenceModeling-MF6CSUB on GitHub. The monthly means before 2019 are fitted. Later
-ones are forecast, as far as the lower aquifer's head is known.
+in the repository leila-saberi/1DSubsidenceModeling-MF6CSUB on GitHub. The quarterly means before YEAR, by default 2019,
+are fitted. Later ones are forecast, as far as the lower aquifer's head is known.
 
 The column is the lower aquifer: its sand, and one bed for all its clay, which remembers its greatest load. The upper
 aquifer is left out. Its heads are erratic, and they made the forecasts of the years before 2019 worse.
@@ -22,17 +22,22 @@ FOOT = 0.3048
 DAY = 86400
 YEAR = 365.25 * DAY
 WATER = 9810
-FORECAST_FROM = "2019-01-01"
-# Usual values for the valley, in 1/m and m/s. The priors are about them.
-ELASTIC_STORAGE = 1.5e-5
-VIRGIN_STORAGE = 6e-4
-CONDUCTIVITY = 1e-11
-PRECONSOLIDATION_HEAD = 15
-CELLS_IN_CLAY = 8
+FORECAST_FROM = 2019
+# Usual values for the valley, in 1/m, m/s and m. The priors are about them.
+ELASTIC_STORAGE = 6e-6
+VIRGIN_STORAGE = 1e-3
+CONDUCTIVITY = 1e-12
+PRECONSOLIDATION_HEAD = 8
+# One well and one bed give the ground's rate only roughly, and err the same way for years. The sizes are stated, since
+# a few levellings cannot show them.
+ERRORS = fv.Errors(
+    white="6 mm", autoregressive="60 mm", correlation_time=10 * YEAR, proportional=0.8, proportional_time=5 * YEAR
+)
+CELLS_IN_CLAY = 5
 # Steps are long, but for the last years before the forecast, and the forecast itself.
 EARLY_STEP = 2 * YEAR
 RECENT = 15 * YEAR
-RECENT_STEP = YEAR / 4
+RECENT_STEP = YEAR / 2
 
 
 def table(site, ending, texts, numbers):
@@ -62,18 +67,23 @@ def table(site, ending, texts, numbers):
     return rows
 
 
+def years_of(dates):
+    """As decimal years, each of 365.25 days."""
+    return 1900 + (dates - pd.Timestamp("1900")).dt.days * DAY / YEAR
+
+
 def read_heads(site):
-    """The lower aquifer's by date. Where no well is known to be in it, all wells count."""
+    """The lower aquifer's by year. Where no well is known to be in it, all wells count."""
     rows = table(site, "obs_data", ["date", "aquifer"], ["alt"])
     lower = rows[rows["aquifer"].str.contains("lower")]
-    return (lower if len(lower) > 1 else rows).groupby("date")["alt"].mean()
+    return (lower if len(lower) > 1 else rows).groupby(years_of(rows["date"]))["alt"].mean()
 
 
 def read_motion(site):
-    """The ground's monthly mean height, each at the mean of its dates."""
+    """The ground's quarterly mean height, each at the mean year of its readings."""
     rows = table(site, "sub_data", ["date"], ["subsidence"])
-    months = rows.groupby(rows["date"].dt.to_period("M")).mean()
-    return -months.set_index("date")["subsidence"]
+    rows["date"] = years_of(rows["date"])
+    return -rows.groupby(np.floor(4 * rows["date"])).mean().set_index("date")["subsidence"]
 
 
 def read_beds(site):
@@ -111,7 +121,7 @@ def simulation(beds, sand, head, times, is_linear=False):
     as long as a bed of their root mean square thickness.
     """
     # The clay's cells are thinnest where it drains.
-    mesh = fv.grid(z=fv.Axis([-sand - beds.sum(), -sand, 0], [CELLS_IN_CLAY, 1], [1 / 1.5, 1]))
+    mesh = fv.grid(z=fv.Axis([-sand - beds.sum(), -sand, 0], [CELLS_IN_CLAY, 1], [1 / 1.6, 1]))
     mesh.add_region("sand", z=[-sand, 0])
     unknowns = [fv.Unknown("flow.conductivity", prior=fv.Prior(2.0))]
     if is_linear:
@@ -144,45 +154,42 @@ def simulation(beds, sand, head, times, is_linear=False):
     return fv.Simulation(model, times, "top"), unknowns
 
 
-def prepare(site, split=FORECAST_FROM, end=None):
-    """The change of head, the steps' times, the observations, the start's date, and the split's time."""
+def fit(site, year=FORECAST_FROM, end=np.inf, is_linear=False, errors=ERRORS):
+    """Fits the readings before a `year`, and forecasts those before the `end`. Also gives the year of time zero."""
     heads = read_heads(site)
     motion = read_motion(site)
-    start = min(motion.index[0], heads.index[0]).normalize()
-
-    def seconds(dates):
-        return np.asarray((dates - start) / pd.Timedelta(seconds=1))
-
-    split_time = seconds(pd.Timestamp(split)) - 1
-    last_head = heads.index[-1]
     # If the heads end before the forecast begins, they are taken to stay level.
-    is_known_later = ((motion.index >= split) & (motion.index <= last_head)).any()
-    motion = motion[: end or (last_head if is_known_later else None)]
-    times = step_ends(split_time, seconds(motion.index[-1]))
-    head = fv.History(times, head_changes(seconds(heads.index), heads.to_numpy(), times))
+    if ((motion.index >= year) & (motion.index < heads.index[-1])).any():
+        end = min(end, heads.index[-1])
+    motion = motion[motion.index < end]
     count = len(motion)
+    if (motion.index < year).sum() < 2:
+        raise fv.InputError(f"{site} has fewer than two quarters with a reading before {year:g}.")
+    # The run starts at midnight, so that the results have the right dates.
+    start = 1900 + np.floor((min(motion.index[0], heads.index[0]) - 1900) * YEAR / DAY) * DAY / YEAR
+    seconds = (motion.index.to_numpy() - start) * YEAR
+    split = min((year - start) * YEAR - 1, seconds[-1])
+    times = step_ends(split, seconds[-1])
+    head = fv.History(times, head_changes((heads.index - start) * YEAR, heads.to_numpy(), times))
     observed = fv.Observations(
-        seconds(motion.index),
+        seconds,
         np.zeros((count, 1)),
         np.full(count, "uz"),
         motion.to_numpy(),
         source=Path(site).resolve().name,
         offsets=np.ones(count, dtype=bool),
     )
-    return head, times, observed, start.date(), float(split_time)
-
-
-def fit(site, is_linear=False, noise=None):
-    """The estimate, and the date of time zero."""
-    head, times, observed, start, split = prepare(site)
     run, unknowns = simulation(*read_beds(site), head, times, is_linear)
-    after = split if observed.times.max() > split else None
-    return fv.InverseProblem(run, observed, unknowns, noise, validation_after=after).solve(progress=True), start
+    after = split if split < seconds[-1] else None
+    return fv.InverseProblem(run, errors.attach(observed), unknowns, validation_after=after).solve(progress=True), start
 
 
-def main(site, folder="out/valley"):
-    estimate, start = fit(site)
-    fv.write_results(estimate, folder, title=f"Subsidence at {Path(site).resolve().name}", start=start)
+def main(site, folder="out/valley", year=FORECAST_FROM):
+    if not str(year).isdecimal():
+        raise fv.InputError(f'The forecast starts from a year such as {FORECAST_FROM}, not from "{year}".')
+    estimate, start = fit(site, int(year))
+    date = (pd.Timestamp("1900") + pd.Timedelta(days=round((start - 1900) * YEAR / DAY))).date()
+    fv.write_results(estimate, folder, title=f"Subsidence at {Path(site).resolve().name}", start=date)
     return estimate
 
 

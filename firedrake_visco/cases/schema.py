@@ -436,6 +436,8 @@ class Errors(Table):
     random_walk: float | str | None = None
     drift: float | str | None = None
     per: Duration | None = None
+    proportional: float | str | None = None
+    proportional_time: Duration | None = None
     atmosphere: float | str | None = None
     length: Length | None = None
     correlated: bool | None = None

@@ -18,6 +18,7 @@ from firedrake_visco.inverse.optimizers.search import EXACT_FIT, Search
 from firedrake_visco.inverse.uncertainty import diagnosis, outliers
 from firedrake_visco.inverse.uncertainty.lack_of_fit import lack_of_fit
 from firedrake_visco.inverse.uncertainty.posterior import (
+    MAX_EXACT_UNKNOWNS,
     Posterior,
     laplace_posterior,
     log_evidence,
@@ -59,7 +60,14 @@ def conclude(
         moves = [other.point - monitor.point for other in monitor.equal_fits]
         posterior = with_valley(laplace_posterior(search.objective), moves)
         evidence = log_evidence(search.objective, search.weights)
-        if only_widens and search.estimate_covariance(is_default=True, is_lab=True):
+    if search.weights.has_proportional:
+        # In the fit, this part would let the model stray from the record just where it moves most.
+        search.weights.follow(np.concatenate(search.objective.predictions))
+        search.estimate_covariance(is_default=False)
+    if posterior is not None:
+        if search.weights.has_proportional and scaling.size > MAX_EXACT_UNKNOWNS:
+            open_questions.append("With so many unknowns, their intervals leave out the proportional error.")
+        elif search.weights.has_proportional or (only_widens and search.estimate_covariance(True, is_lab=True)):
             posterior = widened(posterior, search.objective, search.weights)
         if not search.weights.all_stated:
             freedom = posterior.informative - posterior.determined
@@ -198,6 +206,9 @@ def _misfit_warnings(
         return data_errors, poor_fits
     weights = search.weights
     residuals = np.concatenate(search.objective.loss.residuals[1:])
+    if weights.has_proportional:
+        pairs = zip(weights.penalties(), search.objective.predictions, strict=True)
+        residuals = np.concatenate([penalty.evaluate(prediction)[2] for penalty, prediction in pairs])
     ends = np.cumsum([len(item.fitted.observed) for item in explanations])[:-1]
     for item, weighted, scale in zip(
         explanations, np.split(residuals, ends), np.split(weights.scale, ends), strict=True

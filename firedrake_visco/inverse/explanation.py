@@ -196,6 +196,8 @@ class Explanation:
             errors = replace(errors, ramps=False)
         positions = np.arange(len(joined))
         data = DataSet(joined, positions, errors, part.data.track, positions >= count, gauges)
+        if errors.proportional is not None:
+            data.model = _on_fitted_path(data, np.append(self.fitted.model[earlier], later.model)[data.rows])
         if not is_observed:
             has_data = np.bincount(data.gauges, ~data.is_missing)[data.gauges] > 0
             data.terms.own[~has_data] = 0
@@ -225,6 +227,26 @@ class Explanation:
             terms = terms + ramps
         variances = whitening.unpredicted_variances()[order] + np.square(unpredicted[:, 1:]).sum(axis=1)
         return Prediction(readings, np.sqrt(variances), terms, splices)
+
+
+def _on_fitted_path(data: DataSet, model: np.ndarray) -> np.ndarray:
+    """The rows' `model` as one path: the fit's up to a gauge's last reading, and then the future's changes.
+
+    A future's past may differ from the fit's, and the way to and fro between the two is no motion.
+    """
+    path = model.copy()
+    times = data.observed.times
+    for rows in np.split(np.arange(len(model)), data.first_rows[1:]):
+        read = rows[~data.is_missing[rows]]
+        future = rows[data.is_missing[rows]]
+        if len(read) and len(future) and times[future[0]] <= times[read[-1]]:
+            last = times[read[-1]]
+            onward = model[future] - np.interp(last, times[future], model[future]) + model[read[-1]]
+            past = np.interp(times[future], times[read], model[read])
+            path[future] = np.select(
+                [times[future] > last, times[future] >= times[read[0]]], [onward, past], model[future]
+            )
+    return path
 
 
 def plain_prediction(span: Span, noise: np.ndarray | float) -> Prediction:

@@ -351,6 +351,8 @@ class InverseProblem:
         """
         if self._estimate is None:
             raise InputError("Solve the problem before you sample it.")
+        if self._search.weights.has_proportional:
+            raise InputError("Samples would leave out the proportional error. Take the intervals, or do without it.")
         if count < 1:
             raise InputError(f"The number of samples must be at least 1, not {count}.")
         comm = ensemble.global_comm if ensemble else self._experiments[0].comm

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 import firedrake_visco as fv
+from benchmarks import valley as judgement
 from problems import valley
 from tests.support import EXAMPLES, long_on_two, series
 
@@ -25,12 +26,17 @@ def test_untidy_files_are_read_for_what_they_say(tmp_path):
     ]
     (tmp_path / "a_obs_data.csv").write_text("\n".join(["\ufeffDate,BLS,Alt,Aquifer,,", *heads]))
     (tmp_path / "a_sub_data.csv").write_text(
-        "Date,Subsidence_ft,Source\n1/1/1950,1,GPS\n1/3/1950,2,GPS\n2/1/1950,,GPS\n"
+        "Date,Subsidence_ft,Source\n1/2/1950,1,GPS\n1/4/1950,2,GPS\n2/1/1950,,GPS\n"
     )
     beds, sand = valley.read_beds(tmp_path)
     assert [*beds, sand] == pytest.approx(FOOT * np.array([40, 5, 9]))
     assert valley.read_heads(tmp_path).tolist() == pytest.approx([120 * FOOT, 101 * FOOT])
-    assert valley.read_motion(tmp_path).to_dict() == {pd.Timestamp("1950-01-02"): pytest.approx(-1.5 * FOOT)}
+    ((year, height),) = valley.read_motion(tmp_path).items()
+    assert (year, height) == pytest.approx((1950.004, -1.5 * FOOT), abs=2e-3)
+    with pytest.raises(fv.InputError, match="fewer than two quarters with a reading before 2019"):
+        valley.main(tmp_path)
+    with pytest.raises(fv.InputError, match="a year such as 2019"):
+        valley.main(tmp_path, tmp_path, "2019-01-01")
     (tmp_path / "a_sub_data.csv").write_text("Date,Subsidence_ft,Source\n1/1/50,1,GPS\n")
     with pytest.raises(fv.InputError, match="years of two digits"):
         valley.read_motion(tmp_path)
@@ -40,9 +46,20 @@ def test_untidy_files_are_read_for_what_they_say(tmp_path):
 def test_a_site_is_forecast_from_2019_within_its_band(shared_data, tmp_path):
     valley.main(shared_data / "valley/R31", tmp_path)
     rows = pd.read_csv(tmp_path / "validation.csv")
-    assert set(rows.quantity) == {"uz"} and rows.date.min().startswith("2019-01")
+    assert set(rows.quantity) == {"uz"} and rows.date.min().startswith("2019-02")
     assert np.sqrt(np.mean((rows.observed - rows.predicted) ** 2)) < 0.058
     assert ((rows.observed - rows.predicted).abs() < 1.96 * rows.sigma).mean() >= 0.85
+
+
+@pytest.mark.long
+def test_the_forecasts_from_2017_beat_the_trend(shared_data):
+    readings = pd.concat(judgement.forecast(site, 2017) for site in sorted((shared_data / "valley").iterdir()))
+    found = judgement.summary(readings)
+    # The line's error is that of an independent script.
+    assert (found["forecasts"], found["median_line_mm"]) == pytest.approx((12, 113.24), abs=0.01)
+    assert found["ratio"] < 0.85
+    assert 0.9 < found["in_band"] < 0.99
+    assert found["worst_history"] < 10
 
 
 @long_on_two

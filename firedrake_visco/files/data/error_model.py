@@ -13,7 +13,9 @@ from firedrake_visco.files.data.units import difference_in_si
 
 FIT = "fit"
 # The parts of an error that are correlated.
-PARTS = ("flicker", "autoregressive", "random_walk", "drift", "atmosphere")
+PARTS = ("flicker", "autoregressive", "random_walk", "drift", "proportional", "atmosphere")
+# The parts that forget their past, and the name of the time in which each does.
+CORRELATION_TIMES = {"autoregressive": "correlation_time", "proportional": "proportional_time"}
 
 Size = float | str | None
 
@@ -34,6 +36,9 @@ class Errors:
         random_walk: How far it strays in the time `per`.
         drift: The model's own error, whose rate makes a random walk: how far it strays in the time `per`.
         per: In s; by default a year.
+        proportional: The error of the model's rate, as a share of that rate. The share wanders, and its correlation
+            falls as exp(−lag / `proportional_time`). The fit leaves it out; intervals and forecasts allow for it.
+        proportional_time: In s. By default it is fitted.
         atmosphere: Noise of one date of a satellite's track, whose correlation falls as exp(−distance / `length`).
         length: In m. By default it is a fifth of the track's extent, and the roughness is fitted.
         correlated: `True` fits all parts also where the noise is stated. `False` keeps the errors independent.
@@ -56,6 +61,8 @@ class Errors:
     random_walk: Size = None
     drift: Size = None
     per: float = YEAR
+    proportional: Size = None
+    proportional_time: float | None = None
     atmosphere: Size = None
     length: float | None = None
     correlated: bool | None = None
@@ -65,16 +72,15 @@ class Errors:
     ramps: bool = False
 
     def __post_init__(self) -> None:
-        for name in ("correlation_time", "per", "length"):
+        for name in (*CORRELATION_TIMES.values(), "per", "length"):
             value = getattr(self, name)
             if value is not None and not (isinstance(value, int | float) and 0 < value < math.inf):
                 raise InputError(f"{name} must be a positive number in SI, not {value!r:.40}.")
         if np.ndim(self.steps) != 1 or not all(isinstance(time, int | float | np.number) for time in self.steps):
             raise InputError("steps must be a list of times in s.")
-        if self.correlation_time is not None and self.autoregressive is None:
-            raise InputError('correlation_time belongs to autoregressive. Give that a size, or "fit".')
-        if self.length is not None and self.atmosphere is None:
-            raise InputError('length belongs to atmosphere. Give that a size, or "fit".')
+        for part, scale in (CORRELATION_TIMES | {"atmosphere": "length"}).items():
+            if getattr(self, scale) is not None and getattr(self, part) is None:
+                raise InputError(f'{scale} belongs to {part}. Give that a size, or "fit".')
         if self.correlated is not None and self.named_parts:
             raise InputError(f"correlated is for errors whose parts are not named, but {self.named_parts[0]} is.")
 
@@ -109,8 +115,9 @@ class Errors:
         sizes = {}
         for name in self.named_parts:
             if getattr(self, name) != FIT:
+                unit = "" if name == "proportional" else quantity_units().get(quantity, "")
                 try:
-                    sizes[name] = difference_in_si(getattr(self, name), quantity_units().get(quantity, ""))
+                    sizes[name] = difference_in_si(getattr(self, name), unit)
                 except InputError as error:
                     raise InputError(f'{source}: the {name} of {quantity}: {error} Or write "fit".') from None
                 if not 0 <= sizes[name] < math.inf:

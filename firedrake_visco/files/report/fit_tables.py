@@ -87,7 +87,10 @@ def error_size_rows(estimate: Estimate, display: Display) -> Iterator[tuple[str,
     for sizes in estimate.errors:
         words = []
         for name in ("white", *PARTS):
-            if sizes.get(name, 0) >= MIN_SHOWN_SHARE * sizes["white"]:
+            if name == "proportional":
+                if sizes.get(name):
+                    words.append(f"{name} {100 * sizes[name]:.3g} % over {with_unit(sizes['proportional_time'], 's')}")
+            elif sizes.get(name, 0) >= MIN_SHOWN_SHARE * sizes["white"]:
                 size = written(sizes[name], display.scale(sizes["quantity"], sizes[name]))
                 span = f" in {with_unit(sizes['per'], 's')}" if name in ("random_walk", "drift") else ""
                 if name == "autoregressive":

@@ -84,6 +84,7 @@ class DataSet:
 
     Attributes:
         observed, rows: The same, sorted.
+        model: The model's values, whose changes a proportional error follows. They are zero until a fit has given them.
     """
 
     def __init__(
@@ -108,12 +109,18 @@ class DataSet:
         self.gauges = np.cumsum(self._is_first) - 1
         self.first_rows = np.flatnonzero(self._is_first)
         self.terms = terms_of(self.observed, errors, self.gauges, self.is_missing)
+        self.model = np.zeros(len(order))
         self._scenes: dict[bool, Scenes] = {}
         needs_scenes = errors.ramps or errors.atmosphere is not None
         if needs_scenes and not self.is_track and not is_missing.any():
             raise InputError(
                 f"{observed.source}: ramps and an atmosphere need {MIN_SCENE_POINTS} or more points, each with a value "
                 "on every date of its track. Leave out the points with gaps, and attach the errors to each track."
+            )
+        if errors.proportional is not None and not is_missing.any() and self.is_track:
+            raise InputError(
+                f"{observed.source}: a proportional error is for single gauges, but these are the points of a track. "
+                "Take a drift for them."
             )
 
     @cached_property
@@ -164,12 +171,13 @@ class DataSet:
         # The model is right at rest, and a gauge is right on its reference date.
         origins = np.minimum(np.nan_to_num(references), times)
         intervals = np.where(self._is_first, times - origins, np.diff(times, prepend=0))
+        motions = np.where(self._is_first, self.model, np.diff(self.model, prepend=0))
         # A value on the reference date itself says nothing but what that date's error is.
         holds_reference = np.bincount(self.gauges, (times <= references) & ~self.is_missing)[self.gauges] > 0
         shares = np.where(holds_reference, FREE, np.isfinite(references))
         shared = self.terms.shared if scenes is None else scenes.to_modes(self.terms.shared)
         is_anchor = self._is_first & ~self.is_missing & (self.observed.offsets is not None and self.observed.offsets)
-        timeline = Timeline(intervals, self._is_first, self.is_missing, is_anchor)
+        timeline = Timeline(intervals, motions, self._is_first, self.is_missing, is_anchor)
         return Series(timeline, self.gauges, self.terms.own, shared, shares)
 
     def process(self, hyperparameters: Hyperparameters) -> Process:
@@ -185,12 +193,17 @@ class DataSet:
         if hyperparameters.get("autoregressive"):
             times.append(hyperparameters["correlation_time"])
             variances.append(hyperparameters["autoregressive"] ** 2)
+        has_factor = bool(hyperparameters.get("proportional"))
+        if has_factor:
+            times.append(hyperparameters["proportional_time"])
+            variances.append(hyperparameters["proportional"] ** 2)
         per = self.errors.per
         return Process(
             hyperparameters.get("random_walk", 0) ** 2 / per,
             3 * hyperparameters.get("drift", 0) ** 2 / per**3,
             variances,
             times,
+            has_factor,
         )
 
     def white_variances(self, sigma: np.ndarray, hyperparameters: Hyperparameters, scenes: Scenes | None) -> np.ndarray:

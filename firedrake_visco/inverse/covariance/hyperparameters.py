@@ -11,7 +11,7 @@ import numpy as np
 import scipy
 
 from firedrake_visco.errors import InputError
-from firedrake_visco.files.data.error_model import FIT
+from firedrake_visco.files.data.error_model import CORRELATION_TIMES, FIT
 from firedrake_visco.inverse.covariance.data_set import DataSet, Hyperparameters
 from firedrake_visco.inverse.covariance.terms import Regression
 from firedrake_visco.inverse.covariance.whitening import filtered
@@ -55,8 +55,9 @@ def parts_to_fit(data: DataSet, is_stated: bool, is_default: bool) -> list[str]:
     if not errors.named_parts and is_wanted and len(data.rows) >= MIN_VALUES:
         parts += IN_TIME if np.bincount(data.gauges).max() >= MIN_DATES else []
         parts += ["atmosphere"] if data.is_track else []
-    if errors.autoregressive is not None and errors.correlation_time is None:
-        parts.append("correlation_time")
+    for part, time in CORRELATION_TIMES.items():
+        if getattr(errors, part) is not None and getattr(errors, time) is None:
+            parts.append(time)
     if "atmosphere" in parts and data.is_track and errors.length is None:
         parts.append("roughness")
     has_reference_point = data.observed.reference_points is not None
@@ -69,10 +70,8 @@ def parts_to_fit(data: DataSet, is_stated: bool, is_default: bool) -> list[str]:
 
 def stated_hyperparameters(data: DataSet) -> dict[str, float]:
     """Those that the user has given."""
-    hyperparameters = data.errors.stated_sizes(data.quantity, data.observed.source)
-    if data.errors.correlation_time is not None:
-        hyperparameters["correlation_time"] = data.errors.correlation_time
-    return hyperparameters
+    times = {name: time for name in CORRELATION_TIMES.values() if (time := getattr(data.errors, name)) is not None}
+    return data.errors.stated_sizes(data.quantity, data.observed.source) | times
 
 
 def estimate_covariance(
@@ -169,6 +168,8 @@ def _guesses(data: DataSet, sigma: np.ndarray, residual: np.ndarray) -> dict[str
         "correlation_time": np.sqrt(interval * span),
         "random_walk": size / 2 / np.sqrt(spans),
         "drift": size / spans**1.5,
+        "proportional": 0.3,
+        "proportional_time": np.sqrt(interval * span),
         "atmosphere": size / 2,
         "level": size / 4,
         "roughness": 1.0,

@@ -16,12 +16,14 @@ class Timeline(NamedTuple):
 
     Attributes:
         intervals: The time in s since the row before; in a gauge's first row, since its error was zero.
+        motions: The change of the model's value in that time.
         is_first: Which rows begin a gauge.
         is_missing: Which rows have no value, and are only to be predicted.
         is_anchor: The first rows of gauges with an unknown offset, which takes up their error so far.
     """
 
     intervals: np.ndarray
+    motions: np.ndarray
     is_first: np.ndarray
     is_missing: np.ndarray
     is_anchor: np.ndarray
@@ -34,12 +36,14 @@ class Process(NamedTuple):
         walk: The variance that the level gains in a second.
         drift: The variance that its rate gains in a second.
         wave_variances, wave_times: Of each autoregressive part: its variance, and its correlation time in s.
+        has_factor: Whether the last of those is a factor on the model's motion, and their product adds to the level.
     """
 
     walk: float = 0.0
     drift: float = 0.0
     wave_variances: Sequence[float] = ()
     wave_times: Sequence[float] = ()
+    has_factor: bool = False
 
 
 class Filter:
@@ -56,16 +60,17 @@ class Filter:
         self._is_diagonal = not (process.walk or process.drift or len(process.wave_times) or shared.any())
         if self._is_diagonal:
             return
-        self._sizes = (len(white), len(process.wave_times))
+        self._sizes = (len(white), len(process.wave_times), process.has_factor)
         self._intervals = timeline.intervals
         self._first_levels = np.where(timeline.is_first, shared, -1.0)
         self.variances = np.empty(len(white))
         self._gains = np.empty((len(white), len(process.wave_times) + 2))
         self._decays = np.empty((len(white), len(process.wave_times)))
-        rows = (self._intervals, np.ascontiguousarray(white, dtype=float), self._first_levels)
+        self._shifts = np.empty(len(white))
+        rows = (self._intervals, timeline.motions, np.ascontiguousarray(white, dtype=float), self._first_levels)
         masks = (timeline.is_missing, timeline.is_anchor)
         waves = (np.array(process.wave_variances, dtype=float), np.array(process.wave_times, dtype=float))
-        results = (self.variances, self._gains, self._decays)
+        results = (self.variances, self._gains, self._decays, self._shifts)
         _call("gains_of", *self._sizes, *rows, *masks, float(process.walk), float(process.drift), *waves, *results)
 
     def innovations(self, columns: np.ndarray) -> np.ndarray:
@@ -84,7 +89,7 @@ class Filter:
         if self._is_diagonal:
             return columns
         values = np.array(columns, dtype=float, order="C")
-        arrays = (self._intervals, self._first_levels, self._gains, self._decays)
+        arrays = (self._intervals, self._first_levels, self._gains, self._decays, self._shifts)
         _call(name, *self._sizes, values.shape[1], *arrays, values, *options)
         return values
 

@@ -132,7 +132,8 @@ def filtered(
 ) -> tuple[Filter, tuple[np.ndarray, np.ndarray]]:
     """The filter of some of a data set's series, and the innovations of their own and their shared terms."""
     process = data.process(hyperparameters)
+    waves = process.wave_variances[:-1] if process.has_factor else process.wave_variances
     # Independent errors know nothing of a reference date.
-    shared = series.reference_shares * (white + sum(process.wave_variances)) * bool(hyperparameters)
+    shared = series.reference_shares * (white + sum(waves)) * bool(hyperparameters)
     found = Filter(series.timeline, process, white, shared)
     return found, (found.innovations(series.own), found.innovations(series.shared))

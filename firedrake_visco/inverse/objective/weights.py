@@ -173,6 +173,16 @@ class Weights:
                 found.append(WhitenedPenalty(parts, start, values, self.corner))
         return found
 
+    @property
+    def has_proportional(self) -> bool:
+        """Whether some errors are in proportion to the model's motion. They are zero until `follow` is called."""
+        return any(data.errors.proportional is not None for data in self.data_sets)
+
+    def follow(self, predicted: np.ndarray) -> None:
+        """Let the proportional errors follow the motion of this prediction."""
+        for data in self.data_sets:
+            data.model = predicted[data.rows]
+
     def parts_to_fit(self, data: DataSet, is_default: bool) -> list[str]:
         """A data set's hyperparameters that are left open. With `is_default`, also those not asked for."""
         return parts_to_fit(data, not self.estimated[data.rows].any(), is_default and not self.noise.independent)

@@ -103,8 +103,9 @@ def _faults(data: DataSet, model: np.ndarray) -> Iterator[Fault]:
     """Each is built from the model's own series at the gauges."""
     observed = data.observed
     if (observed.offsets is None or not observed.offsets.all()) and not data.is_track:
-        with_offsets = replace(observed, offsets=np.ones(len(observed), dtype=bool))
-        yield Fault("offsets", DataSet(with_offsets, data.rows, data.errors), np.zeros((len(model), 0)))
+        with_offsets = DataSet(replace(observed, offsets=np.ones(len(observed), dtype=bool)), data.rows, data.errors)
+        with_offsets.model = data.model
+        yield Fault("offsets", with_offsets, np.zeros((len(model), 0)))
     rates = _rates(data, model)
     # Data that are late by a time T are the model less T times its rate.
     yield Fault("timing", data, -rates[:, None])

@@ -73,7 +73,7 @@ def log_evidence(objective: Objective, weights: Weights) -> float | None:
 
 
 def widened(posterior: Posterior, objective: Objective, weights: Weights) -> Posterior:
-    """For a fit that took the errors as independent, its scatter under those that `weights` has now.
+    """For a fit that left some of the errors out, its scatter under all that `weights` has now.
 
     The fit's error is a linear map G of the data's, so its covariance is G C Gᵀ: the sandwich of Huber (1967).
     """
@@ -81,7 +81,12 @@ def widened(posterior: Posterior, objective: Objective, weights: Weights) -> Pos
     changes = objective.jvp() @ factor
     priors, *data = objective.loss.split(changes)
     gains = np.vstack([matrix.T @ rows for matrix, rows in zip(objective.loss.matrices[1:], data, strict=True)])
-    roots = [part.root_transposed(gains[part.data.rows]) for part in weights.whitenings()]
+    whitened = np.vstack(data)
+    # The fit has had all the errors of a track.
+    roots = [
+        whitened[part.data.rows] if part.scenes else part.root_transposed(gains[part.data.rows])
+        for part in weights.whitenings()
+    ]
     # What neither data nor priors hold keeps its loose deviation.
     unheld = np.eye(len(factor)) - changes.T @ changes
     triangular = np.asarray(np.linalg.qr(np.vstack([priors, unheld, *roots]), mode="r"))
