@@ -60,14 +60,15 @@ def conclude(
         moves = [other.point - monitor.point for other in monitor.equal_fits]
         posterior = with_valley(laplace_posterior(search.objective), moves)
         evidence = log_evidence(search.objective, search.weights)
-    if search.weights.has_proportional:
+    has_proportional = search.weights.has_proportional
+    if has_proportional:
         # In the fit, this part would let the model stray from the record just where it moves most.
         search.weights.follow(np.concatenate(search.objective.predictions))
         search.estimate_covariance(is_default=False)
     if posterior is not None:
-        if search.weights.has_proportional and scaling.size > MAX_EXACT_UNKNOWNS:
+        if has_proportional and scaling.size > MAX_EXACT_UNKNOWNS:
             open_questions.append("With so many unknowns, their intervals leave out the proportional error.")
-        elif search.weights.has_proportional or (only_widens and search.estimate_covariance(True, is_lab=True)):
+        elif has_proportional or (only_widens and search.estimate_covariance(is_default=True, is_lab=True)):
             posterior = widened(posterior, search.objective, search.weights)
         if not search.weights.all_stated:
             freedom = posterior.informative - posterior.determined

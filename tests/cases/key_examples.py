@@ -470,10 +470,15 @@ EXAMPLES = {
         random_walk = <1e-4|2e-4>
         drift = <1e-4|2e-4>
         per = <1|2>
-        proportional = <0.1|0.2>
-        proportional_time = <0.5|1>
         steps = [<|0.5>]
         regional_rate = <false|true>
+        """,
+    ),
+    "a proportional error": (
+        "fit",
+        """
+        validation.after = 0.8
+        observations.errors = { white = 1e-4, proportional = <0.1|0.2>, proportional_time = <0.5|1> }
         """,
     ),
 }

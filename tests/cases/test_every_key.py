@@ -145,6 +145,8 @@ def outcome(folder, base, text=""):
         # The command prints these beside what is logged.
         logging.getLogger("firedrake_visco").warning(" ".join(estimate.warnings))
         values = [parameter.detach().numpy().ravel() for parameter in case.parameters.values()]
+        values += [later.predicted for later in estimate.held_out]
+        values.append([value for value in estimate.standard_deviations.values() if isinstance(value, float)])
         numbers = np.concatenate([*values, estimate.fits[0].predicted, estimate.fits[0].sigma])
         words = (estimate.optimizer, estimate.iterations, estimate.has_uncertainty, estimate.fits[0].observed.stations)
         return numbers, str(words)

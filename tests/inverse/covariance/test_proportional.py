@@ -145,6 +145,13 @@ def test_an_inversion_sizes_it():
     assert sizes["proportional"] == pytest.approx(0.2, rel=0.25)
 
 
+def test_many_unknowns_are_told_that_their_intervals_leave_it_out(monkeypatch):
+    monkeypatch.setattr("firedrake_visco.inverse.conclusion.MAX_EXACT_UNKNOWNS", 1)
+    rock, simulation, observed = straying_column(8)
+    estimate = fv.InverseProblem(simulation, fv.Errors(**STATED).attach(observed), [rock.viscosity]).solve()
+    assert any("leave out the proportional error" in warning for warning in estimate.warnings)
+
+
 def test_a_track_beside_it_keeps_its_own_weight():
     points = [(x, 1.0) for x in np.linspace(0.1, 0.9, 8)]
     rock, simulation = creeping_column(steps=4, sensors=points)
