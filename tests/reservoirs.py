@@ -42,3 +42,21 @@ def write_restart(path, reservoir, days, pressures, units=1):
         file_format = resfo.Format.FORMATTED if path.suffix == ".FUNRST" else resfo.Format.UNFORMATTED
         resfo.write(path, [array for report in reports for array in report], file_format)
     return path
+
+
+def corner_point_deck(folder, tops, size=(400, 400, 20), layers=1, lean=(0, 0), turn=0, extra=""):
+    """Level cells whose (rows, columns) `tops` may differ. Pillars `lean` so far with each metre of depth.
+
+    The grid is turned anticlockwise by `turn` degrees.
+    """
+    ny, nx = np.shape(tops)
+    plan = np.stack(np.meshgrid(size[0] * np.arange(nx + 1), size[1] * np.arange(ny + 1)), axis=-1)
+    ends = np.stack([plan, plan + 1000 * np.array(lean)], axis=2) @ [1, 1j] * np.exp(1j * np.radians(turn))
+    pillars = np.stack([ends.real, ends.imag, np.min(tops) + np.broadcast_to([0, 1000], ends.shape)], axis=-1)
+    levels = size[2] * np.repeat(np.arange(layers + 1), 2)[1:-1]
+    depths = levels[:, None, None] + np.repeat(np.repeat(tops, 2, axis=0), 2, axis=1)
+    arrays = {"COORD": pillars, "ZCORN": depths}
+    path = folder / "FAULTED.GRDECL"
+    text = "".join(f"{name}\n" + "\n".join(map(str, values.ravel())) + " /\n" for name, values in arrays.items())
+    path.write_text(f"SPECGRID\n{nx} {ny} {layers} 1 F /\nGRIDUNIT\nMETRES /\n{text}{extra}")
+    return path

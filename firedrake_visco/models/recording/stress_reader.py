@@ -24,7 +24,7 @@ from firedrake_visco.models.stepping.step import Ends, StepRecord
 
 # A cell's means are the six components of the effective stress, then b p, and then p.
 MEANS = 8
-# The name of a measure that no sensor reads: the changes since rest of the total stress, and of p.
+# The name of a measure that no sensor reads: the changes since rest of all the means.
 CHANGES = "stress_changes"
 # From the (cells, 8) means now and at rest, to (cells, components).
 Measure = Callable[[Tensor, Tensor], Tensor]
@@ -43,7 +43,7 @@ class StressReader:
             stresses.warn_of_omission()
         found, cells = model.inputs.cells.locate(points)
         check_inside(model.mesh, points, found, f"{source}: the sensor")
-        size = {"stress": 6, "total_stress": 6, CHANGES: 7}.get(name, 1)
+        size = {"stress": 6, "total_stress": 6, CHANGES: MEANS}.get(name, 1)
         self.rows = _blocks(found, size)
         self._shape = (len(found), size)
         # Only the Gauss points of those cells take part.
@@ -138,7 +138,7 @@ def _measure(name: str, limit: MohrCoulomb | None, model: Model, source: str) ->
         "total_stress": lambda means, _: _with_pressure(means, -means[:, 6]),
         "mean_stress": lambda means, _: mean_stress(means[:, :6])[:, None],
         "von_mises_stress": lambda means, _: von_mises_stress(means[:, :6])[:, None],
-        CHANGES: lambda means, rest: torch.cat([plain["total_stress"](means - rest, rest), (means - rest)[:, 7:]], 1),
+        CHANGES: lambda means, rest: means - rest,
     }
     if name in plain:
         return plain[name]

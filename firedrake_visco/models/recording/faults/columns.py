@@ -1,6 +1,6 @@
 """What the mesh's columns of reservoir cells say about the faults among them."""
 
-from collections.abc import Iterator
+from collections.abc import Callable
 
 import numpy as np
 import scipy.sparse
@@ -12,10 +12,10 @@ from firedrake_visco.files.data.reservoirs.faults import FaultPoints
 from firedrake_visco.models.materials.contract import PointLaw
 from firedrake_visco.models.model import Model
 
-# A column's state is the changes of its total stress (6) and of its pressure; its strain (6); and its cover's moduli.
-STRESS, STRAIN, MODULI = slice(0, 7), slice(7, 13), slice(13, 15)
-# Its drivers are the reservoir's own horizontal stress and its pressure; and the smooth stress (6).
-SLAB, SMOOTH = slice(0, 2), slice(2, 8)
+# A cell's state is the changes of its effective stress (6), of b p and of p; its strain (6); and two pairs of moduli.
+STRESS, STRAIN, MODULI = slice(0, 8), slice(8, 14), slice(14, 18)
+# Its drivers are the three numbers of a slab in the local solution, and the smooth stress (6).
+SLAB, SMOOTH = slice(0, 3), slice(3, 9)
 # What turns the products of two tensors' six components into their double dot product.
 DOUBLE_DOT = np.array([1.0, 1, 1, 2, 2, 2])
 _NEIGHBOURS = 12
@@ -51,10 +51,9 @@ class Columns:
         rises = np.dstack([along_first[1:] + along_first[:-1], along_second[:, 1:] + along_second[:, :-1]]) / 2
         slopes = (rises.reshape(-1, 2)[self._numbers] / self.widths) @ self._axes
         normals = np.column_stack([-slopes, np.ones(len(slopes))])
-        self._across = outer_product(normals, normals) / (normals**2).sum(axis=1, keepdims=True)
-        # As (3, columns): the cell just above the reservoir, one in it, and the one just below.
-        inside = self.cells[np.unique(own, return_index=True)[1]]
-        self._stack = np.array([self._beside("overburden", 1), inside, self._beside("underburden", -1)])
+        self._across = (outer_product(normals, normals) / (normals**2).sum(axis=1, keepdims=True))[own]
+        # As (3, the reservoir's cells): the cell just above the reservoir, the cell itself, and the one just below.
+        self._stack = np.array([self._beside("overburden", 1)[own], self.cells, self._beside("underburden", -1)[own]])
 
     def __len__(self) -> int:
         return len(self._numbers)
@@ -84,61 +83,74 @@ class Columns:
         return matrix(slabs), matrix((smooth / smooth.sum(axis=1, keepdims=True))[:, None])
 
     def drivers(self, states: Tensor) -> Tensor:
-        """The columns' drivers from their states, for any law in the reservoir.
+        """The drivers of the reservoir's cells from their states, for any law.
 
         The rock just above and below a thin reservoir shares the traction on its top and the strain along it, from
         which that rock's stress follows. The reservoir has a horizontal stress of its own besides. The local solution
         includes that, so it is taken off the mesh's stress. It acts along the mesh's layer, which slopes at a throw.
         """
-        stress, pressure = states[:, STRESS].split([6, 1], dim=1)
-        strain = states[:, STRAIN]
-        lame, shear = states[:, MODULI].T
+        effective, loading, pressure = states[:, STRESS].split([6, 1, 1], dim=1)
+        cover_lame, cover_shear, lame, shear = states[:, MODULI].split(1, dim=1)
+        identity = torch.tensor([1, 1, 1, 0, 0, 0])
         across = torch.from_numpy(self._across)
-        along = torch.tensor([1, 1, 1, 0, 0, 0]) - across
-        double_dot = torch.from_numpy(DOUBLE_DOT)
-        stretch = (strain * along) @ double_dot
-        outer_strain = ((stress * across) @ double_dot - lame * stretch) / (lame + 2 * shear)
-        outer_stress = lame * (stretch + outer_strain) + shear * stretch
-        own_stress = ((stress * along) @ double_dot / 2 - outer_stress)[:, None]
-        return torch.cat([own_stress, pressure, stress - own_stress * along], dim=1)
+        along = identity - across
+        parts = torch.stack([across, along / 2], dim=1) * torch.from_numpy(DOUBLE_DOT)
+        # Each as the component across the layer, and the mean one along it.
+        stress_across, stress_along = (parts * effective[:, None]).sum(dim=2).split(1, dim=1)
+        strain_across, strain_along = (parts * states[:, None, STRAIN]).sum(dim=2).split(1, dim=1)
 
-    def cover_moduli(self) -> Tensor:
-        """This rank's share of the (columns, 2) Lamé and shear modulus: the mean of the cells above and below."""
-        found = torch.zeros(len(self), 2, dtype=torch.float64)
-        for level in (0, 2):
-            for law, columns in self._laws(level):
-                stress = law.elastic_stress(law.identity(6)[2]).cpu()
-                lame = stress[:, :2].mean(dim=1)
-                moduli = torch.stack([lame, (stress[:, 2] - lame) / 2], dim=1)
-                found = found.index_add(0, torch.from_numpy(columns), moduli / 2)
-        return found
+        cover_strain = (stress_across - loading - 2 * cover_lame * strain_along) / (cover_lame + 2 * cover_shear)
+        cover_stress = cover_lame * (cover_strain + 2 * strain_along) + 2 * cover_shear * strain_along
+        own_stress = stress_along - loading - cover_stress
+
+        # The inelastic strain. A loss of volume alike in all directions shows in the stress, and a flow in shear
+        # relieves the fault. What is left is a vertical shortening: the part that is both a loss and a flattening.
+        loss = (stress_across + 2 * stress_along) / (3 * lame + 2 * shear) - strain_across - 2 * strain_along
+        flattening = (stress_across - stress_along) / (2 * shear) - strain_across + strain_along
+        shortening = torch.stack([loss, flattening, 0 * loss]).median(dim=0).values
+        amplitude = own_stress + 2 * shear * (lame + shear) / (lame + 2 * shear) * shortening
+        return torch.cat([amplitude, own_stress, pressure, effective - loading * identity - own_stress * along], dim=1)
+
+    def moduli(self) -> Tensor:
+        """This rank's share of (cells, 4): the Lamé and the shear modulus of each cell's cover, and of the cell.
+
+        They are those with no time to flow. The cover is the mean of the rock just above and just below.
+        """
+        above, own, below = (
+            self._moduli_in(cells, lambda law, strain: law.elastic_stress(strain)) for cells in self._stack
+        )
+        return torch.cat([(above + below) / 2, own], dim=1)
 
     def contrasts(self, duration: float) -> np.ndarray:
         """By what factor the shear modulus above or below each column differs from its own. Linear laws have crept."""
-        moduli = np.zeros(self._stack.shape)
-        for level, found in enumerate(moduli):
-            for law, columns in self._laws(level):
-                strain = law.identity(6)[5].expand(law.count, -1)
-                with torch.no_grad():
-                    stress = law.elastic_stress(strain)
-                    if law.linearity == "linear":
-                        stress = law.step(strain, strain.new_zeros(law.count, law.state_size), duration)[0]
-                found[columns] = stress[:, 5].cpu().numpy()
-        logarithms = np.log(self._model.mesh.comm.allreduce(moduli).clip(min=1e-300))
-        return np.exp(np.abs(logarithms - logarithms[1]).max(axis=0).clip(max=30))
 
-    def _laws(self, level: int) -> Iterator[tuple[PointLaw, np.ndarray]]:
-        """Each law at one Gauss point in each owned cell of a level of the stack, with the columns of those."""
+        def relaxed(law: PointLaw, strain: Tensor) -> Tensor:
+            if law.linearity != "linear":
+                return law.elastic_stress(strain)
+            return law.step(strain, strain.new_zeros(law.count, law.state_size), duration)[0]
+
+        with torch.no_grad():
+            moduli = np.column_stack([self._moduli_in(cells, relaxed)[:, 1] for cells in self._stack])
+        logarithms = self.means @ np.log(self._model.mesh.comm.allreduce(moduli).clip(min=1))
+        return np.exp(np.abs(logarithms - logarithms[:, 1:2]).max(axis=1))
+
+    def _moduli_in(self, cells: np.ndarray, stress_of: Callable[[PointLaw, Tensor], Tensor]) -> Tensor:
+        """The (cells, 2) Lamé and shear modulus under a vertical strain; zero for those of other ranks."""
         model = self._model
         assert model.operator is not None
-        column_of_cell = np.full(len(model.mesh.cell_centers), -1)
-        column_of_cell[self._stack[level]] = np.arange(len(self))
+        distinct, places = np.unique(cells, return_inverse=True)
+        found = torch.zeros(len(distinct), 2, dtype=torch.float64)
         for _, law, points in model.operator.parts:
-            columns = column_of_cell[model.mesh.cell_numbers[model.gauss().cells[points]]]
-            inside = np.flatnonzero(columns >= 0)
-            columns, first = np.unique(columns[inside], return_index=True)
-            if len(columns):
-                yield law.at(inside[first]), columns
+            # One Gauss point stands for its cell.
+            numbers = model.mesh.cell_numbers[model.gauss().cells[points]]
+            inside = np.flatnonzero(np.isin(numbers, distinct))
+            numbers, first = np.unique(numbers[inside], return_index=True)
+            if len(numbers):
+                stress = stress_of(law.at(inside[first]), law.identity(6)[2].expand(len(first), -1)).cpu()
+                lame = stress[:, :2].mean(dim=1)
+                moduli = torch.stack([lame, (stress[:, 2] - lame) / 2], dim=1)
+                found = found.index_add(0, torch.from_numpy(np.searchsorted(distinct, numbers)), moduli)
+        return found[places]
 
     def _beside(self, region: str, upwards: int) -> np.ndarray:
         """In each column, that region's cell which is next to the reservoir."""

@@ -1,10 +1,11 @@
 """The stress on a fault that offsets two long slabs in an unbounded rock, in plane strain and in closed form.
 
-A slab has the horizontal stress S more than the rock around it. In elastic rock, S = −b Δp (1 − 2ν) / (1 − ν). If it
-lies between the depths a and b, a fault that dips by θ feels at the depth d
+A slab has the horizontal stress S more than the rock around it. In elastic rock, S = −b Δp (1 − 2ν) / (1 − ν). With an
+inelastic vertical shortening e, let A = S + G e / (1 − ν). If the slab lies between the depths a and b, a fault that
+dips by θ feels at the depth d
 
-    the shear     S (± L sin² θ + I sin θ cos θ),
-    the tension   S (∓ L sin θ cos θ + I sin² θ).
+    the shear     ± A L sin² θ + S I sin θ cos θ,
+    the tension   ∓ A L sin θ cos θ + S I sin² θ.
 
 Here L = ln |(d − a) / (d − b)| / 2π, I is a half where the slab touches the fault and zero elsewhere, and the upper
 signs are those of the higher slab. L is infinite at the slab's corners, so only means over a patch have a meaning.
@@ -22,24 +23,24 @@ _POINTS_AT_ONCE = 250
 
 
 class LocalSolution:
-    """Each patch's Coulomb stress is linear in four numbers: the higher slab's S and Δp, and then the lower one's."""
+    """Each patch's Coulomb stress is linear in six numbers: the higher slab's A, S and Δp, then the lower one's."""
 
     def __init__(self, points: FaultPoints, friction: float, patch: float) -> None:
         self._portions = [slice(first, first + _POINTS_AT_ONCE) for first in range(0, len(points.x), _POINTS_AT_ONCE)]
         self._factors = np.concatenate([_factors(points.select(rows), friction, patch) for rows in self._portions])
 
     def greatest(self, slabs: np.ndarray) -> np.ndarray:
-        """The (points, times) stress of the worst patch, from the (points, 4, times) numbers."""
+        """The (points, times) stress of the worst patch, from the (points, 6, times) numbers."""
         return np.concatenate([(self._factors[rows] @ slabs[rows]).max(axis=1) for rows in self._portions])
 
     def slopes(self, slabs: np.ndarray) -> np.ndarray:
-        """The (points, 4) derivatives of that stress, at the (points, 4, 1) numbers of one time."""
+        """The (points, 6) derivatives of that stress, at the (points, 6, 1) numbers of one time."""
         worst = (self._factors @ slabs).argmax(axis=1, keepdims=True)
         return np.take_along_axis(self._factors, worst, axis=1)[:, 0]
 
 
 def _factors(points: FaultPoints, friction: float, patch: float) -> np.ndarray:
-    """(points, patches, 4). Depths count from the higher slab's top, and patches end at the lower one's base."""
+    """(points, patches, 6). Depths count from the higher slab's top, and patches end at the lower one's base."""
     thickness, throw, dip = points.thickness[:, None], points.throw[:, None], np.radians(points.dip)[:, None]
     span = thickness + throw
     height = np.minimum(patch, span)
@@ -63,6 +64,6 @@ def _factors(points: FaultPoints, friction: float, patch: float) -> np.ndarray:
     found = []
     for sign, top, base in ((1, 0.0, thickness), (-1, throw, span)):
         touching = share(top, base)
-        found.append(sign * of_logarithm * (logarithm(top) - logarithm(base)) + of_touching * touching)
-        found.append(friction * (touching - shared))
+        found.append(sign * of_logarithm * (logarithm(top) - logarithm(base)))
+        found += [of_touching * touching, friction * (touching - shared)]
     return np.stack(found, axis=2)

@@ -10,8 +10,10 @@ from firedrake_visco.models.recording.faults.reader import ColumnReader
 from firedrake_visco.models.recording.stresses import Stresses
 from firedrake_visco.models.stepping.loop import TimeLevel
 
-# Beyond this factor between the shear moduli, the local solution may err by a tenth of the change of pressure.
-MAX_CONTRAST = 2.5
+# Beyond this factor between the shear moduli, the local solution errs by up to a tenth of the change of pressure.
+MAX_CONTRAST = 1.9
+# Of a column, in the faults' depths. Wider cells resist the cover's bending, which shows as a vertical stress.
+MAX_WIDTH = 1.25
 # Of the stress at a point and a time. Where there would be more, the history skips some times.
 MAX_VALUES = 1_500_000
 Table = dict[str, np.ndarray]
@@ -69,17 +71,25 @@ class FaultLog:
         return points._asdict() | {"pressure_change": pressure, "coulomb_stress_change": changes[:, -1]}, history
 
     def warnings(self) -> list[str]:
-        """If the rock around the faults is far from uniform. All ranks must call this."""
+        """If the mesh is too coarse, or the rock around the faults far from uniform. All ranks must call this."""
         if self._reader is None:
             return []
         stress = self._stresses.fault_stress
-        duration = float(np.ptp(self._stresses.loop.times))
-        contrasts = np.exp(stress.to_smooth @ np.log(stress.columns.contrasts(duration)))
-        if contrasts.max() <= MAX_CONTRAST:
-            return []
-        return [
-            f"At {(contrasts > MAX_CONTRAST).sum():,} of the faults' {len(contrasts):,} points, the shear modulus "
-            f"above or below the reservoir differs from its own by a factor of up to {contrasts.max():.3g}. The "
-            "faults' stress is that of a uniform rock, so there it may be too low by a quarter of the change of "
-            "pressure. Mesh a section through such a fault."
-        ]
+        loop = self._stresses.loop
+        found = []
+        width = stress.columns.widths.max()
+        depth = loop.model.mesh.bounds[1, 2] - np.median(stress.points.positions[:, 2])
+        if width > MAX_WIDTH * depth:
+            found.append(
+                f"Cells of {width:.0f} m are too wide for the stress around faults that lie {depth:.0f} m deep, which "
+                "may err by several hundredths of the change of pressure. Make cell_size less than that depth."
+            )
+        contrasts = np.exp(stress.to_smooth @ np.log(stress.columns.contrasts(float(np.ptp(loop.times)))))
+        if contrasts.max() > MAX_CONTRAST:
+            found.append(
+                f"At {(contrasts > MAX_CONTRAST).sum():,} of the faults' {len(contrasts):,} points, the shear modulus "
+                "above or below the reservoir differs from its own by a factor of about 2 or more, up to "
+                f"{contrasts.max():.3g}. Their stress is that of a uniform rock, and may be too low by a tenth of the "
+                "change of pressure or more. Mesh a section through any such fault that matters."
+            )
+        return found

@@ -12,7 +12,7 @@ from firedrake_visco.errors import InputError
 from firedrake_visco.models.recording.faults.columns import MODULI, STRAIN, STRESS
 from firedrake_visco.models.recording.faults.faults import NO_FAULTS
 from firedrake_visco.models.recording.faults.stress import FaultStress
-from firedrake_visco.models.recording.signals import Reader, Sums, reader_at_points
+from firedrake_visco.models.recording.signals import Reader, reader_at_points
 from firedrake_visco.models.recording.stress_reader import CHANGES, StressReader
 from firedrake_visco.models.recording.stresses import Stresses
 from firedrake_visco.models.stepping.step import Ends, StepRecord
@@ -31,46 +31,52 @@ class ColumnReader:
             (StressReader(model, inputs, stresses, CHANGES, centres, "faults"), STRESS),
             (reader_at_points(model, inputs, Signal("strain", Sampling.CELL_MEAN), centres, "faults"), STRAIN),
         ]
-        self._parts = []
-        for reader, part in readers:
-            means = scipy.sparse.kron(columns.means, scipy.sparse.eye_array(part.stop - part.start), format="csr")
-            self._parts.append((reader, part, Sums(means[:, reader.rows])))
+        # Each reader, with the places of its values among the flat states.
+        places = np.arange(len(centres) * MODULI.stop).reshape(len(centres), -1)
+        self._parts = [(reader, places[:, part].ravel()[reader.rows]) for reader, part in readers]
 
     def states(self, interval: Interval, ends: Ends) -> np.ndarray:
-        """The columns' states after a step."""
-        own = [means(np.asarray(reader.read(interval, ends))) for reader, _, means in self._parts]
-        own = [part.reshape(len(self._columns), -1) for part in (*own, self._moduli().values)]
-        return self._comm.allreduce(np.hstack(own))
+        """Those of the reservoir's cells after a step."""
+        own = np.zeros((len(self._columns.cells), MODULI.stop))
+        own[:, MODULI] = self._moduli().values
+        for reader, places in self._parts:
+            own.flat[places] = reader.read(interval, ends)
+        return self._comm.allreduce(own)
 
     def drivers(self, states: np.ndarray) -> np.ndarray:
         """(columns, drivers)."""
-        return self._columns.drivers(torch.from_numpy(states)).numpy()
+        return self._columns.means @ self._columns.drivers(torch.from_numpy(states)).numpy()
 
     def jvp(self, record: StepRecord, states: np.ndarray, changes: Ends) -> np.ndarray:
-        """The drivers' changes as (directions, columns, drivers)."""
+        """The drivers' changes as (directions, columns × drivers)."""
         own = np.zeros((len(changes.fields), *states.shape))
-        for reader, part, means in self._parts:
-            own[..., part] = means(reader.jvp(record, changes)).reshape(*own.shape[:2], -1)
         if (moduli := self._moduli()).active:
             own[..., MODULI] = moduli.changes
-        return np.einsum("cvs,dcs->dcv", self._slopes(states), self._comm.allreduce(own))
+        own = own.reshape(len(own), -1)
+        for reader, places in self._parts:
+            own[:, places] = reader.jvp(record, changes)
+        return self._comm.allreduce((self._jacobian(states) @ own.T).T)
 
     def vjp(self, record: StepRecord, states: np.ndarray, cotangent: np.ndarray, onto: Ends) -> None:
         """The transpose of `jvp`, for this rank's share of the `cotangent`."""
-        of_states = np.einsum("cvs,...cv->...cs", self._slopes(states), self._comm.allreduce(cotangent))
-        for reader, part, means in self._parts:
-            reader.vjp(record, means.transposed(of_states[..., part].reshape(*cotangent.shape[:-2], -1)), onto)
+        of_states = self._comm.allreduce(cotangent) @ self._jacobian(states)
+        for reader, places in self._parts:
+            reader.vjp(record, of_states[..., places], onto)
         if (moduli := self._moduli()).active:
-            moduli.cotangent += of_states[..., MODULI]
+            moduli.cotangent += of_states.reshape(*cotangent.shape[:-1], *states.shape)[..., MODULI]
 
     def _moduli(self) -> Dependent:
-        return self._inputs.time_independent(self, self._columns.cover_moduli)
+        return self._inputs.time_independent(self, self._columns.moduli)
 
-    def _slopes(self, states: np.ndarray) -> np.ndarray:
-        """(columns, drivers, state)."""
+    def _jacobian(self, states: np.ndarray) -> scipy.sparse.csr_array:
+        """Of the columns' flat drivers by the cells' flat states."""
         given = torch.tensor(states, requires_grad=True)
         totals = self._columns.drivers(given).sum(dim=0)
-        return np.stack([torch.autograd.grad(total, given, retain_graph=True)[0] for total in totals], axis=1)
+        blocks = np.stack([torch.autograd.grad(total, given, retain_graph=True)[0] for total in totals], axis=1)
+        means = self._columns.means
+        return scipy.sparse.bsr_array(
+            (means.data[:, None, None] * blocks[means.indices], means.indices, means.indptr)
+        ).tocsr()
 
 
 class FaultReader:
@@ -96,14 +102,12 @@ class FaultReader:
         if record is None:
             return np.zeros((len(changes.fields), len(self.rows)))
         states = self._visited[record.interval.end]
-        found = self._reader.jvp(record, states, changes)
-        return (self._jacobian(states) @ found.reshape(len(found), -1).T).T
+        return (self._jacobian(states) @ self._reader.jvp(record, states, changes).T).T
 
     def vjp(self, record: StepRecord | None, cotangent: np.ndarray, onto: Ends) -> None:
         if record is not None:
             states = self._visited[record.interval.end]
-            of_drivers = cotangent @ self._jacobian(states)
-            self._reader.vjp(record, states, of_drivers.reshape(*cotangent.shape[:-1], len(states), -1), onto)
+            self._reader.vjp(record, states, cotangent @ self._jacobian(states), onto)
 
     def _jacobian(self, states: np.ndarray) -> scipy.sparse.csr_array:
         whole = self._stress.jacobian(self._reader.drivers(states))

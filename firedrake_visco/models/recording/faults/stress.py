@@ -35,7 +35,7 @@ class FaultStress:
 
     def pressures(self, drivers: np.ndarray) -> np.ndarray:
         """The (points,) mean change of the two sides' pressure, from the (columns, drivers) of one time."""
-        return self._spread(self._to_slabs, drivers[:, SLAB, None])[:, 1::2, 0].mean(axis=1)
+        return self._spread(self._to_slabs, drivers[:, SLAB, None])[:, 2::3, 0].mean(axis=1)
 
     def jacobian(self, drivers: np.ndarray) -> scipy.sparse.csr_array:
         """(points, columns × drivers), at the (columns, drivers) of one time."""
