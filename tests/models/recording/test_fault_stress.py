@@ -16,7 +16,7 @@ from firedrake_visco.models.recording.faults import log
 from firedrake_visco.models.recording.faults.local_solution import LocalSolution
 from problems import fault_section
 from tests.reservoirs import block_deck, corner_point_deck
-from tests.support import WORLD, adjoint_mismatch, long_case, long_on_two, taylor_rate, write
+from tests.support import WORLD, adjoint_mismatch, long_case, long_on_two, taylor_rate, two_ranks, write
 
 QUANTITY = "fault_coulomb_stress_change"
 SPRING = {"young_modulus": 14e9, "poisson_ratio": 0.25}
@@ -145,7 +145,8 @@ def test_gradients_are_exact(tmp_path):
     assert adjoint_mismatch(simulation, [simulation.parameters[key] for key in keys]) < 1e-6
 
 
-@long_on_two
+@pytest.mark.long
+@two_ranks
 def test_two_ranks_give_the_values_and_the_gradient_of_one(common_path):
     found = []
     for comm, folder in ((WORLD, common_path), (MPI.COMM_SELF, common_path / f"{WORLD.rank}")):
