@@ -42,7 +42,7 @@ def list_briefly(items: Sequence[object], limit: int) -> str:
     return f"{shown}, ..." if len(items) > limit else shown
 
 
-def check_every(every: int) -> None:
+def check_every(every: int | None) -> None:
     """Refuse an `every`, the number of steps between written times, that is below one."""
-    if every < 1:
+    if every is not None and every < 1:
         raise InputError(f"every is {every}. Give a positive number of steps.")

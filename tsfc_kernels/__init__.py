@@ -28,7 +28,7 @@ from tsfc_kernels.caches import guard_caches
 from tsfc_kernels.chain_rule import differentiate_inline
 from tsfc_kernels.delegation import solve_by
 from tsfc_kernels.finite_volumes import IS_LINEAR, unfactored
-from tsfc_kernels.kernels import Interpolation, Kernel, MatrixKernel
+from tsfc_kernels.kernels import Interpolation, Kernel, MatrixKernel, on_cells
 from tsfc_kernels.linear_maps import KernelMap, LinearMap, SparseMap
 from tsfc_kernels.lookup import lookup
 from tsfc_kernels.matrices import Matrix, interpolation_matrix, petsc_matrix, point_matrix
@@ -63,6 +63,7 @@ __all__ = [
     "interpolation_matrix",
     "lookup",
     "mesh_from_cells",
+    "on_cells",
     "petsc_matrix",
     "point_matrix",
     "reference_nodes",

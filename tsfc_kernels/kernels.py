@@ -19,6 +19,7 @@ from ufl.core.expr import Expr
 
 from tsfc_kernels.c_loop import Target, bind, compiling
 from tsfc_kernels.finite_volumes import FiniteVolumes
+from tsfc_kernels.numbering import cell_nodes
 from tsfc_kernels.values import Values, Watch
 
 _EVENT = PETSc.Log.Event("CompiledKernel")
@@ -192,6 +193,14 @@ class Interpolation:
         return self._result.get()
 
 
+def on_cells(form: Form, is_chosen: np.ndarray) -> Form:
+    """Integrals over the volume, cut down to the owned cells in a mask over the values of a DG0 function."""
+    mesh = form.ufl_domains()[0]
+    cells = np.flatnonzero(is_chosen[cell_nodes(firedrake.FunctionSpace(mesh, "DG", 0))[:, 0]])
+    subset = op2.Subset(mesh.cell_set, cells)
+    return Form([integral.reconstruct(subdomain_data=subset) for integral in form.integrals()])
+
+
 class _Piece(NamedTuple):
     """A form on one domain of integration. With a `marker`, it stands for the same form on that boundary."""
 
@@ -211,9 +220,13 @@ class _Piece(NamedTuple):
 def _pieces(form: Form) -> list[_Piece]:
     """Each is cached by itself, so a new boundary compiles nothing else. One that is like another compiles nothing."""
     pieces: dict[tuple, list[Integral]] = {}
-    for integral in _with_modes(form).integrals():
-        pieces.setdefault((integral.integral_type(), integral.subdomain_id()), []).append(integral)
     found = []
+    for integral in _with_modes(form).integrals():
+        if integral.subdomain_data() is None:
+            pieces.setdefault((integral.integral_type(), integral.subdomain_id()), []).append(integral)
+        else:
+            # Firedrake takes only one integral with cells of its own.
+            found.append(_Piece(Form([integral])))
     for (kind, marker), integrals in pieces.items():
         if kind != "exterior_facet" or isinstance(marker, str):
             found.append(_Piece(Form(integrals)))

@@ -100,7 +100,8 @@ def _memory(simulations: list[Simulation], data: list[Observations]) -> dict[str
     if data:
         pairs = zip(simulations, data, strict=True)
         kept += max(
-            ObservationOperator(simulation._stresses, observed, 1.0).reading_bytes for simulation, observed in pairs
+            ObservationOperator(simulation._stresses, simulation._condensation, observed, 1.0).reading_bytes
+            for simulation, observed in pairs
         )
     return {"degrees_of_freedom": loops[0].model.space.dim(), "forward_bytes": runs, "gradient_bytes": runs + kept}
 

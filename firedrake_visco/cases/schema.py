@@ -415,6 +415,7 @@ class Sensors(Table):
 class Solver(Table):
     method: str = "auto"
     compiled: bool = True
+    condense: bool | None = None
     tolerance: Number = 1e-10
     memory: Annotated[float, measured_in("byte")] | None = None
     scratch: str | None = None
@@ -423,7 +424,7 @@ class Solver(Table):
 
 
 class Output(Table):
-    every: Annotated[int, Field(ge=1)] = 1
+    every: Annotated[int, Field(ge=1)] | None = None
     crs: str | None = None
     origin: list[Length] = [0.0, 0.0]
 

@@ -47,6 +47,7 @@ if TYPE_CHECKING:
 
     from firedrake_visco.files.data.observations.data import Observations
     from firedrake_visco.files.data.records import Record
+    from firedrake_visco.models.recording.condensation import Condensation
     from firedrake_visco.models.stepping.step_control import StepControl
 
 # How often steps with a tolerance may be chosen anew for the best fit, which is then searched again.
@@ -157,6 +158,9 @@ class InverseProblem:
         self._unknowns = [variable.unknown for variable in self._search.scaling.variables]
         self._parameters = self._search.scaling.parameters
         self._keys = self._search.scaling.keys
+        for item in self._simulations:
+            if hasattr(item, "model"):
+                item._condensation.expect(self._keys)
         self._guess = flatten(self._parameters)
         start = (*self._search.scaling.keys, self._guess.tobytes())
         if ensemble and len(set(ensemble.ensemble_comm.allgather(start))) > 1:
@@ -467,8 +471,11 @@ class InverseProblem:
             stop = search.refit_with_errors(stop, is_default)
         return stop, minima
 
-    def _step_controls(self) -> list[StepControl]:
-        return [control for item in self._owners_of_steps if (control := getattr(item, "_step_control", None))]
+    def _step_controls(self) -> list[StepControl | Condensation]:
+        """What is chosen anew for the best fit: steps that have a tolerance, and condensed covers."""
+        found = [getattr(item, "_step_control", None) for item in self._owners_of_steps]
+        found += [item._condensation for item in self._simulations if hasattr(item, "model")]
+        return [control for control in found if control]
 
     def _update_steps(self) -> bool:
         """Let steps that have a tolerance suit the values of the last evaluation. Says whether any changed."""

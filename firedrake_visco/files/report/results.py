@@ -49,7 +49,7 @@ def write_results(
     *,
     title: str | None = None,
     overwrite: bool = False,
-    every: int = 1,
+    every: int | None = None,
     held_out: Sequence[Fit] = (),
     forecast: Observations | None = None,
     truth: Mapping[str, object] | None = None,
@@ -79,7 +79,8 @@ def write_results(
         title: The report's title. By default, "Simulation" or "Inversion".
         overwrite: Whether to replace earlier results. Without it, a folder that holds any is refused. A table that no
             run has written is never replaced.
-        every: Fields are written every so many steps, and at the last. Sensors report at all steps.
+        every: Fields are written every so many steps, and at the last. Sensors report at all steps. By default
+            that is every step, or five of them where a reservoir's cover is condensed.
         held_out: Fits to data that the inversion never saw. By default, the estimate's own.
         forecast: What `estimate.forecast` returned.
         futures: By name, several such forecasts to compare. They go to `futures.csv`.
@@ -162,7 +163,9 @@ def _owned(folder: FilePath, outcome: Outcome, overwrite: bool, checkpoint: Chec
         yield owned
 
 
-def _write_run(outcome: Outcome, owned: Folder, every: int, progress: bool, checkpoint: Checkpoint | None) -> None:
+def _write_run(
+    outcome: Outcome, owned: Folder, every: int | None, progress: bool, checkpoint: Checkpoint | None
+) -> None:
     simulation = outcome.simulations[0]
     folder = owned.path
     name = owned.fields_name(outcome.comm)
@@ -187,7 +190,7 @@ def _write_run(outcome: Outcome, owned: Folder, every: int, progress: bool, chec
         raise failure
 
 
-def _write_inversion(outcome: Outcome, owned: Folder, every: int, progress: bool) -> None:
+def _write_inversion(outcome: Outcome, owned: Folder, every: int | None, progress: bool) -> None:
     folder = owned.path
     owned.remove_earlier(outcome.comm)
     on_first_rank(outcome.comm, partial(_write_essentials, outcome, folder))

@@ -13,6 +13,10 @@ from firedrake_visco.inverse.objective.experiment import Experiment
 from firedrake_visco.inverse.objective.loss import Loss
 from firedrake_visco.inverse.objective.unknowns import Scaling
 
+# A search by conjugate gradients takes about this many sweeps in all, and the posterior as many again.
+MAX_FEW_READINGS = 150
+MIN_MANY_UNKNOWNS = 60
+
 
 class Run:
     """A whole experiment as a map from the unknown parameters' values to its prediction."""
@@ -107,11 +111,16 @@ class Objective:
 
     def gradient(self) -> np.ndarray:
         """The loss's gradient, as (unknowns,), by one adjoint sweep of each experiment."""
+        if self._jacobians and self.has_few_readings:
+            return self._times_transposed(self.loss.residuals)
         return np.asarray(self.functional.derivative())
 
     def hessian_action(self, direction: np.ndarray) -> np.ndarray:
-        """The Gauss-Newton Hessian times `direction`, by one tangent and one adjoint sweep."""
-        return np.asarray(self.functional.hessian(direction))
+        """The Gauss-Newton Hessian times `direction`, by one tangent and one adjoint sweep, or from the Jacobian."""
+        if not self.has_few_readings:
+            return np.asarray(self.functional.hessian(direction))
+        changes = [direction, *(jacobian @ direction for jacobian in self.jacobians())]
+        return self._times_transposed([matrix @ part for matrix, part in zip(self.loss.matrices, changes, strict=True)])
 
     @property
     def residual(self) -> np.ndarray:
@@ -131,20 +140,25 @@ class Objective:
     def jacobians(self) -> list[np.ndarray]:
         """Each prediction's, as (observations, unknowns)."""
         # They are kept, since the hyperparameters and the posterior ask for them again where the search ended.
-        if not self._jacobians:
+        if not self._jacobians and self.has_few_readings:
+            ends = np.cumsum([len(prediction) for prediction in self.predictions])
+            seeds = np.split(np.eye(ends[-1]), ends[:-1], axis=1)
+            rows = self._pulled_back([np.zeros((ends[-1], self.scaling.size)), *seeds])
+            self._jacobians = np.split(rows, ends[:-1])
+        elif not self._jacobians:
             self._jacobians = self._changes(np.eye(self.scaling.size))
         return self._jacobians
 
     def vjp(self, cotangents: np.ndarray) -> np.ndarray:
         """That Jacobian's transpose times (residuals, count) `cotangents`, by one adjoint sweep for all."""
-        parts = self.loss.split(cotangents)
-        control = self.functional.controls[0]
-        tape = self.functional.tape
-        tape.reset_variables()
-        for vector, matrix, part in zip([control, *self._predictions], self.loss.matrices, parts, strict=True):
-            vector.block_variable.adj_value = np.ascontiguousarray((matrix.T @ part).T)
-        tape.evaluate_adj()
-        return np.asarray(control.block_variable.adj_value).T
+        pairs = zip(self.loss.matrices, self.loss.split(cotangents), strict=True)
+        return self._pulled_back([(matrix.T @ part).T for matrix, part in pairs]).T
+
+    @property
+    def has_few_readings(self) -> bool:
+        """Whether the Jacobian is best taken row by row, from one adjoint sweep, and then serves for all products."""
+        count = sum(len(prediction) for prediction in self.predictions)
+        return count <= MAX_FEW_READINGS and self.scaling.size > max(2 * count, MIN_MANY_UNKNOWNS)
 
     def taylor_rate(self, step: float, seed: int) -> float:
         """The lowest order at which |f(p) - f(0) - ∇f · p| falls as p is halved: 2 for a right gradient."""
@@ -161,6 +175,21 @@ class Objective:
         self.evaluate(guess)
         with np.errstate(divide="ignore", invalid="ignore"):
             return float(np.min(-np.diff(np.log2(remainders))))
+
+    def _times_transposed(self, residuals: Sequence[np.ndarray]) -> np.ndarray:
+        """The stored Jacobian's transpose times the priors' and each experiment's weighted `residuals`."""
+        of_priors, *of_data = (matrix.T @ part for matrix, part in zip(self.loss.matrices, residuals, strict=True))
+        return of_priors + sum(part @ jacobian for part, jacobian in zip(of_data, self.jacobians(), strict=True))
+
+    def _pulled_back(self, cotangents: Sequence[np.ndarray]) -> np.ndarray:
+        """The (count, unknowns) gradients, from (count, size) cotangents of the unknowns and of each prediction."""
+        control = self.functional.controls[0]
+        tape = self.functional.tape
+        tape.reset_variables()
+        for vector, cotangent in zip([control, *self._predictions], cotangents, strict=True):
+            vector.block_variable.adj_value = np.ascontiguousarray(cotangent)
+        tape.evaluate_adj()
+        return np.asarray(control.block_variable.adj_value)
 
     def _changes(self, basis: np.ndarray) -> list[np.ndarray]:
         """Each prediction's change along the (unknowns, count) `basis`, as (observations, count)."""

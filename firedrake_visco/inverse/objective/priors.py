@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
+import scipy.fft
 import scipy.sparse
 import scipy.sparse.linalg
 
@@ -192,3 +193,9 @@ class Precision:
     def samples(self, random: np.random.Generator, count: int) -> np.ndarray:
         """Draws from the prior, as (unknowns, count): (Rᵀ R)⁻¹ Rᵀ times white noise."""
         return self.solve(self.root.T @ random.standard_normal((self.root.shape[0], count)))
+
+    def mixed_root(self, random: np.random.Generator) -> np.ndarray:
+        """F with F Fᵀ the covariance, as (unknowns, rows). A random rotation makes its columns as good as draws."""
+        count = self.root.shape[0]
+        signed = self.root.T.toarray() * random.choice([-1.0, 1.0], count)
+        return self.solve(scipy.fft.dct(signed, norm="ortho")[:, random.permutation(count)])

@@ -13,10 +13,12 @@ def matrix_free_gauss_newton(objective: Objective, monitor: Monitor) -> Stop:
     """Minimize from the monitor's point. An earlier iterate of the conjugate gradients is a more damped step."""
     radius = 1.0
     scaling = objective.scaling
+    # Among few readings, a move by one standard deviation would show in each.
+    deviations = 0.3 if objective.has_few_readings else 1.0
     while True:
         steps, decreases = _iterates(objective, monitor.point, radius)
         lengths = np.abs(steps).max(axis=1)
-        if lengths[-1] < 1e-10 or (lengths[-1] <= radius and monitor.is_small(decreases[-1], 1.0)):
+        if lengths[-1] < 1e-10 or (lengths[-1] <= radius and monitor.is_small(decreases[-1], deviations)):
             return Stop(True, SETTLED)
         while True:
             # Take the first iterate that leaves the trust region, cut back to its edge; or else the last.
@@ -50,6 +52,8 @@ def _iterates(objective: Objective, point: np.ndarray, radius: float) -> tuple[l
 
     The prior's precision is the preconditioner, so their number does not grow with the mesh.
     """
+    if objective.has_few_readings:
+        objective.jacobians()
     gradient = objective.gradient()
     precision = Precision(objective.loss.matrices[0])
     is_held = objective.scaling.held_by_bounds(point, gradient)

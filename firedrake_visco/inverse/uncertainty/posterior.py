@@ -19,6 +19,7 @@ from firedrake_visco.inverse.objective.weights import Weights
 MAX_EXACT_UNKNOWNS = 200
 MAX_RANK = 120
 SAMPLES = 1000
+MAX_ROOT_ENTRIES = 3e7
 # Below this share of the strongest, a sensitivity is the solvers' round-off.
 NEGLIGIBLE = 1e-7
 
@@ -140,22 +141,39 @@ def _low_rank(objective: Objective) -> Posterior:
     """Samples of the prior, shrunk where the data outweigh it (Bui-Thanh, Ghattas, Martin and Stadler, 2013).
 
     For each eigenpair H v = λ P v of the data's Hessian H and the prior's precision P, a sample's part along v is
-    multiplied by 1 / √(1 + λ).
+    multiplied by 1 / √(1 + λ). With few readings all the eigenpairs are known, and a whole root of the prior's
+    covariance takes the samples' place. The posterior is then exact.
     """
     size = objective.scaling.size
     prior_root = objective.loss.matrices[0]
     precision = Precision(prior_root)
     random = np.random.default_rng(0)
-    eigenvalues, eigenvectors, complete = _lanczos(objective, precision, random)
-    samples = precision.samples(random, SAMPLES)
+    if objective.has_few_readings:
+        eigenvalues, eigenvectors = _from_readings(objective, precision)
+        complete = True
+    else:
+        eigenvalues, eigenvectors, complete = _lanczos(objective, precision, random)
+    if objective.has_few_readings and size * precision.root.shape[0] <= MAX_ROOT_ENTRIES:
+        factor = precision.mixed_root(random)
+    else:
+        factor = precision.samples(random, SAMPLES) / np.sqrt(SAMPLES)
     shrinkage = 1 - 1 / np.sqrt(1 + eigenvalues)
-    samples -= (eigenvectors * shrinkage) @ (eigenvectors.T @ (precision.matrix @ samples))
-    factor = samples / np.sqrt(SAMPLES)
+    factor -= (eigenvectors * shrinkage) @ ((precision.matrix @ eigenvectors).T @ factor)
     lacks_prior = abs(prior_root).sum(axis=0) == 0
     undetermined = lacks_prior & (np.linalg.norm(factor, axis=1) > 1)
     count = sum(len(prediction) for prediction in objective.predictions)
     informative = _informative(objective, np.ones(count, dtype=bool))
     return Posterior(factor, np.zeros((size, 0)), undetermined, int((eigenvalues > 1).sum()), informative, complete)
+
+
+def _from_readings(objective: Objective, precision: Precision) -> tuple[np.ndarray, np.ndarray]:
+    """As `_lanczos`, for all λ that are not zero. With H = Dᵀ D, they are those of the small matrix D P⁻¹ Dᵀ."""
+    pairs = zip(objective.loss.matrices[1:], objective.jacobians(), strict=True)
+    rows = np.vstack([matrix @ jacobian for matrix, jacobian in pairs])
+    representers = precision.solve(rows.T)
+    eigenvalues, blends = scipy.linalg.eigh(rows @ representers)
+    is_felt = eigenvalues > NEGLIGIBLE**2 * max(eigenvalues[-1], 1)
+    return eigenvalues[is_felt], representers @ blends[:, is_felt] / np.sqrt(eigenvalues[is_felt])
 
 
 def _lanczos(

@@ -29,11 +29,11 @@ class Audit:
         self._largest_loads: dict[str, float] = {}
         self._largest_stress = 0.0
         self._found: dict[str, str] = {}
-        parts = loop.model.operator.parts if loop.model.operator else []
-        self._parts = [part for part in parts if _can_lag(part.law)]
+        self._parts = [part for part in loop.step.parts if _can_lag(part.law)]
 
     def add(self, level: TimeLevel) -> None:
         """Check the step that has just been taken."""
+        level = level.inner or level
         number = level.number
         intervals = self._loop.intervals
         if not level.steps:

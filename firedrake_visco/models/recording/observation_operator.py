@@ -1,7 +1,7 @@
 """A simulation's prediction of given observations, with its tangent and adjoint."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
@@ -11,12 +11,27 @@ from firedrake_visco.common.runtime.machine import check_fits
 from firedrake_visco.files.data.observations import Observations
 from firedrake_visco.files.data.timing import ROUND_OFF, check_within_run
 from firedrake_visco.models.geometry.neighbours import Graph, neighbours
+from firedrake_visco.models.recording.condensation import Condensation
 from firedrake_visco.models.recording.probe import Probe
 from firedrake_visco.models.recording.stresses import Stresses
-from firedrake_visco.models.stepping.loop import TimeLevel
+from firedrake_visco.models.stepping.condensed.loop import CondensedLoop
+from firedrake_visco.models.stepping.loop import TimeLevel, TimeLoop
 from firedrake_visco.models.stepping.step import Ends, StepRecord
+from firedrake_visco.models.stepping.trajectory import Stored
 
 MAX_CARRIED_BYTES = 2e9
+# A row of an adjoint sweep costs about so many directions of a tangent one. Fewer directions than this are cheap.
+ADJOINT_COST = 2
+MIN_DIRECTIONS = 60
+
+
+class _Run(NamedTuple):
+    """So many steps of a `loop`, which give these `rows` of the readings."""
+
+    loop: TimeLoop
+    trajectory: Stored
+    steps: int
+    rows: slice
 
 
 class ObservationOperator:
@@ -26,7 +41,10 @@ class ObservationOperator:
         reading_bytes: What the readings of all places take, at all the steps that are read, over all ranks.
     """
 
-    def __init__(self, stresses: Stresses, observations: Observations, share: float) -> None:
+    def __init__(
+        self, stresses: Stresses, condensation: Condensation, observations: Observations, share: float
+    ) -> None:
+        self._condensation = condensation
         self.loop = loop = stresses.loop
         self.observations = observations
         self.comm = loop.model.mesh.comm
@@ -61,7 +79,7 @@ class ObservationOperator:
         what = f"Reading the places of {self.observations.source} at each of {self._row_count:,} times"
         check_fits(loop.footprint.run + self.reading_bytes, self.comm, what, "Thin the data, or take fewer steps.")
         self._pick = scipy.sparse.csr_array((weights, (rows, self._rows[levels] * width + columns)), shape)
-        self._trajectory = loop.new_trajectory(self._count, self._share)
+        self._route: TimeLoop | None = None
 
     def neighbours(self, quantity: Any) -> Graph:
         """The graph of the cells or layers on which a property is given."""
@@ -73,25 +91,61 @@ class ObservationOperator:
         """What the sensors would report. With `keep`, the run is stored for `tangent` and `adjoint`."""
         if self._version != self.loop.version:
             self._place_in_time()
+        if (route := self._condensation.loop_for(self._probe)) is not self._route:
+            self._take(route)
         readings = np.zeros((self._row_count, self._probe.size))
 
         def read(level: TimeLevel) -> None:
             if self._is_read[level.number]:
                 self._probe.read(level.interval, level.ends, readings[self._rows[level.number]])
 
-        self.loop.forward(read, self._trajectory if keep else None, count=self._count)
-        self.ranges = self.loop.ranges
+        for run in self._runs:
+            run.loop.forward(read, run.trajectory if keep else None, count=run.steps)
+        self.ranges = route.ranges
         return self._pick @ self._probe.combine(readings).ravel() + self._at_rest
 
     def tangent(self, parameters: Sequence[Tensor], directions: np.ndarray) -> np.ndarray:
         """The last prediction's change along each of (count, size) `directions`, as (count, observations)."""
+        if len(directions) > max(ADJOINT_COST * len(self.observations), MIN_DIRECTIONS):
+            return directions @ self.adjoint(parameters, np.eye(len(self.observations))).T
+        self._follow(parameters)
         return np.vstack([self._tangent(parameters, part) for part in self._portions(directions)])
 
     def adjoint(self, parameters: Sequence[Tensor], cotangent: np.ndarray) -> np.ndarray:
         """The gradient of the last prediction's product with `cotangent`, or with each of its rows."""
-        if cotangent.ndim == 1:
-            return self._adjoint(parameters, cotangent)
-        return np.vstack([self._adjoint(parameters, part) for part in self._portions(cotangent)])
+        self._follow(parameters)
+        batch = cotangent.shape[:-1]
+        gradient = np.zeros((*batch, sum(parameter.numel() for parameter in parameters)))
+        width = self._probe.weights.shape[1]
+        for run in self._runs:
+            pick = self._pick if len(self._runs) == 1 else self._pick[:, width * run.rows.start : width * run.rows.stop]
+            if not batch:
+                gradient += self._adjoint(run, parameters, cotangent @ pick)
+                continue
+            # A leap is swept only for the rows that it has a share in.
+            rows = np.flatnonzero(cotangent[:, np.diff(pick.indptr) > 0].any(axis=1))
+            for part in self._portions(rows):
+                gradient[part] += self._adjoint(run, parameters, cotangent[part] @ pick)
+        return gradient
+
+    def _take(self, loop: TimeLoop) -> None:
+        """Condensed rock without memory leaps from rest to each time that is read. Any other takes all its steps."""
+        self._route = loop
+        numbers = np.flatnonzero(self._is_read[1:]) + 1
+        if not isinstance(loop, CondensedLoop) or self._condensation.has_memory or not len(numbers):
+            trajectory = loop.new_trajectory(self._count, self._share)
+            self._runs = [_Run(loop, trajectory, self._count, slice(0, self._row_count))]
+            return
+        self._runs = []
+        for number in numbers.tolist():
+            is_first = not self._runs
+            rows = slice(0 if is_first else self._rows[number], self._rows[number] + 1)
+            self._runs.append(_Run(loop.leap(number, shows_rest=is_first), Stored(1), 1, rows))
+
+    def _follow(self, parameters: Sequence[Tensor]) -> None:
+        """Run again on the whole mesh, if the derivatives are by the parameters of a condensed cover."""
+        if isinstance(self._route, CondensedLoop) and not self._condensation.can_follow(parameters):
+            self.predict()
 
     def _portions(self, rows: np.ndarray) -> list[np.ndarray]:
         """Each row carries a few states through a sweep and has its own readings, which must fit in memory too."""
@@ -106,20 +160,20 @@ class ObservationOperator:
             if self._is_read[number]:
                 self._probe.jvp(record, changes, readings[:, self._rows[number]])
 
-        self.loop.tangent(self._trajectory, parameters, directions, read_changes, self._probe.reads_stress)
+        for run in self._runs:
+            run.loop.tangent(run.trajectory, parameters, directions, read_changes, self._probe.reads_stress)
         return (self._pick @ self._probe.combine(readings).reshape(len(directions), -1).T).T
 
-    def _adjoint(self, parameters: Sequence[Tensor], cotangent: np.ndarray) -> np.ndarray:
-        batch = cotangent.shape[:-1]
-        forces = self._probe.split(
-            (cotangent @ self._pick).reshape(*batch, self._row_count, self._probe.weights.shape[1])
-        )
+    def _adjoint(self, run: _Run, parameters: Sequence[Tensor], of_readings: np.ndarray) -> np.ndarray:
+        batch = of_readings.shape[:-1]
+        shape = (*batch, run.rows.stop - run.rows.start, self._probe.weights.shape[1])
+        forces = self._probe.split(of_readings.reshape(shape))
 
         def add_forces(number: int, record: StepRecord | None, onto: Ends) -> None:
             if self._is_read[number]:
-                self._probe.vjp(record, forces[..., self._rows[number], :], onto)
+                self._probe.vjp(record, forces[..., self._rows[number] - run.rows.start, :], onto)
 
-        return self.loop.adjoint(self._trajectory, parameters, add_forces, batch, self._probe.reads_stress)
+        return run.loop.adjoint(run.trajectory, parameters, add_forces, batch, self._probe.reads_stress)
 
 
 def _in_time(probe: Probe, observations: Observations, levels: np.ndarray) -> list[np.ndarray]:

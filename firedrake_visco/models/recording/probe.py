@@ -12,7 +12,7 @@ from firedrake_visco.common.observables import FAULT_STRESS, STRESSES, Gauges, O
 from firedrake_visco.errors import InputError, suggest
 from firedrake_visco.files.data.observations import Observations
 from firedrake_visco.models.recording.faults.reader import FaultReader
-from firedrake_visco.models.recording.signals import Reader, reader_at_points, reader_of_parts
+from firedrake_visco.models.recording.signals import FieldReader, Reader, reader_at_points, reader_of_parts
 from firedrake_visco.models.recording.stress_reader import StressReader
 from firedrake_visco.models.recording.stresses import Stresses
 from firedrake_visco.models.recording.variable_reader import VariableReader
@@ -92,6 +92,11 @@ class Probe:
         """The transpose of `jvp`, added `onto` the cotangents of the step's ends and to the sweep's gradient."""
         for reader, part in self._readers:
             reader.vjp(record, cotangent[..., part], onto)
+
+    def entries_sampled(self) -> np.ndarray:
+        """The owned degrees of freedom from which sensors take a field's own value."""
+        found = [reader.entries() for reader, _ in self._readers if isinstance(reader, FieldReader)]
+        return np.concatenate([np.zeros(0, dtype=int), *found])
 
     def combine(self, readings: np.ndarray) -> np.ndarray:
         """All ranks' (..., size) readings as (..., readings), on every rank."""

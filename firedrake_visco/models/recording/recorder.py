@@ -1,5 +1,6 @@
 """Follows one run: its sensors, its wells, its fields and its checkpoints."""
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -42,14 +43,15 @@ class Recorder:
         storage: StorageGauges | None,
         faults: ColumnReader | None,
         fields: FilePath | None,
-        every: int,
+        every: int | None,
         checkpoint: Checkpoint | None,
     ) -> None:
         check_every(every)
-        self._loop = loop
+        self._loop = stresses.loop
         self._stresses = stresses
         self._probe = probe
-        self._every = every
+        self._given_every = every or 1
+        self._every = every or math.ceil((loop.given.sum() - 1) / loop.usual_frames) or 1
         self._checkpoint = checkpoint
         self._gauges = gauges
         self._rows = np.cumsum(loop.given) - 1
@@ -61,7 +63,7 @@ class Recorder:
         self._readings = np.zeros((loop.given.sum(), probe.size if probe else 0))
         self.start: TimeLevel | None = None
         written, digest = self._take_up(checkpoint) if checkpoint else (0, None)
-        self._fields = None if fields is None else FieldLog(loop, stresses, fields, written, digest)
+        self._fields = None if fields is None else FieldLog(self._loop, stresses, fields, written, digest)
 
     def add(self, level: TimeLevel, visit: Callable[[Snapshot], None] | None) -> None:
         """Record a level."""
@@ -76,12 +78,12 @@ class Recorder:
             if self._probe:
                 self._probe.read(level.interval, level.ends, self._readings[self.row])
             if self._fields and (self.row % self._every == 0 or self.row == self._rows[-1]):
-                self._fields.add(level)
+                self._fields.add(level.whole)
         # A visit may read the file, or end the run.
         if self._fields and (visit or self._fields.is_due()):
             self._fields.flush()
         if visit and self._loop.given[level.number]:
-            visit(Snapshot(self._loop, self._stresses, level))
+            visit(Snapshot(self._loop, self._stresses, level.whole))
         if self._checkpoint and self._checkpoint.is_due():
             self.save()
 
@@ -100,7 +102,7 @@ class Recorder:
             }
             if self._fields:
                 facts |= {"written": self._fields.writer.count, "fields_digest": self._fields.writer.sync()}
-            self._checkpoint.save(records | self._restart.arrays(self.level), facts)
+            self._checkpoint.save(records | self._restart.arrays(self.level.whole), facts)
 
     def sensors(self) -> Observations:
         """Every quantity at every sensor and time so far."""
@@ -115,7 +117,7 @@ class Recorder:
     def _take_up(self, checkpoint: Checkpoint) -> tuple[int, Digest | None]:
         """Go on from what the checkpoint holds, if anything. Gives the fields' number of times, and their digest."""
         self._restart = Restart(self._loop)
-        marks = ["run", *self._restart.marks(), *_marks(self._gauges, self._loop.model), [self._every]]
+        marks = ["run", *self._restart.marks(), *_marks(self._gauges, self._loop.model), [self._given_every]]
         self._signature = self._restart.signature()
         if not (saved := checkpoint.open(self._loop.model.mesh.comm, *marks, rows=self._restart.rows)):
             return 0, None

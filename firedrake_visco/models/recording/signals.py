@@ -14,7 +14,7 @@ from firedrake_visco.models.geometry.sites import check_inside, nudge
 from firedrake_visco.models.model import Model
 from firedrake_visco.models.stepping.current_inputs import ByParameters, CurrentInputs, derivative
 from firedrake_visco.models.stepping.step import Ends, StepRecord
-from tsfc_kernels import Kernel, KernelMap, Matrix, Values, point_matrix, vertex_rule
+from tsfc_kernels import Kernel, KernelMap, Matrix, Values, on_cells, point_matrix, vertex_rule
 
 
 class Reader(Protocol):
@@ -63,7 +63,11 @@ def reader_at_points(model: Model, inputs: CurrentInputs, signal: Signal, points
         return FieldReader(model.slices[signal.variable], matrix, rows)
     test = firedrake.TestFunction(space)
     masses = Kernel(sum(test[index] for index in np.ndindex(test.ufl_shape)) * measure)()
-    return FormReader(model, inputs, ufl.inner(expression, test) * measure, 1 / masses, matrix, rows)
+    form = ufl.inner(expression, test) * measure
+    if signal.sampling is Sampling.CELL_MEAN:
+        is_sampled = matrix.transposed(np.ones(len(rows))).reshape(-1, space.block_size).any(axis=1)
+        form = on_cells(form, np.asarray(is_sampled))
+    return FormReader(model, inputs, form, 1 / masses, matrix, rows)
 
 
 def reader_of_parts(model: Model, inputs: CurrentInputs, signal: Signal, names: list[str]) -> Reader:
@@ -93,6 +97,10 @@ class FieldReader:
         self._field = field
         self._matrix = matrix
         self.rows = rows
+
+    def entries(self) -> np.ndarray:
+        """The owned degrees of freedom that it reads."""
+        return self._field.start + np.flatnonzero(self._matrix.transposed(np.ones(len(self.rows))))
 
     def read(self, interval: Interval | None, ends: Ends) -> np.ndarray:
         return self._matrix(ends.fields[self._field])

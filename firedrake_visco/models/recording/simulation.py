@@ -28,6 +28,7 @@ from firedrake_visco.models.flow.two_fluids import TwoFluids
 from firedrake_visco.models.model import Model
 from firedrake_visco.models.plausibility import implausible_properties, implausible_strain
 from firedrake_visco.models.recording.audit import Audit, skipped_events
+from firedrake_visco.models.recording.condensation import Condensation, accuracy_warnings
 from firedrake_visco.models.recording.failure import MohrCoulomb
 from firedrake_visco.models.recording.faults.faults import Faults, faults_of
 from firedrake_visco.models.recording.faults.reader import ColumnReader
@@ -132,6 +133,7 @@ class Simulation:
         kind_of_loop = TimeLoop if solver.compiled else TapedLoop
         self._loop = kind_of_loop(model, times, solver, step_tolerance is not None, len(self._gauges or ()))
         self._step_control = None if step_tolerance is None else StepControl(self._loop, step_tolerance)
+        self._condensation = Condensation(self._loop, step_tolerance is not None)
         self._stresses = Stresses(self._loop, limit, faults, fault_points)
         self._probe = None if self._gauges is None else Probe(self._stresses, self._gauges)
         self.times = self._loop.times[self._loop.given]
@@ -150,7 +152,7 @@ class Simulation:
         self,
         fields: FilePath | None = None,
         *,
-        every: int = 1,
+        every: int | None = None,
         visit: Callable[[Snapshot], None] | None = None,
         checkpoint: Checkpoint | None = None,
         progress: bool = False,
@@ -159,7 +161,8 @@ class Simulation:
 
         Args:
             fields: An Exodus file to write.
-            every: Write the fields at every so many times, and at the last.
+            every: Write the fields at every so many times, and at the last. By default that is every time, or five
+                of them where a reservoir's cover is condensed.
             visit: A function that is called with each time's snapshot.
             checkpoint: A `Checkpoint` to keep, or to go on from.
             progress: Show a progress bar.
@@ -174,10 +177,11 @@ class Simulation:
         statistics = self._loop.step.statistics
         statistics.solves = 0
         statistics.iterations = 0
-        audit = Audit(self._loop)
+        loop = self._condensation.loop_for(self._probe)
+        audit = Audit(loop)
         own_data = self.model.own_data()
         readers = (self._probe, self._wells, self._storage, self._faults)
-        recorder = Recorder(self._loop, self._stresses, self._gauges, *readers, fields, every, checkpoint)
+        recorder = Recorder(loop, self._stresses, self._gauges, *readers, fields, every, checkpoint)
         with (
             self._taping(),
             progress_bar("Step", len(self.times) - 1, progress and self.comm.rank == 0) as report,
@@ -194,21 +198,22 @@ class Simulation:
                     raise Interrupted(f"Interrupted at t = {self._loop.times[level.number]:.6g} s.")
 
             try:
-                self._loop.forward(record, start=recorder.start)
+                loop.forward(record, start=recorder.start)
             except (SolverError, Interrupted) as error:
                 recorder.save()
                 vars(error).update(result=self._result(recorder, began, [f"The run did not finish. {error}"]))
                 raise
             recorder.save()
         lengths = self._loop.lengths.tolist()
-        found = [warning for law, visited in self._loop.ranges.items() for warning in law.warnings(visited, lengths)]
+        found = [warning for law, visited in loop.ranges.items() for warning in law.warnings(visited, lengths)]
         found += audit.warnings() + statistics.warnings() + recorder.faults.warnings()
         if self._step_control:
             found += skipped_events(self._loop)
         if annotate_tape() and self._tape is not get_working_tape():
             found.append("Annotation is on, but this run is a constant to the tape, as it has no control() on it.")
         if self.model.operator:
-            found += implausible_strain(self.model, self._loop.step.strain(recorder.level.state.history[0]))
+            found += implausible_strain(self.model, self._loop.step.strain(recorder.level.whole.state.history[0]))
+        found += accuracy_warnings(loop)
         self._warn(found)
         return self._result(recorder, began, found)
 
@@ -254,7 +259,7 @@ class Simulation:
     def experiment(self, observations: Observations, share: float = 1.0) -> ObservationOperator:
         """This simulation's prediction of `observations`, which may use that `share` of the memory budget."""
         self._update_steps()
-        return ObservationOperator(self._stresses, observations, share)
+        return ObservationOperator(self._stresses, self._condensation, observations, share)
 
     def _variant(self, model: Model, times: np.ndarray | None = None, tolerance: float | None = None) -> "Simulation":
         """Like this one, without sensors. It keeps to itself the warnings that this one has given."""
@@ -273,10 +278,11 @@ class Simulation:
         return variant
 
     def _update_steps(self) -> None:
-        """Let the steps suit the parameters' current values, if they have a tolerance."""
+        """Let the steps suit the parameters' current values, if they have a tolerance; and so a condensed cover."""
         if self._step_control is not None:
             with stop_annotating():
                 self._step_control.update()
+        self._condensation.update()
 
     @cached_property
     def _wells(self) -> WellGauges | None:
@@ -327,7 +333,7 @@ class Simulation:
         return Result(
             sensors=recorder.sensors(),
             wells=recorder.wells.records(),
-            final=Snapshot(self._loop, self._stresses, recorder.level),
+            final=Snapshot(self._loop, self._stresses, recorder.level.whole),
             degrees_of_freedom=self.model.space.dim(),
             linear_iterations=statistics.iterations / max(statistics.solves, 1),
             seconds=time.perf_counter() - began,

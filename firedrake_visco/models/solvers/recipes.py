@@ -77,6 +77,8 @@ class Solver:
         device: "cpu" or "cuda".
         compiled: With False, each step is Firedrake's `solve` on the model's own residual, and derivatives come
             from pyadjoint's own tape. That is far slower, and lets you [tape a run](#simulation) yourself.
+        condense: Whether to [condense](reservoir.md#the-condensed-cover) the elastic rock around a reservoir. By
+            default that is done where it is possible and pays.
 
     Example:
         >>> fv.Solver("field-split", {"ksp_rtol": 1e-10}).petsc
@@ -91,6 +93,7 @@ class Solver:
     scratch: str | None = None
     device: str = "cpu"
     compiled: bool = True
+    condense: bool | None = None
 
     def __post_init__(self) -> None:
         if self.method not in get_args(Method):
@@ -101,6 +104,8 @@ class Solver:
             raise InputError(f"solver.memory must be a positive number of bytes, but is {self.memory:g}.")
         if not isinstance(self.compiled, bool):
             raise InputError(f"solver.compiled must be true or false, not {self.compiled!r}.")
+        if not isinstance(self.condense, bool | None):
+            raise InputError(f"solver.condense must be true or false, not {self.condense!r}.")
         for key in ("memory", "scratch"):
             if not self.compiled and getattr(self, key) is not None:
                 raise InputError(f"solver.{key} needs the compiled route, as pyadjoint's tape keeps the whole run.")

@@ -1,6 +1,7 @@
 """One time step by compiled kernels: forward, tangent and adjoint."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from firedrake_visco.models.solvers.assembly import CompiledAssembly
 from firedrake_visco.models.solvers.linear_solver import LinearSolver
 from firedrake_visco.models.solvers.newton import Newton
 from firedrake_visco.models.solvers.recipes import Solver
-from firedrake_visco.models.stepping.compiled_form import is_small
+from firedrake_visco.models.stepping.compiled_form import CompiledForm, is_small
 from firedrake_visco.models.stepping.extrapolation import Extrapolation
 from firedrake_visco.models.stepping.residual import LawInput, Residual
 from firedrake_visco.models.stepping.step import State, Step, StepRecord
@@ -24,39 +25,28 @@ class CompiledStep(Step):
     Where `steps_vary` in length, a matrix serves for one step only, and less is spent on preparing it.
     """
 
+    # A condensed step puts its own in their places, with the same methods.
+    residual: Any
+    tangent_stiffness: Any
+    _law_input: Any
+    _forms: list[Any]
+
     def __init__(self, model: Model, settings: Solver, steps_vary: bool = False) -> None:
         super().__init__(model, settings)
-        system = self.system
-        linearity = "linear"
-        tangent = None
         self.has_laws = model.operator is not None
-        if model.operator:
-            with self.laws_on_device():
-                self.response, self.tangent_stiffness = model.operator.response()
-            tangent = self.tangent_stiffness
-            linearity = model.operator.law.linearity
-        self.residual = Residual(model, self.inputs, tangent, steps_vary)
-        self._forms = [self.residual.terms]
-        self._additions = None
-        if model.operator:
-            self._law_input = LawInput(model, self.inputs, self.residual.force)
-            self._additions = self._law_input.additions
-            self._forms += filter(None, [self._additions])
-        self._keeps_law_input = is_small(model)
+        linearity = model.operator.law.linearity if model.operator else "linear"
+        self._additions: CompiledForm | None = None
+        self._state_equations(steps_vary)
         self.is_linear = self.residual.terms.is_linear and linearity != "nonlinear"
         self._has_constant_jacobian = self.residual.terms.is_linear and linearity == "linear"
-        # Where the flow alone takes Newton's method, the rock's stiffness serves all its iterations.
-        is_flow_alone = linearity != "nonlinear" and not self.residual.terms.is_linear
-        changing = [model.increment, *model.history] if is_flow_alone else []
-        assembly = CompiledAssembly(system, self.residual.jacobian, tangent, changing)
-        self.solver = LinearSolver(system, assembly, settings, self.statistics, self._has_constant_jacobian, steps_vary)
+        self.solver = self._new_solver(settings, steps_vary)
         self._newton = None
         if not self.is_linear or self.solver.method == "sequential":
-            self._newton = Newton(system, self.solver, settings.tolerance)
+            self._newton = Newton(self.system, self.solver, settings.tolerance)
         self._extrapolation = None
         has_limiter = any(item.limiter for item in model.fields.values())
         # A direct solver's run repeats bit for bit from any of its states, and is to stay so.
-        if linearity == "nonlinear" and self.solver.method == "field-split" and not has_limiter:
+        if linearity == "nonlinear" and self.solver.method not in ("direct", "sequential") and not has_limiter:
             self._extrapolation = Extrapolation(model.mesh.comm, next(iter(model.slices.values())).stop)
         self._constraints_move = model.constraints.moves()
         elastic = [name for name, item in model.fields.items() if item.block.kind == "elastic"]
@@ -140,6 +130,29 @@ class CompiledStep(Step):
                 self._additions.vjp(of_input.reshape(*of_input.shape[:-2], -1), history)
             material = self.response.vjp(through_terms if of_stress is None else through_terms + of_stress, material)
         return State(history, material)
+
+    def _state_equations(self, steps_vary: bool) -> None:
+        """Make the laws' `response`, the `residual`, and the map to what the laws take."""
+        model = self.model
+        if model.operator:
+            with self.laws_on_device():
+                self.response, self.tangent_stiffness = model.operator.response()
+        self.residual = Residual(model, self.inputs, self.tangent_stiffness if model.operator else None, steps_vary)
+        self._forms = [self.residual.terms]
+        if model.operator:
+            self._law_input = LawInput(model, self.inputs, self.residual.force)
+            self._additions = self._law_input.additions
+            self._forms += filter(None, [self._additions])
+        self._keeps_law_input = is_small(model)
+
+    def _new_solver(self, settings: Solver, steps_vary: bool) -> Any:
+        model = self.model
+        # Where the flow alone takes Newton's method, the rock's stiffness serves all its iterations.
+        is_flow_alone = not self.system.has_nonlinear_law and not self.residual.terms.is_linear
+        changing = [model.increment, *model.history] if is_flow_alone else []
+        tangent = self.tangent_stiffness if self.has_laws else None
+        assembly = CompiledAssembly(self.system, self.residual.jacobian, tangent, changing)
+        return LinearSolver(self.system, assembly, settings, self.statistics, self._has_constant_jacobian, steps_vary)
 
     def _predicted_residual(self, increment: np.ndarray | None, start: State, strains: bool = True) -> np.ndarray:
         """With the stress linearized about no strain. An increment of None is zero, and another `strains` or not."""

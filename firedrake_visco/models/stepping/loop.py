@@ -31,12 +31,22 @@ FEW_LENGTHS = 30
 
 
 class TimeLevel(NamedTuple):
-    """The run at one of its times. `steps` led there from the time before: several, if the step was cut."""
+    """The run at one of its times. `steps` led there from the time before: several, if the step was cut.
+
+    A condensed loop shows a part of the model. Its level has the step's own as `inner`, and can `complete` itself.
+    """
 
     number: int
     state: State
     stress: np.ndarray | None
     steps: list[StepRecord]
+    inner: "TimeLevel | None" = None
+    complete: "Callable[[], TimeLevel] | None" = None
+
+    @property
+    def whole(self) -> "TimeLevel":
+        """With values throughout the model. All ranks must ask for it together."""
+        return self.complete() if self.complete else self
 
     @property
     def interval(self) -> Interval | None:
@@ -62,7 +72,11 @@ class TimeLoop:
         footprint: Its memory, with the readings of that many `sensors` at the given times.
         version: Goes up whenever the times change.
         ranges: For each neural law, the extremes that the last run visited.
+        usual_frames: At how many times the fields are written, unless the user says.
     """
+
+    ranges: dict[Learned, TrainingRange]
+    usual_frames = np.inf
 
     def __init__(
         self, model: Model, times: ArrayLike, solver: Solver, steps_vary: bool = False, sensors: int = 0
@@ -80,9 +94,7 @@ class TimeLoop:
         self._steps_vary = steps_vary or changes > max(len(self.lengths) / 4, FEW_LENGTHS)
         model.inputs.is_frozen = True
         self.step: Any = self._new_step(solver)
-        parts = model.operator.parts if model.operator else []
-        self._learned = [part for part in parts if isinstance(part.law.material, Learned)]
-        self.ranges = {part.law.material: TrainingRange() for part in self._learned}
+        self._follow_learned_laws()
 
     def add_times(self, times: ArrayLike) -> None:
         """Step to these too, in place of any that were added before."""
@@ -123,7 +135,7 @@ class TimeLoop:
         ranges = dict.fromkeys(self.ranges, TrainingRange())
         at_rest = np.zeros((len(level.state.material), 1))
         if self._learned and self.model.prestress:
-            at_rest = to_array(self.model.prestress.seen())
+            at_rest = to_array(self._at_own_points(self.model.prestress.seen()))
 
         def watch(level: TimeLevel) -> None:
             if self._learned and level.stress is not None:
@@ -200,6 +212,14 @@ class TimeLoop:
                 found += [loads, self.model.constraints.increment(rest.history[0])]
             return [*found, self.step.trial_residual(rest, intervals[-1], increment) - loads]
 
+    def _follow_learned_laws(self) -> None:
+        self._learned = [part for part in self.step.parts if isinstance(part.law.material, Learned)]
+        self.ranges = {part.law.material: TrainingRange() for part in self._learned}
+
+    def _at_own_points(self, values: Tensor) -> Tensor:
+        """The step's rows of an array over the model's Gauss points."""
+        return values
+
     def _zero_stress(self, batch: tuple[int, ...]) -> np.ndarray:
         return np.zeros((*batch, len(self.model.gauss().cells), self.model.geometry.components))
 
@@ -207,7 +227,8 @@ class TimeLoop:
         """The laws' state at rest, if it depends on the sweep's parameters."""
         if self.model.prestress is None:
             return None
-        initial = Dependent(self.model.prestress.rest_state(), sweep)
+        width = self.step.rest().material.shape[1]
+        initial = Dependent(self._at_own_points(self.model.prestress.rest_state())[:, :width], sweep)
         return initial if initial.active else None
 
     def _new_step(self, solver: Solver) -> Step:

@@ -73,6 +73,7 @@ class Step(ABC):
 
     Attributes:
         is_linear: Whether one solve does it, so that a shorter step cannot mend a failure.
+        parts: Each law, with its rows of the step's arrays over the points.
         solver, first_residual: The last step's linear solver, and its residual before the first correction.
         statistics: What the linear solvers have done.
     """
@@ -85,6 +86,7 @@ class Step(ABC):
         self.model = model
         self.inputs = CurrentInputs(model.inputs)
         self.system = model.system
+        self.parts = model.operator.parts if model.operator else []
         self.statistics = SolverStatistics(settings.method_for(self.system), settings.overrides())
         self._device = settings.torch_device(model.mesh.comm)
 

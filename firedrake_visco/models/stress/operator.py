@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from enum import IntEnum
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple, TypeAlias
 
 import firedrake
@@ -170,7 +170,8 @@ class StressOperator:
 
     def response(self) -> tuple[Response | RegionalResponse, Tangent]:
         """The operator for a loop that holds its own arrays, with what each law allows cached; and its tangent."""
-        return cheapest_response(self.parts, self.law, self.points)
+        new_tangent = partial(Tangent, self.points, self.law.components, self.law.inputs)
+        return cheapest_response(self.parts, self.law, self.points.cells, self.points.mesh.comm, new_tangent)
 
     def sampled(self, expression: Expr) -> np.ndarray:
         """The (points, size) values of a vector in UFL."""

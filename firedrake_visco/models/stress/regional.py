@@ -1,34 +1,38 @@
 """Chooses how each law answers within a step, and joins the answers of several."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
+from mpi4py import MPI
 
 from firedrake_visco.common.autograd import on_host
 from firedrake_visco.common.sweep import Sweep
-from firedrake_visco.models.geometry.sites import GaussPoints
 from firedrake_visco.models.materials.contract import PointLaw
 from firedrake_visco.models.materials.regional import Part
 from firedrake_visco.models.stress.kernel_response import KernelResponse, has_kernel
 from firedrake_visco.models.stress.response import AffineResponse, Response
 from firedrake_visco.models.stress.tabulated import TabulatedResponse, distinct_points
-from firedrake_visco.models.stress.tangent import Tangent
+from firedrake_visco.models.stress.tangent import SiteMatrices
+
+Matrices = TypeVar("Matrices", bound=SiteMatrices)
 
 
 def cheapest_response(
-    parts: Sequence[Part], whole: PointLaw, points: GaussPoints
-) -> tuple["Response | RegionalResponse", Tangent]:
-    """The cheapest response that is exact for each law, and the tangent that they keep current."""
-    comm = points.mesh.comm
+    parts: Sequence[Part], whole: PointLaw, cells: np.ndarray, comm: MPI.Comm, new_tangent: Callable[[bool], Matrices]
+) -> tuple["Response | RegionalResponse", Matrices]:
+    """The cheapest response that is exact for each law, and the tangent that they keep current.
+
+    `cells` has the cell of each point. `new_tangent` is told whether one matrix serves for all points of a cell.
+    """
     # A tangent at every point would take as much memory as the Jacobian, so one for each cell is tried first.
-    is_by_cell = all(_is_tabulated(part) and _is_uniform_in_cells(part, points.cells) for part in parts)
+    is_by_cell = all(_is_tabulated(part) and _is_uniform_in_cells(part, cells) for part in parts)
     is_by_cell = not comm.allreduce(int(not is_by_cell))
-    tangent = Tangent(points, is_by_cell, whole.components, whole.inputs)
+    tangent = new_tangent(is_by_cell)
     responses: list[Response] = []
     for part in parts:
-        sites, chosen = np.unique(points.cells[part.points] if is_by_cell else part.points, return_index=True)
+        sites, chosen = np.unique(cells[part.points] if is_by_cell else part.points, return_index=True)
         write = partial(tangent.write, sites if len(parts) > 1 else slice(None))
         if _is_tabulated(part):
             responses.append(TabulatedResponse(part.law, chosen, write, comm))
@@ -38,7 +42,7 @@ def cheapest_response(
             responses.append(Response(part.law, write))
         else:
             responses.append(AffineResponse(part.law, write))
-    if len(responses) == 1:
+    if len(responses) == 1 and len(cells):
         return responses[0], tangent
     return RegionalResponse(parts, whole, responses), tangent
 

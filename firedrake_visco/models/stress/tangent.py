@@ -7,38 +7,58 @@ from firedrake_visco.models.geometry.sites import GaussPoints, Sites
 from tsfc_kernels import Values
 
 
-class Tangent:
-    """A (components, inputs) matrix at each Gauss point, or in each cell. Each law writes its own share."""
+class SiteMatrices:
+    """A (components, inputs) matrix at each Gauss point, or in each cell. Each law writes its own share.
 
-    def __init__(self, points: GaussPoints, is_by_cell: bool, components: int, inputs: int) -> None:
-        sites = Sites(points.mesh) if is_by_cell else points
-        self._site_of_point = points.cells if is_by_cell else slice(None)
-        self.function = firedrake.Function(sites.space((components, inputs)))
-        self._comm = sites.mesh.comm
-        self._values = Values(self.function)
-        self._matrices = self._values.view.reshape(-1, components, inputs)
-        self._cells = sites.cells
+    Args:
+        cells: The cell of each point.
+    """
+
+    def __init__(self, cells: np.ndarray, components: int, inputs: int, is_by_cell: bool) -> None:
+        self._site_of_point = cells if is_by_cell else slice(None)
+        count = cells.max(initial=-1) + 1 if is_by_cell else len(cells)
+        self.matrices = np.zeros((count, components, inputs))
         self._is_new = False
 
-    def moduli(self) -> tuple[np.ndarray, np.ndarray]:
-        """Each owned cell's bulk and shear modulus in Pa, as means over its sites and over all directions."""
-        bulk = self._matrices[:, :3, :3].sum(axis=(1, 2)) / 9
-        shear = (np.trace(self._matrices, axis1=1, axis2=2) - 3 * bulk) / (2 * (self._matrices.shape[1] - 1))
-        counts = np.bincount(self._cells)
-        return np.bincount(self._cells, bulk) / counts, np.bincount(self._cells, shear) / counts
+    def at_points(self) -> np.ndarray:
+        """(points, components, inputs)."""
+        return self.matrices[self._site_of_point]
 
-    def times(self, vectors: np.ndarray, transposed: bool = False) -> np.ndarray:
-        """The products with (..., points, components) vectors."""
-        matrices = self._matrices[self._site_of_point]
-        return np.einsum("psc,...pc->...ps", matrices.mT if transposed else matrices, vectors)
+    def times(self, vectors: np.ndarray, transposed: bool = False, others: np.ndarray | None = None) -> np.ndarray:
+        """The products with (..., points, components) vectors; or those of `others` at the same sites."""
+        matrices = (self.matrices if others is None else others)[self._site_of_point]
+        matrices = matrices.mT if transposed else matrices
+        if vectors.ndim == 2:
+            return np.einsum("psc,pc->ps", matrices, vectors)
+        return (matrices @ vectors.transpose(1, 2, 0)).transpose(2, 0, 1)
 
     def write(self, where: np.ndarray | slice, matrices: np.ndarray, tolerance: float = 0.0) -> None:
         """Set the sites that `where` picks, unless they change by no more than that share of their largest entry."""
-        current = self._matrices[where, :, : matrices.shape[-1]]
+        current = self.matrices[where, :, : matrices.shape[-1]]
         # A few sites mostly settle it, at a small share of the cost.
         if _differ(current[::64], matrices[::64], tolerance) or _differ(current, matrices, tolerance):
-            self._matrices[where, :, : matrices.shape[-1]] = matrices
+            self.matrices[where, :, : matrices.shape[-1]] = matrices
             self._is_new = True
+
+
+class Tangent(SiteMatrices):
+    """Those of a whole mesh, which are the values of a `function`."""
+
+    def __init__(self, points: GaussPoints, components: int, inputs: int, is_by_cell: bool) -> None:
+        super().__init__(points.cells, components, inputs, is_by_cell)
+        sites = Sites(points.mesh) if is_by_cell else points
+        self.function = firedrake.Function(sites.space((components, inputs)))
+        self._comm = sites.mesh.comm
+        self._values = Values(self.function)
+        self.matrices = self._values.view.reshape(-1, components, inputs)
+        self._cells = sites.cells
+
+    def moduli(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each owned cell's bulk and shear modulus in Pa, as means over its sites and over all directions."""
+        bulk = self.matrices[:, :3, :3].sum(axis=(1, 2)) / 9
+        shear = (np.trace(self.matrices, axis1=1, axis2=2) - 3 * bulk) / (2 * (self.matrices.shape[1] - 1))
+        counts = np.bincount(self._cells)
+        return np.bincount(self._cells, bulk) / counts, np.bincount(self._cells, shear) / counts
 
     def share(self) -> None:
         """Let every rank know if any has written."""

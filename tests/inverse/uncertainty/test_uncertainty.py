@@ -272,3 +272,24 @@ def test_an_injection_signal_added_to_real_satellite_data_is_recovered_or_flagge
     estimate = fv.InverseProblem(simulation, fv.Noise().add_to(signal), [well.value]).solve()
     assert abs(well.value.item() - 0.02) < 3 * estimate.standard_deviations["wells.injector.rate"] < 0.002
     assert not estimate.warnings
+
+
+@both_ranks
+@pytest.mark.parametrize("cells", [80, 240])
+def test_many_unknowns_with_few_readings_get_their_exact_posterior(cells):
+    """A column's shortening above a height is the sum of its layers', so the Jacobian is known."""
+    rock = fv.Elastic(uniaxial_compressibility=fv.Layers([1e-10] * cells), poisson_ratio=0.25)
+    boundaries = {"bottom": fv.Fixed(), "top": fv.NormalPressure(1e6)}
+    model = fv.Solid(fv.grid([float(cells)], [cells], geometry="column"), rock, boundaries=boundaries)
+    heights = np.array([0.25, 0.5, 1]) * cells
+    observed = fv.Observations(np.ones(3), heights[:, None], np.full(3, "uz"), -1e-4 * heights * [1.3, 1.0, 1.1])
+    unknown = fv.Unknown(rock.uniaxial_compressibility, prior=fv.Prior(0.5))
+    estimate = fv.InverseProblem(fv.Simulation(model, [0, 1]), observed, [unknown], fv.Noise(1e-4)).solve()
+    values = np.array(rock.uniaxial_compressibility.value["layers"])
+    jacobian = -1e6 * values * (np.arange(cells)[::-1] < heights[:, None]) / 1e-4
+    misfit = jacobian.sum(axis=1) - observed.values / 1e-4
+    gradient = jacobian.T @ misfit + np.log(values / 1e-10) / 0.5**2
+    covariance = np.linalg.inv(jacobian.T @ jacobian + np.eye(cells) / 0.5**2)
+    assert gradient @ covariance @ gradient < 0.5
+    (deviations,) = estimate.standard_deviations.values()
+    np.testing.assert_allclose(deviations["layers"], values * np.sqrt(np.diag(covariance)), rtol=1e-7)
