@@ -27,7 +27,7 @@ def test_a_table_is_read_in_its_units_and_without_its_gaps(tmp_path):
     [
         ("A,0,0,1000,0,5,70,90", 'line 2, column "thickness": "0" is no thickness'),
         ("A,0,0,1000,20,-5,70,90", '"-5" is negative'),
-        ("A,0,0,1000,20,5,110,90", '"110" is no dip'),
+        ("A,0,0,1000,20,5,250,90", '"250" is no dip'),
         ("A,0,0,1000,20,5,70,400", '"400" is no direction'),
         ("A,0,0,1000,20,5,1.2,1.5", "as if the angles were in radians"),
         ("A,0,0,1000,20,,70,90", "every row has a gap"),

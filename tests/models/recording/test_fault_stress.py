@@ -47,7 +47,8 @@ def by_polygons(dip, throw, thickness, changes, ratio=2 / 3, friction=0.6, patch
     along_fault = deviator * down**2
     touches = np.array([depths < thickness, depths > throw])
     pressure = changes @ touches / np.maximum(touches.sum(axis=0), 1)
-    coulomb = -along_fault.imag + friction * (mean - along_fault.real + pressure)
+    # The hanging wall slips down. It is the higher side of a reverse fault.
+    coulomb = np.sign(100 - dip) * -along_fault.imag + friction * (mean - along_fault.real + pressure)
     count = min(round(4000 * patch / span), 4000)
     return np.convolve(coulomb, np.ones(count) / count, "valid").max()
 
@@ -84,7 +85,7 @@ def yielding(mesh, solver=None):
 
 def test_the_local_solution_is_that_of_two_polygons():
     random = np.random.default_rng(0)
-    thickness, throw, dip = random.uniform([10, 0, 45], [350, 400, 90], (60, 3)).T
+    thickness, throw, dip = random.uniform([10, 0, 45], [350, 400, 140], (60, 3)).T
     throw[:20] /= 10
     changes = random.uniform(-25, 10, (60, 2))
     changes[::2, 0] = changes[::2, 1]
@@ -108,6 +109,13 @@ def test_faults_in_a_wide_field_follow_the_pressure_in_any_direction(field):
     )
     assert result.fault_history["loaded_share"].tolist() == [0, 1, 1]
     assert result.warnings == []
+
+
+def test_a_reverse_fault_without_a_throw_is_the_normal_one_that_dips_the_other_way(field):
+    """Near the field's edge, where the smooth stress has a shear."""
+    faults = fv.Faults(PLACE | {"x": 2000, "throw": 0, "dip": [60, 120], "dip_direction": [90, 270]})
+    normal, reverse = fv.Simulation(depleted(field), [0, 1], faults=faults).run().faults["coulomb_stress_change"]
+    assert reverse == pytest.approx(normal)
 
 
 def test_a_reservoir_that_creeps_in_volume_loads_its_faults_as_a_softer_one_would(field):

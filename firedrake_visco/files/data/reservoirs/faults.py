@@ -18,6 +18,8 @@ from firedrake_visco.files.data.tables.account import account_of
 
 # In m. A smaller step between two of a grid's columns is no fault.
 LEAST_THROW = 1.0
+# In degrees. Up to this dip a fault counts as upright, and a falling pressure drives its lower side further down.
+_STEEPEST_NORMAL = 100
 UNSEEN_THROWS = (
     "The mesh smooths the throws of faults away, so near one the stress in its cells is wrong, and may read as safer "
     "than it is"
@@ -34,7 +36,7 @@ _ROLES = dict.fromkeys(_UNITS, ()) | {
 _CHECKS = {
     "thickness": (lambda values: values <= 0, "is no thickness. Give a positive one"),
     "throw": (lambda values: values < 0, "is negative. Give the size of the throw, and the depth of the higher side"),
-    "dip": (lambda values: (values <= 0) | (values > 90), "is no dip. Give degrees from the horizontal, up to 90"),
+    "dip": (lambda values: (values <= 0) | (values >= 180), "is no dip. Give degrees from the horizontal"),
     "dip_direction": (lambda values: np.abs(values) > 360, "is no direction. Give degrees, clockwise from north"),
 }
 
@@ -42,7 +44,7 @@ _CHECKS = {
 class FaultPoints(NamedTuple):
     """The columns of a table of faults, each (points,), in m and degrees. `fault` has the names.
 
-    The lower side lies towards `dip_direction`. A dip beyond 90° is that of a grid's face which overhangs that side.
+    The lower side lies towards `dip_direction`. A dip beyond 90° is that of a reverse fault, which overhangs that side.
     """
 
     fault: np.ndarray
@@ -65,6 +67,11 @@ class FaultPoints(NamedTuple):
         angles = np.radians(self.dip_direction)
         return np.column_stack([np.sin(angles), np.cos(angles)])
 
+    @property
+    def senses(self) -> np.ndarray:
+        """(points,): 1 where normal slip takes the lower side down, and −1 where it takes the higher one."""
+        return np.where(self.dip > _STEEPEST_NORMAL, -1, 1)
+
     def select(self, rows: np.ndarray | slice) -> "FaultPoints":
         """Only some of the points."""
         return FaultPoints(*(column[rows] for column in self))
@@ -80,8 +87,7 @@ def read_fault_points(path: FilePath, columns: Any = None, **options: Any) -> Fa
         values[role] = table.numbers(column, unit, role)
         if role in _CHECKS:
             is_wrong, problem = _CHECKS[role]
-            # A right angle that was written in radians is a little too large.
-            table.refuse(is_wrong(values[role].round(2) if unit == "deg" else values[role]), column, problem)
+            table.refuse(is_wrong(values[role]), column, problem)
     named = table.find("fault")
     names = np.full(len(table.lines), "") if named is None else np.array(table.text(named).tolist())
     kept = table.complete_rows(*values.values(), reason="a gap")

@@ -29,7 +29,7 @@ class Faults:
     """Faults that offset the reservoir of a mesh from `mesh_around`. They are judged, and change no run.
 
     Each point on them gets [the change of its Coulomb stress](faults.md): the greatest mean over a patch of the
-    fault's height, as the lower side would slip down. Sensors read it as "fault_coulomb_stress_change".
+    fault's height, for normal slip. Sensors read it as "fault_coulomb_stress_change".
 
     Args:
         points: The file of a table, or its columns by name: `x`, `y`, the `depth` of the higher side's top, `thickness`

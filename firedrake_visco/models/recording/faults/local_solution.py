@@ -16,8 +16,8 @@ import numpy as np
 from firedrake_visco.files.data.reservoirs.faults import FaultPoints
 
 # The patches that are tried: some at even steps, and others with these shares of their height above an inner corner.
-_EVEN_STEPS = np.linspace(0, 1, 8)
-_AROUND_CORNER = (1 - np.cos(np.linspace(0, np.pi, 13))) / 2
+_EVEN_STEPS = np.linspace(0, 1, 12)
+_AROUND_CORNER = np.array([-1, -0.3, *(1 - np.cos(np.linspace(0, np.pi, 13))) / 2, 1.3, 2])
 # Small arrays stay in the processor's cache.
 _POINTS_AT_ONCE = 250
 
@@ -57,8 +57,9 @@ def _factors(points: FaultPoints, friction: float, patch: float) -> np.ndarray:
         return (np.minimum(bases, base) - np.maximum(tops, top)).clip(min=0) / height
 
     sine, cosine = np.sin(dip), np.cos(dip)
-    of_logarithm = sine * (sine - friction * cosine) / (2 * np.pi)
-    of_touching = sine * (cosine + friction * sine) / 2
+    sense = points.senses[:, None]
+    of_logarithm = sine * (sense * sine - friction * cosine) / (2 * np.pi)
+    of_touching = sine * (sense * cosine + friction * sine) / 2
     # Between the two slabs, the fault has the mean of their pressures.
     shared = share(throw, thickness) / 2
     found = []

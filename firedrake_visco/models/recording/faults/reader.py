@@ -87,7 +87,13 @@ class FaultReader:
             raise InputError(f"{source}: {NO_FAULTS}")
         comm = stresses.loop.model.mesh.comm
         self.rows = np.arange(len(points) if comm.rank == 0 else 0)
-        self._stress = _at_nearest(stresses, points, source)
+        self._stress = whole = stresses.fault_stress
+        nearest = _nearest(stresses, points, source)
+        if len(points) < len(whole.points.x) / 2:
+            faults = stresses.faults
+            self._stress = FaultStress(whole.points.select(nearest), whole.columns, faults.friction, faults.patch)
+            nearest = np.arange(len(points))
+        self._picks = nearest[self.rows]
         self._reader = ColumnReader(stresses)
         # The last run's states by the time, at which the derivatives are taken.
         self._visited: dict[float, np.ndarray] = {}
@@ -96,7 +102,7 @@ class FaultReader:
         if interval is None:
             return 0.0
         self._visited[interval.end] = states = self._reader.states(interval, ends)
-        return self._stress.at(self._reader.drivers(states)[..., None])[self.rows, 0]
+        return self._stress.at(self._reader.drivers(states)[..., None])[self._picks, 0]
 
     def jvp(self, record: StepRecord | None, changes: Ends) -> np.ndarray:
         if record is None:
@@ -110,13 +116,11 @@ class FaultReader:
             self._reader.vjp(record, states, cotangent @ self._jacobian(states), onto)
 
     def _jacobian(self, states: np.ndarray) -> scipy.sparse.csr_array:
-        whole = self._stress.jacobian(self._reader.drivers(states))
-        return whole if len(self.rows) else whole[:0]
+        return self._stress.jacobian(self._reader.drivers(states))[self._picks]
 
 
-def _at_nearest(stresses: Stresses, points: np.ndarray, source: str) -> FaultStress:
+def _nearest(stresses: Stresses, points: np.ndarray, source: str) -> np.ndarray:
     """Nearness counts on the map. The height only tells apart the points of faults that cross."""
-    assert stresses.faults is not None
     whole = stresses.fault_stress
     flattened = [1, 1, 1e-3]
     distances, nearest = KDTree(whole.points.positions * flattened).query(points * flattened)
@@ -127,4 +131,4 @@ def _at_nearest(stresses: Stresses, points: np.ndarray, source: str) -> FaultStr
             f'{source}: the sensor of "{FAULT_STRESS}" at ({x:.8g}, {y:.8g}) is {distances.max():.0f} m from the '
             "nearest point on a fault. Move it there."
         )
-    return FaultStress(whole.points.select(nearest), whole.columns, stresses.faults.friction, stresses.faults.patch)
+    return nearest

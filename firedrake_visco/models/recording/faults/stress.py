@@ -23,7 +23,7 @@ class FaultStress:
         self._to_slabs, self.to_smooth = columns.sides(points)
         sine, cosine = np.sin(np.radians(points.dip)), np.cos(np.radians(points.dip))
         normal = np.column_stack([sine[:, None] * points.directions, cosine])
-        slip = np.column_stack([cosine[:, None] * points.directions, -sine])
+        slip = points.senses[:, None] * np.column_stack([cosine[:, None] * points.directions, -sine])
         # (points, 6): the Coulomb stress for each component of the smooth stress.
         self._coulomb = outer_product(slip + friction * normal, normal) * DOUBLE_DOT
 
