@@ -75,35 +75,42 @@ class Kernel:
         (test,) = form.arguments()
         result = firedrake.Cofunction(test.function_space().dual())
         self._volumes = FiniteVolumes(form)
+        self._has_volumes = bool(self._volumes)
         pieces = _pieces(self._volumes.rest)
         with compiling():
-            self._loops = _BoundLoops(
-                loop for piece in pieces for loop in piece.loops(get_assembler(piece.form), result)
-            )
-        self._result = Values(result)
-        self._dats = list(result.dat) if pieces else []
-        self._arrays = [dat._data for dat in self._dats]
+            loops = [loop for piece in pieces for loop in piece.loops(get_assembler(piece.form), result)]
+            self._loops = _BoundLoops(loops)
+        values = Values(result)
+        self._size = values.size
+        # Only the fields that some loop adds to: each one's dat, all its entries, the owned ones, and their place.
+        written = {id(dat) for loop in loops for dat in loop.arguments[0].data}
+        self._blocks = [
+            (dat, dat._data, *part) for dat, part in zip(result.dat, values.parts, strict=True) if id(dat) in written
+        ]
         self._parallel = test.function_space().mesh().comm.size > 1
-        self._has_volumes = bool(self._volumes)
 
     def __call__(self) -> np.ndarray:
         """The assembled vector."""
-        if not self._dats:
-            vector = np.zeros(self._result.size)
-        else:
-            for array in self._arrays:
-                array.fill(0)
+        vector = np.zeros(self._size)
+        self.add_to(vector)
+        return vector
+
+    def add_to(self, vector: np.ndarray) -> None:
+        """Add the assembled vector to a contiguous one."""
+        if self._blocks:
+            for _, entries, _, _ in self._blocks:
+                entries.fill(0)
             self._loops()
+        for dat, _, owned, field in self._blocks:
             if self._parallel:
-                for dat in self._dats:
-                    dat.local_to_global_begin(op2.INC)
-                    dat.local_to_global_end(op2.INC)
-            vector = self._result.get()
+                dat.local_to_global_begin(op2.INC)
+                dat.local_to_global_end(op2.INC)
+            target = vector[field]
+            target += owned
         if self._has_volumes:
             _EVENT.begin()
             self._volumes.add_to(vector)
             _EVENT.end()
-        return vector
 
 
 class MatrixKernel:

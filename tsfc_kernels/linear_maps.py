@@ -73,6 +73,11 @@ class KernelMap:
         """The transpose's product with `vector`."""
         return self._backward(vector)
 
+    def add_to(self, onto: np.ndarray, vector: np.ndarray) -> None:
+        """Add the product with one `vector` onto another, which is contiguous."""
+        self._forward.operand.set(vector)
+        self._forward.kernel.add_to(onto)
+
     @cached_property
     def _forward(self) -> "_Action":
         return _Action(self._form)
@@ -85,11 +90,11 @@ class KernelMap:
 class _Action:
     def __init__(self, form: Form) -> None:
         operand = firedrake.Function(form.arguments()[1].function_space())
-        self._operand = Values(operand)
-        self._kernel = Kernel(firedrake.action(form, operand))
+        self.operand = Values(operand)
+        self.kernel = Kernel(firedrake.action(form, operand))
 
     def __call__(self, vector: np.ndarray) -> np.ndarray:
         if vector.ndim > 1:
             return np.array([self(row) for row in vector])
-        self._operand.set(vector)
-        return self._kernel()
+        self.operand.set(vector)
+        return self.kernel()

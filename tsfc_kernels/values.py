@@ -11,7 +11,12 @@ from ufl.core.expr import Expr
 
 
 class Values:
-    """The owned values of a `Function`, `Cofunction` or `Constant`, as one flat vector."""
+    """The owned values of a `Function`, `Cofunction` or `Constant`, as one flat vector.
+
+    Attributes:
+        fields: Where each field lies in that vector.
+        parts: A view of each field's values, with that place.
+    """
 
     def __init__(self, coefficient: firedrake.Function | firedrake.Cofunction | firedrake.Constant) -> None:
         self.coefficient = coefficient
@@ -20,7 +25,7 @@ class Values:
         ends = list(accumulate((view.size for view in self._views), initial=0))
         self.size: int = ends[-1]
         self.fields = [slice(start, end) for start, end in pairwise(ends)]
-        self._parts = list(zip(self._views, self.fields, strict=True))
+        self.parts = list(zip(self._views, self.fields, strict=True))
 
     @property
     def view(self) -> np.ndarray:
@@ -41,15 +46,15 @@ class Values:
     def set(self, values: np.ndarray | float | None) -> None:
         """Overwrite the values. A number fills them all, and None is zero."""
         flat = values.ravel() if isinstance(values, np.ndarray) else np.ravel(0.0 if values is None else values)
-        is_number = len(flat) == 1
-        for view, field in self._parts:
-            view[:] = flat if is_number else flat[field]
+        is_whole = len(flat) == 1 or len(self.parts) == 1
+        for view, field in self.parts:
+            view[...] = flat if is_whole else flat[field]
         self.touch()
 
     def update(self, values: np.ndarray) -> bool:
         """Set a function's values unless they are the same on every rank, and say whether it did."""
         flat = values.reshape(-1)
-        changed = any((view != flat[field]).any() for view, field in self._parts)
+        changed = any((view != flat[field]).any() for view, field in self.parts)
         changed = bool(self.coefficient.function_space().mesh().comm.allreduce(int(changed)))
         if changed:
             self.set(flat)

@@ -15,7 +15,6 @@ class Jacobian:
 
     Attributes:
         scale: The size of each degree of freedom that the matrix feels as one.
-        shift: What the fixed-stress term adds to the scaled diagonal.
         least_storage: While it is set, each diagonal entry is at least this far below zero, wherever this is not zero.
     """
 
@@ -39,6 +38,11 @@ class Jacobian:
         self._fixed_rows = PETSc.IS().createGeneral(fixed_rows, self.matrix.comm)
         self._has_fixed = system.mesh.comm.allreduce(len(self._fixed)) > 0
         self._symmetric = None
+
+    @property
+    def shift(self) -> np.ndarray:
+        """What the fixed-stress term adds to the scaled diagonal."""
+        return self._rows * self._fixed_stress * self.unit
 
     def refresh(self) -> bool:
         """Assemble again if anything that the Jacobian reads has changed, and say whether it had."""
@@ -73,7 +77,7 @@ class Jacobian:
         rows[self._fixed] = 0
         self._rows = rows
         self._columns = np.abs(rows)
-        self.shift = rows * shift * columns
+        self._fixed_stress = shift
         self._symmetric = None
         return True
 
@@ -84,7 +88,6 @@ class Jacobian:
         flips = earlier * self._signs()
         self.matrix.diagonalScale(self._vector(flips))
         self._rows = flips * self._rows
-        self.shift = flips * self.shift
 
     def has_weak_diagonal(self) -> bool:
         """Whether the fixed-stress term stands in for most of some diagonal entry, so that LU must pivot."""

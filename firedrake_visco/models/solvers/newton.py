@@ -42,14 +42,13 @@ class Newton:
         self._system = system
         self._limited = [(system.slices[name], item.limiter) for name, item in system.fields.items() if item.limiter]
         alone = [system.slices[name] for name, item in system.fields.items() if item.is_judged_alone]
-        # Which degrees of freedom count for the pooled fields, and then for each other one.
-        self._measured = np.zeros((max(part.stop for part in system.slices.values()), 1 + len(alone)))
-        for part in system.slices.values():
-            self._measured[part, 0] = part not in alone
-        for column, part in enumerate(alone, start=1):
-            self._measured[part, column] = 1
-        for part, _ in self._limited:
-            self._measured[part] = 0
+        # For the pooled fields and then for each other one, a one at each degree of freedom that counts.
+        pooled = [part for part in system.slices.values() if part not in alone]
+        size = max(part.stop for part in system.slices.values())
+        self._measured = [np.zeros(size) for _ in range(1 + len(alone))]
+        for counted, parts in zip(self._measured, [pooled, *([part] for part in alone)], strict=True):
+            for part in parts:
+                counted[part] = all(part != limited for limited, _ in self._limited)
         self._sequential = solver.method == "sequential"
         self._searches = system.has_nonlinear_law
         # An iteration of a nonlinear law costs more than its factorization.
@@ -192,12 +191,12 @@ class Newton:
         A field whose equation has units of its own, as a user's may, is measured against itself alone.
         """
         scale = self._solver.jacobian.scale
-        weights = np.divide(1, scale, out=np.zeros(len(scale)), where=scale > 0)
-        squares = np.square(np.array([correction, fields, fields + increment - correction]) * weights)
-        sums = squares.dot(self._measured)
-        sums[1, 0] += self._system.squared_floor(scale)
+        divisor = np.where(scale > 0, scale, np.inf)
+        vectors = (correction, fields, fields + increment - correction)
         # For the pooled fields and then for each other one: the correction, and the fields before and after.
-        all_norms = np.sqrt(total_over(self._comm, sums)).T.tolist()
+        sums = [_squared_norms(vectors, counted / divisor) for counted in self._measured]
+        sums[0][1] += self._system.squared_floor(scale)
+        all_norms = np.sqrt(total_over(self._comm, np.array(sums))).tolist()
         if not math.isfinite(sum(map(sum, all_norms))):
             return math.nan
         least = ROUND_OFF * max(map(max, all_norms))
@@ -228,3 +227,8 @@ class Newton:
 
     def _work(self, correction: np.ndarray, residual: np.ndarray) -> float:
         return total_over(self._comm, float(correction.dot(residual)))
+
+
+def _squared_norms(vectors: tuple[np.ndarray, ...], weights: np.ndarray) -> list[float]:
+    weighted = [vector * weights for vector in vectors]
+    return [vector.dot(vector) for vector in weighted]

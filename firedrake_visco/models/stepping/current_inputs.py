@@ -11,7 +11,7 @@ from ufl.algorithms import expand_derivatives
 from firedrake_visco.common.history import Interval
 from firedrake_visco.common.sweep import Dependent, Sweep
 from firedrake_visco.models.inputs import Follows, Input, Inputs
-from tsfc_kernels import KernelMap, LinearMap, Values, coefficients_in
+from tsfc_kernels import KernelMap, Values, coefficients_in
 
 Setter = Callable[[Interval], None]
 
@@ -102,8 +102,8 @@ class ByParameters:
     def __init__(self, form: ufl.Form, inputs: CurrentInputs) -> None:
         self._form = form
         self._inputs = inputs
-        self._maps: dict[firedrake.Function, LinearMap | None] = {}
-        self._active: list[tuple[LinearMap, Dependent]] = []
+        self._maps: dict[firedrake.Function, KernelMap | None] = {}
+        self._active: list[tuple[KernelMap, Dependent]] = []
         self._version = -1
 
     def linearize(self) -> bool:
@@ -121,14 +121,14 @@ class ByParameters:
         """Add the form's change along each of the sweep's directions."""
         for part, dependent in self._active:
             for row, change in dependent.moving(self._inputs.comm):
-                onto[row] += part(change)
+                part.add_to(onto[row], change)
 
     def vjp(self, cotangent: np.ndarray) -> None:
         """Add what the form's `cotangent` gives to the sweep's gradient."""
         for part, dependent in self._active:
             dependent.cotangent += part.transposed(cotangent).reshape(dependent.cotangent.shape)
 
-    def _map(self, coefficient: firedrake.Function) -> LinearMap | None:
+    def _map(self, coefficient: firedrake.Function) -> KernelMap | None:
         if coefficient not in self._maps:
             part = derivative(self._form, coefficient)
             self._maps[coefficient] = None if part is None else KernelMap(part)

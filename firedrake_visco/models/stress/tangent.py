@@ -68,4 +68,10 @@ class Tangent(SiteMatrices):
 
 
 def _differ(old: np.ndarray, new: np.ndarray, tolerance: float) -> bool:
-    return not np.abs(old - new).max(initial=0) <= tolerance * np.abs(old).max(initial=0)
+    return old.size > 0 and not _largest(old - new) <= tolerance * _largest(old)
+
+
+def _largest(values: np.ndarray) -> float:
+    """In size. On a few values, `max` takes several times as long."""
+    sizes = np.abs(values)
+    return sizes.item(sizes.argmax())
