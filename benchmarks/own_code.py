@@ -1,17 +1,22 @@
-"""Code of our own beside the library that could replace it: pointwise.c, the compiled route, and the C printer."""
+"""Code of our own beside the library that could replace it: our loops in C, the compiled route, and the C printer."""
 
 import os
 import subprocess
 import sys
 import tempfile
 import time
+import timeit
+from functools import partial
 from unittest import mock
 
 import numpy as np
+import scipy
+from mpi4py import MPI
 
 import firedrake_visco as fv
 from benchmarks.measure import EXAMPLES, fastest, show
 from firedrake_visco.cases.checking import evaluations
+from tsfc_kernels import Band, petsc_matrix
 
 FIRST_RUN = f"""
 import firedrake_visco as fv
@@ -51,6 +56,23 @@ def problem_of(name):
     return fv.Case(EXAMPLES / f"{name}_inverse.toml").problem()
 
 
+def band_against_lapack(size=169, width=2, calls=1000):
+    """The microseconds of a solve with three right-hand sides, for a matrix of the size of Holly's."""
+    random = np.random.default_rng(0)
+    diagonals = random.normal(size=(2 * width + 1, size))
+    sparse = scipy.sparse.dia_array((diagonals, np.arange(width, -width - 1, -1)), (size, size))
+    band = Band(petsc_matrix(sparse.tocsr(), [(size, None)] * 2, MPI.COMM_SELF))
+    band.factorize()
+    factors, pivots, _ = scipy.linalg.lapack.dgbtrf(np.vstack([np.zeros((width, size)), diagonals]), width, width)
+    rights = random.normal(size=(3, size))
+    solvers = (
+        lambda: band.solve(rights, False),
+        lambda: scipy.linalg.lapack.dgbtrs(factors, width, width, rights.T, pivots)[0].T,
+    )
+    np.testing.assert_allclose(*(solve() for solve in solvers), rtol=1e-6)
+    return 1e6 / calls * fastest(*(partial(timeit.timeit, solve, number=calls) for solve in solvers))
+
+
 def first_run(by_loopy):
     with tempfile.TemporaryDirectory() as cache:
         began = time.perf_counter()
@@ -69,6 +91,7 @@ if __name__ == "__main__":
         np.testing.assert_allclose(ours.loss().item(), theirs.loss().item(), rtol=1e-9)
         seconds = fastest(evaluations(ours)[1], evaluations(theirs)[1], rounds=10)
         show(f"{name}, {sets}: loss and gradient with pointwise.c, against NumPy", *seconds)
+    show("A column's solve with small_systems.c, against LAPACK's band solver", *band_against_lapack(), unit="µs")
     model = fv.Case(EXAMPLES / "case2_forward.toml").simulations[0].model
     observed = fv.Case(EXAMPLES / "case2_inverse.toml").observations()
     times = np.linspace(0, observed[0].times.max(), 11)

@@ -20,8 +20,8 @@ from tsfc_kernels.c_loop import compiling
 from tsfc_kernels.numbering import global_nodes
 from tsfc_kernels.small_systems import Product, products_with
 
-# With more entries, PETSc's products are the faster.
-MAX_SMALL_ENTRIES = 5000
+# With more entries that are not zero, PETSc's products are the faster.
+MAX_SMALL_ENTRIES = 1500
 
 
 def petsc_matrix(
@@ -49,10 +49,14 @@ class Matrix:
     transposed: Product
 
     def __init__(self, matrix: PETSc.Mat) -> None:
-        if matrix.comm.size == 1 and matrix.getInfo()["nz_used"] <= MAX_SMALL_ENTRIES:
-            self.times, self.transposed = products_with(matrix)
+        starts, columns, entries = matrix.getValuesCSR()
+        rows = scipy.sparse.csr_array((entries, columns, starts), (len(starts) - 1, matrix.getSize()[1]))
+        # Firedrake keeps room for every pair of components, and about half of those never couple.
+        rows.eliminate_zeros()
+        if matrix.comm.size == 1 and rows.nnz <= MAX_SMALL_ENTRIES:
+            self.times, self.transposed = products_with(rows)
         else:
-            large = _LargeMatrix(matrix)
+            large = _LargeMatrix(petsc_matrix(rows, matrix.getSizes(), matrix.comm))
             self.times, self.transposed = large.__call__, large.transposed
 
     def __call__(self, vector: np.ndarray) -> np.ndarray:
@@ -62,11 +66,7 @@ class Matrix:
 
 class _LargeMatrix:
     def __init__(self, matrix: PETSc.Mat) -> None:
-        starts, columns, entries = matrix.getValuesCSR()
-        rows = scipy.sparse.csr_array((entries, columns, starts), (len(starts) - 1, matrix.getSize()[1]))
-        # Firedrake keeps room for every pair of components, and about half of those never couple.
-        rows.eliminate_zeros()
-        self.matrix = petsc_matrix(rows, matrix.getSizes(), matrix.comm)
+        self.matrix = matrix
         self._source, self._target = self.matrix.createVecs()
         self._input = self._source.array_w
         self._output = self._target.array_w

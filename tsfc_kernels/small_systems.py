@@ -23,18 +23,16 @@ from tsfc_kernels.c_loop import petsc_library
 Product = Callable[[np.ndarray], np.ndarray]
 
 
-def products_with(matrix: PETSc.Mat) -> tuple[Product, Product]:
-    """The product with a copy of a `matrix` on one rank, and with its transpose. Vectors may have a leading axis."""
-    starts, columns, entries = matrix.getValuesCSR()
-    rows = np.repeat(np.arange(len(starts) - 1), np.diff(starts))
-    kept = np.flatnonzero(entries)
+def products_with(matrix: scipy.sparse.csr_array) -> tuple[Product, Product]:
+    """The product with a copy of a `matrix`, and that with its transpose. Vectors may have a leading axis."""
+    rows = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
     # A row's entries are spread out, so that no sum waits for the one before.
-    kept = kept[np.argsort(kept - starts[rows[kept]], kind="stable")]
-    places = [part[kept].astype(ctypes.c_long) for part in (rows, columns)]
-    shape = np.array(matrix.getSize(), dtype=ctypes.c_long)
+    order = np.argsort(np.arange(matrix.nnz) - matrix.indptr[rows], kind="stable")
+    places = [part[order].astype(ctypes.c_long) for part in (rows, matrix.indices)]
+    shape = np.array(matrix.shape, dtype=ctypes.c_long)
     return (
-        partial(_functions().multiply, *places, entries[kept], shape),
-        partial(_functions().multiply, *places[::-1], entries[kept], shape[::-1].copy()),
+        partial(_functions().multiply, *places, matrix.data[order], shape),
+        partial(_functions().multiply, *places[::-1], matrix.data[order], shape[::-1].copy()),
     )
 
 

@@ -131,7 +131,7 @@ class ObservationOperator:
     def _take(self, loop: TimeLoop) -> None:
         """Condensed rock without memory leaps from rest to each time that is read. Any other takes all its steps."""
         self._route = loop
-        numbers = np.flatnonzero(self._is_read[1:]) + 1
+        numbers = np.flatnonzero(self._is_read[1 : self._count + 1]) + 1
         if not isinstance(loop, CondensedLoop) or self._condensation.has_memory or not len(numbers):
             trajectory = loop.new_trajectory(self._count, self._share)
             self._runs = [_Run(loop, trajectory, self._count, slice(0, self._row_count))]

@@ -8,8 +8,8 @@ from firedrake_visco.models.solvers.petsc_solver import SolverStatistics
 from firedrake_visco.models.system import System
 from tsfc_kernels import Band
 
-# The furthest that an entry may lie from the diagonal. In a wider band, PETSc's sparse factors have fewer entries.
-MAX_WIDTH = 12
+# The furthest that an entry may lie from the diagonal. In a wider band, PETSc's sparse factors solve faster.
+MAX_WIDTH = 6
 
 
 class BandSolver:

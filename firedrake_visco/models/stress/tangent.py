@@ -36,7 +36,8 @@ class SiteMatrices:
         """Set the sites that `where` picks, unless they change by no more than that share of their largest entry."""
         current = self.matrices[where, :, : matrices.shape[-1]]
         # A few sites mostly settle it, at a small share of the cost.
-        if _differ(current[::64], matrices[::64], tolerance) or _differ(current, matrices, tolerance):
+        has_many = len(current) > 64
+        if (has_many and _differ(current[::64], matrices[::64], tolerance)) or _differ(current, matrices, tolerance):
             self.matrices[where, :, : matrices.shape[-1]] = matrices
             self._is_new = True
 

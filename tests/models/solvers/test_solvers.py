@@ -6,6 +6,7 @@ from functools import cache
 import numpy as np
 import pytest
 import torch
+from mpi4py import MPI
 from typer.testing import CliRunner
 
 import firedrake_visco as fv
@@ -13,11 +14,12 @@ from benchmarks import layered
 from benchmarks.field_split import block
 from firedrake_visco.cases import devices
 from firedrake_visco.cli import app
-from firedrake_visco.models.solvers import band_solver, linear_solver, recipes
+from firedrake_visco.models.solvers import linear_solver, recipes
 from tests.models.flow.test_flow_gradients import aquifer, maxwell
 from tests.models.flow.test_two_phase import reservoir
 from tests.models.test_own_terms import wet, with_reaction
 from tests.support import (
+    WORLD,
     adjoint_mismatch,
     both_ranks,
     creeping_column,
@@ -275,22 +277,47 @@ def test_a_model_too_large_for_the_machine_is_refused(monkeypatch):
 
 def test_a_fault_in_the_recipe_is_not_blamed_on_the_users_options(monkeypatch):
     monkeypatch.setattr(recipes, "direct", lambda *_: {"pc_type": "nonsense"})
-    monkeypatch.setattr(band_solver, "MAX_WIDTH", 0)
     with pytest.raises(fv.SolverError, match="could not set up the solver"):
         creeping_column()[1].run()
 
 
-def test_a_narrow_band_gives_the_values_and_the_gradient_of_petscs_factorization():
-    by_band, by_petsc = (SIMULATIONS["solid"](solver) for solver in (None, fv.Solver(petsc={"pc_type": "lu"})))
-    for found, expected in zip(value_and_gradient(by_band), value_and_gradient(by_petsc), strict=True):
-        assert relative_error(found, expected) < 1e-10
-    kinds = [type(run._loop.step.solver._current).__name__ for run in (by_band, by_petsc)]
-    assert kinds == ["BandSolver", "PetscSolver"]
+@pytest.mark.parametrize("ranks", [1, on_two(2)])
+def test_a_column_of_clay_in_a_band_agrees_with_petscs_factorization(ranks):
+    """On two ranks there is no band, and each rank compares with a column of its own."""
+
+    def clay(comm, solver=None):
+        mesh = fv.grid([10.0], [12], geometry="column", comm=comm)
+        mesh.add_region("sand", z=[9, 10])
+        law = fv.preset(
+            "preconsolidated", skeletal_storage=1e-5, poisson_ratio=0.3, virgin_modulus=2e7, preconsolidation=5e4
+        )
+        head = fv.Head(fv.History([0, 1e8, 2e8, 3e8], [0, -20, -5, -30]))
+        pores = fv.PoreSpace(conductivity=1e-10)
+        model = fv.SinglePhase(
+            mesh, law, pores, fv.Fluid(viscosity=1e-3), boundaries={"bottom": fv.Fixed()}, pressure={"sand": head}
+        )
+        simulation = fv.Simulation(model, np.linspace(0, 3e8, 10), "top", solver)
+        sensors = simulation.run().sensors
+        experiment = simulation.experiment(sensors.select(sensors.quantities == "uz"))
+        parameters = [simulation.parameters[key] for key in ("flow.conductivity", "material.virgin_modulus")]
+        predicted = experiment.predict()
+        directions = np.diag([parameter.item() for parameter in parameters])
+        answers = (
+            predicted,
+            experiment.tangent(parameters, directions),
+            directions @ experiment.adjoint(parameters, predicted),
+        )
+        return type(simulation._loop.step.solver._current).__name__, answers
+
+    kind, found = clay(MPI.COMM_SELF)
+    other_kind, expected = clay(WORLD, fv.Solver(petsc={"pc_type": "lu"}) if ranks == 1 else None)
+    assert (kind, other_kind) == ("BandSolver", "PetscSolver")
+    for ours, other in zip(found, expected, strict=True):
+        assert relative_error(ours, other) < 1e-8
 
 
-def test_dry_rock_is_factorized_by_nodes_whatever_else_is_on_the_command_line(monkeypatch):
+def test_dry_rock_is_factorized_by_nodes_whatever_else_is_on_the_command_line():
     """PETSc has read pytest's flags."""
-    monkeypatch.setattr(band_solver, "MAX_WIDTH", 0)
     by_nodes, plain = (creeping_column(solver=solver)[1] for solver in (None, fv.Solver(petsc={"pc_type": "lu"})))
     assert relative_error(by_nodes.run().sensors.values, plain.run().sensors.values) < 1e-12
     assert [run._loop.step.solver._first._format for run in (by_nodes, plain)] == ["baij", None]
