@@ -45,6 +45,7 @@ class Dependent:
         self.active = tensor.requires_grad
         self._sweep = sweep
         self._derivative = Linearization([tensor], sweep.parameters)
+        self._slopes: dict[int, np.ndarray] = {}
         self._moving: list[tuple[int, np.ndarray]] | None = None
 
     @cached_property
@@ -62,6 +63,14 @@ class Dependent:
             rows = np.flatnonzero(comm.allreduce(flat.any(axis=1) * 1))
             self._moving = [(row, flat[row]) for row in rows.tolist()]
         return self._moving
+
+    def slopes(self, number: int, components: int) -> np.ndarray:
+        """The change when one of the `components` rises by one in all entries of the sweep's parameter `number`."""
+        if number not in self._slopes:
+            parameter = self._sweep.parameters[number]
+            units = np.tile(np.eye(components), parameter.numel() // components).reshape(-1, *parameter.shape)
+            self._slopes[number] = self._derivative.jvp([*[None] * number, units])[0]
+        return self._slopes[number]
 
     @cached_property
     def cotangent(self) -> np.ndarray:

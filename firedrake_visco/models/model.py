@@ -139,6 +139,7 @@ class Model:
     @property
     def system(self) -> System:
         """All that the solvers need."""
+        is_dry_rock = list(self.fields) == ["displacement"] and not self.own_terms
         return System(
             mesh=self.mesh,
             space=self.space,
@@ -146,6 +147,7 @@ class Model:
             slices=self.slices,
             constraints=self.constraints,
             can_be_symmetric=self.can_be_symmetric,
+            is_definite=is_dry_rock and self.operator is not None and self.operator.law.linearity == "linear",
             has_nonlinear_law=self.operator is not None and self.operator.law.linearity == "nonlinear",
             least_forces=self.prestress.least_forces if self.prestress else None,
             fixed_stress=self._fixed_stress,

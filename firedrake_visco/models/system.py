@@ -22,6 +22,7 @@ class System:
     Attributes:
         slices: Where each field lies in a flat vector of the owned degrees of freedom.
         can_be_symmetric: False where the Jacobian is symmetric only by chance, as at rest, and is no fit for Cholesky.
+        is_definite: Whether a symmetric Jacobian is known to be positive definite, as that of dry linear rock is.
         has_nonlinear_law: Whether an iteration costs more than a factorization, and needs a line search.
         least_forces: The fields count as no smaller than what these nodal forces would cause.
         fixed_stress: From the laws' tangent, what the diagonal would gain under a fixed mean stress, if anything.
@@ -36,6 +37,7 @@ class System:
     slices: Mapping[str, slice]
     constraints: Constraints
     can_be_symmetric: bool
+    is_definite: bool
     has_nonlinear_law: bool
     least_forces: np.ndarray | None
     fixed_stress: Callable[[Expr], ufl.Form | None]

@@ -17,7 +17,7 @@ from firedrake_visco.models.system import System
 
 _PREFIX = "visco_"
 # MUMPS takes so many right-hand sides in one pass over its factors.
-BATCH = 32
+BATCH = 64
 # The share of a right-hand side that a solve with a user's options may leave.
 LARGEST_REMAINDER = 1e-3
 _VIEWERS = ("monitor", "view", "converged_reason", "converged_rate", "true_residual", "singular_value", "monitor_short")

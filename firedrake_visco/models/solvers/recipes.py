@@ -189,7 +189,9 @@ def direct(system: System, symmetric: bool = False, needs_pivoting: bool = False
     ranks = system.mesh.comm.size
     options = {"ksp_type": "preonly"} | MUMPS | {"pc_type": kind}
     if not is_small(system):
-        return options
+        is_quicker = kind == "cholesky" and system.is_definite and ranks == 1 and system.mesh.dimension == 3
+        has_cholmod = is_quicker and PETSc.Sys.hasExternalPackage("cholmod")
+        return options | ({"pc_factor_mat_solver_type": "cholmod"} if has_cholmod else {})
     plain = {"pc_type": kind, "pc_factor_mat_solver_type": "umfpack" if needs_pivoting else "petsc"}
     plain |= {"pc_factor_mat_ordering_type": "amd"}
     return options | (plain if ranks == 1 else {"pc_type": "redundant"} | _prefixed("redundant", plain))

@@ -8,6 +8,11 @@ from firedrake_visco.models.materials.contract import PointLaw
 from firedrake_visco.models.stress.response import Response, TangentWriter
 from tsfc_kernels import PointMatrices
 
+# Months and quarters have up to four lengths.
+KEPT_TABLES = 4
+# With more directions than this, a property that varies in space is differentiated once for all of them.
+MANY_DIRECTIONS = 12
+
 
 def distinct_points(law: PointLaw) -> tuple[np.ndarray, np.ndarray]:
     """One point for each distinct set of properties, and which of those sets each point has."""
@@ -28,12 +33,16 @@ class TabulatedResponse(Response):
         self._points = PointMatrices(rows, (law.components, law.state_size), comm)
         self._rows = rows[chosen]
         self._write_chosen = write
+        self._row_of_point = rows
+        # By the step's length: M, and its transpose.
+        self._tables: dict[float, tuple[Dependent, np.ndarray]] = {}
         self._dt = None
         self._last_stiffness = np.zeros(0)
 
     def restart(self, sweep: Sweep) -> None:
-        if self._dt is not None:
-            self._table.close()
+        for table, _ in self._tables.values():
+            table.close()
+        self._tables.clear()
         self._sweep = sweep
         self._dt = None
 
@@ -41,11 +50,14 @@ class TabulatedResponse(Response):
         self._state = state
         if dt == self._dt:
             return
-        self.restart(self._sweep)
+        if dt not in self._tables:
+            if len(self._tables) == KEPT_TABLES:
+                self.restart(self._sweep)
+            table = Dependent(self._law.matrices(dt).mT, self._sweep)
+            self._tables[dt] = (table, table.values.swapaxes(1, 2).copy())
         self._dt = dt
-        self._table = Dependent(self._law.matrices(dt).mT, self._sweep)
+        self._table, self._backward = self._tables[dt]
         self._forward = self._table.values
-        self._backward = self._table.values.swapaxes(1, 2).copy()
         stiffness = self._backward[:, : self._law.components, : self._law.components]
         if not np.array_equal(stiffness, self._last_stiffness):
             self._last_stiffness = stiffness
@@ -62,7 +74,9 @@ class TabulatedResponse(Response):
 
     def jvp(self, state: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
         changes = self._points.multiply(self._forward, (None, state))
-        if self._table.active:
+        if self._table.active and self._law.entries and self._sweep.batch[0] > MANY_DIRECTIONS:
+            self._add_by_property(changes)
+        elif self._table.active:
             for row, table in self._table.moving(MPI.COMM_SELF):
                 self._points.add_products(table[None], self._inputs, (changes[0][row], changes[1][row]))
         return changes
@@ -77,3 +91,18 @@ class TabulatedResponse(Response):
         if self._table.active:
             self._points.add_outer(self._table.cotangent, self._inputs, (stress, state))
         return self._points.multiply(self._backward, (stress, state), (False, True))[1]
+
+    def _add_by_property(self, changes: tuple[np.ndarray, np.ndarray]) -> None:
+        """Each M follows only its own entry of a property, so raising all entries at once gives each its slope."""
+        names = {parameter: name for name, parameter in self._law.material.named_parameters()}
+        for number, parameter in enumerate(self._sweep.parameters):
+            if parameter not in names:
+                continue
+            directions = self._sweep.directions[number]
+            entries = self._law.entries.get(names[parameter])
+            by_row = directions[:, None] if entries is None else directions[:, entries.numpy()]
+            by_row = by_row.reshape(*by_row.shape[:2], -1)
+            for component, slope in enumerate(self._table.slopes(number, by_row.shape[2])):
+                factors = by_row[..., component] if entries is None else by_row[:, self._row_of_point, component]
+                for change, product in zip(changes, self._points.multiply(slope, self._inputs), strict=True):
+                    change += factors[..., None] * product
