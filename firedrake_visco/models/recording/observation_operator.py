@@ -138,9 +138,9 @@ class ObservationOperator:
             return
         self._runs = []
         for number in numbers.tolist():
-            is_first = not self._runs
-            rows = slice(0 if is_first else self._rows[number], self._rows[number] + 1)
-            self._runs.append(_Run(loop.leap(number, shows_rest=is_first), Stored(1), 1, rows))
+            shows_rest = not self._runs and bool(self._is_read[0])
+            rows = slice(0 if shows_rest else self._rows[number], self._rows[number] + 1)
+            self._runs.append(_Run(loop.leap(number, shows_rest), Stored(1), 1, rows))
 
     def _follow(self, parameters: Sequence[Tensor]) -> None:
         """Run again on the whole mesh, if the derivatives are by the parameters of a condensed cover."""

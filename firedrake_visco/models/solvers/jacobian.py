@@ -89,6 +89,16 @@ class Jacobian:
         self.matrix.diagonalScale(self._vector(flips))
         self._rows = flips * self._rows
 
+    def pruned(self) -> PETSc.Mat:
+        """On one rank, a copy without the zeros of what is prescribed. They would add a third to a factorization."""
+        starts, columns, entries = self.matrix.getValuesCSR()
+        rows = np.repeat(np.arange(len(starts) - 1, dtype=columns.dtype), np.diff(starts))
+        is_free = np.ones(len(starts) - 1, dtype=bool)
+        is_free[self._fixed] = False
+        places = np.flatnonzero((is_free[rows] & is_free[columns]) | (rows == columns))
+        csr = (np.searchsorted(places, starts).astype(starts.dtype), columns[places], entries[places])
+        return PETSc.Mat().createAIJ(self.matrix.getSizes(), csr=csr, comm=self.matrix.comm)
+
     def has_weak_diagonal(self) -> bool:
         """Whether the fixed-stress term stands in for most of some diagonal entry, so that LU must pivot."""
         if not self.assembly.fixed_stress:

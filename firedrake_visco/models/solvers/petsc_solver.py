@@ -215,6 +215,9 @@ class PetscSolver:
             matrix = matrix.copy(None if first else solver.getOperators()[0], PETSc.Mat.Structure.SUBSET)
         if self._format and first:
             matrix.convert(self._format)
+        if self._takes_batches and kind.symmetric and self._system.mesh.comm.size == 1:
+            matrix = self.jacobian.pruned()
+            matrix = matrix if first else matrix.copy(solver.getOperators()[0], PETSc.Mat.Structure.SAME)
         solver.setOperators(matrix)
         if first:
             solver.setFromOptions()
