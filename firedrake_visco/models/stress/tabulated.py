@@ -8,8 +8,8 @@ from firedrake_visco.models.materials.contract import PointLaw
 from firedrake_visco.models.stress.response import Response, TangentWriter
 from tsfc_kernels import PointMatrices
 
-# Months and quarters have up to four lengths.
-KEPT_TABLES = 4
+# Months, quarters and years have a few lengths each.
+KEPT_TABLES = 8
 # With more directions than this, a property that varies in space is differentiated once for all of them.
 MANY_DIRECTIONS = 12
 

@@ -22,7 +22,7 @@ from firedrake_visco.models.stress.tangent import SiteMatrices
 from tsfc_kernels import Kernel, Watch
 
 # A linear law gets a factorization for each length of step, if there are no more than these.
-MAX_LENGTHS = 6
+MAX_LENGTHS = 8
 
 
 class _Terms:
