@@ -29,6 +29,7 @@ NAMES = (
     "posterior",
     "whitening",
     "reservoir",
+    "groningen",
     "least_squares",
     "own_code",
     "export",

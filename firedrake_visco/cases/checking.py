@@ -14,7 +14,7 @@ from firedrake_visco.files.data.observations.data import Observations
 from firedrake_visco.inverse.problem import InverseProblem
 from firedrake_visco.models.recording.observation_operator import ObservationOperator
 from firedrake_visco.models.recording.simulation import Simulation
-from firedrake_visco.models.stepping.loop import TimeLevel, TimeLoop
+from firedrake_visco.models.stepping.loop import TimeLevel
 
 # Timings are repeated, for the least of them, until this much time has gone.
 SECONDS_TO_REPEAT = 2.0
@@ -65,12 +65,15 @@ def evaluations(problem: InverseProblem) -> tuple[Callable[[], None], Callable[[
 
 def predict_case(case: Case) -> dict[str, float]:
     """Memory and time from the first three steps alone, for a case that is too large to try whole."""
-    seconds = sum(_predicted_seconds(simulation._loop) for simulation in case.simulations)
+    seconds = sum(_predicted_seconds(simulation) for simulation in case.simulations)
     data = case.observations() if case._has_observations else []
     return {"forward_seconds": seconds, "gradient_seconds": 2 * seconds} | _memory(case.simulations, data)
 
 
-def _predicted_seconds(loop: TimeLoop) -> float:
+def _predicted_seconds(simulation: Simulation) -> float:
+    began = time.perf_counter()
+    loop = simulation._condensation.loop_for(simulation._probe)
+    to_condense = time.perf_counter() - began
     clock: list[float] = []
 
     def visit(level: TimeLevel) -> None:
@@ -84,7 +87,7 @@ def _predicted_seconds(loop: TimeLoop) -> float:
     # The first step also builds the solver, so the last one stands for the rest.
     last_step = clock[-1] - clock[-2]
     steps_left = len(loop.times) - len(clock)
-    return elapsed + steps_left * last_step
+    return to_condense + elapsed + steps_left * last_step
 
 
 def _default_unknowns(simulation: Simulation) -> list[str]:
