@@ -31,6 +31,8 @@ if TYPE_CHECKING:
     from firedrake_visco.models.recording.simulation import Simulation
 
 MAX_FORECAST_DIRECTIONS = 200
+# Beyond those, so many give the deviations of a map of predictions within about a tenth.
+MAP_DIRECTIONS = 40
 
 
 class NotConverged(str):
@@ -283,8 +285,8 @@ class Estimate:
         experiment.predict()
         copies = self._copies[self._simulations.index(simulation)]
         parameters = [finding.variable.parameter for finding in self._findings]
-        changes = Synchronized(experiment, copies).tangent(parameters, forecast_directions(self._spread))
-        return np.linalg.norm(changes, axis=0)
+        directions = forecast_directions(self._spread, MAP_DIRECTIONS)
+        return np.linalg.norm(Synchronized(experiment, copies).tangent(parameters, directions), axis=0)
 
     def _by_key(self, name: str) -> dict[str, Any]:
         return {item.variable.key: _arranged(item.variable.parameter, getattr(item, name)) for item in self._findings}
@@ -298,10 +300,10 @@ def _has_longer_steps(future: Simulation, fitted: Sequence[Any]) -> bool:
     )
 
 
-def forecast_directions(factor: np.ndarray) -> np.ndarray:
+def forecast_directions(factor: np.ndarray, samples: int = MAX_FORECAST_DIRECTIONS) -> np.ndarray:
     """Few enough of the posterior factor's (directions, values) for one tangent sweep, with the same covariance."""
     # Beyond that many, the directions are random samples, and a part of them stands for all.
-    chosen = factor[:MAX_FORECAST_DIRECTIONS]
+    chosen = factor[:samples] if len(factor) > MAX_FORECAST_DIRECTIONS else factor
     return chosen * np.sqrt(len(factor) / len(chosen))
 
 

@@ -14,7 +14,6 @@ from firedrake_visco.files.output.checkpoints import SIGNATURE, Checkpoint
 from firedrake_visco.files.output.exodus_file import Digest
 from firedrake_visco.models.model import Model
 from firedrake_visco.models.recording.faults.log import FaultLog
-from firedrake_visco.models.recording.faults.reader import ColumnReader
 from firedrake_visco.models.recording.field_log import FieldLog
 from firedrake_visco.models.recording.probe import Probe
 from firedrake_visco.models.recording.restart import Restart
@@ -41,7 +40,6 @@ class Recorder:
         probe: Probe | None,
         wells: WellGauges | None,
         storage: StorageGauges | None,
-        faults: ColumnReader | None,
         fields: FilePath | None,
         every: int | None,
         checkpoint: Checkpoint | None,
@@ -57,7 +55,7 @@ class Recorder:
         self._rows = np.cumsum(loop.given) - 1
         self.wells = WellLog(wells)
         self.storage = StorageLog(storage)
-        self.faults = FaultLog(stresses, faults)
+        self.faults = FaultLog(stresses)
         # What the sensors showed before the checkpoint that this run goes on from.
         self._earlier = np.zeros((0, len(gauges or ())))
         self._readings = np.zeros((loop.given.sum(), probe.size if probe else 0))

@@ -31,7 +31,6 @@ from firedrake_visco.models.recording.audit import Audit, skipped_events
 from firedrake_visco.models.recording.condensation import Condensation, accuracy_warnings
 from firedrake_visco.models.recording.failure import MohrCoulomb
 from firedrake_visco.models.recording.faults.faults import Faults, faults_of
-from firedrake_visco.models.recording.faults.reader import ColumnReader
 from firedrake_visco.models.recording.observation_operator import ObservationOperator
 from firedrake_visco.models.recording.probe import Probe
 from firedrake_visco.models.recording.recorder import Recorder
@@ -180,7 +179,7 @@ class Simulation:
         loop = self._condensation.loop_for(self._probe)
         audit = Audit(loop)
         own_data = self.model.own_data()
-        readers = (self._probe, self._wells, self._storage, self._faults)
+        readers = (self._probe, self._wells, self._storage)
         recorder = Recorder(loop, self._stresses, self._gauges, *readers, fields, every, checkpoint)
         with (
             self._taping(),
@@ -292,10 +291,6 @@ class Simulation:
     def _storage(self) -> StorageGauges | None:
         flow = getattr(self.model, "flow", None)
         return StorageGauges(self._stresses, flow) if isinstance(flow, TwoFluids) else None
-
-    @cached_property
-    def _faults(self) -> ColumnReader | None:
-        return ColumnReader(self._stresses) if self._stresses.faults else None
 
     def _unseen_throws(self) -> list[str]:
         """A warning, if the stress in cells is read or judged where it misses the throws of faults."""

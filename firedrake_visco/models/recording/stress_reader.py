@@ -21,6 +21,7 @@ from firedrake_visco.models.recording.signals import FormReader, Sums
 from firedrake_visco.models.recording.stresses import Stresses
 from firedrake_visco.models.stepping.current_inputs import CurrentInputs
 from firedrake_visco.models.stepping.step import Ends, StepRecord
+from tsfc_kernels import on_cells
 
 # A cell's means are the six components of the effective stress, then b p, and then p.
 MEANS = 8
@@ -171,7 +172,8 @@ def _pore_reader(model: Model, inputs: CurrentInputs, cells: np.ndarray) -> Form
     coefficient, pressure = model.pore_pressure
     points = model.gauss()
     test = firedrake.TestFunction(model.inputs.cells.space((2,)))
-    form = ufl.dot(ufl.as_vector([coefficient * pressure, pressure]), test) * points.dx
+    is_read = np.bincount(cells, minlength=len(model.mesh.cell_numbers)) > 0
+    form = on_cells(ufl.dot(ufl.as_vector([coefficient * pressure, pressure]), test) * points.dx, is_read)
     weights = np.repeat(1 / np.bincount(points.cells, points.weights), 2)
     rows = _blocks(cells, 2)
     picks = scipy.sparse.eye_array(len(weights), format="csr")[rows]

@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Sequence
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import firedrake
 import numpy as np
@@ -19,6 +20,9 @@ from firedrake_visco.models.recording.faults.faults import Faults, has_throws
 from firedrake_visco.models.recording.faults.stress import FaultStress
 from firedrake_visco.models.stepping.loop import TimeLevel, TimeLoop
 from tsfc_kernels import Kernel, Values
+
+if TYPE_CHECKING:
+    from firedrake_visco.models.recording.faults.reader import ColumnReader
 
 logger = logging.getLogger("firedrake_visco")
 
@@ -41,6 +45,7 @@ class Stresses:
         self.limit = limit
         self.faults = faults
         self._fault_points = fault_points
+        self.column_reader: ColumnReader | None = None
         self._own_terms = own_stress.stress_terms(self._model)
         self.warnings = [warning for term in self._own_terms for warning in own_stress.law_warnings(self._model, term)]
         self._has_warned_of_omission = False

@@ -171,6 +171,22 @@ def test_two_ranks_give_the_values_and_the_gradient_of_one(common_path):
         np.testing.assert_allclose(parallel, serial, atol=1e-6 * np.abs(serial).max())
 
 
+@pytest.mark.long
+def test_a_condensed_cover_gives_the_stress_and_the_gradient_of_the_whole_mesh(field):
+    found = []
+    for condense in (True, False):
+        simulation = yielding(field, fv.Solver(condense=condense))
+        result = simulation.run()
+        experiment = simulation.experiment(result.sensors)
+        experiment.predict()
+        parameters = [
+            simulation.parameters[f"materials.reservoir.{key}"] for key in ("virgin_modulus", "poisson_ratio")
+        ]
+        gradient = experiment.adjoint(parameters, np.ones(len(result.sensors)))
+        found.append([*result.faults["coulomb_stress_change"], *result.sensors.values, *gradient])
+    np.testing.assert_allclose(*found, rtol=0.02)
+
+
 def test_a_resumed_run_has_the_whole_history(field, tmp_path):
     def stop(snapshot):
         if snapshot.time == 0.5:

@@ -64,7 +64,9 @@ class Columns:
         count = min(_NEIGHBOURS, len(self))
         distances, nearest = KDTree(self._centres).query(places, list(range(1, count + 1)))
         filling = self._filling[nearest]
-        nearness = filling * np.exp(-_DECAY * (distances**2 - distances[:, :1] ** 2) / self.widths.prod())
+        # A cell at the reservoir's rim has only a share of its pressure, but all of its law. So full cells go first.
+        fullness = filling.clip(max=1) ** 8
+        nearness = fullness * np.exp(-_DECAY * (distances**2 - distances[:, :1] ** 2) / self.widths.prod())
         widths = np.abs(points.directions @ self._axes.T) @ self.widths
         ahead = np.einsum("pnx,px->pn", self._centres[nearest] - places[:, None], points.directions) / widths[:, None]
         # The share of each column that lies on the higher side, and on the lower. A column that is cut mixes the two.

@@ -22,13 +22,13 @@ Table = dict[str, np.ndarray]
 class FaultLog:
     """Keeps the drivers of the reservoir's columns, which are far fewer than the faults' points, at each time."""
 
-    def __init__(self, stresses: Stresses, reader: ColumnReader | None) -> None:
+    def __init__(self, stresses: Stresses) -> None:
         self._stresses = stresses
-        self._reader = reader
+        self._reader = ColumnReader.of(stresses) if stresses.faults else None
         self._drivers: list[np.ndarray] = []
         self._times: list[float] = []
         self._last = int(stresses.loop.given.sum()) - 1
-        self._every = math.ceil(len(stresses.fault_stress.points.x) * self._last / MAX_VALUES) if reader else 1
+        self._every = math.ceil(len(stresses.fault_stress.points.x) * self._last / MAX_VALUES) if self._reader else 1
 
     def add(self, level: TimeLevel, row: int) -> None:
         """Record the given time with that number, if it is due."""

@@ -35,6 +35,13 @@ class ColumnReader:
         places = np.arange(len(centres) * MODULI.stop).reshape(len(centres), -1)
         self._parts = [(reader, places[:, part].ravel()[reader.rows]) for reader, part in readers]
 
+    @classmethod
+    def of(cls, stresses: Stresses) -> "ColumnReader":
+        """It keeps nothing of a run, so a simulation's log and all its sensors share one."""
+        if stresses.column_reader is None:
+            stresses.column_reader = cls(stresses)
+        return stresses.column_reader
+
     def states(self, interval: Interval, ends: Ends) -> np.ndarray:
         """Those of the reservoir's cells after a step."""
         own = np.zeros((len(self._columns.cells), MODULI.stop))
@@ -94,9 +101,10 @@ class FaultReader:
             self._stress = FaultStress(whole.points.select(nearest), whole.columns, faults.friction, faults.patch)
             nearest = np.arange(len(points))
         self._picks = nearest[self.rows]
-        self._reader = ColumnReader(stresses)
+        self._reader = ColumnReader.of(stresses)
         # The last run's states by the time, at which the derivatives are taken.
         self._visited: dict[float, np.ndarray] = {}
+        self._last_jacobian: tuple[np.ndarray, scipy.sparse.csr_array] | None = None
 
     def read(self, interval: Interval | None, ends: Ends) -> np.ndarray | float:
         if interval is None:
@@ -116,7 +124,10 @@ class FaultReader:
             self._reader.vjp(record, states, cotangent @ self._jacobian(states), onto)
 
     def _jacobian(self, states: np.ndarray) -> scipy.sparse.csr_array:
-        return self._stress.jacobian(self._reader.drivers(states))[self._picks]
+        """A sweep of many directions comes in portions, each of which asks again."""
+        if self._last_jacobian is None or self._last_jacobian[0] is not states:
+            self._last_jacobian = (states, self._stress.jacobian(self._reader.drivers(states))[self._picks])
+        return self._last_jacobian[1]
 
 
 def _nearest(stresses: Stresses, points: np.ndarray, source: str) -> np.ndarray:
