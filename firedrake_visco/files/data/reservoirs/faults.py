@@ -138,7 +138,8 @@ def throws_in(reservoir: Reservoir) -> FaultPoints:
     groups = connected_components(links, directed=False)[1][pillars[0]]
     numbers = np.unique(groups, return_inverse=True)[1]
     names = np.array([f"fault_{number + 1}" for number in numbers], dtype=str)
-    return FaultPoints(names, *columns).select(np.argsort(numbers, kind="stable"))
+    points = FaultPoints(names, *columns).select(np.argsort(numbers, kind="stable"))
+    return points.select(points.thickness > 0)
 
 
 def _offset_faces(reservoir: Reservoir, axis: int) -> tuple[np.ndarray, ...]:
@@ -167,12 +168,7 @@ def _offset_faces(reservoir: Reservoir, axis: int) -> tuple[np.ndarray, ...]:
     outer_cells = np.take_along_axis(stacks, layers, axis=2)
     # As (faces, side, top or base, pillar, 3).
     ends = reservoir.corners[outer_cells[..., None], corners[:, None]].swapaxes(0, 1)
-    thickness = (ends[:, :, 0] - ends[:, :, 1])[..., 2].mean(axis=(1, 2))
-    kept = np.abs(thickness) > 0
-    i, j, drops, ends, thickness, outer_cells = (
-        *(values[kept] for values in (i, j, drops, ends, np.abs(thickness))),
-        outer_cells[:, kept],
-    )
+    thickness = np.abs(ends[:, :, 0] - ends[:, :, 1])[..., 2].mean(axis=(1, 2))
     middle = ends.mean(axis=(1, 2, 3))
     normal = np.cross(*(np.diff(ends, axis=along).mean(axis=(1, 2, 3)) for along in (2, 3)))
     centres = reservoir.corners[outer_cells].mean(axis=(2, 3)) - ends.mean(axis=(2, 3)).swapaxes(0, 1)
