@@ -54,13 +54,14 @@ def process(folder):
 
 
 def forecast_scores(folder, name):
-    (scores,) = fv.Case(case_in(folder, FORECASTS[name])).solve().validation
-    return scores
+    return fv.Case(case_in(folder, FORECASTS[name])).solve().validation["uz"]
 
 
 def forecasts(folder):
     for name in FORECASTS:
-        print(name, forecast_scores(folder, name), flush=True)
+        scores = forecast_scores(folder, name)
+        show(f"{name}: the RMS error, against the line's", 1e3 * scores["forecast_rms"], 1e3 * scores["line_rms"], "mm")
+        show(f"{name}: the share within the 95 % bands", scores["share_in_band"], unit="")
 
 
 def simulation(law, condense):
@@ -95,11 +96,8 @@ def runs(law):
     whole, expected = timed_run(simulation(law, False))
     show(f"{law}: the first run, which condenses the cover, against the whole mesh", first, whole)
     show(f"{law}: a further run", further, whole)
-    show(
-        f"{law}: their difference, as a share of the peak",
-        np.abs(found - expected).max() / np.abs(expected).max(),
-        unit="",
-    )
+    difference = np.abs(found - expected).max() / np.abs(expected).max()
+    show(f"{law}: their difference, as a share of the peak", difference, unit="")
 
 
 if __name__ == "__main__":

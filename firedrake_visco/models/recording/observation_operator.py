@@ -78,7 +78,7 @@ class ObservationOperator:
         self.reading_bytes = 8 * shape[1] * (1 + self.comm.size)
         what = f"Reading the places of {self.observations.source} at each of {self._row_count:,} times"
         check_fits(loop.footprint.run + self.reading_bytes, self.comm, what, "Thin the data, or take fewer steps.")
-        self._pick = scipy.sparse.csr_array((weights, (rows, self._rows[levels] * width + columns)), shape)
+        self._all_times = scipy.sparse.csr_array((weights, (rows, self._rows[levels] * width + columns)), shape)
         self._route: TimeLoop | None = None
 
     def neighbours(self, quantity: Any) -> Graph:
@@ -118,24 +118,49 @@ class ObservationOperator:
         gradient = np.zeros((*batch, sum(parameter.numel() for parameter in parameters)))
         width = self._probe.weights.shape[1]
         for run in self._runs:
-            pick = self._pick if len(self._runs) == 1 else self._pick[:, width * run.rows.start : width * run.rows.stop]
-            if not batch:
+            columns = slice(width * run.rows.start, width * run.rows.stop)
+            is_whole = columns == slice(0, self._pick.shape[1])
+            pick = self._pick if is_whole else self._pick[:, columns]
+            if batch:
+                gradient += self._adjoint_of_rows(run, parameters, cotangent, pick)
+            else:
                 gradient += self._adjoint(run, parameters, cotangent @ pick)
-                continue
-            # A leap is swept only for the rows that it has a share in.
-            rows = np.flatnonzero(cotangent[:, np.diff(pick.indptr) > 0].any(axis=1))
+        return gradient
+
+    def _adjoint_of_rows(
+        self, run: _Run, parameters: Sequence[Tensor], cotangent: np.ndarray, pick: scipy.sparse.csr_array
+    ) -> np.ndarray:
+        """A run is swept for the rows that it has a share in, or for its own readings if those are fewer."""
+        gradient = np.zeros((len(cotangent), sum(parameter.numel() for parameter in parameters)))
+        rows = np.flatnonzero(cotangent[:, np.diff(pick.indptr) > 0].any(axis=1))
+        columns = np.unique(pick.indices)
+        if len(columns) < len(rows):
+            units = scipy.sparse.eye_array(pick.shape[1], format="csr")
+            for part in self._portions(columns):
+                gradient += (cotangent @ pick[:, part]) @ self._adjoint(run, parameters, units[part].toarray())
+        else:
             for part in self._portions(rows):
-                gradient[part] += self._adjoint(run, parameters, cotangent[part] @ pick)
+                gradient[part] = self._adjoint(run, parameters, cotangent[part] @ pick)
         return gradient
 
     def _take(self, loop: TimeLoop) -> None:
-        """Condensed rock without memory leaps from rest to each time that is read. Any other takes all its steps."""
+        """Condensed rock without memory leaps from rest to each time that is needed. Any other takes all its steps."""
         self._route = loop
+        self._pick = self._all_times
         numbers = np.flatnonzero(self._is_read[1 : self._count + 1]) + 1
         if not isinstance(loop, CondensedLoop) or self._condensation.has_memory or not len(numbers):
             trajectory = loop.new_trajectory(self._count, self._share)
             self._runs = [_Run(loop, trajectory, self._count, slice(0, self._row_count))]
             return
+        if self._probe.reads_fields_alone:
+            # Such readings are linear in the load, so those of most times are blends of the others'.
+            chosen, shares = loop.spanning_times(numbers)
+            blend = np.eye(self._row_count)
+            blend[self._rows[numbers]] = 0
+            blend[np.ix_(self._rows[numbers], self._rows[chosen])] = shares
+            places = scipy.sparse.eye_array(self._probe.weights.shape[1])
+            self._pick = scipy.sparse.csr_array(self._all_times @ scipy.sparse.kron(blend, places, format="csr"))
+            numbers = chosen
         self._runs = []
         for number in numbers.tolist():
             shows_rest = not self._runs and bool(self._is_read[0])

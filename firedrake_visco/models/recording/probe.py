@@ -93,6 +93,11 @@ class Probe:
         for reader, part in self._readers:
             reader.vjp(record, cotangent[..., part], onto)
 
+    @property
+    def reads_fields_alone(self) -> bool:
+        """Whether every reading is a field's own value."""
+        return all(isinstance(reader, FieldReader) for reader, _ in self._readers)
+
     def entries_sampled(self) -> np.ndarray:
         """The owned degrees of freedom from which sensors take a field's own value."""
         found = [reader.entries() for reader, _ in self._readers if isinstance(reader, FieldReader)]

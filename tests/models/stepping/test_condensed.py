@@ -10,7 +10,7 @@ from mpi4py import MPI
 
 import firedrake_visco as fv
 from firedrake_visco.models.recording import condensation
-from firedrake_visco.models.stepping.condensed.loop import CondensedLoop
+from firedrake_visco.models.stepping.condensed.loop import LEAST_LOAD, CondensedLoop
 from tests.support import adjoint_mismatch, both_ranks, long_case, relative_error, taylor_rate, write
 
 YEAR = 365.25 * 86400
@@ -115,14 +115,28 @@ def test_a_reservoir_creeps_as_on_the_whole_mesh_and_its_gradient_is_exact(field
 def test_leaps_give_what_the_steps_give_and_their_gradient_is_exact(field):
     simulation = field.simulation(mapped_sand(field.tenfold()), CONDENSED)
     stepped = simulation.run().sensors
-    np.testing.assert_allclose(simulation.predict(stepped).values, stepped.values, atol=1e-10)
+    slack = LEAST_LOAD * np.abs(stepped.values).max()
+    np.testing.assert_allclose(simulation.predict(stepped).values, stepped.values, atol=slack)
     between = replace(stepped.select(stepped.times == TIMES[3]), reference_times=np.full(24, TIMES[1]))
     found = simulation.predict(replace(between, times=np.full(24, 3 * YEAR))).values
     by_time = stepped.values.reshape(len(TIMES), -1)
-    np.testing.assert_allclose(found, (by_time[2] + by_time[3]) / 2 - by_time[1], atol=1e-10)
+    np.testing.assert_allclose(found, (by_time[2] + by_time[3]) / 2 - by_time[1], atol=slack)
     keys = [KEY, "materials.reservoir.poisson_ratio", "pressure.reservoir.factor", "flow.biot_coefficient"]
     assert adjoint_mismatch(simulation, [simulation.parameters[key] for key in keys], count=6) < 1e-8
     assert taylor_rate(simulation, keys) > 1.9
+
+
+@both_ranks
+def test_times_whose_loads_are_blends_of_others_take_no_leap(field):
+    """Between its five reports the pressure is linear in time."""
+    model = field.simulation(mapped_sand(field.tenfold()), None).model
+    simulation = fv.Simulation(model, np.linspace(0, TIMES[-1], 21), GROUND, CONDENSED)
+    stepped = simulation.run().sensors
+    slack = LEAST_LOAD * np.abs(stepped.values).max()
+    experiment = simulation.experiment(stepped.select(stepped.times > 0))
+    np.testing.assert_allclose(experiment.predict(), stepped.values[stepped.times > 0], atol=slack)
+    assert len(experiment._runs) <= 4
+    assert adjoint_mismatch(simulation, [simulation.parameters[KEY]], count=30) < 1e-8
 
 
 def test_a_run_goes_on_from_its_checkpoint(field, tmp_path):

@@ -7,6 +7,7 @@ from itertools import pairwise
 from typing import Self
 
 import numpy as np
+import scipy.linalg
 import torch
 from torch import Tensor
 
@@ -14,12 +15,15 @@ from firedrake_visco.common.autograd import to_array
 from firedrake_visco.common.history import Interval
 from firedrake_visco.models.stepping.condensed.cover import Cover
 from firedrake_visco.models.stepping.condensed.reservoir import Reservoir
+from firedrake_visco.models.stepping.condensed.sources import cell_pressures
 from firedrake_visco.models.stepping.condensed.step import CondensedStep
 from firedrake_visco.models.stepping.loop import TimeLevel, TimeLoop, Visit
 from firedrake_visco.models.stepping.step import Ends, State, StepRecord
 from firedrake_visco.models.stepping.trajectory import Stored
 
 REHEARSED_STEPS = 4
+# What is left of a load beside a blend of the others, as a share of the largest, may be dropped below this.
+LEAST_LOAD = 3e-4
 
 
 class CondensedLoop(TimeLoop):
@@ -64,6 +68,28 @@ class CondensedLoop(TimeLoop):
         loop._skipped = number - 1
         loop._shows_rest = shows_rest
         return loop
+
+    def spanning_times(self, numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """A few of the times with these `numbers`, and the (numbers, few) shares that blend their loads into all.
+
+        Each cell's history counts alike, so that the blends hold whatever factors the pressures take later.
+        """
+        with self.stepping():
+            intervals = [self.intervals[number - 1] for number in numbers]
+            own = cell_pressures(self.model, self._reservoir, self.step.inputs, intervals)
+        histories = np.hstack(self._reservoir.comm.allgather(own)).T
+        sizes = np.abs(histories).max(axis=1, keepdims=True)
+        # A load that is zero now may have any history once it is not.
+        loads = [value for key, value in self.model.inputs.parameters.items() if key.startswith(("pressure.", "flow."))]
+        if not sizes.any() or not all(value.all() for value in loads):
+            return numbers, np.eye(len(numbers))
+        triangle, order = scipy.linalg.qr(histories / np.where(sizes > 0, sizes, 1), mode="r", pivoting=True)
+        pivots = np.abs(np.diag(triangle))
+        count = int((pivots > LEAST_LOAD * pivots[0]).sum())
+        shares = np.zeros((len(numbers), count))
+        shares[order] = scipy.linalg.solve_triangular(triangle[:count, :count], triangle[:count]).T
+        rising = np.argsort(order[:count])
+        return numbers[order[rising]], shares[:, rising]
 
     def rehearsal(self) -> np.ndarray:
         """The reservoir's (times, size) fields after each of a few long steps, which stand for the run."""
@@ -121,7 +147,7 @@ class CondensedLoop(TimeLoop):
         self, trajectory: Stored, parameters: Sequence[Tensor], force: Visit, batch: tuple[int, ...], with_stress: bool
     ) -> np.ndarray:
         reservoir = self._reservoir
-        material, stress = self._zeros(batch)
+        material, stress = self._zeros(batch if with_stress else (0,))
 
         def add(number: int, record: StepRecord | None, onto: Ends) -> None:
             if number == 0 and not self._shows_rest:

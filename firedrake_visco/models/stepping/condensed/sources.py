@@ -50,6 +50,22 @@ def patch_count(mesh: Mesh) -> int:
     return sum(len(_patches(mesh, share)[0]) for share in (SHORTENING_SPACING, PULL_SPACING))
 
 
+def cell_pressures(
+    model: Model, reservoir: Reservoir, inputs: CurrentInputs, intervals: Sequence[Interval]
+) -> np.ndarray:
+    """b Δp in Pa after each of the `intervals`, as (intervals, cells)."""
+    assert model.pore_pressure is not None
+    coefficient, pressure = model.pore_pressure
+    points = model.gauss()
+    test = firedrake.TestFunction(model.inputs.cells.space())
+    integrals = Kernel(reservoir.restricted(coefficient * pressure * test * points.dx))
+    samples = []
+    for interval in intervals:
+        inputs.enter(interval)
+        samples.append(integrals()[reservoir.cells])
+    return np.array(samples) / np.bincount(points.cells, points.weights)[reservoir.cells]
+
+
 def _patches(mesh: Mesh, share: float) -> tuple[np.ndarray, float]:
     """The centres of a lattice over the reservoir, and its spacing in m, which is that `share` of the cover."""
     centres = mesh.cell_centers[mesh.regions["reservoir"]]
@@ -64,16 +80,7 @@ def _pressure_patterns(
     model: Model, reservoir: Reservoir, inputs: CurrentInputs, intervals: Sequence[Interval]
 ) -> np.ndarray:
     """The few (patterns, cells) of which b Δp is a blend at all times."""
-    assert model.pore_pressure is not None
-    coefficient, pressure = model.pore_pressure
-    points = model.gauss()
-    test = firedrake.TestFunction(model.inputs.cells.space())
-    integrals = Kernel(reservoir.restricted(coefficient * pressure * test * points.dx))
-    volumes = np.bincount(points.cells, points.weights)[reservoir.cells]
-    samples = []
-    for number in np.unique(np.linspace(0, len(intervals) - 1, SAMPLED_STEPS).astype(int)):
-        inputs.enter(intervals[number])
-        samples.append(integrals()[reservoir.cells] / volumes)
-    pressures = np.array(samples)
+    numbers = np.unique(np.linspace(0, len(intervals) - 1, SAMPLED_STEPS).astype(int))
+    pressures = cell_pressures(model, reservoir, inputs, [intervals[number] for number in numbers])
     squares, blends = np.linalg.eigh(reservoir.comm.allreduce(pressures @ pressures.T))
     return blends[:, squares > LEAST_PATTERN**2 * squares.max()].T @ pressures
