@@ -17,7 +17,7 @@ starts here. `make lint` keeps PyOP2, TSFC and their like out of `firedrake_visc
 | `values` | A dat's `_data`, `halo_valid` and `dat_version`; `tsfc_interface.extract_firedrake_constants` |
 | `numbering` | `dof_dset`, `cell_node_map`, `DirichletBC.nodes`, `measure_set`, `local_facet_dat`, `exterior_facet_node_map`; a FInAT element's `dual_basis` and `entity_closure_dofs` |
 | `matrices` | A FInAT element's `product`, `factors` and `fiat_equivalent`; a map's `values_with_halo`; `pointquery_utils.src_locate_cell`; `pyop2.caching` |
-| `meshes` | `mesh.plex_from_cell_list`, `topology_dm`, `exterior_facets` |
+| `meshes` | `mesh.plex_from_cell_list`, `topology_dm`, `_vertex_numbering`, `exterior_facets` |
 | `delegation` | `dmhooks.get_appctx`; a solve block's `_assembled_solve` |
 | `chain_rule` | The registry of UFL's `GateauxDerivativeRuleset` |
 | `pointwise`, `small_systems` | `pyop2.compilation.load` |
@@ -32,7 +32,7 @@ from tsfc_kernels.kernels import Interpolation, Kernel, MatrixKernel, on_cells
 from tsfc_kernels.linear_maps import KernelMap, LinearMap, SparseMap
 from tsfc_kernels.lookup import lookup
 from tsfc_kernels.matrices import Matrix, interpolation_matrix, petsc_matrix, point_matrix
-from tsfc_kernels.meshes import exterior_markers, mesh_from_cells
+from tsfc_kernels.meshes import exterior_markers, mesh_from_cells, refined_domain
 from tsfc_kernels.numbering import boundary_nodes, cell_nodes, facet_nodes, global_nodes, reference_nodes, vertex_rule
 from tsfc_kernels.pointwise import PointMatrices
 from tsfc_kernels.small_systems import Band
@@ -67,6 +67,7 @@ __all__ = [
     "petsc_matrix",
     "point_matrix",
     "reference_nodes",
+    "refined_domain",
     "solve_by",
     "unfactored",
     "vertex_rule",

@@ -42,3 +42,17 @@ def exterior_markers(mesh: firedrake.MeshGeometry) -> list[int]:
         and np.isin(plex.getStratumIS(_FACET_LABEL, marker).indices, owned).any()
     }
     return sorted(set().union(*mesh.comm.allgather(local)))
+
+
+def refined_domain(mesh: firedrake.MeshGeometry) -> firedrake.MeshGeometry:
+    """With every cell cut in two along each axis. Firedrake alone would refine the mesh as it was before any move."""
+    plex = mesh.topology_dm
+    vertices = range(*plex.getDepthStratum(0))
+    section = plex.getCoordinateSection()
+    places = np.array([section.getOffset(vertex) for vertex in vertices], dtype=int)
+    nodes = [mesh._vertex_numbering.getOffset(vertex) for vertex in vertices]
+    positions = mesh.coordinates.dat.data_ro_with_halos.reshape(len(nodes), -1)
+    coordinates = plex.getCoordinatesLocal()
+    coordinates.array[places[:, None] + np.arange(positions.shape[1])] = positions[nodes]
+    plex.setCoordinatesLocal(coordinates)
+    return firedrake.MeshHierarchy(mesh, 1)[-1]

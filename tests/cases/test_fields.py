@@ -5,6 +5,7 @@ import pytest
 from mpi4py import MPI
 
 import firedrake_visco as fv
+from benchmarks import groningen
 from benchmarks.baselines.geertsma import ground_motion
 from tests.support import both_ranks, relative_error, series, taylor_rate, write
 
@@ -109,3 +110,26 @@ def test_groningen_subsides_as_geertsmas_sum_says(shared, shared_data, tmp_path)
     changes = 1e5 * (table[:, -1] - table[:, 3])
     expected = ground_motion(reservoir, changes, points, young_modulus(6e-11), 0.25, 1, cuts=2)[:, 2]
     np.testing.assert_allclose(found, expected, atol=0.03 * np.abs(expected).max())
+
+
+@pytest.mark.long
+def test_groningen_as_it_is_forecasts_its_levelling_and_loads_its_faults(shared, shared_data, tmp_path):
+    case = fv.Case(shared / "cases" / "groningen.toml")
+    estimate = case.solve()
+    fv.write_results(estimate, tmp_path / "result")
+    scores = estimate.validation["uz"]
+    assert scores["count"] == 6
+    assert scores["forecast_rms"] < 12e-3
+    assert scores["line_rms"] == pytest.approx(24.1e-3, abs=1e-4)
+    assert scores["share_in_band"] == 1
+    faults = np.genfromtxt(tmp_path / "result/faults.csv", delimiter=",", names=True)
+    assert np.median(faults["coulomb_stress_change"]) == pytest.approx(1.16e6, abs=0.3e6)
+    assert (faults["sigma"] > 0).all()
+    assert "condensed" not in (tmp_path / "result/result.json").read_text()
+
+
+@pytest.mark.long
+def test_the_example_of_groningen_forecasts_the_levelling_after_1998(shared_data, tmp_path):
+    scores = groningen.forecast_scores(tmp_path, "Levelling after 1998")
+    assert scores["count"] == 15
+    assert scores["forecast_rms"] < 16e-3

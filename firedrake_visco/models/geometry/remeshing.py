@@ -1,12 +1,12 @@
 """The same body on finer or coarser cells."""
 
-import firedrake
 import numpy as np
 
 from firedrake_visco.errors import InputError
 from firedrake_visco.models.geometry.sites import Sites
 from firedrake_visco.models.meshes.grid import grid
 from firedrake_visco.models.meshes.mesh import Mesh
+from tsfc_kernels import refined_domain
 
 
 def refined(mesh: Mesh) -> Mesh:
@@ -14,7 +14,7 @@ def refined(mesh: Mesh) -> Mesh:
     if mesh.edges:
         fine = _grid_like(mesh, [np.union1d(edges, (edges[1:] + edges[:-1]) / 2) for edges in mesh.edges])
     else:
-        domain = firedrake.MeshHierarchy(mesh.domain, 1)[-1]
+        domain = refined_domain(mesh.domain)
         fine = Mesh(domain, mesh.boundaries, thickness=mesh.thickness, name=mesh.name, geometry=mesh.geometry)
     parents = _take_regions(fine, mesh)
     fine.parents = mesh.parents[parents]

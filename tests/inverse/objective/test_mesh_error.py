@@ -3,6 +3,7 @@
 import json
 from dataclasses import replace
 
+import firedrake
 import numpy as np
 import pytest
 from firedrake import COMM_WORLD, Ensemble
@@ -10,7 +11,7 @@ from firedrake import COMM_WORLD, Ensemble
 import firedrake_visco as fv
 from firedrake_visco.common.runtime import machine
 from firedrake_visco.inverse.covariance.roughness import are_noisy
-from firedrake_visco.models.geometry.remeshing import coarsened
+from firedrake_visco.models.geometry.remeshing import coarsened, refined
 from firedrake_visco.models.recording.discretization import Refinements
 from tests.support import both_ranks, long_on_two, relative_error, two_ranks, write
 
@@ -252,3 +253,16 @@ def test_a_wrong_law_is_not_hidden_by_the_widening():
     data = replace(data, values=data.values * (1 + 0.2 * np.cos(data.times / 5e4)))
     estimate = fv.InverseProblem(terzaghi(), data, ["flow.permeability"], NOISE, mesh_error=True).solve()
     assert any("larger than the noise and the error of the cells" in warning for warning in estimate.warnings)
+
+
+@both_ranks
+@pytest.mark.parametrize("simplices", [False, True])
+def test_a_mesh_that_was_moved_is_refined_as_it_now_lies(simplices):
+    mesh = fv.grid([4.0, 2.0], [4, 2], simplices=simplices)
+    mesh.add_region("left", x=[0, 1])
+    positions = mesh.domain.coordinates.dat.data_with_halos
+    positions[:, 1] *= 1 + positions[:, 0] / 4
+    mesh.update()
+    fine = refined(mesh)
+    assert firedrake.assemble(1 * firedrake.dx(fine.domain)) == pytest.approx(4 * (2 + 4) / 2)
+    np.testing.assert_array_equal(fine.regions["left"], fine.cell_centers[:, 0] < 1)

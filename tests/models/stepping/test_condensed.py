@@ -1,7 +1,6 @@
 """A reservoir's condensed cover, against the whole mesh."""
 
 from dataclasses import replace
-from functools import cache
 
 import numpy as np
 import pytest
@@ -9,9 +8,11 @@ import torch
 from mpi4py import MPI
 
 import firedrake_visco as fv
+from benchmarks.baselines.geertsma import ground_motion
+from firedrake_visco.models.geometry.remeshing import refined
 from firedrake_visco.models.recording import condensation
 from firedrake_visco.models.stepping.condensed.loop import LEAST_LOAD, CondensedLoop
-from tests.support import adjoint_mismatch, both_ranks, long_case, relative_error, taylor_rate, write
+from tests.support import adjoint_mismatch, both_ranks, long_case, long_on_two, relative_error, taylor_rate, write
 
 YEAR = 365.25 * 86400
 TIMES = YEAR * np.array([0, 1, 2, 4, 5])
@@ -32,10 +33,13 @@ class Field:
         self.reservoir = fv.read_reservoir(path, depth=1000)
         along = self.reservoir.corners[:, :, 0].mean(axis=1)
         self.pressures = np.array([2e7 - 2e6 * year * np.exp(-along / (500 + 900 * year)) for year in TIMES / YEAR])
-        self.mesh = cache(lambda alone=False: self._mesh(MPI.COMM_SELF if alone else MPI.COMM_WORLD))
+        self._meshes = {}
 
-    def _mesh(self, comm):
-        return fv.mesh_around(self.reservoir, cell_size=500, reservoir_layers=1, comm=comm)
+    def mesh(self, alone=False):
+        if alone not in self._meshes:
+            comm = MPI.COMM_SELF if alone else MPI.COMM_WORLD
+            self._meshes[alone] = fv.mesh_around(self.reservoir, cell_size=500, reservoir_layers=1, comm=comm)
+        return self._meshes[alone]
 
     def tenfold(self):
         """A smooth map of the compressibility."""
@@ -137,6 +141,19 @@ def test_times_whose_loads_are_blends_of_others_take_no_leap(field):
     np.testing.assert_allclose(experiment.predict(), stepped.values[stepped.times > 0], atol=slack)
     assert len(experiment._runs) <= 4
     assert adjoint_mismatch(simulation, [simulation.parameters[KEY]], count=30) < 1e-8
+
+
+@long_on_two
+def test_halving_the_cells_around_a_reservoir_brings_the_ground_nearer_to_geertsmas_sum(field):
+    rock = fv.Elastic(young_modulus=12e9, poisson_ratio=0.3)
+    coarse = field.simulation(rock, None)
+    fine = coarse.model.rebuilt(field.mesh(), refined(field.mesh()))
+    np.testing.assert_allclose(fine.mesh.bounds, field.mesh().bounds, atol=1e-6)
+    expected = ground_motion(field.reservoir, field.pressures[-1] - field.pressures[0], GROUND, 12e9, 0.3, 0.9)
+    runs = [coarse.run(), fv.Simulation(fine, TIMES, GROUND, CONDENSED).run()]
+    errors = [relative_error(run.sensors.values[-24:], expected.ravel()) for run in runs]
+    # The far sides stay where they are, and so does their share of the error.
+    assert errors[1] < 0.7 * errors[0]
 
 
 def test_a_run_goes_on_from_its_checkpoint(field, tmp_path):
