@@ -30,6 +30,7 @@ NAMES = (
     "whitening",
     "reservoir",
     "groningen",
+    "reek",
     "least_squares",
     "own_code",
     "export",

@@ -22,6 +22,9 @@ PULL = np.array([1.0, 1, 0, 0, 0, 0])
 # The patches of each lie this many thicknesses of the cover apart.
 SHORTENING_SPACING = 1.0
 PULL_SPACING = 2.5
+# A small field affords closer ones, up to this many of the first kind, and down to this share of the spacing.
+FEW_PATCHES = 150
+CLOSEST = 0.5
 # The pressure's patterns are taken from so many steps. One below this share of the largest is left to the patches.
 SAMPLED_STEPS = 30
 LEAST_PATTERN = 2e-3
@@ -67,9 +70,12 @@ def cell_pressures(
 
 
 def _patches(mesh: Mesh, share: float) -> tuple[np.ndarray, float]:
-    """The centres of a lattice over the reservoir, and its spacing in m, which is that `share` of the cover."""
-    centres = mesh.cell_centers[mesh.regions["reservoir"]]
-    spacing = share * float(mesh.bounds[1, -1] - centres[:, -1].max())
+    """The centres of a lattice over the reservoir, and its spacing in m, which is about that `share` of the cover."""
+    is_within = mesh.regions["reservoir"]
+    centres = mesh.cell_centers[is_within]
+    cover = float(mesh.bounds[1, -1] - centres[:, -1].max())
+    area = mesh.coupling.column_areas[np.unique(mesh.coupling.columns[is_within])].sum()
+    spacing = share * float(np.clip(np.sqrt(area / FEW_PATCHES), CLOSEST * cover, cover))
     plan = centres[:, :-1]
     origin = (plan.min(axis=0) + plan.max(axis=0)) / 2
     # A cell midway between two patches must go to the same one on any number of ranks.
