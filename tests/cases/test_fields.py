@@ -125,7 +125,9 @@ def test_groningen_as_it_is_forecasts_its_levelling_and_loads_its_faults(shared,
     faults = np.genfromtxt(tmp_path / "result/faults.csv", delimiter=",", names=True)
     assert np.median(faults["coulomb_stress_change"]) == pytest.approx(1.16e6, abs=0.3e6)
     assert (faults["sigma"] > 0).all()
-    assert "condensed" not in (tmp_path / "result/result.json").read_text()
+    summary = json.loads((tmp_path / "result/result.json").read_text())
+    assert summary["condensed"]
+    assert not any("condensed" in warning for warning in summary["warnings"])
 
 
 @pytest.mark.long

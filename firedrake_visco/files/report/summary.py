@@ -47,6 +47,7 @@ def summary(outcome: Outcome) -> str:
     content["files"] = [as_json(account) for account in outcome.accounts]
     content["degrees_of_freedom"] = run.degrees_of_freedom if run else None
     content["linear_iterations"] = run.linear_iterations if run else None
+    content["condensed"] = run.condensed if run else None
     timed = estimate or run
     content["seconds"] = timed.seconds if timed else None
     content["versions"] = versions()

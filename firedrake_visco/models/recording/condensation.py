@@ -30,8 +30,8 @@ logger = logging.getLogger("firedrake_visco")
 MIN_SIZE = 20_000
 # With fewer steps, a single run is over before the condensation would be.
 MIN_STEPS = 20
-# The share of the memory that the cover's motions may take.
-MEMORY_FOR_MOTIONS = 0.2
+# What the cover's motions may take, with every rank's factorization of the reservoir.
+MEMORY_SHARE = 0.3
 # Shares of the ground's greatest motion: the error that is aimed for, and the one that gets a warning.
 TOLERANCE = 0.005
 LARGEST_ERROR = 0.01
@@ -176,8 +176,9 @@ class Condensation:
         solver = self._whole.solver
         size = self._model.space.dim()
         is_open = solver.method == "auto" and not solver.overrides()
-        fits = 8 * size * patch_count(mesh) < MEMORY_FOR_MOTIONS * memory_of(mesh.comm)
-        return is_open and fits and size > MIN_SIZE
+        own_size = int(size * mesh.regions["reservoir"].mean())
+        needed = 8 * size * patch_count(mesh) + mesh.comm.size * recipes.factor_bytes(own_size, mesh.dimension)
+        return is_open and size > MIN_SIZE and needed < MEMORY_SHARE * memory_of(mesh.comm)
 
     def _is_enough(self, entries: np.ndarray, probe: Probe) -> bool:
         """Whether it reads only these owned degrees of freedom, and the laws only in the reservoir. All else is NaN."""

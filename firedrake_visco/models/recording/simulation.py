@@ -63,7 +63,7 @@ class Result:
             arrays: each point at the last time, and each fault's greatest change at every time.
         final: The last snapshot.
         steps: How many were taken, with those that a tolerance or a jump of a load has added.
-        degrees_of_freedom, linear_iterations, seconds, warnings: As in [`result.json`](results.md#resultjson).
+        degrees_of_freedom, linear_iterations, condensed, seconds, warnings: As in [`result.json`](results.md#resultjson).
     """
 
     sensors: Observations
@@ -77,6 +77,7 @@ class Result:
     storage: Tables = field(default_factory=dict)
     faults: dict[str, np.ndarray] = field(default_factory=dict)
     fault_history: dict[str, np.ndarray] = field(default_factory=dict)
+    condensed: bool = False
 
 
 class Simulation:
@@ -335,6 +336,7 @@ class Simulation:
             warnings=list(dict.fromkeys([*warnings, *self._warnings, *self.model.mesh._warnings])),
             steps=recorder.level.number,
             storage=recorder.storage.tables(),
+            condensed=recorder.level.inner is not None,
             faults=faults,
             fault_history=fault_history,
         )
