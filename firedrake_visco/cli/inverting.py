@@ -122,6 +122,11 @@ class Inversion:
             has_validation=any(time is not None for time in case._validation_times),
             has_forecast=case.forecast is not None,
             has_futures=bool(case.futures or case._thresholds),
+            stores={
+                key.removeprefix("futures."): item._storage.columns
+                for key, item in self._futures.items()
+                if item._storage
+            },
         )
         return [contents.CHECKPOINT, *contents.within(contents.group_folder(case._group), names)]
 

@@ -29,6 +29,7 @@ from firedrake_visco.models.materials.properties import Property
 if TYPE_CHECKING:
     from firedrake_visco.inverse.formula import Formula
     from firedrake_visco.models.recording.simulation import Simulation
+    from firedrake_visco.models.recording.storage_log import Tables
 
 MAX_FORECAST_DIRECTIONS = 200
 # Beyond those, so many give the deviations of a map of predictions within about a tenth.
@@ -145,6 +146,8 @@ class Estimate:
     _notices: Sequence[str] = field(default=(), repr=False)
     # For each of the simulations, its parameters that follow the unknowns.
     _copies: Sequence[Copies] = field(default=(), repr=False)
+    # Each forecast of two fluids, with the tables of its store.
+    _stores: list[tuple[Observations, Tables]] = field(default_factory=list, repr=False)
     _mesh_error: MeshError | None = field(default=None, repr=False)
     _formula: Formula | None = field(default=None, repr=False)
     _is_robust: bool = field(default=False, repr=False)
@@ -276,7 +279,10 @@ class Estimate:
                 for quantity in matches.unobserved
             ]
         self.warnings += [warning for warning in dict.fromkeys(warnings) if warning not in self.warnings]
-        return replace(sensors, values=prediction.readings, sigma=prediction.sigma if self.has_uncertainty else None)
+        found = replace(sensors, values=prediction.readings, sigma=prediction.sigma if self.has_uncertainty else None)
+        if result.storage:
+            self._stores.append((found, result.storage))
+        return found
 
     def _deviations(self, simulation: Simulation, observations: Observations) -> np.ndarray:
         """How far the estimates' uncertainty moves what one of the fit's own simulations predicts."""

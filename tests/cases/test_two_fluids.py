@@ -194,5 +194,8 @@ def test_the_example_finds_its_permeability_from_uplift(tmp_path):
     inventory = pd.read_csv(tmp_path / "out/inventory.csv").set_index("time")
     assert list(inventory) == ["injected", "free", "trapped", "dissolved", "left"]
     assert inventory.iloc[:, 1:].sum(axis=1).to_numpy() == pytest.approx(inventory.injected, rel=1e-8)
+    later = pd.read_csv(tmp_path / "out/forecast_inventory.csv").set_index("time")
+    assert later.to_numpy()[: len(inventory)] == pytest.approx(inventory.to_numpy(), rel=1e-6, abs=1)
+    assert len(later) == 25
     assert list(pd.read_csv(tmp_path / "out/margins.csv")) == ["time", "reservoir", "caprock"]
     assert "could not be drawn" not in (tmp_path / "out/report.html").read_text()

@@ -125,3 +125,24 @@ def test_a_script_gets_the_warnings_of_its_mesh_and_its_case():
     Path("site.toml").write_text(f'{NOISY}boundary.top.history.file = "load.csv"')
     fv.write_results(fv.Case("site.toml").solve(), "out")
     assert "have been sorted" in result_in("out")["warnings"][0]
+
+
+def test_a_forecast_and_a_future_of_two_fluids_write_their_inventories():
+    Path("store.toml").write_text("""
+        mesh = { geometry = "column", size = [1], cells = [4] }
+        model.physics = "two-phase"
+        time = { end = 1e6, steps = 2 }
+        flow = { permeability = 1e-15, porosity = 0.2 }
+        fluid = { injected = { viscosity = 5e-5, density = 600 }, resident.viscosity = 1e-3 }
+        boundary = { bottom.inflow = 1e-9, top.pressure_change = 0 }
+        sensors = { points = [[0.1]], quantities = ["pressure"] }
+        unknowns.flow.permeability = {}
+        forecast.time = { end = 2e6, steps = 4 }
+        futures."twice/fast".boundary.bottom.inflow = 2e-9
+    """)
+    for flag in ("", "--overwrite"):
+        visco(f"rehearse store.toml --noise pressure=1Pa -o out {flag}")
+    for name, rate, rows in (("forecast", 1e-9, 5), ("future_twice%2Ffast", 2e-9, 3)):
+        table = np.genfromtxt(f"out/{name}_inventory.csv", delimiter=",", names=True)
+        assert table["injected"] == pytest.approx(600 * rate * 5e5 * np.arange(rows))
+        assert f"{name}_inventory.csv" in result_in("out")["written"]

@@ -106,7 +106,11 @@ class Checkpoint:
         """
         before = saved.get(SIGNATURE, signature)
         if before.shape != signature.shape or (np.abs(before - signature) > (1e-5 + slack) * before[:, 1:]).any():
-            raise self._other_case_error()
+            raise InputError(
+                f"{self.path} is from a different case, or from an earlier release whose equations have been "
+                "corrected, as those of two fluids were; see docs/upgrading.md. Restore the case or that release, or "
+                "start again in another folder."
+            )
 
     def is_due(self) -> bool:
         """Whether it is time to save. All ranks get the same answer."""
@@ -127,11 +131,10 @@ class Checkpoint:
             return None
         arrays, facts = CONTAINER.read(self.path)
         if facts["fingerprint"] != self._fingerprint:
-            raise self._other_case_error()
+            raise InputError(
+                f"{self.path} is from a different case or command. Restore that, or choose another folder."
+            )
         return arrays, facts["progress"]
-
-    def _other_case_error(self) -> InputError:
-        return InputError(f"{self.path} is from a different case or command. Restore that, or choose another folder.")
 
 
 def _fingerprint(marks: list[str | ArrayLike]) -> str:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 from urllib.parse import quote
@@ -27,7 +27,11 @@ _OF_STORE = ("inventory.csv", "plume.csv", "outline.csv", "margins.csv")
 _OF_FAULTS = ("faults.csv", "fault_history.csv")
 _TABLES = ("sensors.csv", "wells.csv", "validation.csv", "forecast.csv", "futures.csv", *_OF_STORE, *_OF_FAULTS)
 _LAWS = ("law.safetensors", "law_*.safetensors")
-_EVERY_NAME = (*_ALWAYS, FIELDS, NEW_FIELDS, SAMPLES, *CHECKPOINTS, *_TABLES, *_LAWS, *_GROUND_MAPS, *_TRACK_MAPS)
+_OF_LATER_STORE = tuple(f"{start}_{name}" for start in ("forecast", "future_*") for name in _OF_STORE)
+_EVERY_NAME = (
+    *(*_ALWAYS, FIELDS, NEW_FIELDS, SAMPLES, *CHECKPOINTS),
+    *(*_TABLES, *_OF_LATER_STORE, *_LAWS, *_GROUND_MAPS, *_TRACK_MAPS),
+)
 LAB_FILES = (*_ALWAYS, "law.safetensors")
 
 
@@ -45,6 +49,12 @@ def law_file(key: str) -> str:
     """The name of the file for the law under "material" or "materials.REGION"."""
     region = quote(key.partition(".")[2], safe=" ")
     return f"law_{region}.safetensors" if region else "law.safetensors"
+
+
+def store_file(future: str, table: str) -> str:
+    """The name of the file for a table of a store, in the future of that name or in the "forecast"."""
+    start = future if future == "forecast" else f"future_{quote(future, safe=' ')}"
+    return f"{start}_{table}.csv"
 
 
 def results_in(folder: Path) -> list[str]:
@@ -75,11 +85,16 @@ def files_of_inversion(
     has_validation: bool,
     has_forecast: bool,
     has_futures: bool,
+    stores: Mapping[str, Iterable[str]],
 ) -> list[str]:
-    """What an inversion writes, as names or patterns. `laws` has the experiment and the key of each that is saved."""
+    """What an inversion writes, as names or patterns.
+
+    `laws` has the experiment and the key of each that is saved, and `stores` the names of each future's tables.
+    """
     from firedrake_visco.inverse.lab.oscillation import PointTest
 
     names = [*_ALWAYS, *["forecast.csv"] * has_forecast, *["futures.csv"] * has_futures]
+    names += [store_file(future, table) for future, tables in stores.items() for table in tables]
     for index, experiment in enumerate(experiments):
         own = [law_file(key) for number, key in laws if number == index] + ["validation.csv"] * has_validation
         if not isinstance(experiment, PointTest):

@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from firedrake_visco.files.data.observations import Observations
     from firedrake_visco.inverse.estimate import Estimate, Finding, Fit
     from firedrake_visco.models.recording.simulation import Result, Simulation
+    from firedrake_visco.models.recording.storage_log import Tables
 
 
 @dataclass
@@ -87,6 +88,13 @@ class Outcome:
         pairs = zip(self.estimate.held_out, self.estimate._motions, strict=False) if self.estimate else ()
         motions = {id(fit): motion.later for fit, motion in pairs}
         return [motions.get(id(fit), fit) for fit in self.held_out]
+
+    @property
+    def later_stores(self) -> dict[str, Tables]:
+        """The tables of a store in the forecast and in each future, if the estimate has made those."""
+        named = {"forecast": self.forecast, **self.futures}
+        made = self.estimate._stores if self.estimate else ()
+        return {name: tables for name, future in named.items() for forecast, tables in made if forecast is future}
 
     @property
     def accounts(self) -> list[Account]:

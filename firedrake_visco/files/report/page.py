@@ -118,6 +118,9 @@ def _sections(outcome: Outcome, cells: dict[int, Cells]) -> dict[str, list[Plots
     sections["Storage"] = [
         storage_plots(run.storage, caption("The store in time", index), display) for index, run in runs
     ]
+    for name, tables in outcome.later_stores.items():
+        when = "the forecast" if name == "forecast" else f'the future "{name}"'
+        sections["Storage"].append(storage_plots(tables, f"The store in {when}, by the best fit", display))
     sections["Final state"] = [final_fields(outcome, index, mesh) for index, mesh in cells.items()]
     sections["Wells"] = [
         series.well_curves(run.wells, caption("The wells' records", index), display) for index, run in runs

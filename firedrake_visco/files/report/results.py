@@ -154,6 +154,7 @@ def _owned(folder: FilePath, outcome: Outcome, overwrite: bool, checkpoint: Chec
             has_validation=bool(outcome.estimate.held_out),
             has_forecast=outcome.forecast is not None,
             has_futures=bool(outcome.futures),
+            stores=outcome.later_stores,
         )
     resume = checkpoint is not None and checkpoint.resume
     # The search may have kept its checkpoint in this folder.
@@ -270,6 +271,9 @@ def _write_essentials(outcome: Outcome, folder: Path) -> None:
         write_observations(folder / "forecast.csv", outcome.forecast)
     if outcome.futures:
         write_futures(folder / "futures.csv", outcome.futures, outcome.thresholds, outcome.display)
+    for future, tables in outcome.later_stores.items():
+        for name, columns in tables.items():
+            write_columns(folder / contents.store_file(future, name), columns)
 
 
 def _write_tables(outcome: Outcome, index: int, folder: Path) -> None:

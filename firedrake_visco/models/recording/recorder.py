@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from firedrake_visco.common.storage import FilePath
-from firedrake_visco.errors import check_every
+from firedrake_visco.errors import InputError, check_every
 from firedrake_visco.files.data.observations import Observations
 from firedrake_visco.files.output.checkpoints import SIGNATURE, Checkpoint
 from firedrake_visco.files.output.exodus_file import Digest
@@ -120,6 +120,13 @@ class Recorder:
         if not (saved := checkpoint.open(self._loop.model.mesh.comm, *marks, rows=self._restart.rows)):
             return 0, None
         arrays, facts = saved
+        # The signature is taken at rest, where the earlier equations may agree with today's.
+        if self.storage.had_other_equations(arrays):
+            raise InputError(
+                f"{checkpoint.path} is from an earlier release, whose equations for two compressible fluids have been "
+                "corrected; see docs/upgrading.md. So this run cannot go on from it, and leaves its files as they "
+                "are. Start again in another folder, or finish with that release."
+            )
         checkpoint.check_same(arrays, self._signature)
         self.start = self._restart.level(arrays, facts["level"], facts.get("last_length", 0.0))
         self.wells.rows = list(arrays["well_log"])

@@ -20,6 +20,7 @@ class StorageGauges:
 
     Attributes:
         columns: Those of each table that the model has, after the time.
+        is_compressible: Whether either fluid is.
     """
 
     def __init__(self, stresses: Stresses, flow: TwoFluids) -> None:
@@ -30,6 +31,7 @@ class StorageGauges:
         self._is_free = np.ones(len(flow.heights)) if flow.held_cells is None else 1.0 - flow.held_cells
         self._plume = Plume(model.mesh)
         self.columns = dict(self._plume.columns)
+        self.is_compressible = any(fluid.is_compressible for fluid in flow.fluids.values())
         injected, resident = flow.phases
         self._density = injected.reference_density * model.mesh.thickness
         if stresses.limit is not None and model.prestress is not None:
@@ -118,11 +120,15 @@ class StorageLog:
             "exchanged": self._exchanged
         }
 
+    def had_other_equations(self, arrays: Mapping[str, np.ndarray]) -> bool:
+        """Whether a checkpoint is from before these tables, when densities followed only the change of pressure."""
+        return self._gauges is not None and self._gauges.is_compressible and "exchanged" not in arrays
+
     def take_up(self, arrays: Mapping[str, np.ndarray]) -> None:
         """The reverse. A checkpoint from before these tables existed leaves the run without them."""
-        if any(f"storage_{name}" not in arrays for name in self._rows):
+        if "exchanged" not in arrays or any(f"storage_{name}" not in arrays for name in self._rows):
             self._gauges = None
-        elif self._gauges:
+        else:
             self._rows = {name: [arrays[f"storage_{name}"]] for name in self._rows}
             self._exchanged = arrays["exchanged"]
 

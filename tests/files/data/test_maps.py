@@ -85,6 +85,19 @@ def test_rasters_give_the_thickness_the_depth_and_the_pressures(tmp_path):
         np.testing.assert_allclose(pressures / 1e5, [[300, 302, 303], [200, 202, 203]])
 
 
+def test_a_raster_that_is_only_an_outline_ends_at_its_zeros(tmp_path):
+    reservoir = fv.read_reservoir(raster(tmp_path / "mask.tif", [[1, 0], [1, 1]]), depth=2000, thickness=10)
+    np.testing.assert_allclose(reservoir.volumes, [2e5] * 3)
+
+
+def test_bands_in_different_units_are_refused(field, tmp_path):
+    path = raster(tmp_path / "all.tif", np.full((2, 2, 2), 30), names=["2020-01-01", "2020-01-02"])
+    with rasterio.open(path, "r+") as file:
+        file.units = ("MPa", "bar")
+    with pytest.raises(fv.InputError, match="bands differ in their units"):
+        fv.read_reservoir(field).read_pressures(path)
+
+
 def test_a_property_is_that_of_the_pixel_or_of_the_nearest(tmp_path):
     path = raster(tmp_path / "rock.tif", [[1, 2], [3, 4]])
     values = fv.read_map(path, [[1199, 5101], [1201, 5099], [9000, 5150]], "1/Pa", units={"value": "1/bar"})

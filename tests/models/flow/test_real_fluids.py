@@ -7,6 +7,7 @@ from mpi4py import MPI
 from scipy.optimize import brentq
 
 import firedrake_visco as fv
+from firedrake_visco.files.output.checkpoints import CONTAINER
 from tests.random_sites import errors_of, random_site
 from tests.support import (
     WORLD,
@@ -276,6 +277,27 @@ def test_a_resumed_run_has_the_whole_inventory(tmp_path):
     resumed = simulation.run(checkpoint=fv.Checkpoint(tmp_path / "run", resume=True))
     for name, column in simulation.run().storage["inventory"].items():
         np.testing.assert_array_equal(resumed.storage["inventory"][name], column)
+
+
+@pytest.mark.parametrize("compressibility", [0, 1e-8])
+def test_a_checkpoint_of_an_earlier_release_goes_on_unless_a_fluid_is_compressible(compressibility, tmp_path):
+    fluids = (fv.Fluid(viscosity=5e-5, compressibility=compressibility), fv.Fluid(viscosity=1e-3))
+    sides = {"bottom": fv.Inflow(1e-9), "top": fv.PressureChange(0.0)}
+    model = fv.TwoPhase(fv.grid([1.0], [4], geometry="column"), None, SAND, *fluids, boundaries=sides)
+    simulation = fv.Simulation(model, [0, 1e6], sensors=[[0.1]])
+    path = tmp_path / "run"
+    first = simulation.run(checkpoint=fv.Checkpoint(path))
+    arrays, facts = CONTAINER.read(path)
+    del arrays["exchanged"]
+    stored = b"".join(CONTAINER.blocks(arrays, facts))
+    path.write_bytes(stored)
+    if compressibility:
+        with pytest.raises(fv.InputError, match=r"two compressible fluids have been corrected.*Start again"):
+            simulation.run(checkpoint=fv.Checkpoint(path, resume=True))
+        assert path.read_bytes() == stored
+    else:
+        resumed = simulation.run(checkpoint=fv.Checkpoint(path, resume=True))
+        np.testing.assert_array_equal(resumed.sensors.values, first.sensors.values)
 
 
 def test_the_margin_is_the_rise_of_pressure_that_brings_rock_to_its_limit():

@@ -115,7 +115,7 @@ def read_map_grid(path: Path, depth: Any, thickness: float | None, options: dict
         role = "thickness" if thickness is None else "depth"
         found = _of_raster(path, role, "m", options)
         if given[role] is not None:  # then the raster is only the outline
-            found.values.clear()
+            found.values["thickness"] = np.where(found.values.pop(role) == 0, 0.0, thickness or 0.0)
     else:
         table = _table(path, options)
         columns = {role: _numbers(table, role, "m") for role in given if table.find(role) is not None}

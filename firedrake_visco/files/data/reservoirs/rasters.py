@@ -79,6 +79,8 @@ def read_raster(path: FilePath, role: str, unit: str, given: Mapping[str, object
             raise InputError(
                 f'{path}: {marker:g} looks like a marker of a gap. Set the option "missing" to [{marker}].'
             )
+        if role not in options.units and len(set(raster.units)) > 1:
+            raise InputError(f"{path}: the bands differ in their units, or some lack one. Give them all one unit.")
         stated = options.units.get(role) or raster.units[0]
         try:
             factor = conversion_factor(stated, unit) if stated else 1.0
