@@ -1,7 +1,7 @@
 """The Groningen gas field: the time of its inversion, its forecasts, and condensed runs beside the whole mesh's.
 
-It needs the data of ../shared. Name `process`, `forecasts`, `volume-creep` or `isotach` for a part. The runs on the whole
-mesh take many minutes, so the last two are made only when named.
+It needs the data of ../shared. Name `process`, `forecasts`, `volume-creep` or `isotach` for a part. The runs on the
+whole mesh take many minutes, so the last two are made only when named.
 """
 
 import shutil

@@ -1,5 +1,7 @@
 """Cases whose reservoir comes from maps, whose rock has a compressibility, and whose steps follow their files."""
 
+import json
+
 import numpy as np
 import pytest
 from mpi4py import MPI

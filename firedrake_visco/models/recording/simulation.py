@@ -63,7 +63,8 @@ class Result:
             arrays: each point at the last time, and each fault's greatest change at every time.
         final: The last snapshot.
         steps: How many were taken, with those that a tolerance or a jump of a load has added.
-        degrees_of_freedom, linear_iterations, condensed, seconds, warnings: As in [`result.json`](results.md#resultjson).
+        degrees_of_freedom, linear_iterations, condensed, seconds, warnings: As in
+            [`result.json`](results.md#resultjson).
     """
 
     sensors: Observations

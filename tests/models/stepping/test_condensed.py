@@ -80,7 +80,9 @@ def test_it_is_exact_for_the_rock_that_it_was_made_with_also_in_the_cover(field)
         rows = expected.sensors.quantities == quantity
         assert relative_error(found.sensors.values[rows], expected.sensors.values[rows]) < 2e-3
     np.testing.assert_allclose(found.final.stress, expected.final.stress, atol=2e-3 * 1e7)
-    assert not found.warnings[len(expected.warnings) :]
+    assert found.warnings == expected.warnings
+    assert found.condensed
+    assert not expected.condensed
 
 
 @both_ranks
