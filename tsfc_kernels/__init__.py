@@ -27,7 +27,7 @@ from tsfc_kernels.c_loop import compiling
 from tsfc_kernels.caches import guard_caches
 from tsfc_kernels.chain_rule import differentiate_inline
 from tsfc_kernels.delegation import solve_by
-from tsfc_kernels.finite_volumes import IS_LINEAR, unfactored
+from tsfc_kernels.finite_volumes import IS_LINEAR
 from tsfc_kernels.kernels import Interpolation, Kernel, MatrixKernel, on_cells
 from tsfc_kernels.linear_maps import KernelMap, LinearMap, SparseMap
 from tsfc_kernels.lookup import lookup
@@ -69,6 +69,5 @@ __all__ = [
     "reference_nodes",
     "refined_domain",
     "solve_by",
-    "unfactored",
     "vertex_rule",
 ]

@@ -54,18 +54,6 @@ _stored = np.empty(0)
 _start_of: Callable[..., ctypes.Array] = (ctypes.c_char * 0).from_buffer
 
 
-def unfactored(form: Form) -> Form:
-    """Has TSFC take integrals over faces and of cell values as they are. It would need minutes to factor them."""
-
-    def plain(integral: Integral) -> Integral:
-        is_finite_volume = integral.integral_type() != "cell" or IS_LINEAR in integral.metadata()
-        return (
-            integral.reconstruct(metadata=integral.metadata() | {"mode": "vanilla"}) if is_finite_volume else integral
-        )
-
-    return Form(list(map(plain, form.integrals())))
-
-
 class FiniteVolumes:
     """Takes what it can of a form with one argument or two.
 

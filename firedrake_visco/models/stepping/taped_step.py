@@ -20,7 +20,7 @@ from firedrake_visco.models.solvers.recipes import Solver
 from firedrake_visco.models.stepping.step import State, Step, StepRecord
 from firedrake_visco.models.stress.operator import LawStep, Operand, Output
 from firedrake_visco.models.stress.parameters import ParameterField, TapedParameters
-from tsfc_kernels import Values, compiling, solve_by, unfactored
+from tsfc_kernels import Values, compiling, solve_by
 
 ResidualOf = Callable[[np.ndarray], np.ndarray]
 
@@ -159,7 +159,7 @@ class TapedStep(Step):
             stress = model.operator.output(Output.STRESS, strain, start.material, interval.dt, start.field)
             next_state = model.operator.output(Output.STATE, strain, start.material, interval.dt, start.field)
             own[model.law_stress] = stress
-        return _Equations(ufl.replace(unfactored(model.residual), own), increment, stress, next_state)
+        return _Equations(ufl.replace(model.residual, own), increment, stress, next_state)
 
     def _inputs(self, start: Functions, interval: Interval) -> dict[Coefficient, Coefficient]:
         """What stands in for each of the model's inputs in one step."""
