@@ -37,6 +37,8 @@ def check_case(case: Case) -> Mapping[str, float | None]:
     with case._source.at(""):
         problem = fv.InverseProblem(simulations, data, unknowns)
     iterative = simulations[0]._loop.step.statistics.method != "direct"
+    # A condensed step also iterates, about its last factorization.
+    iterative |= any(simulation._condensation.tolerance for simulation in simulations)
     rate = problem.taylor_rate(1e-2 if iterative else 1e-3)
     loss, loss_and_gradient = evaluations(problem)
     return {
@@ -92,6 +94,9 @@ def _predicted_seconds(simulation: Simulation) -> float:
 
 def _default_unknowns(simulation: Simulation) -> list[str]:
     transport = [key for key in ("flow.permeability", "flow.conductivity") if key in simulation.parameters]
+    # To free a condensed cover would test and time another route than the case takes.
+    if of_cover := simulation._condensation.known_laws:
+        return [key for key in simulation.model.laws if key not in of_cover] or ["flow.biot_coefficient"]
     return list(simulation.model.laws) or transport
 
 

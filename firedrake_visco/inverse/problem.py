@@ -179,6 +179,7 @@ class InverseProblem:
 
         Args:
             step: The size of the first p in each scaled unknown. For a positive value it is a relative change.
+                Take 1e-2 with an iterative solver or a condensed cover, whose tolerance shows at smaller ones.
             seed: Of the random direction of p.
 
         Returns:

@@ -79,6 +79,11 @@ class Condensation:
         """Whether any law's stress depends on the steps before."""
         return not all(_is_elastic(law) for law in self._model.laws.values())
 
+    @property
+    def known_laws(self) -> list[str]:
+        """The keys of the laws that must not be unknowns, if it is to be used."""
+        return list(_cover_laws(self._model)) if self._is_allowed else []
+
     def expect(self, keys: Iterable[str]) -> None:
         """Many runs are to come, with these unknowns."""
         if self._is_allowed:
@@ -120,10 +125,11 @@ class Condensation:
             return self._loop is None
         self._checked_values = values
         first = self._loop
+        numbers = first.telling_times()
         for _ in range(MAX_ENRICHMENTS):
             step = self._loop.step
             try:
-                fields = self._loop.rehearsal()
+                fields = self._loop.rehearsal(numbers)
             except SolverError:
                 # The run itself has shorter steps, and is checked too.
                 break
@@ -162,8 +168,8 @@ class Condensation:
             whole = self._whole
             reservoir = Reservoir(self._model, self._model.mesh.regions["reservoir"])
             with whole.stepping():
-                loads = source_loads(self._model, reservoir, whole.step.inputs, whole.intervals)
-                cover = Cover(whole.step, reservoir, whole.intervals[0], loads)
+                loads, pressures = source_loads(self._model, reservoir, whole.step.inputs, whole.intervals)
+                cover = Cover(whole.step, reservoir, whole.intervals[0], loads, pressures)
             self._loop = CondensedLoop(whole, reservoir, cover)
             # The cover is exact for the elastic rock that it was made with.
             values = flatten(self._model.inputs.parameters.values())
@@ -219,7 +225,9 @@ def _obstacle(model: Model, solver: recipes.Solver) -> str | None:
         return "the model solves for more than the static displacement"
     if not solver.compiled or solver.device != "cpu":
         return "that needs the compiled route on the CPU"
-    if model.own_terms or model.terms.keys() - OWN_TERMS or model.pore_pressure is None:
+    if model.pore_pressure is None:
+        return "the reservoir has no pressure"
+    if model.own_terms or model.terms.keys() - OWN_TERMS:
         return "the reservoir's pressure is not the only load"
     if model.constraints.moves() or model.constraints.frames is not None:
         return "a support moves, or is inclined"

@@ -9,9 +9,12 @@ from mpi4py import MPI
 
 import firedrake_visco as fv
 from benchmarks.baselines.geertsma import ground_motion
+from firedrake_visco.cases import checking
 from firedrake_visco.models.geometry.remeshing import refined
 from firedrake_visco.models.recording import condensation
-from firedrake_visco.models.stepping.condensed.loop import LEAST_LOAD, CondensedLoop
+from firedrake_visco.models.stepping.condensed.loop import CondensedLoop
+from firedrake_visco.models.stepping.condensed.times import LEAST_LOAD
+from tests.reservoirs import block_deck
 from tests.support import adjoint_mismatch, both_ranks, long_case, long_on_two, relative_error, taylor_rate, write
 
 YEAR = 365.25 * 86400
@@ -145,6 +148,68 @@ def test_times_whose_loads_are_blends_of_others_take_no_leap(field):
     assert adjoint_mismatch(simulation, [simulation.parameters[KEY]], count=30) < 1e-8
 
 
+@both_ranks
+def test_leaps_tell_apart_compartments_that_share_their_cells(tmp_path_factory):
+    """Two tanks lie one on the other, so that all cells of the mesh have the same history while the factors are 1."""
+    folder = MPI.COMM_WORLD.bcast(tmp_path_factory.mktemp("tanks"))
+    deck = block_deck(folder, (2, 2, 2), (800, 800, 30)) if MPI.COMM_WORLD.rank == 0 else None
+    reservoir = fv.read_reservoir(MPI.COMM_WORLD.bcast(deck))
+    is_upper = np.arange(8) < 4
+    compartments = {"upper": is_upper, "lower": ~is_upper}
+    mesh = fv.mesh_around(reservoir, cell_size=800, reservoir_layers=1, compartments=compartments)
+    pressures = 1e6 * np.where(is_upper, np.c_[[20, 12, 11, 10, 10]], np.c_[[20, 20, 19, 15, 10]])
+    load = fv.ReservoirPressure(TIMES, pressures, fv.Regions({"upper": 1.0, "lower": 1.0}))
+    model = fv.Solid(mesh, fv.Elastic(**ELASTIC), pressure={"reservoir": load})
+    simulation, whole = (fv.Simulation(model, TIMES, GROUND, solver) for solver in (CONDENSED, WHOLE))
+    experiment = simulation.experiment(whole.run().sensors)
+    experiment.predict()
+    factor = simulation.parameters["pressure.reservoir.factor"]
+    assert factor.tolist() == [1, 1]
+    factor.data[0] = 0.5
+    expected = whole.run().sensors.values
+    np.testing.assert_allclose(experiment.predict(), expected, atol=0.005 * np.abs(expected).max())
+
+
+def test_its_derivatives_by_the_moduli_are_the_whole_meshs_also_where_all_cells_are_at_the_edge(tmp_path):
+    mesh = fv.mesh_around(fv.read_reservoir(block_deck(tmp_path, (2, 2, 1), (800, 800, 30))), cell_size=800)
+    sand = fv.Elastic(lame=2e9, shear_modulus=3e9)
+    laws = {"default": fv.Elastic(**ELASTIC), "reservoir": sand}
+    model = fv.Solid(mesh, laws, pressure={"reservoir": fv.PressureChange(-1e7)})
+    observations = fv.Simulation(model, TIMES[:2], GROUND, WHOLE).run().sensors
+    changes = []
+    for solver in (CONDENSED, WHOLE):
+        experiment = fv.Simulation(model, TIMES[:2], None, solver).experiment(observations)
+        experiment.predict()
+        changes.append(experiment.tangent([sand.lame, sand.shear_modulus], np.eye(2)))
+    assert max(map(relative_error, *changes)) < 0.01
+
+
+def test_leaps_follow_the_gradient_of_a_measured_pressure(field):
+    """It acts from the start, and so has another history than the series has."""
+    series = fv.History(TIMES, [0, -1e6, -2e6, -6e6, -9e6])
+    load = {"reservoir": fv.PressureChange(series, gradient=1e-3)}
+    model = fv.Solid(field.mesh(), fv.Elastic(**ELASTIC), pressure=load)
+    simulation, whole = (fv.Simulation(model, TIMES, GROUND, solver) for solver in (CONDENSED, WHOLE))
+    experiment = simulation.experiment(whole.run().sensors)
+    experiment.predict()
+    simulation.parameters["pressure.reservoir.change_gradient"].data.fill_(2e3)
+    expected = whole.run().sensors.values
+    np.testing.assert_allclose(experiment.predict(), expected, atol=0.005 * np.abs(expected).max())
+
+
+def test_the_cover_is_checked_at_the_peaks_of_a_cycle(field):
+    """The store is full at each quarter of the run, and the rock yields in between."""
+    times = YEAR * np.arange(9)
+    load = {"reservoir": fv.PressureChange(-2e7, history=fv.History(times, np.arange(9) % 2))}
+    margins = fv.Cells(np.random.default_rng(0).uniform(0, 3e7, 20))
+    sand = fv.preset("preconsolidated", **ELASTIC, virgin_modulus=1e9, preconsolidation=margins)
+    model = fv.Solid(field.mesh(), {"default": fv.Elastic(**ELASTIC), "reservoir": sand}, pressure=load)
+    found, expected = (
+        fv.Simulation(model, times, GROUND, solver).run().sensors.values for solver in (CONDENSED, WHOLE)
+    )
+    np.testing.assert_allclose(found, expected, atol=0.005 * np.abs(expected).max())
+
+
 @long_on_two
 def test_halving_the_cells_around_a_reservoir_brings_the_ground_nearer_to_geertsmas_sum(field):
     rock = fv.Elastic(young_modulus=12e9, poisson_ratio=0.3)
@@ -200,6 +265,23 @@ def test_it_is_chosen_where_it_pays_and_never_where_it_would_be_wrong(field, mon
     simulation = field.simulation(mapped_sand(), None, fv.Sensors([[700, 600, -900]], ["stress_xx"]))
     simulation._condensation.expect([KEY])
     assert not is_condensed(simulation)
+
+
+@pytest.mark.parametrize(
+    "table", ["", "[materials.reservoir]\nlaw = 'elastic'\nlame = 2e9\nshear_modulus = 3e9"], ids=["one law", "two"]
+)
+def test_a_check_without_unknowns_leaves_the_cover_condensed(tmp_path, monkeypatch, table):
+    monkeypatch.setattr(checking, "MAX_REPEATS", 1)
+    block_deck(tmp_path, (2, 2, 1), (800, 800, 30))
+    text = """
+        mesh = { around = "BLOCKS.DATA", cell_size = 800 }
+        time = { end = "1 year", steps = 1 }
+        pressure.reservoir.change = "-10 MPa"
+        material = { law = "elastic", young_modulus = "10 GPa", poisson_ratio = 0.25 }
+        sensors.points = [[800, 800, 0]]
+        solver.condense = true
+    """
+    assert checking.check_case(fv.Case(write(tmp_path / "case.toml", text + table)))["taylor_rate"] > 1.9
 
 
 def test_what_cannot_be_condensed_is_named(field):

@@ -10,6 +10,7 @@ import scipy.sparse
 from firedrake_visco.common.history import Interval
 from firedrake_visco.models.stepping.compiled_step import CompiledStep
 from firedrake_visco.models.stepping.condensed.reservoir import Reservoir
+from firedrake_visco.models.stepping.condensed.sources import loads_of_moduli
 from tsfc_kernels import boundary_nodes
 
 # A motion that the others give to within this share of its energy is dropped.
@@ -24,13 +25,16 @@ class Cover:
 
     Args:
         step: The whole model's, within a sweep. The motions are taken with the Jacobian at the start of `interval`.
+        pressures: Some loads whose answers are to have exact derivatives by the reservoir's stiffness too.
 
     Attributes:
         clamped: The sparse stiffness of the cells next to the reservoir, with their other nodes held.
         release: (size, motions).
     """
 
-    def __init__(self, step: CompiledStep, reservoir: Reservoir, interval: Interval, loads: np.ndarray) -> None:
+    def __init__(
+        self, step: CompiledStep, reservoir: Reservoir, interval: Interval, loads: np.ndarray, pressures: np.ndarray
+    ) -> None:
         self._solver = step.solver
         self._reservoir = reservoir
         mesh = step.model.mesh
@@ -38,9 +42,12 @@ class Cover:
         self._ground = (mesh.dimension * nodes[:, None] + np.arange(mesh.dimension)).ravel()
         rest = step.rest()
         step.trial_residual(rest, interval, np.zeros_like(rest.history[0]))
-        motions = self._solver.solve(reservoir.spread(loads))
+        tangents = step.tangent_stiffness.at_points()[reservoir.points]
+        answers = reservoir.gather(self._solver.solve(reservoir.spread(pressures)))
+        loads = np.vstack([loads, loads_of_moduli(reservoir, tangents, answers)])
+        motions = self._solver.solve(reservoir.spread(loads), stale=True)
         self._scale: np.ndarray | None = None
-        inner = reservoir.stiffness(step.tangent_stiffness.at_points()[reservoir.points])
+        inner = reservoir.stiffness(tangents)
         self.clamped = self._block() - inner
         self.clamped.data[np.abs(self.clamped.data) < 1e-12 * np.abs(inner.data).max()] = 0
         self.clamped.eliminate_zeros()

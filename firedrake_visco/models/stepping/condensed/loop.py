@@ -7,7 +7,6 @@ from itertools import pairwise
 from typing import Self
 
 import numpy as np
-import scipy.linalg
 import torch
 from torch import Tensor
 
@@ -17,13 +16,10 @@ from firedrake_visco.models.stepping.condensed.cover import Cover
 from firedrake_visco.models.stepping.condensed.reservoir import Reservoir
 from firedrake_visco.models.stepping.condensed.sources import cell_pressures
 from firedrake_visco.models.stepping.condensed.step import CondensedStep
+from firedrake_visco.models.stepping.condensed.times import spanning, telling
 from firedrake_visco.models.stepping.loop import TimeLevel, TimeLoop, Visit
 from firedrake_visco.models.stepping.step import Ends, State, StepRecord
 from firedrake_visco.models.stepping.trajectory import Stored
-
-REHEARSED_STEPS = 4
-# What is left of a load beside a blend of the others, as a share of the largest, may be dropped below this.
-LEAST_LOAD = 3e-4
 
 
 class CondensedLoop(TimeLoop):
@@ -70,30 +66,22 @@ class CondensedLoop(TimeLoop):
         return loop
 
     def spanning_times(self, numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """A few of the times with these `numbers`, and the (numbers, few) shares that blend their loads into all.
-
-        Each cell's history counts alike, so that the blends hold whatever factors the pressures take later.
-        """
-        with self.stepping():
-            intervals = [self.intervals[number - 1] for number in numbers]
-            own = cell_pressures(self.model, self._reservoir, self.step.inputs, intervals)
-        histories = np.hstack(self._reservoir.comm.allgather(own)).T
-        sizes = np.abs(histories).max(axis=1, keepdims=True)
-        # A load that is zero now may have any history once it is not.
-        loads = [value for key, value in self.model.inputs.parameters.items() if key.startswith(("pressure.", "flow."))]
-        if not sizes.any() or not all(value.all() for value in loads):
+        """A few of the times with these `numbers`, and the (numbers, few) shares that blend their loads into all."""
+        parameters = self.model.inputs.parameters
+        # Where Biot's coefficient is zero, the load does not show the pressure's history.
+        if not parameters["flow.biot_coefficient"].all():
             return numbers, np.eye(len(numbers))
-        triangle, order = scipy.linalg.qr(histories / np.where(sizes > 0, sizes, 1), mode="r", pivoting=True)
-        pivots = np.abs(np.diag(triangle))
-        count = int((pivots > LEAST_LOAD * pivots[0]).sum())
-        shares = np.zeros((len(numbers), count))
-        shares[order] = scipy.linalg.solve_triangular(triangle[:count, :count], triangle[:count]).T
-        rising = np.argsort(order[:count])
-        return numbers[order[rising]], shares[:, rising]
+        of_loads = [value for key, value in parameters.items() if key.startswith("pressure.")]
+        intervals = [self.intervals[number - 1] for number in numbers]
+        chosen, shares = spanning(partial(self._histories, intervals), of_loads)
+        return numbers[chosen], shares
 
-    def rehearsal(self) -> np.ndarray:
-        """The reservoir's (times, size) fields after each of a few long steps, which stand for the run."""
-        numbers = np.unique(np.linspace(0, len(self.intervals), REHEARSED_STEPS + 1).round().astype(int))
+    def telling_times(self) -> np.ndarray:
+        """The numbers of the times between which a few long steps stand for the run."""
+        return telling(self.times, np.pad(self._histories(self.intervals), ((0, 0), (1, 0))))
+
+    def rehearsal(self, numbers: np.ndarray) -> np.ndarray:
+        """The reservoir's (steps, size) fields after long steps between the times with these `numbers`."""
         # One length for all lets them share their matrices.
         length = float(np.ptp(self.times)) / (len(numbers) - 1)
         fields = []
@@ -164,6 +152,12 @@ class CondensedLoop(TimeLoop):
                 stress[..., reservoir.points, :] = 0
 
         return super().adjoint(trajectory, parameters, add, batch, with_stress)
+
+    def _histories(self, intervals: Sequence[Interval]) -> np.ndarray:
+        """The loads after those, as (cells, intervals) for the reservoir's cells on all ranks."""
+        with self.stepping():
+            own = cell_pressures(self.model, self._reservoir, self.step.inputs, intervals)
+        return np.hstack(self._reservoir.comm.allgather(own)).T
 
     def _watch(self, entries: np.ndarray) -> None:
         self._watched = np.setdiff1d(entries, self._reservoir.owned)

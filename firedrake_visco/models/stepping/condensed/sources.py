@@ -28,24 +28,38 @@ CLOSEST = 0.5
 # The pressure's patterns are taken from so many steps. One below this share of the largest is left to the patches.
 SAMPLED_STEPS = 30
 LEAST_PATTERN = 2e-3
+MAIN_PATTERNS = 2
+UNIT_STRESS = np.array([1.0, 1, 1, 0, 0, 0])
 
 
 def source_loads(
     model: Model, reservoir: Reservoir, inputs: CurrentInputs, intervals: Sequence[Interval]
-) -> np.ndarray:
-    """As (sources, size) on the reservoir's nodes, for a run through those `intervals`."""
+) -> tuple[np.ndarray, np.ndarray]:
+    """As (sources, size) on the reservoir's nodes, for a run through those `intervals`; and the main pressures' own."""
     mesh = model.mesh
     # At the reservoir's edge, a cell is only in part of its rock.
     filling = mesh.coupling.transfer.sum(axis=1)[mesh.cell_numbers[reservoir.cells]]
     plan = mesh.cell_centers[mesh.cell_numbers[reservoir.cells], :-1]
+    pressures = _pressure_patterns(model, reservoir, inputs, intervals)
     # Rock that creeps under its initial stress does so wherever it is.
-    patterns = [*_pressure_patterns(model, reservoir, inputs, intervals), np.ones(len(plan))]
+    patterns = [*pressures, np.ones(len(plan))]
     loads = []
     for stress, share in ((SHORTENING, SHORTENING_SPACING), (PULL, PULL_SPACING)):
         centres, spacing = _patches(mesh, share)
         patches = [filling * np.exp(-np.square((plan - centre) / spacing).sum(axis=1)) for centre in centres]
         loads.append(reservoir.forces_of_cells(np.array([*patterns, *patches]), stress))
-    return np.vstack(loads)
+    main = pressures[-MAIN_PATTERNS:] if len(pressures) else np.ones((1, len(plan)))
+    return np.vstack(loads), reservoir.forces_of_cells(main, UNIT_STRESS)
+
+
+def loads_of_moduli(reservoir: Reservoir, tangents: np.ndarray, fields: np.ndarray) -> np.ndarray:
+    """What a change of the bulk modulus, and one of the shear modulus, add to the loads of (count, size) `fields`.
+
+    The strain varies within the cells at the reservoir's edge, which no pattern by cell follows.
+    """
+    stress = np.einsum("pij,cpj->cpi", tangents, reservoir.strain(fields))
+    mean = (stress @ UNIT_STRESS)[..., None] * UNIT_STRESS / 3
+    return reservoir.force(np.concatenate([mean, stress - mean]))
 
 
 def patch_count(mesh: Mesh) -> int:
@@ -85,7 +99,7 @@ def _patches(mesh: Mesh, share: float) -> tuple[np.ndarray, float]:
 def _pressure_patterns(
     model: Model, reservoir: Reservoir, inputs: CurrentInputs, intervals: Sequence[Interval]
 ) -> np.ndarray:
-    """The few (patterns, cells) of which b Δp is a blend at all times."""
+    """The few (patterns, cells) of which b Δp is a blend at all times. The greatest comes last."""
     numbers = np.unique(np.linspace(0, len(intervals) - 1, SAMPLED_STEPS).astype(int))
     pressures = cell_pressures(model, reservoir, inputs, [intervals[number] for number in numbers])
     squares, blends = np.linalg.eigh(reservoir.comm.allreduce(pressures @ pressures.T))
