@@ -42,4 +42,7 @@ def reference_nodes(space: WithGeometry) -> np.ndarray:
 def vertex_rule(cell: ufl.Cell) -> finat.quadrature.QuadratureRule:
     """A quadrature scheme with a weight of one at each of the corners of a UFL cell."""
     corners = np.array(FIAT.ufc_cell(cell).get_vertices())
-    return finat.quadrature.QuadratureRule(finat.point_set.PointSet(corners), np.ones(len(corners)))
+    rule = finat.quadrature.QuadratureRule(finat.point_set.PointSet(corners), np.ones(len(corners)))
+    # UFL would take the same text by itself, but with a warning to the user.
+    rule.ufl_signature = repr(rule)
+    return rule

@@ -75,6 +75,7 @@ def isotach_sand():
 
 
 @both_ranks
+@pytest.mark.filterwarnings("error:Applying str")
 def test_it_is_exact_for_the_rock_that_it_was_made_with_also_in_the_cover(field):
     sensors = [fv.Sensors(GROUND), fv.Sensors([[700, 600, -500], [700, 600, -1010]], ["uz", "tilt_x"])]
     found = field.simulation(mapped_sand(field.tenfold()), CONDENSED, sensors).run()
