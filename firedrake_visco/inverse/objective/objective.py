@@ -11,6 +11,7 @@ from firedrake_visco.common.tape import MapBlock, Vector, VectorFunctional
 from firedrake_visco.errors import SolverError
 from firedrake_visco.inverse.objective.experiment import Experiment
 from firedrake_visco.inverse.objective.loss import Loss
+from firedrake_visco.inverse.objective.priors import Precision
 from firedrake_visco.inverse.objective.unknowns import Scaling
 
 # A search by conjugate gradients takes about this many sweeps in all, and the posterior as many again.
@@ -64,6 +65,7 @@ class Objective:
         # For each experiment, the unweighted (observations, unknowns) Jacobian at `point`, once it is asked for.
         self._jacobians: list[np.ndarray] = []
         self.last_sweep: tuple[np.ndarray, list[np.ndarray]] | None = None
+        self._precision: tuple[object, Precision] | None = None
         scaled = Vector(np.zeros(scaling.size))
         values = Vector([])
         total = AdjFloat(0)
@@ -153,6 +155,13 @@ class Objective:
         """That Jacobian's transpose times (residuals, count) `cotangents`, by one adjoint sweep for all."""
         pairs = zip(self.loss.matrices, self.loss.split(cotangents), strict=True)
         return self._pulled_back([(matrix.T @ part).T for matrix, part in pairs]).T
+
+    def prior_precision(self) -> Precision:
+        """That of the priors at the last evaluation. It is factorized again only when they have changed."""
+        root = self.loss.matrices[0]
+        if self._precision is None or self._precision[0] is not root:
+            self._precision = (root, Precision(root))
+        return self._precision[1]
 
     @property
     def has_few_readings(self) -> bool:

@@ -3,7 +3,6 @@
 import numpy as np
 
 from firedrake_visco.inverse.objective.objective import Objective
-from firedrake_visco.inverse.objective.priors import Precision
 from firedrake_visco.inverse.optimizers.monitor import MAX_STEP, SETTLED, Monitor, Stop
 
 MAX_KRYLOV_ITERATIONS = 40
@@ -55,7 +54,7 @@ def _iterates(objective: Objective, point: np.ndarray, radius: float) -> tuple[l
     if objective.has_few_readings:
         objective.jacobians()
     gradient = objective.gradient()
-    precision = Precision(objective.loss.matrices[0])
+    precision = objective.prior_precision()
     is_held = objective.scaling.held_by_bounds(point, gradient)
 
     def restricted(vector: np.ndarray) -> np.ndarray:

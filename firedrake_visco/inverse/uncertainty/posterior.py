@@ -146,7 +146,7 @@ def _low_rank(objective: Objective) -> Posterior:
     """
     size = objective.scaling.size
     prior_root = objective.loss.matrices[0]
-    precision = Precision(prior_root)
+    precision = objective.prior_precision()
     random = np.random.default_rng(0)
     if objective.has_few_readings:
         eigenvalues, eigenvectors = _from_readings(objective, precision)

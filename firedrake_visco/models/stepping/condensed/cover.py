@@ -43,9 +43,9 @@ class Cover:
         rest = step.rest()
         step.trial_residual(rest, interval, np.zeros_like(rest.history[0]))
         tangents = step.tangent_stiffness.at_points()[reservoir.points]
-        answers = reservoir.gather(self._solver.solve(reservoir.spread(pressures)))
-        loads = np.vstack([loads, loads_of_moduli(reservoir, tangents, answers)])
-        motions = self._solver.solve(reservoir.spread(loads), stale=True)
+        # The many loads go first, so that the solver chooses its method for them.
+        motions = self._solver.solve(reservoir.spread(np.vstack([loads, pressures])))
+        of_moduli = loads_of_moduli(reservoir, tangents, reservoir.gather(motions[len(loads) :]))
         self._scale: np.ndarray | None = None
         inner = reservoir.stiffness(tangents)
         self.clamped = self._block() - inner
@@ -55,7 +55,8 @@ class Cover:
         self._motions: list[np.ndarray] = []
         self._at_nodes = np.zeros((0, reservoir.size))
         self._pulls = np.zeros((0, reservoir.size))
-        self._add(motions, loads)
+        self._add(motions[: len(loads)], loads)
+        self._add(self._solver.solve(reservoir.spread(of_moduli), stale=True), of_moduli)
 
     def force(self, fields: np.ndarray) -> np.ndarray:
         """What it takes to move the reservoir's nodes so against the cover."""
