@@ -16,8 +16,9 @@ from tsfc_kernels import petsc_matrix
 TOLERANCE = 1e-8
 # An old factorization serves for as long as each pass shrinks the error by this much.
 CONTRACTION = 0.1
-# For more right-hand sides than this, a new one costs less than the passes.
+# For more right-hand sides than this, a new one costs less than the passes. So it does after so many further passes.
 MAX_RIGHT_SIDES = 4
+MAX_PASSES = 30
 
 
 class _Factorization:
@@ -88,6 +89,7 @@ class CondensedSolver:
         self._factorizations: list[_Factorization] = []
         # Whether the last of those is of the present tangent.
         self._is_current = False
+        self._passes = 0
         self.jacobian = self
 
     @property
@@ -109,7 +111,8 @@ class CondensedSolver:
         if not (stale and self._is_current):
             self._is_current = self._take_up_match()
         solutions = None
-        if not self._is_current and len(self._factorizations) == self._kept == 1 and len(rights) <= MAX_RIGHT_SIDES:
+        may_iterate = len(self._factorizations) == self._kept == 1 and self._passes < MAX_PASSES
+        if may_iterate and not self._is_current and len(rights) <= MAX_RIGHT_SIDES:
             solutions = self._iterate(rights, transposed, tolerance or TOLERANCE)
         if solutions is None:
             solutions = self._current().solve(rights, transposed)
@@ -132,6 +135,7 @@ class CondensedSolver:
             self._factorizations.append(_Factorization(self._reservoir, self._cover, self._tangent))
             self._statistics.setups += 1
             self._is_current = True
+            self._passes = 0
         return self._factorizations[-1]
 
     def _iterate(self, rights: np.ndarray, transposed: bool, tolerance: float) -> np.ndarray | None:
@@ -146,6 +150,7 @@ class CondensedSolver:
             stress = self._tangent.times(self._reservoir.strain(term), transposed, change)
             term = -old.solve(self._reservoir.force(stress), transposed)
             total = total + term
+            self._passes += 1
             self._statistics.iterations += len(rights)
             last, size = size, np.linalg.norm(term / old.scale, axis=1)
             ratio = np.max(size / np.maximum(last, np.finfo(float).tiny))

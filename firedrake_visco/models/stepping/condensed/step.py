@@ -131,7 +131,7 @@ class CondensedStep(CompiledStep):
         self.residual = _Residual(terms, reservoir)
         self._forms = [terms]
         self._law_input = reservoir
-        self._keeps_law_input = False
+        self._keeps_law_input = True
 
     def _new_solver(self, settings: Solver, steps_vary: bool) -> CondensedSolver:
         lengths = len({interval.dt for interval in self._intervals})
