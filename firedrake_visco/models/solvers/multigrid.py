@@ -192,16 +192,16 @@ class Multigrid:
 
 @contextmanager
 def _local_products(ranks: int) -> Iterator[None]:
-    """On several ranks, PETSc's default takes twice as long to find a product's pattern. This takes no prefix."""
+    """On several ranks, PETSc's default takes a third longer to find a product's pattern. This takes no prefix."""
     options = PETSc.Options()
-    is_open = ranks > 1 and "matmatmatmult_via" not in options
+    is_open = ranks > 1 and "matmatmult_via" not in options
     if is_open:
-        options["matmatmatmult_via"] = "seqmpi"
+        options["matmatmult_via"] = "seqmpi"
     try:
         yield
     finally:
         if is_open:
-            del options["matmatmatmult_via"]
+            del options["matmatmult_via"]
 
 
 def _block_diagonal(blocks: np.ndarray) -> scipy.sparse.csr_array:
