@@ -9,21 +9,27 @@ from firedrake_visco.models.materials.series.presets import ADDED_BY, MECHANISMS
 PAGE = Path(__file__).with_name("laws.md")
 OPENING = """# Laws and their keys
 
-These are the values of `law` under [`[material]`](case-files.md#material-and-materialsregion). Each takes a pair of
-elastic constants, except `anisotropic`, which takes none, and `cam-clay`, which takes a `shear_modulus` alone. Every
-key below may vary in space, carry a unit and be an unknown. A key with no default is required.
-[Equations](equations.md#laws) has their meaning.
-This page is made from the laws' declarations, by `python -m docs.make_api`.
+This page lists the classical laws that the key `law` of [`[material]`](case-files.md#material-and-materialsregion) can
+name, with the keys that each of them takes. [Equations](equations.md#laws) defines the laws in full.
+
+Besides the keys below, a law takes a pair of elastic constants. The exceptions are `anisotropic`, which takes none, and
+`cam-clay`, which takes only a `shear_modulus`. Every key may vary in space, carry a unit and be an unknown. A key with
+an empty default is required, and a key with the default "none" may be left out.
+
+In the equations, σ and ε are the stress and the strain, and s and e are their deviators. K is the bulk modulus, G is
+the shear modulus, and q is the von Mises stress. A prime marks a time derivative, and an index 0 marks a value at rest.
+
+The command `python -m docs.make_api` writes this page from the laws' declarations.
 """
 # What stands in a list, and so is no parameter of the law itself.
 LISTS = {
-    "generalized-maxwell": "It takes a list such as `branches = [{ shear_modulus = 1e9, viscosity = 1e17 }]`.",
-    "in-series": 'It takes a list such as `mechanisms = [{ kind = "creep", viscosity = 1e17 }]`.',
+    "generalized-maxwell": "List the branches as in `branches = [{ shear_modulus = 1e9, viscosity = 1e17 }]`.",
+    "in-series": 'List the mechanisms as in `mechanisms = [{ kind = "creep", viscosity = 1e17 }]`.',
 }
 
 
 def entry(name, kind):
-    """The first line of its docstring, and a row for each parameter."""
+    """The first line of its docstring, a row for each parameter, and a sentence for each variable."""
     summary = inspect.getdoc(kind).partition("\n")[0]
     rows = []
     for key, parameter in kind.declared.items():
@@ -31,7 +37,11 @@ def entry(name, kind):
         if key != "activation_energy" or name in CLASSICAL:
             rows.append(f"| `{key}` | {parameter.unit.replace('*', ' ')} | {default} | {parameter.help} |")
     table = ["\n".join(["| Key | Unit | Default | Meaning |", "|---|---|---|---|", *rows])] if rows else []
-    return [f"### {name}", f"{summary} {LISTS.get(name, '')}".strip(), *table]
+    variables = [
+        f"Sensors can report its variable `{key}`, which is {variable.help[0].lower()}{variable.help[1:]}."
+        for key, variable in kind.state_variables.items()
+    ]
+    return [f"### {name}", f"{summary} {LISTS.get(name, '')}".strip(), *table, *variables]
 
 
 def page():
@@ -39,13 +49,14 @@ def page():
     for name, kind in CLASSICAL.items():
         blocks += entry(name, kind)
     rows = [f"| `{name}` | {', '.join(f'[`{kind}`](#{kind})' for kind in kinds)} |" for name, kinds in PRESETS.items()]
-    added = ", ".join(f"`{kind}` with a `{key}`" for key, kind in ADDED_BY.items())
+    added = ", ".join(f"`{key}` adds `{kind}`" for key, kind in ADDED_BY.items())
     blocks += [
         "## Laws in series",
-        "These laws are a spring in series with mechanisms, and take the keys of those in their own table.",
+        "Each of these presets is a spring in series with one or two mechanisms. It takes the keys of its mechanisms "
+        "directly in the law's own table.",
         "\n".join(["| `law` | Mechanisms |", "|---|---|", *rows]),
-        f"Any of them gets further mechanisms with their keys: {added}. Each mechanism that flows with time also takes "
-        "an [`activation_energy`](case-files.md#temperature).",
+        f"Any preset gains a further mechanism if you give it that mechanism's keys: {added}. Each time-dependent "
+        "mechanism also takes an [`activation_energy`](case-files.md#temperature). The mechanisms follow.",
     ]
     for name, kind in MECHANISMS.items():
         blocks += entry(name, kind)

@@ -38,7 +38,7 @@ class PowerLaw(Isotropic):
     exponent = Parameter(
         "", "n, at least 1. The creep rate grows as the stress to this power", at_least=1, guess=1.5, fit_bounds=(1, 10)
     )
-    reference_stress = Parameter("Pa", "σ_ref")
+    reference_stress = Parameter("Pa", "σ_ref, the von Mises stress at which `viscosity` holds")
 
     def __init__(self, *, integrator: Integrator = "second-order", **values: object) -> None:
         super().__init__(**values)

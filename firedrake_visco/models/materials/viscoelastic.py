@@ -154,12 +154,12 @@ class Branch(Declared):
 
 
 class GeneralizedMaxwell(Branched):
-    """Maxwell branches beside a lasting spring: s = 2G e + Σ sᵢ, with sᵢ′ + (Gᵢ / ηᵢ) sᵢ = 2Gᵢ e′.
+    """Maxwell branches in parallel with an equilibrium spring: s = 2G e + Σ sᵢ, with sᵢ′ + (Gᵢ / ηᵢ) sᵢ = 2Gᵢ e′.
 
     s and e are the deviators of stress and strain, G is the shear modulus, and a prime is a time derivative. The volume
     responds elastically. Each parameter may vary in space, and is kept as a `Property` under its argument's name.
 
-    The elastic pair is that of the lasting spring. Beside `lame` or `bulk_modulus`, its shear modulus may be zero.
+    The elastic pair is that of the equilibrium spring. Beside `lame` or `bulk_modulus`, its shear modulus may be zero.
 
     This is a Prony series with the relaxation times ηᵢ / Gᵢ. A `temperature` T multiplies them all by a factor a: with
     `wlf_c1` and `wlf_c2`, log₁₀ a = −C₁ (T − T_ref) / (C₂ + T − T_ref); with an `activation_energy`,
@@ -185,7 +185,7 @@ class GeneralizedMaxwell(Branched):
 
     temperature = Parameter(
         "K",
-        "T. It needs a shift. In a model with heat, the solved temperature takes its place",
+        "T, which needs a WLF or an Arrhenius shift. In a model with heat, the solved temperature takes its place",
         at_least=MIN_KELVINS,
         default=None,
         is_prescribed=True,
@@ -246,12 +246,12 @@ class GeneralizedMaxwell(Branched):
 
 
 class StandardLinearSolid(Branched):
-    """One Maxwell branch beside a lasting spring: s = 2G e + s₁, with s₁′ + (G₁ / η) s₁ = 2G₁ e′.
+    """One Maxwell branch in parallel with an equilibrium spring: s = 2G e + s₁, with s₁′ + (G₁ / η) s₁ = 2G₁ e′.
 
     s and e are the deviators of stress and strain, G is the shear modulus, and a prime is a time derivative. The volume
     responds elastically. Each parameter may vary in space, and is kept as a `Property` under its argument's name.
 
-    The elastic pair is that of the lasting spring.
+    The elastic pair is that of the equilibrium spring.
 
     Example:
         >>> # Under a held shear strain of 0.001, the stress in MPa relaxes from that of both springs to the lasting
@@ -300,7 +300,9 @@ class Burgers(Branched):
     kelvin_modulus = Parameter(
         "Pa", "Gₖ, the shear modulus of the Kelvin-Voigt element", guess=lambda test: test.modulus
     )
-    kelvin_viscosity = Parameter("Pa*s", "ηₖ", guess=lambda test: test.modulus * test.times(2)[0])
+    kelvin_viscosity = Parameter(
+        "Pa*s", "ηₖ, the viscosity of the Kelvin-Voigt element", guess=lambda test: test.modulus * test.times(2)[0]
+    )
 
     def spectrum(self, shear_modulus: Tensor, stress: Tensor) -> list[tuple[Tensor, Tensor]]:
         """The two branches side by side that behave exactly like the elements in series.
@@ -349,7 +351,7 @@ class KelvinVoigt(Isotropic):
     # BDF2 uses the rate of the step before, so one step cannot be checked against the same step taken in parts.
     uses_previous_step = True
 
-    viscosity = Parameter("Pa*s", "η")
+    viscosity = Parameter("Pa*s", "η, the dashpot's viscosity")
 
     def __init__(self, *, integrator: Integrator = "second-order", **values: object) -> None:
         super().__init__(**values)

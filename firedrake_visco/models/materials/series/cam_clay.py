@@ -15,7 +15,7 @@ MIN_PRESSURE = 1e-6
 class CamClay(Yielding):
     """Modified Cam-clay: q² / M² + p² ≤ p p_c, where q is the von Mises stress and p the mean effective compression.
 
-    The lasting strain is normal to that ellipse. The ellipse's size p_c grows by a factor of e for each lasting loss of
+    The plastic strain is normal to that ellipse. The ellipse's size p_c grows by a factor of e for each plastic loss of
     volume of λ* − κ*, and shrinks as the clay dilates, until it shears at the critical state q = M p. The spring
     follows the pressure too: its bulk modulus is p / κ*. So a law with this mechanism takes a `shear_modulus` in place
     of the elastic pair. It needs an initial stress. λ* and κ* are the usual λ and κ over one plus the void ratio.
@@ -37,21 +37,21 @@ class CamClay(Yielding):
     critical_slope = Parameter("", "M, which is q / p at the critical state", guess=1.0, fit_bounds=(0.1, 3))
     compression_index = Parameter(
         "",
-        "λ* − κ*, the lasting strain for each factor of e in the stress",
+        "λ* − κ*, the plastic strain for each factor of e in the stress",
         guess=lambda test: test.compression_index / 2,
     )
     swelling_index = Parameter(
-        "", "κ*, the elastic strain for each such factor", guess=lambda test: test.compression_index / 10
+        "", "κ*, the elastic strain for each factor of e in the stress", guess=lambda test: test.compression_index / 10
     )
     overconsolidation = Parameter(
         "",
-        "The first ellipse's size over that of the one through the initial stress",
+        "The size of the initial yield ellipse, divided by that of the ellipse through the initial stress",
         at_least=1,
         default=1,
         guess=lambda test: 1 + 2 * test.offset**2,
         fit_bounds=(1, 1000),
     )
-    plastic_compaction = StateVariable("", "Its lasting loss of volume")
+    plastic_compaction = StateVariable("", "The plastic loss of volume")
 
     def yield_function(self, stress: Tensor, variables: Tensor, at_rest: Tensor) -> Tensor:
         """The logarithm of the size of the ellipse through the stress, over p_c. It is nearly linear in the strain."""

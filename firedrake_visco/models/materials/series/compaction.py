@@ -29,7 +29,7 @@ class Preconsolidation(Yielding):
     """Compaction that sets in when the vertical effective compression passes its greatest so far, and then stays.
 
     It takes no time. Without sideways strain, the constrained modulus changes there from the elastic one to
-    `virgin_modulus`. The lasting strain is vertical.
+    `virgin_modulus`. The permanent strain is vertical.
 
     Example:
         >>> # Of 3 MPa, the first is carried at 1 GPa and the other two at 0.1 GPa. Unloading is elastic.
@@ -50,12 +50,12 @@ class Preconsolidation(Yielding):
     )
     preconsolidation = Parameter(
         "Pa",
-        "How far the greatest compression lies above the initial one at first",
+        "How far the preconsolidation stress lies above the initial vertical effective stress",
         at_least=0,
         default=0,
         guess=lambda test: test.offset / 2 * test.stress,
     )
-    plastic_shortening = StateVariable("", "Its lasting vertical shortening")
+    plastic_shortening = StateVariable("", "The permanent vertical shortening")
 
     def flow(self, stress: Tensor, variables: Tensor, at_rest: Tensor) -> tuple[Tensor, Tensor]:
         """Vertical."""
@@ -91,19 +91,21 @@ class Isotach(Mechanism):
 
     compression_index = Parameter(
         "",
-        "b, the lasting strain for each factor of e in the stress: λ* − κ* of the soft-soil models",
+        "b, the permanent strain for each factor of e in the stress: λ* − κ* of the soft-soil models",
         guess=lambda test: test.compression_index,
     )
     creep_index = Parameter(
-        "", "c, their μ*. It is a few hundredths of b", guess=lambda test: test.compression_index / 20
+        "",
+        "c, the μ* of the soft-soil models. It is a few hundredths of b",
+        guess=lambda test: test.compression_index / 20,
     )
     age = Parameter(
         "s",
-        "t₀, for which the rock seems to have crept under its initial stress. For a reference time τ and an "
+        "t₀, the time for which the rock seems to have crept under its initial stress. For a reference time τ and an "
         "overconsolidation ratio OCR, it is τ OCR^(b/c)",
         guess=lambda test: test.duration * 1e4**test.offset,
     )
-    creep_shortening = StateVariable("", "Its lasting vertical shortening")
+    creep_shortening = StateVariable("", "The permanent vertical shortening by creep")
 
     def rate(self, stress: Tensor, variables: Tensor, at_rest: Tensor) -> tuple[Tensor, Tensor]:
         """See `Mechanism.rate`."""

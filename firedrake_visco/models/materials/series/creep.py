@@ -41,7 +41,7 @@ class Creep(Mechanism):
 
     viscosity = Parameter(
         "Pa*s",
-        "η, where q is `reference_stress`. Infinity stops the creep",
+        "η, the viscosity where q is `reference_stress`. Infinity stops the creep",
         allowed=POSITIVE_OR_INFINITE,
         guess=lambda test: test.secant_modulus * test.duration / 3,
     )
@@ -50,7 +50,7 @@ class Creep(Mechanism):
     )
     reference_stress = Parameter(
         "Pa",
-        "σ_ref. It comes with an exponent",
+        "σ_ref, the von Mises stress at which `viscosity` holds. Give it together with an exponent",
         default=None,
         guess=lambda test: test.reference_stress,
         is_prescribed=True,
@@ -82,8 +82,12 @@ class KelvinCreep(Mechanism):
         [0.001, 0.002]
     """
 
-    kelvin_modulus = Parameter("Pa", "Gₖ", guess=lambda test: 3 * test.secant_modulus)
-    kelvin_viscosity = Parameter("Pa*s", "ηₖ", guess=lambda test: 3 * test.secant_modulus * test.time)
+    kelvin_modulus = Parameter(
+        "Pa", "Gₖ, the shear modulus of the transient", guess=lambda test: 3 * test.secant_modulus
+    )
+    kelvin_viscosity = Parameter(
+        "Pa*s", "ηₖ, the viscosity of the transient", guess=lambda test: 3 * test.secant_modulus * test.time
+    )
 
     def variable_count(self, components: int) -> int:
         """Its strain."""
@@ -117,10 +121,15 @@ class Hardening(Mechanism):
 
     transient_strain = Parameter("", "εₜ, the limit at `reference_stress`", guess=lambda test: 2 * test.strain)
     transient_exponent = Parameter("", "m, at least 1", at_least=1, guess=2, fit_bounds=(1, 10))
-    transient_time = Parameter("s", "tₜ, for about which it lasts", guess=lambda test: 1000 * test.duration)
-    creep_index = Parameter("", "c", guess=lambda test: test.strain / 20)
-    reference_stress = Parameter("Pa", "σ_ref", guess=lambda test: test.reference_stress, is_prescribed=True)
-    transient_creep = StateVariable("", "Its equivalent strain since rest")
+    transient_time = Parameter("s", "tₜ, roughly how long the transient lasts", guess=lambda test: 1000 * test.duration)
+    creep_index = Parameter("", "c, the strain for each factor of e in time", guess=lambda test: test.strain / 20)
+    reference_stress = Parameter(
+        "Pa",
+        "σ_ref, the von Mises stress at which `transient_strain` holds",
+        guess=lambda test: test.reference_stress,
+        is_prescribed=True,
+    )
+    transient_creep = StateVariable("", "The equivalent transient strain since rest")
 
     def rate(self, stress: Tensor, variables: Tensor, at_rest: Tensor) -> tuple[Tensor, Tensor]:
         """See `Mechanism.rate`."""
@@ -149,7 +158,9 @@ class VolumeCreep(Mechanism):
     """
 
     bulk_viscosity = Parameter(
-        "Pa*s", "η_v", guess=lambda test: test.secant_modulus * test.duration**0.7 * test.time**0.3
+        "Pa*s",
+        "η_v, the viscosity in volume",
+        guess=lambda test: test.secant_modulus * test.duration**0.7 * test.time**0.3,
     )
     creep_modulus = Parameter(
         "Pa",
@@ -158,7 +169,7 @@ class VolumeCreep(Mechanism):
         default=0,
         guess=lambda test: test.secant_modulus,
     )
-    volume_creep = StateVariable("", "Its gain of volume")
+    volume_creep = StateVariable("", "The volume strain by creep, positive in expansion")
 
     def rate(self, stress: Tensor, variables: Tensor, at_rest: Tensor) -> tuple[Tensor, Tensor]:
         """See `Mechanism.rate`."""

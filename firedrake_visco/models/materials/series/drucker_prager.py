@@ -19,7 +19,7 @@ class DruckerPrager(Yielding):
     """Frictional plasticity with no hardening: q ≤ M p + k, where q is the von Mises stress and p the mean compression.
 
     The cone meets Mohr and Coulomb's limit in triaxial compression: M = 6 sin φ / (3 − sin φ), and
-    k = 6 c cos φ / (3 − sin φ). On other paths it is stronger than that limit. The lasting strain is along the stress's
+    k = 6 c cos φ / (3 − sin φ). On other paths it is stronger than that limit. The plastic strain is along the stress's
     deviator, and its volume grows by M of the dilation angle ψ for each unit of its equivalent shear strain. Rock that
     is pulled beyond the cone's tip opens, and keeps the tip's stress.
 
@@ -32,10 +32,17 @@ class DruckerPrager(Yielding):
         -6.464
     """
 
-    cohesion = Parameter("Pa", "c", at_least=0, guess=lambda test: 0.3 * test.offset * test.stress)
+    cohesion = Parameter("Pa", "c, the cohesion", at_least=0, guess=lambda test: 0.3 * test.offset * test.stress)
     friction = Parameter("", "tan φ, the tangent of the friction angle", at_least=0, guess=0.3, fit_bounds=(1e-3, 3))
-    dilation = Parameter("", "tan ψ, at most the friction", at_least=0, default=0, guess=0.05, fit_bounds=(1e-6, 3))
-    plastic_shear = StateVariable("", "Its equivalent plastic strain in shear")
+    dilation = Parameter(
+        "",
+        "tan ψ, the tangent of the dilation angle. It is at most the friction",
+        at_least=0,
+        default=0,
+        guess=0.05,
+        fit_bounds=(1e-6, 3),
+    )
+    plastic_shear = StateVariable("", "The equivalent plastic strain in shear")
 
     def __init__(self, **values: object) -> None:
         super().__init__(**values)
