@@ -44,6 +44,7 @@ SECTIONS = {
     "Reservoir simulators": "read_reservoir read_map reservoir reports mesh_around ReservoirPressure",
     "Inversion": "InverseProblem Unknown Prior Fitted Smoothness TotalVariation Noise Errors estimate fit",
     "Trust and planning": "samples band formula chance compare comparison choose_sensors plan",
+    "The best plan": "optimize Decision Threshold optimum",
     "Lab records and assessment": "LabTest fit_record Sweeps read_sweeps fit_sweeps record_fit assess assessment",
     "Cases and results": "Case write_results",
 }
@@ -63,6 +64,7 @@ TYPES = {
     "samples": ("Samples", "inverse.sampling", "Samples"),
     "comparison": ("A comparison", "inverse.comparison", "Comparison"),
     "plan": ("A plan", "inverse.uncertainty.planning", "Plan"),
+    "optimum": ("An optimum", "inverse.plans.optimum", "Optimum"),
     "record_fit": ("A record's fit", "inverse.lab.fitting", "RecordFit"),
     "assessment": ("An assessment", "inverse.assessment", "Assessment"),
 }
@@ -84,7 +86,7 @@ METHODS = {
     "Noise": "add_to",
     "estimate": "correlations forecast",
     "LabTest": "run simulate",
-    "Case": "observations unknowns problem solve",
+    "Case": "observations unknowns problem solve optimize",
 }
 
 

@@ -36,10 +36,14 @@ if TYPE_CHECKING:
     from firedrake_visco.inverse.objective.noise import Noise
     from firedrake_visco.inverse.objective.priors import Prior
     from firedrake_visco.inverse.objective.unknowns import Unknown
+    from firedrake_visco.inverse.plans.optimum import Optimum
     from firedrake_visco.inverse.problem import InverseProblem
     from firedrake_visco.models.recording.simulation import Simulation
 
-_NOT_IN_OVERLAYS = {"unknowns", "inversion", "experiments", "forecast", "futures", "thresholds", "format", "output"}
+_NOT_IN_OVERLAYS = {
+    *("unknowns", "inversion", "experiments", "forecast", "futures"),
+    *("thresholds", "optimize", "format", "output"),
+}
 
 
 class Experiment(NamedTuple):
@@ -105,7 +109,8 @@ class Case:
         self._futures = {
             name: self._overlaid(table, f"futures.{name}") for name, table in self._settings.futures.items()
         }
-        self._thresholds = {name: self._threshold(name, table) for name, table in self._settings.thresholds.items()}
+        # The arguments of each `Threshold`.
+        self._limits = {name: self._threshold(name, table) for name, table in self._settings.thresholds.items()}
         # A fault in the projection should show before any run.
         map_options(self._settings.output, [])
         # The groups of ranks that each hold the whole case, if they are to share out samples.
@@ -231,6 +236,59 @@ class Case:
             problem.formula()
         return estimate
 
+    def optimize(self, estimate: Estimate | None = None, **options: Any) -> Optimum:
+        """Find the best plan within the `[thresholds]`, with the settings under `[optimize]`.
+
+        The plan is for the `[forecast]`, or without one for the case itself.
+
+        Args:
+            estimate: A fit, such as that of `solve`. Without one, the priors of the unknowns say how well the rock is
+                known.
+            **options: Those of `optimize`, which go over the case's settings, such as `confidence` or `progress`.
+
+        Returns:
+            An optimum.
+        """
+        from firedrake_visco.cases.plans import with_priors
+
+        arguments = self._plan_arguments()
+        if estimate is None and self._unknowns and "unknowns" not in options:
+            arguments["unknowns"] = with_priors(self.unknowns())
+        with self._source.at("optimize"):
+            return fv.optimize(self._planned_simulation, estimate=estimate, **(arguments | options))
+
+    @property
+    def _planned(self) -> Experiment:
+        """The future that a plan is for."""
+        if self._settings.optimize is None:
+            raise self._source.error("optimize", 'this is missing. Add a table with such as free = ["wells"].')
+        if self._forecast is None and len(self._experiments) > 1:
+            raise self._source.error("optimize", "there are several experiments. Add a [forecast] to plan for.")
+        return self._forecast or self._experiments[0]
+
+    @property
+    def _planned_simulation(self) -> Simulation:
+        return self.forecast or self.simulations[0]
+
+    def _plan_arguments(self) -> dict[str, Any]:
+        table = self._planned.settings.optimize
+        assert table is not None
+        simulation = self._planned_simulation
+        from firedrake_visco.cases.plans import plan_arguments
+
+        return plan_arguments(table, self._limits, simulation, self._source)
+
+    @property
+    def _thresholds(self) -> dict[str, dict[str, float]]:
+        """By quantity, those whose chances the forecasts give. In a case with a plan, others may be for that alone."""
+        futures = [item._gauges for item in (self.forecast, *self.futures.values()) if item is not None]
+        return {
+            name: {side: limit[side] for side in ("below", "above") if side in limit}
+            for name, limit in self._limits.items()
+            if _is_plain(name, limit)
+            and (self._settings.optimize is None or any(name in item.quantities for item in futures if item))
+        }
+
     @cached_property
     def _builder(self) -> Builder:
         # This import takes seconds, which a file with a fault in it should not wait for.
@@ -295,10 +353,16 @@ class Case:
     def _units(self, numbers: Sequence[int]) -> dict[str, str]:
         """The units that those of this group's experiments wrote for their parameters and quantities."""
         found = quantity_units(table for experiment in self._experiments for table in experiment.settings.observations)
+        if self._settings.optimize is not None:
+            found |= self._plan_units()
         # The first experiment's units win.
         for number in reversed(numbers):
             found |= parameter_units(self._own_experiments[number].table, self.simulations[number].parameters)
         return found
+
+    def _plan_units(self) -> dict[str, str]:
+        """Those that the case wrote for what a plan can decide."""
+        return parameter_units(self._planned.table, self._planned_simulation.model.inputs.drivers)
 
     @keeping_warnings
     def _simulation(self, experiment: Experiment, is_future: bool = False) -> Simulation:
@@ -324,18 +388,23 @@ class Case:
         }
         return simulation
 
-    def _threshold(self, quantity: str, table: schema.Threshold) -> dict[str, float]:
-        """Its limits in SI."""
-        with self._source.at(f"thresholds.{quantity}"):
+    def _threshold(self, name: str, table: schema.Threshold) -> dict[str, Any]:
+        """Its keys, with its quantity, and its limits in SI."""
+        with self._source.at(f"thresholds.{name}"):
+            quantity = table.quantity or name
             if quantity not in OBSERVABLES:
                 raise InputError(f'there is no quantity "{quantity}". {suggest(quantity, OBSERVABLES)}')
-            if self._forecast is None and not self._futures:
-                raise InputError("a threshold needs a [forecast], or [futures]. Add one.")
+            found = table.given() | {"quantity": quantity}
+            if self._settings.optimize is None and not _is_plain(name, found):
+                raise InputError("a name, a rate, a place or a confidence of its own needs [optimize]. Add that.")
+            if self._settings.optimize is None and self._forecast is None and not self._futures:
+                raise InputError("a threshold needs a [forecast], [futures] or [optimize]. Add one.")
             unit = OBSERVABLES[quantity].unit
-            limits = {side: named_in_si(quantity, value, unit) for side, value in table.given().items()}
+            unit = f"{unit or 1}/s" if table.rate else unit
+            limits = {side: named_in_si(quantity, found[side], unit) for side in ("below", "above") if side in found}
             if not limits or limits.get("below", -math.inf) >= limits.get("above", math.inf):
                 raise InputError("give below or above. With both, below must be the smaller.")
-            return limits
+            return found | limits
 
     def _overlaid(self, overlay: Mapping[str, object], key: str) -> Experiment:
         """The experiment or forecast whose `overlay` stands under `key`."""
@@ -365,6 +434,11 @@ def split_ranks(groups: int) -> Ensemble | None:
     if groups < 1 or COMM_WORLD.size % groups:
         raise InputError(f"{COMM_WORLD.size} ranks do not split into {groups} groups. Start a multiple of that.")
     return Ensemble(COMM_WORLD, COMM_WORLD.size // groups) if groups > 1 else None
+
+
+def _is_plain(name: str, threshold: Mapping[str, object]) -> bool:
+    """Whether it holds for its quantity's values at all the sensors, as a forecast's thresholds do."""
+    return threshold["quantity"] == name and threshold.keys() <= {"quantity", "below", "above"}
 
 
 def _unknown(key: str, table: schema.Unknown, parameters: Mapping[str, Tensor]) -> Unknown:

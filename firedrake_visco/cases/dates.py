@@ -12,7 +12,7 @@ from firedrake_visco.files.data.tables.dates import instant_of
 # The tables whose files hold times.
 _DATED_FILES = ("observations", "boundary", "pressure", "wells")
 # The keys that may be dates, and the lists that may hold some.
-_TIME_KEYS = ("times", "end", "between", "after", "steps")
+_TIME_KEYS = ("times", "end", "between", "after", "until", "steps")
 _LISTS_WITH_TIMES = ("times", "between", "steps", "stretches", "observations")
 # Overlays are converted once they are merged, as they may have another start. Unknowns hold no times.
 _UNCONVERTED_TABLES = ("experiments", "forecast", "futures", "unknowns")

@@ -451,6 +451,32 @@ class Errors(Table):
 class Threshold(Table):
     below: float | str | None = None
     above: float | str | None = None
+    quantity: str | None = None
+    rate: bool = False
+    region: str | None = None
+    on: str | None = None
+    stations: Annotated[list[str], Field(min_length=1), _one_or_more(str)] | None = None
+    confidence: Number | None = None
+
+
+class Decision(Table):
+    key: str
+    bounds: Annotated[list[object], Field(min_length=2, max_length=2)] | None = None
+    rate_of_change: float | str | None = None
+    periods: Annotated[int, Field(ge=1)] | None = None
+
+
+class Optimize(Table):
+    free: Annotated[list[Annotated[Decision, _bare("key")]], Field(min_length=1), _one_or_more(str), _one_or_more(dict)]
+    maximize: str | None = None
+    minimize: str | None = None
+    average: bool = False
+    confidence: Number = 0.95
+    after: Duration | None = None
+    until: Duration | None = None
+    draws: Annotated[int, Field(ge=0)] = 100
+    seed: Annotated[int, Field(ge=0)] = 0
+    max_iterations: Annotated[int, Field(ge=1)] = 200
 
 
 class Observations(Table):
@@ -520,3 +546,4 @@ class Case(Table):
     forecast: dict[str, object] | None = None
     futures: Annotated[dict[str, dict[str, object]], Field(max_length=100)] = {}
     thresholds: dict[str, Threshold] = {}
+    optimize: Optimize | None = None

@@ -33,6 +33,8 @@ _ALTERNATIVES = [
     [{"pressure"}, {"pressure_change"}, {"head"}, {"resistance"}],
     [{"skeletal_storage"}, {"uniaxial_compressibility"}, {"young_modulus", "shear_modulus", "bulk_modulus", "lame"}],
     [{"at"}, {"along"}],
+    [{"maximize"}, {"minimize"}],
+    [{"on"}, {"region"}, {"stations"}],
     [{"rate"}, {"mass_rate"}, {"standard_rate"}, {"bottom_hole_pressure"}],
     [{"young_modulus", "poisson_ratio"}, {"lame"}],
 ]
@@ -45,6 +47,7 @@ _NOT_IN_IDENTITY = {
     "forecast",
     "futures",
     "thresholds",
+    "optimize",
     "starts",
 }
 # The keys of these tables are the user's own names.
@@ -204,6 +207,11 @@ def written_value(table: Mapping[str, object], key: str) -> Any:
         # A neural law has the keys of its classical part in its own table.
         return _lookup(table, key.replace(".classical.", "."))
     return value
+
+
+def seen_from(table: Mapping[str, object], way_back: Path) -> dict[str, Any]:
+    """A case's table for another folder, from which the path `way_back` leads to the working one."""
+    return _anchor(dict(table), way_back / "case.toml", "", {})
 
 
 def _lookup(table: object, key: str) -> object:

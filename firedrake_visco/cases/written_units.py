@@ -4,8 +4,6 @@ import re
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
 
-from torch import Tensor
-
 from firedrake_visco.cases import schema
 from firedrake_visco.cases.source import Source, written_value
 from firedrake_visco.common.observables import OBSERVABLES
@@ -18,7 +16,7 @@ LEAST_VISCOSITY_OF_LIQUIDS = 1.3e-4
 _NUMBER = re.compile(r"\s*[-+−]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+−]?\d+)?")
 
 
-def parameter_units(table: Mapping[str, object], parameters: Mapping[str, Tensor]) -> dict[str, str]:
+def parameter_units(table: Mapping[str, object], parameters: Mapping[str, object]) -> dict[str, str]:
     """By key, the first unit in which the case's `table` gives each parameter; by `KEY.REGION`, a region's own."""
     found = {}
     for key, parameter in parameters.items():

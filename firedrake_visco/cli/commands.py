@@ -114,6 +114,24 @@ def sample(
 
 
 @app.command()
+def optimize(
+    case: CaseFile, output: Output = OUT, overwrite: Overwrite = False, resume: Resume = False, petsc: Petsc = ""
+) -> None:
+    """Find the best plan that stays within a case's thresholds. A case with observations is fitted first."""
+    with guarded(), _opened(case, petsc, output, overwrite, resume) as (loaded, folder):
+        from firedrake_visco.cli.inverting import Inversion
+        from firedrake_visco.cli.optimizing import Planning
+
+        if not any(experiment.settings.observations for experiment in loaded._experiments):
+            Planning(loaded, folder).run_without_fit()
+            return
+        problem = loaded.problem()
+        last_data = max(data.times.max() for data in loaded._observed)
+        planning = Planning(loaded, folder, last_data, problem._keys)
+        Inversion(loaded, problem, folder, resume, planning=planning).solve()
+
+
+@app.command()
 def compare(
     cases: Annotated[list[Path], typer.Argument(help="Two or more cases with the same data.", show_default=False)],
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False,

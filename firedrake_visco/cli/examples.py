@@ -26,7 +26,7 @@ def copy_example(name: str, folder: Path, overwrite: bool) -> list[Path]:
     cases = [path for path in candidates if path.exists()]
     data_files = {path for path in _FOLDER.glob(f"{name}_*") if path.suffix != ".toml"}
     for case in cases:
-        data_files.update(path for path in named_files(read_source(case).table) if path.is_file())
+        data_files.update(path for path in read_source(case).files() if path.is_file() and path not in cases)
     copies = {folder / path.name: path.read_text("utf-8") for path in [*sorted(data_files), *cases]}
     with writing(folder):
         for target, text in copies.items():
@@ -48,7 +48,9 @@ def instructions(copies: list[Path]) -> str:
         lines.append(f"It needs data that do not come with it: {', '.join(missing)}. The case says:")
         lines += [f"  {line}".rstrip() for line in _opening_comment(case)]
     quoted = shlex.quote(str(case))
-    if any("observations" in part for part in (table, *table.get("experiments", ()))):
+    if "optimize" in table:
+        step = f"optimize {quoted}"
+    elif any("observations" in part for part in (table, *table.get("experiments", ()))):
         step = f"invert {quoted}"
     elif "unknowns" in table:
         # A share suits every quantity that the sensors may report, as no one unit does.

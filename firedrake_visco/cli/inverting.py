@@ -1,7 +1,7 @@
 """What the commands that invert a case share: the checks before the search, and the forecasts and files after it."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from firedrake_visco.cases.case import Case
 from firedrake_visco.cli.failures import print_once, world
@@ -24,6 +24,9 @@ from firedrake_visco.inverse.optimizers.monitor import INTERRUPTED
 from firedrake_visco.inverse.problem import InverseProblem
 from firedrake_visco.inverse.sampling import Samples, SamplingInterrupted
 
+if TYPE_CHECKING:
+    from firedrake_visco.cli.optimizing import Planning
+
 
 class Inversion:
     """A case's inverse problem with its folder. Whatever can be refused is refused here, before the search.
@@ -32,15 +35,23 @@ class Inversion:
         case, problem, folder: What to solve, and where to write it.
         resume: Whether to go on from the folder's checkpoints.
         will_sample: Whether `sample` is to follow.
+        planning: What searches for a plan once the fit is found, if one is wanted.
     """
 
     def __init__(
-        self, case: Case, problem: InverseProblem, folder: Folder, resume: bool, will_sample: bool = False
+        self,
+        case: Case,
+        problem: InverseProblem,
+        folder: Folder,
+        resume: bool,
+        will_sample: bool = False,
+        planning: "Planning | None" = None,
     ) -> None:
         self._case = case
         self._problem = problem
         self._folder = folder
         self._resume = resume
+        self._planning = planning
         # The keywords of `write_results` that `solve` finds.
         self._results: dict[str, Any] = {}
         # By their keys in the case.
@@ -55,6 +66,7 @@ class Inversion:
             check_thresholds(sensors, case._thresholds)
         self._presentation = case._presentation(range(len(case.simulations)))
         planned = self._planned_files() + [contents.SAMPLES, contents.SAMPLES_CHECKPOINT] * will_sample
+        planned += planning.files if planning else []
         comm = world()
         by_rank = [planned] if comm is None else comm.allgather(planned)
         folder.reserve(comm, dict.fromkeys(name for names in by_rank for name in names))
@@ -65,12 +77,18 @@ class Inversion:
         # Each group that is to draw samples makes the same fit, and one saves it.
         checkpoint._is_read_only = not self._writes
         self._estimate = estimate = self._case.solve(self._problem, **options, checkpoint=checkpoint, progress=True)
+        failure: BaseException | None
         forecasts, failure = self._forecasts(estimate)
         forecast = forecasts.pop("forecast", None)
         futures = {key.removeprefix("futures."): future for key, future in forecasts.items()}
         thresholds = {} if failure else self._case._thresholds
         self._results.update(truth=truth, forecast=forecast, futures=futures, thresholds=thresholds)
+        planning = self._planning if estimate.reason != INTERRUPTED else None
+        if planning:
+            failure = self._plan(planning, estimate) or failure
         self._folder.remove_earlier(world())
+        if planning:
+            planning.write()
         self._write()
         units = self._presentation["units"]
         named = ({} if forecast is None else {"forecast": forecast}) | futures
@@ -78,6 +96,8 @@ class Inversion:
         print_once(inversion_summary(estimate, self._folder.path, truth, units, chances))
         if estimate.reason == INTERRUPTED:
             raise KeyboardInterrupt("Interrupted. The best fit so far is written. --resume goes on from it.")
+        if planning:
+            planning.conclude()
         if failure:
             raise failure
 
@@ -144,6 +164,17 @@ class Inversion:
                     estimate.warnings.append(str(failure))
                 show(number, key)
         return found, failure
+
+    def _plan(self, planning: "Planning", estimate: Estimate) -> BaseException | None:
+        """Search for the plan, and return the error if none is found. That must not cost the user the fit."""
+        try:
+            planning.search(estimate)
+        except (SolverError, InputError, KeyboardInterrupt) as error:
+            failure = type(error)(f"{error} The fit is written without a plan.".lstrip())
+            estimate.warnings.append(str(failure))
+            return failure
+        self._results["optimum"] = planning.optimum
+        return None
 
     def _write(self) -> None:
         def write() -> None:

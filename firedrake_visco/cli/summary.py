@@ -10,16 +10,19 @@ import numpy as np
 
 from firedrake_visco.common.keys import is_weight
 from firedrake_visco.files.data.accounts import Account
+from firedrake_visco.files.report.contents import PLAN
 from firedrake_visco.files.report.display import Display
 from firedrake_visco.files.report.estimates import true_values, unit_of, wanted_unit
 from firedrake_visco.files.report.files_read import described
 from firedrake_visco.files.report.fit_tables import error_size_rows, offset_label, term_rows, validation_rows
 from firedrake_visco.files.report.numbers import Scale, named_scale, quantity_named, with_unit
+from firedrake_visco.files.report.plan import limit_rows, plan_sentences
 
 if TYPE_CHECKING:
     from firedrake_visco.inverse.comparison import Comparison
     from firedrake_visco.inverse.estimate import Estimate
     from firedrake_visco.inverse.lab.evaluation import RecordFit
+    from firedrake_visco.inverse.plans.optimum import Optimum
     from firedrake_visco.inverse.sampling import Samples
 
 MAX_ROWS = 30
@@ -63,6 +66,18 @@ def inversion_summary(
     if others:
         last_line += f", beside {' and '.join(others)}"
     return "\n".join([*lines, last_line])
+
+
+def plan_summary(optimum: Optimum, folder: Path, display: Display) -> str:
+    """What the plan reaches, its limits, and where the rest is."""
+    lines = list(plan_sentences(optimum, display))
+    for row, record in zip(limit_rows(optimum, display), optimum.limits, strict=True):
+        verdict = (
+            f"loosening it gains {row.gain}" if record["binds"] and record["gain"] is not None else f"it {row.gain}"
+        )
+        lines.append(f"  {row.limit}: {row.value} at {row.tightest}; {verdict}")
+    lines += [f"Warning: {warning}" for warning in optimum.warnings]
+    return "\n".join([*lines, f"Open {folder / 'report.html'}. To run the plan: visco run {folder / PLAN} -o plan"])
 
 
 def record_summary(fit: RecordFit, folder: Path) -> str:

@@ -113,6 +113,19 @@ class History:
             total -= interval.memory * self._integral(previous_start, interval.start)
         return total / interval.rate_weight
 
+    def mean(self, start: float, end: float) -> float:
+        """Its mean between two times."""
+        return self._integral(start, end) / (end - start)
+
+    def shares(self, interval: Interval, is_rate: bool) -> tuple[slice, np.ndarray]:
+        """The entries that a step reads, and the weight of each in `as_rate` or else in `at_end`."""
+        earliest = interval.start - (interval.dt / interval.ratio if interval.ratio else 0)
+        first = max(int(self.times.searchsorted(earliest)) - 1, 0)
+        entries = slice(first, int(self.times.searchsorted(interval.end, "right")) + 1)
+        times = self.times[entries]
+        hats = [History(times, unit) for unit in np.eye(len(times))]
+        return entries, np.array([hat.as_rate(interval) if is_rate else hat.at_end(interval) for hat in hats])
+
     def _integral(self, start: float, end: float) -> float:
         start_row, end_row = np.maximum(self.times.searchsorted([start, end]) - 1, 0)
         between_rows = self._integrals[end_row] - self._integrals[start_row]

@@ -128,6 +128,8 @@ def conclude(
         prior_spreads={key: spread for key, spread in spreads if spread},
         _findings=found,
         _simulations=simulations,
+        _scaling=scaling,
+        _point=monitor.point.copy(),
         _spread=factor,
         _posterior=posterior,
         _fit_has_warnings=bool(warnings),
@@ -237,7 +239,7 @@ def _misfit_warnings(
 def _held_out(explanations: Sequence[Explanation], later: Sequence[Span]) -> tuple[list[Fit], list[Motion], list[str]]:
     """Each set's later values, if any are held out; its motion; and a warning for values that cannot be predicted."""
     if not later:
-        nothing = Prediction(*np.zeros((4, 0)))
+        nothing = Prediction(*np.zeros((len(Prediction._fields), 0)))
         return [], [motion_of(item, item.fitted.observed.select(slice(0)), nothing) for item in explanations], []
     fits = []
     motions = []

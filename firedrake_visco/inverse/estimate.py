@@ -16,7 +16,7 @@ from firedrake_visco.errors import InputError, suggest
 from firedrake_visco.files.data.observations import Observations
 from firedrake_visco.inverse.band import Band, band_of
 from firedrake_visco.inverse.explanation import Explanation, Span
-from firedrake_visco.inverse.forecasting import Matches, copies_for_forecast
+from firedrake_visco.inverse.forecasting import Matches, check_forecast, copies_for_forecast
 from firedrake_visco.inverse.held_values import HeldValues
 from firedrake_visco.inverse.objective.experiment import Experiment
 from firedrake_visco.inverse.objective.mesh_error import Corrected, MeshError
@@ -132,6 +132,9 @@ class Estimate:
     prior_spreads: dict[str, float]
     _findings: list[Finding] = field(repr=False)
     _simulations: Sequence[Any] = field(repr=False)
+    # The unknowns, and the best fit in their scaled terms.
+    _scaling: Scaling = field(repr=False)
+    _point: np.ndarray = field(repr=False)
     # (directions, values): the posterior's factor, in the parameters' own units.
     _spread: np.ndarray | None = field(repr=False)
     _posterior: Posterior | None = field(default=None, repr=False)
@@ -240,12 +243,9 @@ class Estimate:
         """
         variables = [finding.variable for finding in self._findings]
         parameters = [variable.parameter for variable in variables]
-        assign(parameters, np.concatenate([finding.values for finding in self._findings]))
-        for law, state in self._held.laws.items():
-            law.training_state = state
+        check_forecast(variables, simulation)
         with collecting_warnings() as warnings:
-            copies = copies_for_forecast(variables, self._held.laws, simulation)
-            copies.synchronize()
+            copies = self._hand_to(simulation)
             result = simulation.run()
         # What the fit's simulations have said already is not the forecast's own.
         known = {warning for item in self._simulations for warning in getattr(item, "_warnings", ())}
@@ -283,6 +283,17 @@ class Estimate:
         if result.storage:
             self._stores.append((found, result.storage))
         return found
+
+    def _hand_to(self, simulation: Simulation) -> Copies:
+        """Give the estimates to the unknowns, and to another simulation's parameters that follow them."""
+        variables = [finding.variable for finding in self._findings]
+        values = np.concatenate([finding.values for finding in self._findings])
+        assign([variable.parameter for variable in variables], values)
+        for law, state in self._held.laws.items():
+            law.training_state = state
+        copies = copies_for_forecast(variables, self._held.laws, simulation)
+        copies.synchronize()
+        return copies
 
     def _deviations(self, simulation: Simulation, observations: Observations) -> np.ndarray:
         """How far the estimates' uncertainty moves what one of the fit's own simulations predicts."""

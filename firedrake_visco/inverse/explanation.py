@@ -43,12 +43,16 @@ class Prediction(NamedTuple):
         sigma: The standard deviation of a real reading less that.
         terms: The part of the readings that is terms and ramps.
         splices: The part of those that is the offsets of stretches.
+        noise: The part of `sigma` that is the instrument's white noise.
+        changes: (observations, directions): how the readings move along the posterior's factor.
     """
 
     readings: np.ndarray
     sigma: np.ndarray
     terms: np.ndarray
     splices: np.ndarray
+    noise: np.ndarray
+    changes: np.ndarray
 
     def put(self, rows: np.ndarray, part: "Prediction") -> None:
         """Set these rows to those of another prediction."""
@@ -226,7 +230,7 @@ class Explanation:
             readings = readings + ramps
             terms = terms + ramps
         variances = whitening.unpredicted_variances()[order] + np.square(unpredicted[:, 1:]).sum(axis=1)
-        return Prediction(readings, np.sqrt(variances), terms, splices)
+        return Prediction(readings, np.sqrt(variances), terms, splices, noise, unpredicted[:, 1:])
 
 
 def _on_fitted_path(data: DataSet, model: np.ndarray) -> np.ndarray:
@@ -252,7 +256,8 @@ def _on_fitted_path(data: DataSet, model: np.ndarray) -> np.ndarray:
 def plain_prediction(span: Span, noise: np.ndarray | float) -> Prediction:
     """The model alone, with independent `noise`."""
     sigma = np.sqrt(noise**2 + np.square(span.changes).sum(axis=1))
-    return Prediction(span.model.copy(), sigma, np.zeros(len(sigma)), np.zeros(len(sigma)))
+    terms, splices, white = np.zeros((3, len(sigma)))
+    return Prediction(span.model.copy(), sigma, terms, splices, white + noise, span.changes.copy())
 
 
 def spans_of(sets: Sequence[Observations], model: np.ndarray, changes: np.ndarray) -> list[Span]:

@@ -33,8 +33,8 @@ logger = logging.getLogger("firedrake_visco")
 
 
 def copies_for_forecast(variables: Sequence[Variable], laws: Iterable[Learned], simulation: "Simulation") -> Copies:
-    """The simulation's parameters that follow these unknowns. A simulation that cannot be forecast is refused."""
-    check_forecast(variables, simulation)
+    """The simulation's parameters that follow these unknowns. A simulation that has none of them is refused."""
+    _check_has_unknowns(variables, simulation)
     own = simulation.parameters
     shared = set(own.values())
     for variable in variables:
@@ -48,12 +48,16 @@ def copies_for_forecast(variables: Sequence[Variable], laws: Iterable[Learned], 
 
 def check_forecast(variables: Sequence[Variable], simulation: "Simulation") -> None:
     """Refuse a simulation that has no sensors, or none of the unknowns."""
+    _check_has_unknowns(variables, simulation)
+    if simulation._gauges is None:
+        raise InputError("The simulation to forecast has no sensors. Give it some.")
+
+
+def _check_has_unknowns(variables: Sequence[Variable], simulation: "Simulation") -> None:
     own = simulation.parameters
     shared = set(own.values())
     if not any(variable.key in own or variable.parameter in shared for variable in variables):
         raise InputError("The simulation to forecast has none of the unknowns. Give it parameters of their keys.")
-    if simulation._gauges is None:
-        raise InputError("The simulation to forecast has no sensors. Give it some.")
 
 
 class Match(NamedTuple):
@@ -129,9 +133,11 @@ class Matches:
             rows = np.flatnonzero((owners == number) & ~goes_on)
             if len(rows):
                 afresh = replace(future.select(rows), observed=self._sensors.select(rows))
-                sigma = explanation.forecast(part, afresh, len(part.data.first_rows) + self._numbers[rows]).sigma
+                alone = explanation.forecast(part, afresh, len(part.data.first_rows) + self._numbers[rows])
                 found.readings[rows] = future.model[rows] + found.terms[rows]
-                found.sigma[rows] = np.where(gauges[rows] >= 0, np.maximum(sigma, found.sigma[rows]), sigma)
+                found.sigma[rows] = np.where(gauges[rows] >= 0, np.maximum(alone.sigma, found.sigma[rows]), alone.sigma)
+                found.noise[rows] = alone.noise
+                found.changes[rows] = alone.changes
         return found
 
     def changed_past(self, model: np.ndarray, sigma: np.ndarray) -> Iterator[str]:

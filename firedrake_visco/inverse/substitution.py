@@ -42,8 +42,8 @@ def fit_in_place_of(
     simulations = []
     for item, copies in zip(problem._simulations, problem._copies, strict=True):
         model = item.model
-        for own in {own for own in model.laws.values() if copies.original_of.get(own, own) is law}:
-            model = model.rebuilt(own, candidate)
+        if networks := {own: candidate for own in model.laws.values() if copies.original_of.get(own, own) is law}:
+            model = model.rebuilt(networks)
         simulations.append(item._variant(model))
     unknowns: list[Target] = [getattr(candidate, name) for name in names]
     for key, unknown in zip(problem._keys, problem._unknowns, strict=True):

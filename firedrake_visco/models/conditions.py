@@ -60,6 +60,8 @@ class Load(Condition):
     # A rate takes its mean over each step, which keeps the volume exact.
     is_rate: ClassVar[bool] = False
     on_boundaries: ClassVar[bool] = True
+    # Whether a plan decides its values. They are then parameters, even as a series or in a region with flow.
+    is_free = False
 
     def __init__(
         self, value: Size, history: Factor | None = None, *, gradient: "Value | None" = None, level: float | None = None

@@ -4,15 +4,20 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
+import ufl
 
 
 @dataclass(frozen=True)
 class Prescribed:
-    """Owned degrees of freedom of one field that take `values()` at each step's end, or else keep their first."""
+    """Owned degrees of freedom of one field that take `values()` at each step's end, or else keep their first.
+
+    If the values depend on parameters, `form` has them in its rows of these `numbers`, but for a constant.
+    """
 
     field: str
     numbers: np.ndarray
     values: Callable[[], np.ndarray] | None = None
+    form: ufl.Form | None = None
 
     @staticmethod
     def sampling(

@@ -3,8 +3,8 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from enum import Enum, auto
-from functools import cached_property
-from typing import Any, TypeAlias
+from functools import cache, cached_property, partial
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import firedrake
 import numpy as np
@@ -21,9 +21,12 @@ from firedrake_visco.errors import InputError
 from firedrake_visco.models.conditions import Formula, Load, ReservoirPressure
 from firedrake_visco.models.geometry.geometry import Geometry
 from firedrake_visco.models.geometry.sites import Sites
-from firedrake_visco.models.materials.properties import Property
+from firedrake_visco.models.materials.properties import FINITE, Property
 from firedrake_visco.models.reported import ReportedPressure
 from tsfc_kernels import Values
+
+if TYPE_CHECKING:
+    from firedrake_visco.models.flow.wells import Well
 
 Coefficient: TypeAlias = firedrake.Function | firedrake.Constant
 
@@ -54,6 +57,7 @@ class Inputs:
     Attributes:
         histories: By key, what each load follows in time; None for one that is on throughout.
         rates: The keys of the loads that take their mean over each step.
+        drivers: By key, the loads and the wells that a plan can decide.
         is_frozen: Whether a simulation has taken the residual up, and would not see it change.
     """
 
@@ -66,6 +70,7 @@ class Inputs:
         self._series: dict[str, History] = {}
         self.items: list[Input] = []
         self.parameters: dict[str, torch.nn.Parameter] = {}
+        self.drivers: dict[str, Load | Well] = {}
         self.is_frozen = False
         self.dt = self.constant(lambda interval: interval.dt, Follows.LENGTH)
 
@@ -110,8 +115,12 @@ class Inputs:
         if isinstance(load, ReservoirPressure):
             return self._reported(key, load, differentiable)
         shape = (self.mesh.dimension,) * load.rank
+        if isinstance(load.value, History) or (isinstance(load.value, Property) and load.value.ndim == 0):
+            self.drivers[key] = load
         if isinstance(load.value, Property):
-            size = self.cellwise(key if differentiable else None, load.value)
+            size = self.cellwise(key if differentiable or load.is_free else None, load.value)
+        elif isinstance(load.value, History) and load.is_free:
+            size = self._free_series(key, load.value, load)
         elif isinstance(load.value, History):
             size = self.series(key, load.value, load.is_rate)
         else:
@@ -181,6 +190,21 @@ class Inputs:
 
         size = self.function(self.cells.space(), values, Follows.TIME)
         return size if load.history is None else self.scaled(key, size, load.history)
+
+    def _free_series(self, key: str, series: History, load: Load) -> Expr:
+        """A series whose values are a parameter. It calls PyTorch in each step, so only plans ask for it."""
+        self.parameters[key] = parameter = Property(series.values, load.key, load.unit, FINITE, rank=1)
+        self._series[key] = series
+        self.histories.append((key, series))
+        if load.is_rate:
+            self.rates.add(key)
+        shares = cache(partial(series.shares, is_rate=load.is_rate))
+
+        def values(interval: Interval) -> Tensor:
+            entries, weights = shares(interval)
+            return (parameter[entries] @ torch.from_numpy(weights)).expand(len(self.cells.cells))
+
+        return self.function(self.cells.space(), values, Follows.TIME)
 
     def _add(self, item: Input) -> Coefficient:
         self.check_not_frozen()

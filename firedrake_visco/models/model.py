@@ -224,14 +224,18 @@ class Model:
         """(points, dimension): where a property given by `Points` has its values, in that order."""
         return self.gauss().order[0]
 
-    def rebuilt(self, old: object, new: object) -> Self:
-        """The same model, with a `new` mesh or law in place of an `old` one. It shares the other arguments."""
+    def rebuilt(self, replacements: Mapping[Any, object]) -> Self:
+        """The same model, with a new mesh, law, load or well for each old one. It shares the other arguments."""
         if self.own_terms or self.own_fields or self.own_observables.keys() & self.variables.keys():
             raise InputError("the model has terms, fields or observables of your own, which cannot be built anew.")
-        arguments, options = _swapped(self._arguments, old, new)
+        given = self._arguments
+        for old, new in replacements.items():
+            given = _swapped(given, old, new)
+        arguments, options = given
         model = type(self)(*arguments, **options)
-        if any(part is old for part in (model.mesh, *model.laws.values())):
-            raise InputError(f"a {type(self).__name__} does not take its mesh and its laws as arguments.")
+        parts = (model.mesh, *model.laws.values(), *model.inputs.drivers.values())
+        if any(part is old for part in parts for old in replacements):
+            raise InputError(f"a {type(self).__name__} does not take its mesh, its laws and its loads as arguments.")
         return model
 
     def gauss(self) -> GaussPoints:

@@ -18,6 +18,7 @@ SUMMARY = "result.json"
 FIELDS = "fields.exo"
 NEW_FIELDS = "fields.new.exo"
 SAMPLES = "samples.nc"
+PLAN = "optimum.toml"
 SAMPLES_CHECKPOINT = "samples.checkpoint.safetensors"
 CHECKPOINTS = (CHECKPOINT, SAMPLES_CHECKPOINT)
 _ALWAYS = (SUMMARY, "report.html")
@@ -31,6 +32,7 @@ _OF_LATER_STORE = tuple(f"{start}_{name}" for start in ("forecast", "future_*") 
 _EVERY_NAME = (
     *(*_ALWAYS, FIELDS, NEW_FIELDS, SAMPLES, *CHECKPOINTS),
     *(*_TABLES, *_OF_LATER_STORE, *_LAWS, *_GROUND_MAPS, *_TRACK_MAPS),
+    *(PLAN, *(f"optimum_{name}" for name in _LAWS)),
 )
 LAB_FILES = (*_ALWAYS, "law.safetensors")
 
@@ -49,6 +51,11 @@ def law_file(key: str) -> str:
     """The name of the file for the law under "material" or "materials.REGION"."""
     region = quote(key.partition(".")[2], safe=" ")
     return f"law_{region}.safetensors" if region else "law.safetensors"
+
+
+def plan_law_file(key: str) -> str:
+    """Likewise, for the law that the case of the best plan reads."""
+    return f"optimum_{law_file(key)}"
 
 
 def store_file(future: str, table: str) -> str:

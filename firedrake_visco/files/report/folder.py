@@ -31,7 +31,7 @@ SUPERSEDED = "superseded"
 # What a run goes on from. These grow and may be huge, so they are known by their names, and not by a checksum.
 _RESUMABLE = (FIELDS, NEW_FIELDS, *CHECKPOINTS)
 # Users keep their own data in files of these kinds.
-_TEXT = (".csv", ".json", ".html")
+_TEXT = (".csv", ".json", ".html", ".toml")
 
 # By name, each file's checksum: "" where the name is enough, and None where a run has probably written it.
 Listing = dict[str, str | None]

@@ -53,6 +53,7 @@ _HANDY_UNITS: dict[str, list[tuple[float, float, str]]] = {
     "1/m": [(0, 1, "1/m")],
     "rad": [(1e-11, 1e-9, "nrad"), (1e-6, 1e-6, "µrad"), (1e-3, 1e-3, "mrad"), (1, 1, "rad")],
     "m^3": [(1e-8, 1e-6, "mL"), (1e-3, 1e-3, "L"), (0.1, 1, "m³")],
+    "kg": [(1e-3, 1, "kg"), (1e3, 1e3, "t"), (1e6, 1e6, "kt"), (1e9, 1e9, "Mt")],
     "strain": [(1e-11, 1e-9, "nm/m"), (1e-6, 1e-6, "µm/m"), (1e-3, 0.01, "%")],
 }
 # Kinds of numbers that have handy units of their own, with their SI units.

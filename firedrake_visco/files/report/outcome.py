@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from firedrake_visco.files.data.geodetic.frame import Frame
     from firedrake_visco.files.data.observations import Observations
     from firedrake_visco.inverse.estimate import Estimate, Finding, Fit
+    from firedrake_visco.inverse.plans.optimum import Optimum
     from firedrake_visco.models.recording.simulation import Result, Simulation
     from firedrake_visco.models.recording.storage_log import Tables
 
@@ -51,6 +52,7 @@ class Outcome:
     futures: Mapping[str, Observations] = field(default_factory=dict)
     thresholds: Mapping[str, Mapping[str, float]] = field(default_factory=dict)
     frame: Frame | None = None
+    optimum: Optimum | None = None
 
     @property
     def simulations(self) -> dict[int, Simulation]:
@@ -70,10 +72,11 @@ class Outcome:
 
     @property
     def warnings(self) -> list[str]:
-        """The inversion's, then the runs', and then all others that were logged; each once."""
+        """The inversion's, the plan's, the runs', and then all others that were logged; each once."""
         found = list(self.estimate.warnings) if self.estimate else []
+        found += self.optimum.warnings if self.optimum else ()
         for run in self.runs.values():
-            found += run.warnings
+            found += [text for text in run.warnings if f"Under the plan: {text}" not in found]
         found += self.estimate._notices if self.estimate else ()
         return list(dict.fromkeys(found + collected_warnings()))
 

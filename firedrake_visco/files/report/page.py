@@ -11,7 +11,7 @@ from pathlib import Path
 import jinja2
 import numpy as np
 
-from firedrake_visco.files.report import estimate_plots, fit_tables, futures, lab, series
+from firedrake_visco.files.report import estimate_plots, fit_tables, futures, lab, plan, series
 from firedrake_visco.files.report.cells import Cells
 from firedrake_visco.files.report.estimates import estimate_rows
 from firedrake_visco.files.report.field import field_overview
@@ -48,7 +48,7 @@ def page(outcome: Outcome, cells: dict[int, Cells]) -> str:
     )
     return environment.get_template("report.html.j2").render(
         outcome=outcome,
-        title=outcome.title or ("Inversion" if outcome.estimate else "Simulation"),
+        title=outcome.title or ("Plan" if outcome.optimum else "Inversion" if outcome.estimate else "Simulation"),
         facts=_facts(outcome),
         # The warning of no convergence has a place of its own, above the title.
         warnings=[text for text in outcome.warnings if not isinstance(text, NotConverged)],
@@ -59,6 +59,8 @@ def page(outcome: Outcome, cells: dict[int, Cells]) -> str:
         terms=list(fit_tables.term_rows(estimate, outcome.display)) if estimate else [],
         error_sizes=list(fit_tables.error_size_rows(estimate, outcome.display)) if estimate else [],
         chances=list(futures.chance_rows(outcome.futures, outcome.thresholds, outcome.display)),
+        plan=list(plan.plan_sentences(outcome.optimum, outcome.display)) if outcome.optimum else [],
+        limits=list(plan.limit_rows(outcome.optimum, outcome.display)) if outcome.optimum else [],
         scores=list(fit_tables.validation_rows(estimate, outcome.display)) if estimate else [],
         sections=sections,
         files=[(account.file, described(account)) for account in outcome.accounts],
@@ -107,6 +109,8 @@ def _sections(outcome: Outcome, cells: dict[int, Cells]) -> dict[str, list[Plots
                 for plots in (fluidity_plots(law, outcome.estimate), law_plots(law))
             ],
         }
+    if outcome.optimum:
+        sections = {"The plan": [plan.plan_plots(outcome.optimum, display)], **sections}
     if outcome.forecast is not None:
         if outcome.forecast.sigma is None:
             bands = "Without bands, as no uncertainty was computed"

@@ -40,6 +40,7 @@ from firedrake_visco.inverse.estimate import Estimate, Fit
 from firedrake_visco.models.materials.files import save_law
 
 if TYPE_CHECKING:
+    from firedrake_visco.inverse.plans.optimum import Optimum
     from firedrake_visco.models.recording.simulation import Simulation
 
 
@@ -63,6 +64,7 @@ def write_results(
     thresholds: Mapping[str, Mapping[str, float]] | None = None,
     crs: str | int | None = None,
     origin: Sequence[float] | None = None,
+    optimum: "Optimum | None" = None,
 ) -> None:
     """Run a simulation, or the best fit of an estimate, and write its files to a folder.
 
@@ -97,6 +99,8 @@ def write_results(
         crs: A 3D mesh's map projection, such as "EPSG:32633". With it the ground's motion and each satellite track's
             fit are also written as netCDF and GeoTIFF, and the report's maps of tracks have map coordinates.
         origin: The easting, the northing and optionally the height of the mesh's origin, in m. By default zero.
+        optimum: What `optimize` returned, for the report and `result.json`. The `outcome` is then its estimate, or
+            its `simulation`.
 
     Example:
         The column's top sinks by 100 m × 1.2 MPa / 12 GPa = 1 cm at once, and has hardly crept five seconds later.
@@ -116,6 +120,7 @@ def write_results(
     if estimate is not None and not held_out:
         held_out = estimate.held_out
     results = Outcome(experiments, estimate, title, held_out, forecast, truth or {}, inputs or {}, extra or {})
+    results.optimum = optimum
     results.display = display_for(start, units, _si_units(results))
     if crs is not None:
         results.frame = Frame("write_results", crs, (0, 0) if origin is None else origin)
@@ -236,6 +241,9 @@ def _si_units(outcome: Outcome) -> dict[str, str]:
     parameters = [pair for item in outcome.simulations.values() for pair in item.parameters.items()]
     parameters += [(finding.variable.key, finding.variable.parameter) for finding in outcome.findings]
     known = {name: quantity.unit for name, quantity in quantities().items()}
+    planned = [outcome.optimum.simulation] if outcome.optimum else []
+    for item in [*outcome.simulations.values(), *planned]:
+        known |= {key: driver.unit for key, driver in item.model.inputs.drivers.items()}
     for key, parameter in parameters:
         names = [key, *(f"{key}.{region}" for region in getattr(parameter, "regions", ()))]
         known |= dict.fromkeys(names, getattr(parameter, "unit", ""))

@@ -15,6 +15,7 @@ from firedrake_visco.common.keys import is_weight
 from firedrake_visco.files.report.files_read import as_json
 from firedrake_visco.files.report.futures import worst_cases
 from firedrake_visco.files.report.outcome import Outcome, relative_errors
+from firedrake_visco.files.report.plan import plan_record
 from firedrake_visco.inverse.estimate import Estimate
 
 FORMAT = 1
@@ -37,6 +38,8 @@ def summary(outcome: Outcome) -> str:
         content["held_out_errors"] = [relative_errors(fit) for fit in outcome.held_out_motions]
     if outcome.thresholds:
         content["chances"] = list(worst_cases(outcome.futures, outcome.thresholds))
+    if outcome.optimum:
+        content["optimum"] = plan_record(outcome.optimum)
     if run and run.faults:
         changes = run.faults["coulomb_stress_change"]
         content["faults"] = {

@@ -73,6 +73,7 @@ class Completions(Part):
         for number, (name, well) in enumerate(wells.items()):
             model.wells[name] = WellCells(well.ends, self._place(number, name, well))
             inputs.parameters[f"wells.{name}.{well.control}"] = well.value
+            inputs.drivers[f"wells.{name}.{well.control}"] = well
             inputs.parameters[f"wells.{name}.skin"] = well.skin
             model.note_idle(f"wells.{name}.injects", well.by_rate and well.injects is not None, "a rate has its sign")
             for key, is_given in (("radius", well.radius), ("skin", well.skin.any())):

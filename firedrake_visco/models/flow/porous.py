@@ -309,11 +309,16 @@ class PoreFlow(Part):
         cells = np.flatnonzero(held)
         excess = prescribed_excess(self.model, self.pressures, differentiable=False)
         test = firedrake.TestFunction(self.model.inputs.cells.space())
-        totals = Kernel(excess * test * self.model.geometry.dx(self.faces.degree))
+        integrals = excess * test * self.model.geometry.dx(self.faces.degree)
+        totals = Kernel(integrals)
         at_rest = self.at_rest[cells]
         volumes = self.faces.volumes[cells]
+        means = None
+        if any(given.is_free for given in self.pressures.values()):
+            per_volume = self.model.inputs.cells.function(1 / self.faces.volumes)
+            means = per_volume * excess * test * self.model.geometry.dx(self.faces.degree)
         self.model.constraints.prescribed.append(
-            Prescribed("pressure", cells, lambda: at_rest + totals()[cells] / volumes)
+            Prescribed("pressure", cells, lambda: at_rest + totals()[cells] / volumes, means)
         )
         for name in self._field_names[1:]:
             size = self.model.fields[name].space.block_size

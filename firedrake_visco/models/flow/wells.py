@@ -83,13 +83,12 @@ class Well:
             raise InputError("The two ends of a well's along are the same point. Use at.")
         ((self.control, given),) = controls.items()
         self.by_rate = bottom_hole_pressure is None
-        unit = CONTROLS[self.control]
-        self.schedule = given if isinstance(given, Schedule) else None
-        if self.schedule is None:
-            self.value = Property(given, self.control, unit, FINITE)
+        self.unit = CONTROLS[self.control]
+        self.schedule: Schedule | None = None
+        if isinstance(given, Schedule):
+            self.follow(given)
         else:
-            self.value = Property(self.schedule.values, self.control, unit, FINITE, rank=1)
-            self.value.times = self.schedule.times
+            self.value = Property(given, self.control, self.unit, FINITE)
         self.radius = None if radius is None else Property(radius, "radius", "m").item()
         self.skin = Property(skin, "skin", "", FINITE)
         self.skin.is_freed_by_name = True
@@ -109,6 +108,12 @@ class Well:
         self.sets_pressure = not self.by_rate or pressure_limit is not None
         # A rate that is shared among cells, or that has a limit, needs the pressure in the well as an unknown.
         self.shares_a_rate = self.by_rate and (self.is_line or pressure_limit is not None)
+
+    def follow(self, schedule: Schedule) -> None:
+        """Take a schedule as the control, before the well is in a model."""
+        self.schedule = schedule
+        self.value = Property(schedule.values, self.control, self.unit, FINITE, rank=1)
+        self.value.times = schedule.times
 
     def openness(self, interval: Interval) -> float:
         """The part of a step during which the well's pressure drives a flow."""

@@ -65,8 +65,8 @@ def _with_other_cells(simulation: Simulation) -> tuple[Simulation, float]:
     except InputError:
         if not mesh.edges:
             raise
-        return simulation._variant(simulation.model.rebuilt(mesh, coarsened(mesh))), HALVING_OVER_DOUBLING
-    return simulation._variant(simulation.model.rebuilt(mesh, refined(mesh))), 1.0
+        return simulation._variant(simulation.model.rebuilt({mesh: coarsened(mesh)})), HALVING_OVER_DOUBLING
+    return simulation._variant(simulation.model.rebuilt({mesh: refined(mesh)})), 1.0
 
 
 def _with_halved_steps(simulation: Simulation) -> tuple[Simulation, float]:

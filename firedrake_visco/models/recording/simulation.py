@@ -129,6 +129,7 @@ class Simulation:
         self._tape: Tape | None = None
         faults, fault_points = faults_of(model, faults, limit)
         on_faults = None if fault_points is None else fault_points.positions
+        self._sensors = sensors
         self._gauges = None if sensors is None else gauges_of(model, sensors, on_faults)
         solver = solver or Solver()
         kind_of_loop = TimeLoop if solver.compiled else TapedLoop
@@ -262,28 +263,33 @@ class Simulation:
         self._update_steps()
         return ObservationOperator(self._stresses, self._condensation, observations, share)
 
-    def _variant(self, model: Model, times: np.ndarray | None = None, tolerance: float | None = None) -> "Simulation":
-        """Like this one, without sensors. It keeps to itself the warnings that this one has given."""
+    def _variant(
+        self, model: Model, times: np.ndarray | None = None, tolerance: float | None = None, has_sensors: bool = False
+    ) -> "Simulation":
+        """Like this one, by default without sensors. It keeps to itself the warnings that this one has given."""
         if tolerance is None and self._step_control:
             tolerance = self._step_control.tolerance
         with silenced():
             variant = Simulation(
                 model,
                 self.times if times is None else times,
+                self._sensors if has_sensors else None,
                 solver=self._loop.solver,
                 limit=self._stresses.limit,
                 faults=self._stresses.faults,
                 step_tolerance=tolerance,
             )
         variant._own_settings = self._own_settings
+        variant._accounts = self._accounts
         return variant
 
-    def _update_steps(self) -> None:
-        """Let the steps suit the parameters' current values, if they have a tolerance; and so a condensed cover."""
+    def _update_steps(self) -> bool:
+        """Let steps with a tolerance, and a condensed cover, suit the parameters. Says whether either has changed."""
+        has_changed = False
         if self._step_control is not None:
             with stop_annotating():
-                self._step_control.update()
-        self._condensation.update()
+                has_changed = self._step_control.update()
+        return self._condensation.update() or has_changed
 
     @cached_property
     def _wells(self) -> WellGauges | None:

@@ -14,6 +14,7 @@ from firedrake_visco.models.solvers.newton import Newton
 from firedrake_visco.models.solvers.recipes import Solver
 from firedrake_visco.models.stepping.compiled_form import CompiledForm, is_small
 from firedrake_visco.models.stepping.extrapolation import Extrapolation
+from firedrake_visco.models.stepping.lifting import Lifting
 from firedrake_visco.models.stepping.residual import LawInput, Residual
 from firedrake_visco.models.stepping.step import State, Step, StepRecord
 
@@ -51,6 +52,9 @@ class CompiledStep(Step):
         self._constraints_move = model.constraints.moves()
         elastic = [name for name, item in model.fields.items() if item.block.kind == "elastic"]
         self._constraints_strain = any(map(model.constraints.moves, elastic))
+        self._lifting = None
+        if free := next((item for item in model.constraints.prescribed if item.form is not None), None):
+            self._lifting = Lifting(free, model.slices[free.field], self.inputs)
         self._follows_time = any(form.follows_time for form in self._forms)
         self._rule: tuple | None = None
         self._inputs_version = -1
@@ -98,15 +102,23 @@ class CompiledStep(Step):
         """The changes of the state and of the stress after a step, from those of the state and the parameters."""
         self._linearize(record)
         stress, material = self.response.jvp(change.material) if self.has_laws else (None, change.material)
+        lift = self._lifting.jvp(change.history[0]) if self._lifting else None
         if self._additions and stress is not None:
             added = self._law_input.jvp(change.history)
+            if lift is not None:
+                added += self._law_input.by_increment(lift)
             stress = stress + self.tangent_stiffness.times(added)
             material = material + self.response.jvp_by_strain(added)
-        increment = -self.solver.solve(self.residual.jvp(change.history, stress), stale=self._jacobian_holds)
+        right = self.residual.jvp(change.history, stress)
+        if lift is not None:
+            right += self.residual.terms.by_increment(lift)
+        increment = -self.solver.solve(right, stale=self._jacobian_holds)
         if stress is not None:
             law_input = self._law_input.by_increment(increment)
             material = material + self.response.jvp_by_strain(law_input)
             stress = stress + self.tangent_stiffness.times(law_input) if with_stress else None
+        if lift is not None:
+            increment += lift
         return State(self._advance(change.history, increment), material), stress
 
     def adjoint(self, record: StepRecord, cotangent: State, of_stress: np.ndarray | None) -> State:
@@ -126,9 +138,14 @@ class CompiledStep(Step):
         if self.has_laws:
             through_terms = self.residual.vjp_to_stress(multiplier)
             if self._additions:
-                of_input = of_input + self.tangent_stiffness.times(through_terms, transposed=True)
+                through_stress = self.tangent_stiffness.times(through_terms, transposed=True)
+                of_input = of_input + through_stress
+                if self._lifting:
+                    increment += self._law_input.by_increment_transposed(through_stress)
                 self._additions.vjp(of_input.reshape(*of_input.shape[:-2], -1), history)
             material = self.response.vjp(through_terms if of_stress is None else through_terms + of_stress, material)
+        if self._lifting:
+            self._lifting.vjp(increment + self.residual.terms.by_increment.transposed(multiplier), history[0])
         return State(history, material)
 
     def _state_equations(self, steps_vary: bool) -> None:
@@ -202,7 +219,7 @@ class CompiledStep(Step):
             self.response.begin(start.material, interval.dt)
 
     def _linearize(self, record: StepRecord) -> None:
-        self._enter(record.start, record.interval, self._follows_time)
+        self._enter(record.start, record.interval, self._follows_time or self._lifting is not None)
         for form in self._forms:
             form.linearize(record.increment, record.start.history)
         if not self.has_laws:

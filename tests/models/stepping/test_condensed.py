@@ -215,7 +215,7 @@ def test_the_cover_is_checked_at_the_peaks_of_a_cycle(field):
 def test_halving_the_cells_around_a_reservoir_brings_the_ground_nearer_to_geertsmas_sum(field):
     rock = fv.Elastic(young_modulus=12e9, poisson_ratio=0.3)
     coarse = field.simulation(rock, None)
-    fine = coarse.model.rebuilt(field.mesh(), refined(field.mesh()))
+    fine = coarse.model.rebuilt({field.mesh(): refined(field.mesh())})
     np.testing.assert_allclose(fine.mesh.bounds, field.mesh().bounds, atol=1e-6)
     expected = ground_motion(field.reservoir, field.pressures[-1] - field.pressures[0], GROUND, 12e9, 0.3, 0.9)
     runs = [coarse.run(), fv.Simulation(fine, TIMES, GROUND, CONDENSED).run()]

@@ -1,0 +1,148 @@
+"""How far each limit's row must stay within its bound, for the doubt about the rock and for the model's error.
+
+A row with the mean m and the standard deviation σ holds with the stated confidence if m + z σ stays within its bound.
+The rock's part of σ comes from the tangent along the posterior's factor. Runs on the rock at which the limits are
+likeliest to be passed correct it for the model's curvature, as in Du and Chen's sequential reliability analysis (2004).
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from firedrake_visco.errors import SolverError
+from firedrake_visco.inverse.plans.limits import Limits
+from firedrake_visco.inverse.plans.outlook import Outlook
+
+# A row is near its bound within this share of its allowance, and this share of its margin.
+NEAR = 0.02
+NEAR_MARGIN = 0.5
+MAX_DESIGN_POINTS = 4
+# The cosines between two rows' directions at which one run serves for both, and below which it says nothing.
+SAME_DIRECTION = 0.98
+OTHER_DIRECTION = 0.7
+# A response that turns back on its way to the design point must not lose its margin.
+LEAST_CURVATURE = 0.3
+# The change of σ with the plan is followed along so many directions, or as many as hold this share of the variance.
+MAX_DIRECTIONS = 3
+MAIN_SHARE = 0.95
+# The step of that finite difference, in standard deviations.
+STEP = 0.05
+
+
+class Slopes(NamedTuple):
+    """For some `rows`, how their changes along the (directions, few) `basis` grow with the plan: (rows, few, plan)."""
+
+    rows: np.ndarray
+    basis: np.ndarray
+    by_plan: np.ndarray
+
+
+class Margins:
+    """The rows under one plan, each as a share of its allowance.
+
+    Attributes:
+        readings: The model's.
+        room: What each row leaves to its bound, on the likeliest rock.
+        changes: (rows, directions): how the rows move along the posterior's factor.
+        error: The standard deviation of the model's error.
+        curvature: The factor on the rock's part of σ.
+    """
+
+    def __init__(
+        self, outlook: Outlook, limits: Limits, plan: np.ndarray, with_rock: bool, curvature: np.ndarray | None
+    ) -> None:
+        self._outlook = outlook
+        self._limits = limits
+        self.plan = plan
+        band = outlook.band(plan, with_rock)
+        self.readings = outlook.readings(plan)
+        scale = 1 / limits.allowances
+        self._weights = limits.weights * scale[:, None]
+        self._weights = self._weights.tocsr()
+        self._bounds = limits.bounds * scale - self._weights @ band.shift
+        self._anchored = self._weights @ band.anchored
+        self.room = self._bounds - self._weights @ self.readings
+        self.changes = self._weights @ band.changes
+        self.error = limits.deviations(band.error) * scale
+        self._variances = np.square(self.changes).sum(axis=1)
+        self.curvature = np.ones(len(scale)) if curvature is None else curvature
+        self.warnings: list[str] = []
+
+    @property
+    def sigma(self) -> np.ndarray:
+        """The rows' standard deviations."""
+        return np.sqrt(self.curvature**2 * self._variances + self.error**2)
+
+    @property
+    def slack(self) -> np.ndarray:
+        """What each row leaves to its bound beyond its margin. It is negative where the limit is not kept."""
+        return self.room - self._limits.quantiles * self.sigma
+
+    def room_on(self, draw: np.ndarray) -> np.ndarray:
+        """As `room`, from a run on the rock at a `draw` along the posterior's factor."""
+        readings = self._outlook.readings(self.plan, draw, keep=False)
+        return self._bounds - self._weights @ readings + self._anchored @ draw
+
+    def near_rows(self) -> np.ndarray:
+        """Those that bind or nearly do, and that the rock moves."""
+        margins = self.room - self.slack
+        return np.flatnonzero((self.slack < NEAR + NEAR_MARGIN * margins) & (self._variances > 1e-12))
+
+    def measure_curvature(self) -> None:
+        """Run on the design points of the rows that are near their bounds."""
+        sizes = np.sqrt(self._variances)
+        units = self.changes / np.maximum(sizes, 1e-300)[:, None]
+        left = self.near_rows()
+        left = left[self._limits.quantiles[left] > 0]
+        closest = np.full(len(sizes), OTHER_DIRECTION)
+        curvature = np.ones(len(sizes))
+        for _ in range(MAX_DESIGN_POINTS):
+            if not len(left):
+                break
+            # Round-off must not choose among equal rows, or the plan would depend on the ranks.
+            row = left[np.argmax(sizes[left] >= 0.999 * sizes[left].max())]
+            draw = self._limits.quantiles[row] * self.changes[row] / np.hypot(sizes[row], self.error[row])
+            cosines = units @ units[row]
+            left = left[cosines[left] < SAME_DIRECTION]
+            try:
+                rise = self.room - self.room_on(draw)
+            except SolverError as error:
+                self.warnings.append(
+                    f"The margin of {self._limits.limit_of(row)} is a linear one, as the run on the rock that would "
+                    f"pass it failed. {error}"
+                )
+                continue
+            is_served = (cosines > closest) & (sizes > 1e-6) & np.isfinite(rise)
+            curvature[is_served] = np.maximum(rise[is_served] / (self.changes[is_served] @ draw), LEAST_CURVATURE)
+            closest[is_served] = cosines[is_served]
+        self.curvature = curvature
+
+    def slopes(self, rows: np.ndarray, by_plan: np.ndarray) -> Slopes:
+        """From the derivatives of those `rows` by the plan: `by_plan` on the likeliest rock, and those on others."""
+        near = self.near_rows()
+        basis = np.zeros((self.changes.shape[1], 0))
+        if len(near):
+            variances, vectors = np.linalg.eigh(self.changes[near].T @ self.changes[near])
+            shares = np.cumsum(variances[::-1]) / variances.sum()
+            basis = vectors[:, ::-1][:, : min(int(np.searchsorted(shares, MAIN_SHARE)) + 1, MAX_DIRECTIONS)]
+            basis = basis * np.where(self.changes[near].sum(axis=0) @ basis < 0, -1, 1)
+        found = np.zeros((len(rows), basis.shape[1], len(self.plan)))
+        for number, direction in enumerate(basis.T):
+            self._outlook.readings(self.plan, STEP * direction)
+            found[:, number] = (self._outlook.by_plan(self._weights[rows]) - by_plan) / STEP
+        return Slopes(rows, basis, found)
+
+    def slack_under(self, plan: np.ndarray, readings: np.ndarray, slopes: Slopes) -> tuple[np.ndarray, np.ndarray]:
+        """The slack of the slopes' rows under another plan; and the derivatives of their margins by that plan.
+
+        The rows' changes along the basis are taken as linear in the plan. For linear rock that is exact.
+        """
+        rows = slopes.rows
+        before = self.changes[rows] @ slopes.basis
+        along = before + slopes.by_plan @ (plan - self.plan)
+        variances = np.maximum(self._variances[rows] + np.sum(along**2 - before**2, axis=1), 0)
+        factors = self.curvature[rows] ** 2
+        sigma = np.sqrt(factors * variances + self.error[rows] ** 2 + 1e-18)
+        quantiles = self._limits.quantiles[rows]
+        by_plan = np.einsum("r,rd,rdp->rp", quantiles * factors / sigma, along, slopes.by_plan)
+        return self._bounds[rows] - self._weights[rows] @ readings - quantiles * sigma, by_plan

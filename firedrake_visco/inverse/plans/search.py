@@ -1,0 +1,332 @@
+"""The search for a plan: programs for SLSQP, each with margins from the plan that the last one found."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from firedrake_visco.errors import InputError, SolverError, list_briefly
+from firedrake_visco.inverse.plans.decisions import Decisions
+from firedrake_visco.inverse.plans.goals import Goal
+from firedrake_visco.inverse.plans.limits import Limits
+from firedrake_visco.inverse.plans.margins import NEAR, Margins, Slopes
+from firedrake_visco.inverse.plans.outlook import Outlook
+from firedrake_visco.inverse.plans.program import TOLERANCE, Program, Ramps, Sensitivities
+
+# A plan keeps the limits if it passes none by more than this share of its allowance.
+KEPT = 1e-3
+MAX_ROUNDS = 20
+# A program has the rows that are nearest to their bounds. Each later one has so many more, if others were passed.
+WORKING_ROWS = 1000
+# How far a program may move the plan, in units; by what that grows while the plan rests there; and when it is no bound.
+FIRST_REACH = 5.0
+GROWTH = 4.0
+MAX_REACH = 1e5
+# The margins' curvature and slopes are taken anew once they have changed by this share.
+LARGEST_CHANGE = 0.1
+# A well along a line is shut at a rate of zero, and has other derivatives there. So it stays this many units open.
+LEAST_RATE = 1e-5
+RESCUES = 3
+
+
+class PlanSearch:
+    """Finds the best plan on the likeliest rock, and from there the best one under the doubt about it.
+
+    Args:
+        report: Is called with the number of iterations and the goal, after each.
+
+    Attributes:
+        best: The margins of the best plan so far that is known to keep the limits with their confidence; or None.
+        goal_if_known: The goal under the best plan for rock that is known; None until that is found.
+        prices: For each row under the last plan, what the goal would gain from a whole further allowance.
+    """
+
+    def __init__(
+        self,
+        decisions: Decisions,
+        outlook: Outlook,
+        limits: Limits,
+        goal: Goal,
+        max_iterations: int,
+        report: Callable[[int, float], None],
+    ) -> None:
+        self._decisions = decisions
+        self._outlook = outlook
+        self._limits = limits
+        self._goal = goal
+        self._max_iterations = max_iterations
+        self._report = report
+        self._sensitivities = Sensitivities(outlook, limits, goal)
+        self._curvature: np.ndarray | None = None
+        self._rows = np.zeros(0, dtype=int)
+        self._ramps: Ramps | None = None
+        self._latest = decisions.guess
+        self._best_goal = -np.inf
+        self.best: Margins | None = None
+        self.goal_if_known: float | None = None
+        self.prices = np.full(len(limits.bounds), np.nan)
+        self.iterations = 0
+        self.warnings: list[str] = []
+
+    def run(self) -> str | None:
+        """Search. Returns why it stopped short, if it did."""
+        self._begin()
+        stages = (False, True) if self._outlook.directions else (False,)
+        for with_rock in stages:
+            if reason := self._search(with_rock):
+                return reason
+            if not with_rock:
+                self.goal_if_known = self.value_of(self._latest)
+        self.best = self._shut_wells(self._margins)
+        return None
+
+    def rescue(self) -> None:
+        """After a search that stopped short, draw its last plan back towards one within the limits, until it is too."""
+        if self._ramps is None:
+            return
+        decisions = self._decisions
+        latest = self._assess(self._latest, True)
+        if self._curvature is None:
+            self._measure_curvature(latest)
+        for plan in (decisions.guess, self._idle_plan()):
+            if self._keep(latest) or self.best:
+                break
+            self._keep(self._assess(plan, True))
+        anchor = self.best
+        for _ in range(RESCUES):
+            if anchor is None or self._keep(latest):
+                return
+            near = np.maximum(self._slack_of(anchor), 0)
+            far = self._slack_of(latest)
+            share = np.min(near[far < 0] / (near - far)[far < 0])
+            latest = self._assess(anchor.plan + 0.99 * share * (latest.plan - anchor.plan), True)
+        self._keep(latest)
+
+    def value_of(self, plan: np.ndarray) -> float:
+        """The goal under that plan, on the likeliest rock."""
+        return self._goal(self._outlook.readings(plan)).value
+
+    def _begin(self) -> None:
+        """Choose each decision's unit: the change of all its entries that uses up the allowance of some limit."""
+        decisions = self._decisions
+        guess = decisions.guess
+        self._outlook.refresh_mesh_error(guess)
+        self._limits.measure(self._outlook.readings(guess))
+        self._add_rows(self._assess(guess, False))
+        gradient, by_plan = self._sensitivities(guess, self._rows)
+        if not gradient.any():
+            raise InputError(f"The goal, {self._goal.name}, does not change with {self._keys()} under the guess.")
+        self._units = np.zeros(len(guess))
+        self._lower = decisions.lower.copy()
+        self._upper = decisions.upper.copy()
+        for item, part in zip(decisions.freed, decisions.slices, strict=True):
+            response = np.abs(by_plan[:, part]).sum(axis=1).max(initial=0)
+            span = np.max(item.upper - item.lower)
+            size = span if np.isfinite(span) else 10 * np.abs(item.all_values).max() or np.inf
+            self._units[part] = unit = min(size, 1 / response if response else np.inf)
+            if unit == np.inf:
+                raise InputError(f"Nothing bounds {item.key}: no limit responds to it. Give it bounds.")
+            if getattr(item.driver, "shares_a_rate", False):
+                self._lower[part][item.lower == 0] = LEAST_RATE * unit
+                self._upper[part][item.upper == 0] = -LEAST_RATE * unit
+        self._ramps = Ramps(decisions, self._units)
+        self._latest = guess.clip(self._lower, self._upper)
+
+    def _search(self, with_rock: bool) -> str | None:
+        """Until a program's plan has the margins that the program took it to have."""
+        assert self._ramps is not None
+        margins = self._assess(self._latest, with_rock)
+        reach = FIRST_REACH
+        slopes = None
+        # The margins under the plan at which their curvature and their slopes were taken.
+        measured = margins
+        excess = 0.0
+        idle = self._idle_plan().clip(self._lower, self._upper)
+        # The plan that came nearest to the limits from the first start, if that could not meet them.
+        nearest = None
+        for _ in range(MAX_ROUNDS):
+            has_new_rows = self._add_rows(margins)
+            if slopes is None or has_new_rows or _have_changed(measured, margins):
+                measured = margins = self._measured(margins, with_rock)
+                slopes = margins.slopes(self._rows, self._sensitivities(margins.plan, self._rows)[1])
+            is_last_stage = with_rock or not self._outlook.directions
+            if is_last_stage:
+                self._keep(margins)
+            earlier_excess = -self._least_slack(margins)
+            widths = (reach + 2 * earlier_excess) * self._units
+            box = (np.maximum(self._lower, margins.plan - widths), np.minimum(self._upper, margins.plan + widths))
+            program = Program(self._sensitivities, margins, slopes, self._ramps, self._units, box, self._accept)
+            plan = margins.plan
+            is_stuck = False
+            if excess > KEPT or not program.seems_feasible():
+                plan = program.safest_plan()
+                is_stuck = program.values(plan)[1].min() < -KEPT
+            if not is_stuck and self.iterations < self._max_iterations:
+                plan = program.best_plan()
+            self._latest = plan
+            expected = program.values(plan)[1]
+            excess = -expected.min(initial=0)
+            self._margins = margins = self._assess(plan, with_rock)
+            if self.iterations >= self._max_iterations:
+                return f"it has taken all of its {self._max_iterations} iterations"
+            is_held = (_are_same(plan, box[0], widths) & (box[0] > self._lower)) | (
+                _are_same(plan, box[1], widths) & (box[1] < self._upper)
+            )
+            if is_held.any():
+                reach *= GROWTH
+                if reach <= MAX_REACH:
+                    continue
+                if not is_stuck:
+                    raise self._unbounded(is_held)
+            if is_stuck and excess > 0.99 * earlier_excess:
+                if nearest is not None or np.array_equal(plan, idle):
+                    raise self._infeasible(max(nearest or margins, margins, key=self._least_slack), with_rock)
+                # A well at its pressure limit does not feel its rate, so another start may get further.
+                nearest = margins
+                margins = self._assess(idle, with_rock)
+                excess = 0.0
+                continue
+            if self._agree(margins, slopes, expected):
+                return self._conclude(program, margins, slopes)
+        return f"the margins had not settled after {MAX_ROUNDS} rounds"
+
+    def _agree(self, margins: Margins, slopes: Slopes, expected: np.ndarray) -> bool:
+        """Whether the plan keeps all the limits, and is held back by no more margin than it needs."""
+        slack = margins.slack[slopes.rows]
+        expected = expected[: len(slack)]
+        surplus = (slack - expected)[expected < KEPT].max(initial=0)
+        return bool(self._least_slack(margins) > -TOLERANCE and surplus < TOLERANCE)
+
+    def _conclude(self, program: Program, margins: Margins, slopes: Slopes) -> str | None:
+        assert self._ramps is not None
+        slack = np.append(margins.slack[slopes.rows], self._ramps.slack(margins.plan))
+        self.prices[:] = 0
+        if len(slack):
+            self.prices[slopes.rows] = program.prices(margins.plan, slack)[: len(slopes.rows)]
+        is_on_bound = _are_same(margins.plan, self._lower, self._units) | _are_same(
+            margins.plan, self._upper, self._units
+        )
+        if program.failure and slack.min(initial=1) > NEAR and not is_on_bound.all():
+            return f"no limit binds, but the model fails beyond this plan. {program.failure}".rstrip(".")
+        return None
+
+    def _measured(self, margins: Margins, with_rock: bool) -> Margins:
+        """The same, with the mesh's error and the curvature under their plan."""
+        if self._outlook.refresh_mesh_error(margins.plan):
+            margins = self._assess(margins.plan, with_rock)
+        # The run of this plan is still stored, and the design points would replace it.
+        self._sensitivities(margins.plan, self._rows)
+        if with_rock:
+            self._measure_curvature(margins)
+        return margins
+
+    def _measure_curvature(self, margins: Margins) -> None:
+        margins.measure_curvature()
+        self._curvature = margins.curvature
+        self.warnings = margins.warnings
+
+    def _assess(self, plan: np.ndarray, with_rock: bool) -> Margins:
+        return Margins(self._outlook, self._limits, plan, with_rock, self._curvature)
+
+    def _accept(self, plan: np.ndarray) -> bool:
+        self._latest = plan
+        self.iterations += 1
+        self._report(self.iterations, self.value_of(plan))
+        return self.iterations >= self._max_iterations
+
+    def _slack_of(self, margins: Margins) -> np.ndarray:
+        """That of all the rows, and then of the rates of change."""
+        assert self._ramps is not None
+        return np.nan_to_num(np.append(margins.slack, self._ramps.slack(margins.plan)), nan=-np.inf)
+
+    def _least_slack(self, margins: Margins) -> float:
+        return float(self._slack_of(margins).min(initial=0))
+
+    def _idle_plan(self) -> np.ndarray:
+        """The guess, with the wells' rates as low as their bounds allow."""
+        decisions = self._decisions
+        plan = decisions.guess.copy()
+        for item, part in zip(decisions.freed, decisions.slices, strict=True):
+            if getattr(item.driver, "by_rate", False):
+                plan[part] = 0
+        return plan.clip(decisions.lower, decisions.upper)
+
+    def _keep(self, margins: Margins) -> bool:
+        """Say whether a plan keeps the limits, and remember it if it is the best that does."""
+        if self._least_slack(margins) < -KEPT:
+            return False
+        self._decisions.assign(margins.plan)
+        value = self._goal.sign * self._goal(margins.readings).value
+        if value > self._best_goal:
+            self._best_goal = value
+            self.best = margins
+        return True
+
+    def _add_rows(self, margins: Margins) -> bool:
+        """Say whether the programs get more rows. Each limit gets its share, and each time its tightest places."""
+        slack = margins.slack
+        is_new = ~np.isin(np.arange(len(slack)), self._rows)
+        if not is_new.any() or (len(self._rows) and slack[is_new].min() > -TOLERANCE):
+            return False
+        times = len(self._limits.levels)
+        most = max(WORKING_ROWS // len(self._limits.items) // times, 1)
+        found = [self._rows]
+        for item in self._limits.items:
+            # Rounding keeps the choice among equal places the same on any number of ranks.
+            by_time = np.where(is_new, slack.round(7), np.inf)[item.rows].reshape(times, -1)
+            places = np.argsort(by_time, axis=1, kind="stable")[:, :most]
+            found.append(item.rows.start + (places + by_time.shape[1] * np.arange(times)[:, None]).ravel())
+        self._rows = np.unique(np.concatenate(found))
+        return True
+
+    def _shut_wells(self, margins: Margins) -> Margins:
+        """With the values that rest on a bound put exactly there, if the limits allow."""
+        plan = margins.plan
+        for inner, bound in ((self._lower, self._decisions.lower), (self._upper, self._decisions.upper)):
+            plan = np.where(_are_same(margins.plan, inner, self._units), bound, plan)
+        if np.array_equal(plan, margins.plan):
+            return margins
+        try:
+            rounded = self._assess(plan, True)
+        except SolverError:
+            return margins
+        return rounded if self._least_slack(rounded) > -KEPT else margins
+
+    def _keys(self) -> str:
+        return ", ".join(item.key for item in self._decisions.freed)
+
+    def _unbounded(self, is_held: np.ndarray) -> InputError:
+        labels = [label for label, held in zip(self._decisions.labels(), is_held, strict=True) if held]
+        return InputError(
+            f"Nothing bounds the goal, {self._goal.name}: no limit stops {list_briefly(labels, 4)}. Add a threshold "
+            "that does, or give bounds. The last values of a plan may also act too late for the run to show it."
+        )
+
+    def _infeasible(self, margins: Margins, with_rock: bool) -> InputError:
+        assert self._ramps is not None
+        slack = self._slack_of(margins)
+        is_worst = slack < min(0.98 * slack.min(), -TOLERANCE)
+        causes = []
+        for item in self._limits.items:
+            if is_worst[item.rows].any():
+                row = item.rows.start + int(slack[item.rows].argmin())
+                excess = -slack[row] * self._limits.allowances[row]
+                causes.append(f"{self._limits.describe(row)}, by {excess:.3g} {item.unit}".rstrip())
+        keys = dict.fromkeys(np.array(self._ramps.keys)[is_worst[len(margins.room) :]])
+        causes += [f"the rate of change of {key}" for key in keys]
+        remedy = "Loosen that, or the bounds."
+        if with_rock:
+            remedy = "On the likeliest rock a plan would keep them, so a lower confidence or more data may do."
+        return InputError(
+            f"No plan keeps the limits. The one that comes nearest passes {'; and '.join(causes)}. {remedy}"
+        )
+
+
+def _are_same(plan: np.ndarray, ends: np.ndarray, scales: np.ndarray) -> np.ndarray:
+    return np.abs(plan - ends) < 1e-6 * scales
+
+
+def _have_changed(earlier: Margins, later: Margins) -> bool:
+    """Whether the rows that are near their bounds have other standard deviations by now, or other values."""
+    rows = later.slack < NEAR + later.room - later.slack
+    sigma = np.abs(later.sigma - earlier.sigma)[rows] > LARGEST_CHANGE * later.sigma[rows] + TOLERANCE
+    return bool(sigma.any() or (np.abs(later.room - earlier.room)[rows] > 2 * LARGEST_CHANGE).any())

@@ -1,0 +1,276 @@
+"""The best plan, against linear programming and closed forms."""
+
+import os
+import signal
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import scipy.optimize
+import scipy.special
+from mpi4py import MPI
+
+import firedrake_visco as fv
+from firedrake_visco.inverse.plans.outlook import Outlook
+from firedrake_visco.inverse.plans.search import PlanSearch
+from firedrake_visco.models.recording.observation_operator import ObservationOperator
+from problems import pumping
+from tests.support import WORLD, long_case, quick_only, relative_error, series, two_ranks
+
+YEAR = pumping.YEAR
+LOAD = "boundary.top.normal_pressure"
+# Of the column's rock, whose Young's modulus is 10 GPa.
+CONSTRAINED_MODULUS = 12e9
+HEADS = fv.Threshold("head", below=-pumping.DRAWDOWN)
+PUMPS = fv.Decision("wells", bounds=(-pumping.MOST, 0))
+
+
+def column(load=1e6, times=(0, 1), modulus=10e9, **options):
+    rock = fv.Elastic(young_modulus=modulus, poisson_ratio=0.25)
+    boundaries = {"bottom": fv.Fixed(), "top": fv.NormalPressure(load)}
+    model = fv.Solid(fv.grid([100.0], [4], geometry="column"), rock, boundaries=boundaries)
+    return fv.Simulation(model, times, sensors="top", **options)
+
+
+def heaviest(simulation, shortening=0.01, decision=LOAD, **options):
+    return fv.optimize(simulation, decision, fv.Threshold("uz", below=-shortening), maximize=LOAD, **options)
+
+
+@pytest.mark.parametrize("periods", [3, long_case(20)])
+def test_a_linear_aquifer_gets_the_volume_of_linear_programming(periods):
+    simulation = pumping.aquifer(periods)
+    volume, _ = pumping.by_linear_programming(simulation)
+    looser, _ = pumping.by_linear_programming(simulation, drawdown=1.001 * pumping.DRAWDOWN)
+    optimum = fv.optimize(simulation, PUMPS, HEADS)
+    assert optimum.converged
+    assert optimum.volume == pytest.approx(volume, rel=1e-4)
+    assert simulation.run().sensors.values.min() == pytest.approx(-pumping.DRAWDOWN, rel=1e-4)
+    assert optimum.limits[0]["gain"] == pytest.approx((looser - volume) / (0.001 * pumping.DRAWDOWN), rel=1e-2)
+
+
+@pytest.mark.parametrize("seed", quick_only(range(12), 0))
+def test_random_guesses_and_bounds_reach_the_same_volume(seed):
+    random = np.random.default_rng(seed)
+    simulation = pumping.aquifer(3, conductivity=10 ** random.uniform(-5.5, -4))
+    most = 10 ** random.uniform(-2.5, 0)
+    volume, _ = pumping.by_linear_programming(simulation, most)
+    for name in pumping.WELLS:
+        simulation.parameters[f"wells.{name}.rate"].data[:] = -(10 ** random.uniform(-6, 0))
+    assert fv.optimize(simulation, fv.Decision("wells", (-most, 0)), HEADS).volume == pytest.approx(volume, rel=1e-3)
+
+
+def test_thousands_of_limits_take_a_few_sweeps(monkeypatch):
+    sweeps = []
+    for name in ("tangent", "adjoint"):
+        sweep = getattr(ObservationOperator, name)
+        monkeypatch.setattr(ObservationOperator, name, lambda *given, n=name, s=sweep: sweeps.append(n) or s(*given))
+    simulation = pumping.aquifer(3, steps=10)
+    simulation.model.mesh.add_region("all", x=[0, 5000])
+    optimum = fv.optimize(simulation, PUMPS, replace(HEADS, region="all"))
+    assert set(sweeps) == {"tangent"} and len(sweeps) < 12
+    everywhere = fv.Simulation(simulation.model, simulation.times, fv.Sensors(simulation.model.mesh.cell_centers, "head"))
+    assert optimum.volume == pytest.approx(pumping.by_linear_programming(everywhere)[0], rel=1e-4)
+
+    # With few limits and many values, the adjoint is the cheaper sweep.
+    sweeps.clear()
+    single = fv.Simulation(simulation.model, simulation.times[::10], fv.Sensors([[2250, 2750]], "head"))
+    assert fv.optimize(single, PUMPS, HEADS).volume == pytest.approx(pumping.by_linear_programming(single)[0], rel=1e-4)
+    assert set(sweeps) == {"adjoint"}
+
+
+@pytest.mark.parametrize(("spread", "confidence"), [(0.05, 0.95), (0.4, 0.95), (0.2, 0.99), (0.2, 0.5)])
+def test_an_uncertain_modulus_gets_the_margin_of_the_closed_form(spread, confidence):
+    doubt = fv.Unknown("material.young_modulus", prior=fv.Prior(spread))
+    optimum = heaviest(column(), unknowns=[doubt], confidence=confidence, draws=0)
+    certain = CONSTRAINED_MODULUS * 0.01 / 100
+    assert optimum.objective_if_known == pytest.approx(certain, rel=1e-6)
+    assert optimum.objective == pytest.approx(certain * np.exp(-scipy.special.ndtri(confidence) * spread), rel=5e-4)
+    assert optimum.limits[0]["chance"] == pytest.approx(1 - confidence, abs=1e-3)
+
+
+def test_a_fitted_modulus_gets_its_margin_and_the_past_is_left_alone():
+    """The data's white noise is no part of the margin, but for what it leaves unknown of the modulus."""
+    times = np.arange(9.0)
+    noise = fv.Noise(absolute=2e-3, independent=True)
+    data = noise.add_to(column(times=times[:5]).run().sensors.select(slice(1, None)), seed=1)
+    estimate = fv.InverseProblem(column(times=times[:5], modulus=5e9), data, ["material.young_modulus"], noise).solve()
+    optimum = heaviest(column(times=times), 0.02, fv.Decision(LOAD, periods=2), estimate=estimate, draws=400)
+
+    shortening = -data.values.mean()
+    spread = 2e-3 / np.sqrt(4) / shortening
+    expected = 1e6 * 0.02 / shortening * np.exp(-scipy.special.ndtri(0.95) * spread)
+    assert optimum.begin == 4 and optimum.times[LOAD] == [0, 4, 6, 8]
+    np.testing.assert_allclose(optimum.values[LOAD], [1e6, 1e6, expected, expected], rtol=5e-4)
+    assert optimum.draws == 400 and 0.02 < optimum.share_passing < 0.09
+    assert not optimum.warnings
+
+
+def test_the_models_error_widens_the_margin_as_it_does_the_forecasts_band():
+    times = np.arange(41.0)
+    clean = column(times=times[:31]).run().sensors.select(slice(1, None))
+    random = np.random.default_rng(0)
+    errors = 2e-4 * random.standard_normal(30).cumsum() + 1e-4 * random.standard_normal(30)
+    data = fv.Errors(white=1e-4, random_walk=2e-4, per=1.0).attach(replace(clean, values=clean.values + errors))
+    estimate = fv.InverseProblem(column(times=times[:31]), data, ["material.young_modulus"]).solve()
+    optimum = heaviest(column(times=times), 0.012, estimate=estimate, draws=0)
+    forecast = estimate.forecast(optimum.simulation)
+    without_noise = np.sqrt(forecast.sigma[-1] ** 2 - 1e-4**2)
+    assert without_noise > 2e-4 * np.sqrt(10)
+    assert forecast.values[-1] - scipy.special.ndtri(0.95) * without_noise == pytest.approx(-0.012, rel=2e-3)
+
+
+def test_the_plan_favours_the_well_whose_rock_is_better_known():
+    """Against a search over the two rates, with the margins from a run for each well and each unknown."""
+
+    def build(factors=(1, 1), rates=(-0.01, -0.01)):
+        mesh = fv.grid([5000.0, 5000.0], [10, 10], thickness=50.0)
+        mesh.add_region("east", x=[2500, 5000])
+        conductivity = fv.Regions({"default": 2e-5 * factors[0], "east": 2e-5 * factors[1]})
+        pores = fv.PoreSpace(conductivity=conductivity, specific_storage=1e-7)
+        sides = {"left": fv.Head(0), "right": fv.Head(0)}
+        wells = {"A": fv.Well([1250, 2250], rate=rates[0]), "B": fv.Well([3750, 2250], rate=rates[1])}
+        model = fv.SinglePhase(mesh, None, pores, fv.Fluid(viscosity=1e-3), boundaries=sides, wells=wells)
+        return fv.Simulation(model, [0, YEAR], fv.Sensors([[2500, 2250]], ["head"]))
+
+    def drawdowns(factors):
+        return -np.array([build(factors, rates).run().sensors.values[-1] for rates in -np.eye(2)])
+
+    spread = 0.01
+    mean = drawdowns((1, 1))
+    changes = spread * np.array([drawdowns(np.exp(1e-4 * unit)) - mean for unit in np.eye(2)]) / 1e-4
+
+    def total(share):
+        split = np.array([share, 1 - share])
+        return 2 / (mean @ split + scipy.special.ndtri(0.95) * np.linalg.norm(changes @ split))
+
+    best = scipy.optimize.minimize_scalar(lambda share: -total(share), bounds=(0, 1))
+    doubt = fv.Unknown("flow.conductivity", prior=fv.Prior(spread))
+    optimum = fv.optimize(build(), "wells", fv.Threshold("head", below=-2), unknowns=[doubt], draws=0)
+    assert total(best.x) > 1.0005 * max(total(0), total(1))
+    assert optimum.volume == pytest.approx(YEAR * total(best.x), rel=3e-4)
+
+
+def test_a_rate_of_change_holds_from_the_last_value_that_is_held():
+    series_of_loads = fv.History([0, 2, 4, 6, 8], [1e5] * 5)
+    decision = fv.Decision(LOAD, rate_of_change=2e5)
+    optimum = heaviest(column(series_of_loads, np.arange(9.0)), decision=decision, after=2)
+    np.testing.assert_allclose(optimum.values[LOAD], [1e5, 1e5, 5e5, 9e5, 1.2e6], rtol=1e-5)
+    assert optimum.objective == pytest.approx(np.mean([3e5, 7e5, 1.05e6]), rel=1e-5)
+
+
+def test_a_threshold_on_a_rate_holds_between_the_times():
+    threshold = fv.Threshold("uz", below=-1e-3, rate=True)
+    simulation = column(fv.History([0, 2, 6], [0, 0, 0]), [0, 1, 2, 6])
+    optimum = fv.optimize(simulation, fv.Decision(LOAD, (0, 1e9)), threshold, minimize="uz")
+    np.testing.assert_allclose(optimum.values[LOAD], CONSTRAINED_MODULUS / 100 * 1e-3 * np.array([0, 2, 6]), rtol=1e-5)
+    assert optimum.objective == pytest.approx(-6e-3)
+
+
+def test_a_plan_ends_when_told_and_its_limits_go_on():
+    simulation = pumping.aquifer(1, steps=10)
+    decision = replace(PUMPS, key="wells.A.rate", periods=2)
+    optimum = fv.optimize(simulation, decision, replace(HEADS, below=-30), after=YEAR, until=3 * YEAR)
+    assert optimum.times["wells.A.rate"] == pytest.approx(YEAR * np.array([0, 1, 2, 3]))
+    assert optimum.values["wells.A.rate"][::3] == [-0.01, -0.01]
+    assert optimum.simulation.run().sensors.values.min() == pytest.approx(-30, rel=1e-4)
+    assert simulation.parameters["wells.A.rate"].value == [-0.01]
+
+
+def test_limits_that_no_plan_can_keep_are_named():
+    thresholds = [fv.Threshold("uz", below=-0.01, name="deep"), fv.Threshold("uz", above=-0.02, name="shallow")]
+    with pytest.raises(fv.InputError, match=r"No plan keeps.*thresholds\.deep.*; and thresholds\.shallow"):
+        fv.optimize(column(), LOAD, thresholds, maximize=LOAD)
+    simulation = column()
+    with pytest.raises(fv.InputError, match=r"uz below -0.01 m\) at \(100\) and t = 1 s, by 0.00667 m"):
+        heaviest(simulation, decision=fv.Decision(LOAD, (2e6, 3e6)))
+    doubt = fv.Unknown("material.young_modulus", prior=fv.Prior(0.3))
+    with pytest.raises(fv.InputError, match="On the likeliest rock a plan would keep them"):
+        heaviest(column(), decision=fv.Decision(LOAD, (1e6, 3e6)), unknowns=[doubt])
+
+
+def test_a_goal_that_nothing_bounds_is_named():
+    with pytest.raises(fv.InputError, match=f"Nothing bounds the goal, {LOAD}: no limit stops {LOAD}"):
+        fv.optimize(column(), LOAD, fv.Threshold("uz", above=0.01), maximize=LOAD)
+    with pytest.raises(fv.InputError, match=r"Nothing bounds the goal, volume: no limit stops wells\.A\.rate at t = 0"):
+        fv.optimize(pumping.aquifer(2), "wells.A", [])
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"free": "boundary.top.normal"}, "Did you mean.*normal_pressure"),
+        ({"free": "material"}, "neither the control of a well, nor a load"),
+        ({"maximize": "volume"}, "none is freed"),
+        ({"maximize": "height"}, "no volume, freed key or quantity"),
+        ({"minimize": "uz"}, "either maximize or minimize"),
+        ({"confidence": 95}, "at least 0.5 and below 1"),
+        ({"after": 1}, "Let it go on for longer"),
+        ({"free": fv.Decision(LOAD, periods=2)}, "2 periods need as many steps"),
+        ({"thresholds": fv.Threshold("head", below=0)}, 'does not compute "head"'),
+        ({"thresholds": fv.Threshold("uz", below=0, region="clay")}, 'no region "clay"'),
+        ({"thresholds": fv.Threshold("uz", below=0, stations=["A"])}, '"A" does not report uz'),
+        ({"unknowns": ["material.young_modulus"]}, "Give it a spread"),
+        ({"unknowns": [fv.Unknown(LOAD, prior=fv.Prior(0.1))]}, "is an unknown too"),
+    ],
+)
+def test_bad_input_names_its_cause(options, message):
+    arguments = {"free": LOAD, "thresholds": fv.Threshold("uz", below=-0.01), "maximize": LOAD} | options
+    with pytest.raises(fv.InputError, match=message):
+        fv.optimize(column(), **arguments)
+
+
+@pytest.mark.parametrize("guess", [-0.001, -0.05])
+def test_an_interrupted_search_keeps_a_plan_within_the_limits(monkeypatch, guess):
+    """It stops at the best plan for certain rock, which lacks its margin."""
+    accept = PlanSearch._accept
+    monkeypatch.setattr(PlanSearch, "_accept", lambda *given: os.kill(os.getpid(), signal.SIGINT) or accept(*given))
+    simulation = pumping.aquifer(3)
+    certain, _ = pumping.by_linear_programming(simulation)
+    for name in pumping.WELLS:
+        simulation.parameters[f"wells.{name}.rate"].data[:] = guess
+    doubt = fv.Unknown("flow.conductivity", prior=fv.Prior(0.1))
+    optimum = fv.optimize(simulation, PUMPS, HEADS, unknowns=[doubt])
+    assert not optimum.converged and "interrupted" in optimum.warnings[0]
+    assert 0.6 * certain < optimum.volume < certain
+    for factor in np.exp(0.1 * scipy.special.ndtri(np.array([0.05, 0.95]))):
+        simulation.parameters["flow.conductivity"].data.fill_(2e-5 * factor)
+        assert simulation.run().sensors.values.min() > -1.002 * pumping.DRAWDOWN
+
+
+def test_the_search_backs_away_from_plans_on_which_the_solver_fails(monkeypatch):
+    readings = Outlook.readings
+
+    def failing(self, plan, *given, **options):
+        if plan.max() > 1.15e6:
+            raise fv.SolverError("The step failed.")
+        return readings(self, plan, *given, **options)
+
+    monkeypatch.setattr(Outlook, "readings", failing)
+    optimum = heaviest(column())
+    assert 1e6 < optimum.objective <= 1.15e6
+    assert not optimum.converged and "the model fails beyond this plan" in optimum.reason
+
+
+def test_a_well_under_pressure_control_moves_the_volume_of_its_log():
+    def build(pressure):
+        mesh = fv.grid([5000.0, 5000.0], [10, 10], thickness=50.0)
+        pores = fv.PoreSpace(conductivity=2e-5, specific_storage=1e-4)
+        wells = {"A": fv.Well([2250, 2250], bottom_hole_pressure=pressure)}
+        model = fv.SinglePhase(mesh, None, pores, fv.Fluid(viscosity=1e-3), wells=wells)
+        return fv.Simulation(model, np.linspace(0, YEAR, 5), fv.Sensors([[750, 750]], ["head"]))
+
+    trial = build(-1e5).run()
+    factor = -2 / series(trial.sensors, "head").min()
+    optimum = fv.optimize(build(-1e5), "wells", fv.Threshold("head", below=-2))
+    assert optimum.values["wells.A.bottom_hole_pressure"] == pytest.approx(-1e5 * factor, rel=1e-5)
+    assert optimum.volume == pytest.approx(-factor * trial.wells["A"]["volume"][-1], rel=1e-5)
+
+
+@two_ranks
+def test_two_ranks_find_the_plan_of_one():
+    plans = []
+    for comm in (MPI.COMM_SELF, WORLD):
+        doubt = fv.Unknown("flow.conductivity", prior=fv.Prior(0.2))
+        optimum = fv.optimize(pumping.aquifer(3, comm=comm), PUMPS, HEADS, unknowns=[doubt], draws=5)
+        plans.append(list(optimum.values.values()))
+    assert relative_error(*plans) < 1e-6
