@@ -230,19 +230,30 @@ def check(
 
 @app.command()
 def check_gpu() -> None:
-    """Run a small model on the GPU and on the host, and compare their readings and gradients."""
+    """Run small models on the GPU and on the host, and compare their readings, gradients and times."""
     with guarded():
         with importing():
-            from firedrake_visco.cases.devices import MAX_DIFFERENCE, device_differences
-            from firedrake_visco.models.solvers.recipes import why_no_gpu
+            from firedrake_visco.cases.devices import CHECKS, MAX_DIFFERENCE, compare
+            from firedrake_visco.models.solvers.devices import petsc_has_cuda, why_no_gpu
 
         if reason := why_no_gpu():
             raise InputError(reason)
-        found = device_differences("cuda")
-        print_once("\n".join(f"{name}: they differ by {share:.1g}" for name, share in found.items()))
-        if not all(share <= MAX_DIFFERENCE for share in found.values()):
-            raise SolverError('The GPU does not give the results of the host. Keep solver.device at "cpu".')
-        print_once("The GPU agrees with the host.")
+        if not petsc_has_cuda():
+            print_once("PETSc is built without CUDA, so only networks run on the GPU. Build the stack with CUDA=1.")
+        print_once(f"{'Model':36} {'Difference':>10} {'GPU, s':>8} {'Host, s':>8}")
+        failed = []
+        for name, check in CHECKS.items():
+            on_gpu, on_host = compare(check, "cuda")
+            difference = on_gpu.difference(on_host)
+            print_once(f"{name:36} {difference:10.1g} {on_gpu.seconds:8.2f} {on_host.seconds:8.2f}")
+            # A factorization on the host may have made good a solve that failed on the GPU.
+            if not difference <= MAX_DIFFERENCE or (on_gpu.was_rescued and not on_host.was_rescued):
+                failed.append(f'"{name}"')
+        if failed:
+            raise SolverError(
+                f'The GPU does not give the results of the host for {", ".join(failed)}. Keep solver.device at "cpu".'
+            )
+        print_once("The GPU agrees with the host. These models are small, so time your own on both.")
 
 
 @app.command()

@@ -242,15 +242,15 @@ def test_petsc_options_that_do_nothing_or_solve_nothing_are_named():
         run(ksp_type="preonly")
 
 
-def test_an_adjoint_sees_the_new_jacobian_in_a_matrix_format_that_keeps_a_copy_of_its_own():
+def test_an_adjoint_sees_the_new_jacobian_in_a_matrix_format_that_keeps_a_copy_of_its_own(monkeypatch):
     """As the format for GPUs does. A power law's Jacobian is not symmetric, and changes in each step."""
 
     def gradient(matrix_format):
+        monkeypatch.setattr("firedrake_visco.models.solvers.devices.matrix_format", lambda _: matrix_format)
         law = fv.PowerLaw(lame=2.0, shear_modulus=1.0, viscosity=0.4, exponent=3, reference_stress=0.2)
         boundaries = {"bottom": fv.Fixed(), "top": fv.Traction([0.1, -0.05])}
         solver = fv.Solver("field-split", {"pc_type": "jacobi", "ksp_rtol": 1e-12})
         run = fv.Simulation(fv.Solid(fv.grid([1, 1], [2, 4]), law, boundaries=boundaries), [0, 1, 3], "top", solver)
-        run._loop.step.solver._first._format = matrix_format
         experiment = run.experiment(run.run().sensors)
         return experiment.adjoint([law.viscosity, law.exponent], experiment.predict())
 

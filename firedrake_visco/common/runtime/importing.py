@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+from firedrake_visco.common.runtime.gpus import choose_petscs_gpu
 from firedrake_visco.errors import InputError
 
 
@@ -17,6 +18,8 @@ def importing(for_good: bool = False) -> Iterator[None]:
 
     With `for_good` it never looks at what exists by then, which only a program that owns its process may ask for.
     """
+    if "petsc4py.PETSc" not in sys.modules:
+        choose_petscs_gpu()
     was_on = gc.isenabled()
     loaded = len(sys.modules)
     gc.disable()

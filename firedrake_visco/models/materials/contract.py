@@ -51,6 +51,7 @@ space and be an unknown. Inside `step` and
 
 from collections.abc import Callable, Mapping
 from copy import copy
+from itertools import chain
 from operator import attrgetter
 from typing import Any, Literal, TypeVar, cast
 
@@ -96,9 +97,11 @@ class PointLaw(torch.nn.Module):
         followers: For each of the law's attributes that holds a solved field, by its dotted name: that field.
         inputs: How many numbers a step takes at a point: the strain increment, and then all `fields` if it reads any.
         variables: For each of the law's named variables, the entries of the state that add up to it.
+        device: Where `step` takes its tensors, if not on the host. See `on`.
     """
 
     material: Any
+    device: torch.device | None = None
 
     def __init__(
         self,
@@ -151,6 +154,12 @@ class PointLaw(torch.nn.Module):
         few.entries = {name: entries[points] for name, entries in self.entries.items()}
         few.fields = {name: values[points] for name, values in self.fields.items()}
         return few
+
+    def on(self, device: torch.device | None) -> "PointLaw":
+        """The same law, stepped on a device. Its parameters stay on the host, and each call takes copies of them."""
+        moved = copy(self)
+        moved.device = device
+        return moved
 
     def take_as_linear(self) -> None:
         """For a law that has been found to be so. It may have a `linear_step` for this case."""
@@ -208,14 +217,14 @@ class PointLaw(torch.nn.Module):
 
     def identity(self, size: int) -> Tensor:
         """An identity matrix on the law's device."""
-        return torch.eye(size, dtype=torch.float64, device=self._device())
+        return torch.eye(size, dtype=torch.float64, device=self.device)
 
     def check(self) -> None:
         """Try a step, so that a law that breaks the contract fails before any long work."""
         name = type(self.material).__name__
         shapes = [(self.count, self.components), (self.count, self.state_size)]
-        strain = torch.zeros(shapes[0], dtype=torch.float64, device=self._device())
-        state = torch.zeros(shapes[1], dtype=torch.float64, device=self._device())
+        strain = torch.zeros(shapes[0], dtype=torch.float64, device=self.device)
+        state = torch.zeros(shapes[1], dtype=torch.float64, device=self.device)
         with torch.no_grad():
             found = [tuple(part.shape) for part in self.step(strain, state, 1.0)]
         if found != shapes:
@@ -223,7 +232,7 @@ class PointLaw(torch.nn.Module):
 
     def __call__(self, call: Callable[[], Result], fields: Mapping[str, Tensor] | None = None) -> Result:
         """Run `call` while each property that varies in space has a row for each point, and so has each field."""
-        if not self.entries and not self._replaced and not self.followers and not self._borrowed:
+        if not (self.entries or self._replaced or self.followers or self._borrowed or self.device):
             return call()
         point_values = dict(self._replaced)
         for name, entries in self.entries.items():
@@ -232,7 +241,10 @@ class PointLaw(torch.nn.Module):
         for name, lender in self._borrowed.items():
             point_values[f"material.{name}"] = point_values.get(f"material.{lender}", attrgetter(lender)(self.material))
         for name, field in self.followers.items():
-            point_values[f"material.{name}"] = (fields or self.fields)[field].to(self._device())
+            point_values[f"material.{name}"] = (fields or self.fields)[field]
+        if self.device:
+            own = dict(chain(self.named_parameters(), self.named_buffers()))
+            point_values = {name: values.to(self.device) for name, values in (own | point_values).items()}
         return torch.func.functional_call(_Caller(self.material), point_values, (call,))
 
     def _find_fields(self) -> None:
@@ -259,9 +271,6 @@ class PointLaw(torch.nn.Module):
                     f"Give the law its {field}, or {remedy}."
                 )
             self._borrowed[name] = lenders[field]
-
-    def _device(self) -> torch.device | None:
-        return next((parameter.device for parameter in self.parameters()), None)
 
 
 class _Caller(torch.nn.Module):

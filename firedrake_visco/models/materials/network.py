@@ -92,6 +92,11 @@ class Network(torch.nn.Module):
         return total
 
 
+def has_network(law: torch.nn.Module) -> bool:
+    """Whether a law holds one of our networks, or layers of PyTorch's own."""
+    return any(isinstance(module, Network | torch.nn.Linear) for module in law.modules())
+
+
 def _perturbation(tensor: Tensor) -> Tensor:
     """Zero, with the derivatives of `tensor`."""
     return tensor - tensor.detach()

@@ -5,9 +5,6 @@ motions that no coarser mesh can follow, so its nodes stay on every level, and t
 them exactly.
 """
 
-from collections.abc import Iterator
-from contextlib import contextmanager
-
 import numpy as np
 import scipy.sparse
 from firedrake.petsc import PETSc
@@ -15,7 +12,9 @@ from firedrake.petsc import PETSc
 from firedrake_visco.common.runtime.machine import check_fits
 from firedrake_visco.models.solvers import recipes
 from firedrake_visco.models.solvers.coarsening import Coarsening, Level
+from firedrake_visco.models.solvers.devices import Copies
 from firedrake_visco.models.solvers.jacobian import Jacobian
+from firedrake_visco.models.solvers.options import petsc_options
 from firedrake_visco.models.solvers.smooth_modes import set_smooth_modes, smooth_shapes, vector_for
 from firedrake_visco.models.solvers.smoothers import PillarSmoother, PointSmoother
 from firedrake_visco.models.system import System
@@ -25,16 +24,24 @@ from tsfc_kernels import petsc_matrix
 INCOMPRESSIBLE = (30, 300)
 # The coarser levels are computed again once a stiffness has changed by this factor.
 MAX_CHANGE = 1.6
+# On several ranks, PETSc's default takes a third longer to find a product's pattern. This takes no prefix.
+LOCAL_PRODUCTS = {"matmatmult_via": "seqmpi"}
 
 
 class Multigrid:
-    """Sets up a PETSc preconditioner for the elastic `field`, whose rows come first in the Jacobian."""
+    """Sets up a PETSc preconditioner for the elastic `field`, whose rows come first in the Jacobian.
+
+    The levels are computed on the host. With a `device_format`, the cycle runs on copies of them in that format.
+    """
 
     # From each level to the one before; and the Jacobian's `unit` that the first of them is scaled for.
     _interpolations: list[PETSc.Mat]
     _unit: np.ndarray
 
-    def __init__(self, system: System, field: str, jacobian: Jacobian, coarsening: Coarsening) -> None:
+    def __init__(
+        self, system: System, field: str, jacobian: Jacobian, coarsening: Coarsening, device_format: str | None
+    ) -> None:
+        self._device_format = device_format
         self._system = system
         self._field = field
         self._jacobian = jacobian
@@ -44,8 +51,8 @@ class Multigrid:
         self._is_kept: np.ndarray | None = None
         self._stiffness: np.ndarray | None = None
 
-    def update(self, preconditioner: PETSc.PC, matrix: PETSc.Mat) -> None:
-        """Catch up with the Jacobian's elastic block."""
+    def update(self, preconditioner: PETSc.PC, matrix: PETSc.Mat, on_host: PETSc.Mat) -> None:
+        """Catch up with the Jacobian's elastic block, as the cycle has it and as it is `on_host`."""
         unit = self._jacobian.unit[self._system.slices[self._field]]
         moduli = self._jacobian.assembly.moduli()
         stiffness = np.concatenate([unit**-2, [] if moduli is None else moduli[1]])
@@ -53,12 +60,13 @@ class Multigrid:
         if is_stale and self._needs_levels(is_kept := self._incompressible_nodes(moduli)):
             self._build(preconditioner, is_kept)
         # The coarser levels are in SI, so they hold however the Jacobian is scaled.
-        self._interpolations[0].diagonalScale(vector_for(matrix, self._unit / unit))
+        self._interpolations[0].diagonalScale(vector_for(on_host, self._unit / unit))
+        self._copies.update(self._interpolations[0])
         self._unit = unit.copy()
         self._smoothers[0].update(matrix)
         if is_stale:
             self._stiffness = stiffness
-            self._coarsen(preconditioner, matrix)
+            self._coarsen(preconditioner, on_host)
 
     def _has_moved(self, ratios: np.ndarray) -> bool:
         is_close = (ratios < MAX_CHANGE) & (ratios > 1 / MAX_CHANGE)
@@ -94,6 +102,7 @@ class Multigrid:
         self._interpolations = []
         self._restrictions: list[PETSc.Mat] = []
         self._smoothers: list[PillarSmoother | PointSmoother] = []
+        self._copies = Copies(self._device_format)
         # A change of type drops the old levels.
         preconditioner.setType("none")
         preconditioner.setType("mg")
@@ -102,13 +111,17 @@ class Multigrid:
         nodes = np.arange(self._coarsening.count)
         for number, level in enumerate(self._levels):
             self._interpolations.append(self._interpolation(nodes, level))
-            preconditioner.setMGInterpolation(count - number, self._interpolations[-1])
+            interpolation = self._copies.update(self._interpolations[-1])
+            preconditioner.setMGInterpolation(count - number, interpolation)
             solver = preconditioner.getMGSmoother(count - number)
             if self._coarsening.pillars is None:
-                self._smoothers.append(PointSmoother(solver))
+                self._smoothers.append(PointSmoother(solver, is_for_gpu=self._device_format is not None))
             else:
                 self._smoothers.append(PillarSmoother(solver, self._coarsening.pillars[nodes], self._dimension))
             nodes = level.nodes
+        # The coarsest level is factorized on the host, but its vectors must suit the last interpolation.
+        preconditioner.setMGRhs(0, interpolation.createVecRight())
+        preconditioner.setMGX(0, interpolation.createVecRight())
 
     def _coarsen(self, preconditioner: PETSc.PC, matrix: PETSc.Mat) -> None:
         """Galerkin's products Pᵀ A P. As two plain products they take half the time of PETSc's own `ptap`."""
@@ -116,7 +129,7 @@ class Multigrid:
         for number, (level, interpolation) in enumerate(zip(self._levels, self._interpolations, strict=True)):
             if is_first:
                 self._restrictions.append(interpolation.transpose(PETSc.Mat()))
-                with _local_products(self._comm.size):
+                with petsc_options(LOCAL_PRODUCTS if self._comm.size > 1 else {}):
                     self._matrices.append(self._restrictions[number].matMatMult(matrix, interpolation))
             else:
                 restriction = interpolation.transpose(self._restrictions[number])
@@ -126,31 +139,34 @@ class Multigrid:
             filling = matrix.getDiagonal().max()[1] * ~self._is_free[self._owned(level.nodes)]
             matrix.setDiagonal(vector_for(matrix, filling), PETSc.InsertMode.ADD)
             if number + 1 < len(self._smoothers):
-                self._smoothers[number + 1].update(matrix)
+                self._smoothers[number + 1].update(self._copies.update(matrix))
         solver = preconditioner.getMGCoarseSolve()
-        solver.setOperators(matrix)
+        is_algebraic = self._is_too_large_to_factorize(matrix)
+        solver.setOperators(self._copies.update(matrix) if is_algebraic else matrix)
         if is_first:
-            self._choose_coarse_solver(solver, matrix)
+            solver.setType("preonly")
+            (self._use_gamg if is_algebraic else self._use_factorization)(solver.getPC())
 
-    def _choose_coarse_solver(self, solver: PETSc.KSP, matrix: PETSc.Mat) -> None:
+    def _is_too_large_to_factorize(self, coarsest: PETSc.Mat) -> bool:
         assert self._is_kept is not None
-        solver.setType("preonly")
-        inner = solver.getPC()
-        is_large = matrix.getSize()[0] > recipes.MAX_DIRECT_SIZE[self._dimension]
-        if is_large and self._coarsening.pillars is None and not self._is_kept.any():
-            nodes = self._owned(self._levels[-1].nodes) - self._coarsening.owned.start
-            shapes = smooth_shapes(self._system, self._field)
-            set_smooth_modes(matrix, [shape.reshape(-1, self._dimension)[nodes] for shape in shapes])
-            inner.setType("gamg")
-            return
-        matrix.setOption(PETSc.Mat.Option.SPD, True)
-        inner.setType("cholesky")
-        has_cholmod = self._comm.size == 1 and PETSc.Sys.hasExternalPackage("cholmod")
-        inner.setFactorSolverType("cholmod" if has_cholmod else "mumps")
-        if not has_cholmod:
+        is_large = coarsest.getSize()[0] > recipes.MAX_DIRECT_SIZE[self._dimension]
+        return is_large and self._coarsening.pillars is None and not self._is_kept.any()
+
+    def _use_gamg(self, coarsest: PETSc.PC) -> None:
+        nodes = self._owned(self._levels[-1].nodes) - self._coarsening.owned.start
+        shapes = smooth_shapes(self._system, self._field)
+        set_smooth_modes(coarsest.getOperators()[1], [shape.reshape(-1, self._dimension)[nodes] for shape in shapes])
+        coarsest.setType("gamg")
+
+    def _use_factorization(self, coarsest: PETSc.PC) -> None:
+        coarsest.getOperators()[1].setOption(PETSc.Mat.Option.SPD, True)
+        coarsest.setType("cholesky")
+        package = recipes.factorizer(is_definite=True, ranks=self._comm.size)
+        coarsest.setFactorSolverType(package)
+        if package == "mumps":
             # MUMPS's default margin of workspace is too small for a flat layer that ranks share.
-            inner.setFactorSetUpSolverType()
-            inner.getFactorMatrix().setMumpsIcntl(14, recipes.MUMPS["mat_mumps_icntl_14"])
+            coarsest.setFactorSetUpSolverType()
+            coarsest.getFactorMatrix().setMumpsIcntl(14, recipes.MUMPS["mat_mumps_icntl_14"])
 
     def _interpolation(self, nodes: np.ndarray, level: Level) -> PETSc.Mat:
         """What is prescribed is zero on all levels."""
@@ -188,20 +204,6 @@ class Multigrid:
 
     def _gathered(self, values: np.ndarray) -> np.ndarray:
         return np.concatenate(self._comm.allgather(values)).reshape(-1, self._dimension)
-
-
-@contextmanager
-def _local_products(ranks: int) -> Iterator[None]:
-    """On several ranks, PETSc's default takes a third longer to find a product's pattern. This takes no prefix."""
-    options = PETSc.Options()
-    is_open = ranks > 1 and "matmatmult_via" not in options
-    if is_open:
-        options["matmatmult_via"] = "seqmpi"
-    try:
-        yield
-    finally:
-        if is_open:
-            del options["matmatmult_via"]
 
 
 def _block_diagonal(blocks: np.ndarray) -> scipy.sparse.csr_array:

@@ -9,9 +9,10 @@ import numpy as np
 from firedrake.petsc import PETSc
 
 from firedrake_visco.errors import InputError, SolverError
-from firedrake_visco.models.solvers import recipes
+from firedrake_visco.models.solvers import devices, recipes
 from firedrake_visco.models.solvers.coarsening import Coarsening
 from firedrake_visco.models.solvers.jacobian import Jacobian
+from firedrake_visco.models.solvers.options import petsc_options
 from firedrake_visco.models.solvers.splitting import Splitting
 from firedrake_visco.models.system import System
 
@@ -22,7 +23,7 @@ BATCH = 64
 LARGEST_REMAINDER = 1e-3
 _VIEWERS = ("monitor", "view", "converged_reason", "converged_rate", "true_residual", "singular_value", "monitor_short")
 # cuSPARSE's work space for GAMG's products of matrices can fill a GPU. These options take no prefix.
-_PRODUCTS_ON_HOST = ("matptap_backend_cpu", "matmatmult_backend_cpu")
+_PRODUCTS_ON_HOST = {"matptap_backend_cpu": True, "matmatmult_backend_cpu": True}
 
 
 class Kind(NamedTuple):
@@ -97,15 +98,16 @@ class PetscSolver:
         self._overrides = settings.overrides()
         self.method = method
         self.jacobian = jacobian
-        on_gpu = settings.device == "cuda" and method == "field-split" and PETSc.Sys.hasExternalPackage("cuda")
-        self._blocks = recipes.blocks_of(system, method, self._overrides, on_gpu)
-        self._coarsening = None if on_gpu else self._rock_coarsening()
-        self._splitting = Splitting(system, jacobian, self._blocks, self._coarsening)
-        self._format = "baij" if self._takes_blocks() else None
+        device_format = devices.matrix_format(settings.device) if method == "field-split" else None
+        self._is_for_gpu = device_format is not None
+        self._blocks = recipes.blocks_of(system, method, self._overrides)
+        self._coarsening = self._rock_coarsening()
+        self._splitting = Splitting(system, jacobian, self._blocks, self._coarsening, device_format)
+        self._format = "baij" if self._takes_blocks() else device_format
+        self._copies = devices.Copies(self._format)
         self._takes_batches = method == "direct" and not recipes.is_small(system) and not self._overrides
         self._solution, self._right = jacobian.matrix.createVecs()
-        if on_gpu:
-            self._format = "aijcusparse"
+        if device_format == "aijcusparse":
             self._solution.setType("cuda")
             self._right.setType("cuda")
         self._solvers: dict[Kind, PETSc.KSP] = {}
@@ -211,19 +213,16 @@ class PetscSolver:
         if kind.transposed:
             # Transposing straight into a matrix of another format would leave its own copy of the entries stale.
             matrix = self._transposes[kind] = matrix.transpose(PETSc.Mat() if first else self._transposes[kind])
-        if self._format:
-            matrix = matrix.copy(None if first else solver.getOperators()[0], PETSc.Mat.Structure.SUBSET)
-        if self._format and first:
-            matrix.convert(self._format)
+        operator = self._copies.update(matrix)
         if self._takes_batches and kind.symmetric and self._system.mesh.comm.size == 1:
-            matrix = self.jacobian.pruned()
-            matrix = matrix if first else matrix.copy(solver.getOperators()[0], PETSc.Mat.Structure.SAME)
-        solver.setOperators(matrix)
+            pruned = self.jacobian.pruned()
+            operator = pruned if first else pruned.copy(solver.getOperators()[0], PETSc.Mat.Structure.SAME)
+        solver.setOperators(operator)
         if first:
             solver.setFromOptions()
             self._splitting.declare(solver.getPC())
         if self.method != "direct":
-            self._splitting.adjust(solver.getPC(), kind.transposed)
+            self._splitting.adjust(solver.getPC(), matrix, kind.transposed)
         self._statistics.setups += 1
         self._ready[kind.transposed] = _Ready(solver, solver.getPC())
         return self._ready[kind.transposed]
@@ -249,26 +248,17 @@ class PetscSolver:
     def _options(self, kind: Kind) -> Iterator[None]:
         first = kind not in self._solvers
         options = self._recipe(kind) if first else {}
-        database = PETSc.Options(_PREFIX)
-        for key, value in options.items():
-            database[key] = value
-        general = PETSc.Options()
-        flags = [key for key in _PRODUCTS_ON_HOST if self._format == "aijcusparse" and key not in general]
-        for key in flags:
-            general[key] = True
-        try:
-            yield
-        except PETSc.Error as error:
-            cause = str(error).strip().splitlines()[-1].partition("] ")[2]
-            if first and self._overrides:
-                raise InputError(f"PETSc refused the solver's options: {cause}") from None
-            raise SolverError(f"PETSc could not set up the solver: {cause}") from None
-        finally:
-            self._statistics.used_options |= {key for key in options if database.used(key)}
-            for key in options:
-                del database[key]
-            for key in flags:
-                del general[key]
+        general = _PRODUCTS_ON_HOST if self._is_for_gpu else {}
+        with petsc_options(options, _PREFIX) as database, petsc_options(general):
+            try:
+                yield
+            except PETSc.Error as error:
+                cause = str(error).strip().splitlines()[-1].partition("] ")[2]
+                if first and self._overrides:
+                    raise InputError(f"PETSc refused the solver's options: {cause}") from None
+                raise SolverError(f"PETSc could not set up the solver: {cause}") from None
+            finally:
+                self._statistics.used_options |= {key for key in options if database.used(key)}
 
     def _recipe(self, kind: Kind) -> Mapping[str, Any]:
         if self.method == "direct":
@@ -277,9 +267,7 @@ class PetscSolver:
             is_exact = self.method == "sequential"
             is_geometric = self._coarsening is not None
             recipe = recipes.split(self._system, list(self._blocks), is_exact, self._constant, is_geometric)
-        if self._format == "aijcusparse":
-            # On a GPU, PETSc 3.26 computes wrong coarse matrices from a filtered interpolation.
-            recipe = {key: value for key, value in recipe.items() if not key.endswith("prolongator_filter")}
+            recipe = recipes.for_gpu(recipe) if self._is_for_gpu else recipe
         options = recipe | self._overrides
         # PETSc has no name for starting from zero, and takes the value of a monitor for the name of a viewer.
         dropped = {key for key, value in options.items() if (key, value) == ("ksp_guess_type", "none")}

@@ -5,11 +5,11 @@ from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Any, Literal, get_args
 
-import torch
 from firedrake.petsc import PETSc
 
 from firedrake_visco.errors import InputError, suggest
 from firedrake_visco.models.fields import Block
+from firedrake_visco.models.solvers import devices
 from firedrake_visco.models.system import System
 
 Method = Literal["auto", "direct", "field-split", "sequential"]
@@ -33,6 +33,8 @@ LAYERED_FLOW = {
     "pc_gamg_aggressive_coarsening": 0,
     "pc_gamg_threshold": 0.02,
     "pc_gamg_prolongator_filter": 0.02,
+    # On coarser levels a row's weights can cancel. The filter then scales it up so far that the smoother diverges.
+    "pc_gamg_prolongator_filter_scale": 0.2,
     "mg_levels_ksp_type": "richardson",
     "mg_levels_ksp_max_it": 1,
     "mg_levels_pc_type": "bjacobi",
@@ -74,7 +76,7 @@ class Solver:
         tolerance: Newton's method stops when its error, as a share of the fields, is estimated to be below this.
         memory: The bytes of a run that an adjoint may keep; by default half of what the machine has left.
         scratch: A folder for a run that needs more. Without one, parts of the run are computed again.
-        device: "cpu" or "cuda".
+        device: "cpu"; "cuda" for [a GPU](gpu.md); or "cuda-on-cpu", which runs the GPU's recipe on the host.
         compiled: With False, each step is Firedrake's `solve` on the model's own residual, and derivatives come
             from pyadjoint's own tape. That is far slower, and lets you [tape a run](#simulation) yourself.
         condense: Whether to [condense](reservoir.md#the-condensed-cover) the elastic rock around a reservoir. By
@@ -109,18 +111,10 @@ class Solver:
         for key in ("memory", "scratch"):
             if not self.compiled and getattr(self, key) is not None:
                 raise InputError(f"solver.{key} needs the compiled route, as pyadjoint's tape keeps the whole run.")
-        if self.device not in ("cpu", "cuda"):
-            raise InputError(f'solver.device must be "cpu" or "cuda", not "{self.device}".')
-        if self.device == "cuda" and (reason := why_no_gpu()):
+        if self.device not in devices.DEVICES:
+            raise InputError(f'solver.device must be "cpu", "cuda" or "cuda-on-cpu", not "{self.device}".')
+        if self.device == "cuda" and (reason := devices.why_no_gpu()):
             raise InputError(f'solver.device is "cuda", but {reason} Or use "cpu".')
-
-    def torch_device(self, comm: Any) -> torch.device:
-        """The ranks take the GPUs in turn."""
-        return (
-            torch.device("cuda", comm.rank % torch.cuda.device_count())
-            if self.device == "cuda"
-            else torch.device("cpu")
-        )
 
     def overrides(self) -> dict[str, Any]:
         """The user's own options."""
@@ -141,16 +135,15 @@ class Solver:
         return "direct" if system.space.dim() <= limits[system.mesh.dimension] else "field-split"
 
 
-def blocks_of(system: System, method: Method, overrides: Mapping[str, Any], on_gpu: bool) -> dict[Block, list[str]]:
+def blocks_of(system: System, method: Method, overrides: Mapping[str, Any]) -> dict[Block, list[str]]:
     """The fields in each block of a split, in the order in which the blocks are solved.
 
-    Two fluids are one block, unless the user's options are for the blocks of their fields. On a GPU they stay
-    apart too, as the two stages pass their vectors through the host.
+    Two fluids are one block, unless the user's options are for the blocks of their fields.
     """
     of_fluid = {item.block for item in system.fields.values() if item.block.balance == "fluid" and item.block.order > 0}
     prefixes = ("pc_", *(f"fieldsplit_{block.name}_" for block in of_fluid))
     has_two = any(block.kind == "transport" for block in of_fluid)
-    is_joined = has_two and not on_gpu and not any(key.startswith(prefixes) for key in overrides)
+    is_joined = has_two and not any(key.startswith(prefixes) for key in overrides)
     blocks: dict[Block, list[str]] = {}
     for name, item in system.fields.items():
         block = TWO_FLUIDS if is_joined and item.block in of_fluid else item.block
@@ -183,15 +176,21 @@ def leaves_rock_open(overrides: Mapping[str, Any], blocks: Sequence[Block]) -> b
     return not any(key.startswith(prefixes) for key in overrides)
 
 
+def factorizer(is_definite: bool, ranks: int) -> str:
+    """The package for a large matrix. CHOLMOD is quicker than MUMPS, but needs a definite matrix on one rank."""
+    return "cholmod" if is_definite and ranks == 1 and PETSc.Sys.hasExternalPackage("cholmod") else "mumps"
+
+
 def direct(system: System, symmetric: bool = False, needs_pivoting: bool = False) -> dict[str, Any]:
     """PETSc's own factorizations have the fastest triangular solves, but do not pivot."""
     kind = "cholesky" if symmetric and not needs_pivoting else "lu"
     ranks = system.mesh.comm.size
     options = {"ksp_type": "preonly"} | MUMPS | {"pc_type": kind}
     if not is_small(system):
-        is_quicker = kind == "cholesky" and system.is_definite and ranks == 1 and system.mesh.dimension == 3
-        has_cholmod = is_quicker and PETSc.Sys.hasExternalPackage("cholmod")
-        return options | ({"pc_factor_mat_solver_type": "cholmod"} if has_cholmod else {})
+        is_definite = kind == "cholesky" and system.is_definite
+        # In 2D, MUMPS is the quicker.
+        package = factorizer(is_definite, ranks) if system.mesh.dimension == 3 else "mumps"
+        return options | {"pc_factor_mat_solver_type": package}
     plain = {"pc_type": kind, "pc_factor_mat_solver_type": "umfpack" if needs_pivoting else "petsc"}
     plain |= {"pc_factor_mat_ordering_type": "amd"}
     return options | (plain if ranks == 1 else {"pc_type": "redundant"} | _prefixed("redundant", plain))
@@ -213,14 +212,15 @@ def split(system: System, blocks: Sequence[Block], exact: bool, constant: bool, 
     return options
 
 
+def for_gpu(recipe: Mapping[str, Any]) -> dict[str, Any]:
+    """A recipe of `split`, without what PETSc 3.26 gets wrong on a GPU.
+
+    There a filtered interpolation gives wrong coarse matrices, and cuSPARSE's ILU cannot shift a zero pivot.
+    """
+    shifted = [key for key in recipe if key.endswith("pc_factor_shift_type")]
+    on_host = {key.replace("shift_type", "mat_factor_on_host"): True for key in shifted}
+    return {key: value for key, value in recipe.items() if "prolongator_filter" not in key} | on_host
+
+
 def _prefixed(prefix: str, options: Mapping[str, Any]) -> dict[str, Any]:
     return {f"{prefix}_{key}": value for key, value in options.items()}
-
-
-def why_no_gpu() -> str | None:
-    """The cause and its remedy, as sentences; or nothing if there is a GPU."""
-    if torch.cuda.is_available():
-        return None
-    if torch.version.cuda is None:
-        return "PyTorch finds no GPU, as it is built without CUDA. Build the stack with CUDA=1."
-    return f"PyTorch finds no GPU. Run on a node that has one, with NVIDIA's driver for CUDA {torch.version.cuda}."

@@ -5,13 +5,13 @@ from firedrake.petsc import PETSc
 
 
 class PointSmoother:
-    """One symmetric sweep of Gauss-Seidel, node by node."""
+    """One symmetric sweep of Gauss-Seidel. That has no form for a GPU, where Chebyshev's iteration stands in."""
 
-    def __init__(self, solver: PETSc.KSP) -> None:
+    def __init__(self, solver: PETSc.KSP, is_for_gpu: bool) -> None:
         self._solver = solver
-        solver.setType("richardson")
-        solver.setTolerances(max_it=1)
-        solver.getPC().setType("sor")
+        solver.setType("chebyshev" if is_for_gpu else "richardson")
+        solver.setTolerances(max_it=3 if is_for_gpu else 1)
+        solver.getPC().setType("jacobi" if is_for_gpu else "sor")
 
     def update(self, matrix: PETSc.Mat) -> None:
         """Take the level's matrix."""
@@ -53,6 +53,8 @@ class PillarSmoother:
         self._starts = np.searchsorted(self._places, starts).astype(PETSc.IntType)
         csr = (self._starts, columns[self._places], entries[self._places])
         self._within = PETSc.Mat().createAIJ(matrix.getSizes(), csr=csr, comm=matrix.comm)
+        # On a GPU this makes PETSc take cuSPARSE's triangular solves, which run through all pillars at once.
+        self._within.convert(matrix.getType())
         self._solver.setOperators(matrix, self._within)
         preconditioner = self._solver.getPC()
         preconditioner.setUp()

@@ -13,11 +13,20 @@ from firedrake_visco.models.system import System
 
 
 class Splitting:
-    """`blocks` names the fields of each block. With a `coarsening`, the rock gets a `Multigrid` on it."""
+    """`blocks` names the fields of each block. With a `coarsening`, the rock gets a `Multigrid` on it.
+
+    With a `device_format`, the split works on a copy of the Jacobian in that format.
+    """
 
     def __init__(
-        self, system: System, jacobian: Jacobian, blocks: dict[Block, list[str]], coarsening: Coarsening | None
+        self,
+        system: System,
+        jacobian: Jacobian,
+        blocks: dict[Block, list[str]],
+        coarsening: Coarsening | None,
+        device_format: str | None,
     ) -> None:
+        self._device_format = device_format
         self._coarsening = coarsening
         self._multigrids: dict[int, Multigrid] = {}
         self._system = system
@@ -33,22 +42,23 @@ class Splitting:
         self._ranges = ranges
         self._stages: dict[int, TwoStage] = {}
         self._built: dict[int, int] = {}
+        self._rocks_on_host: dict[int, PETSc.Mat] = {}
 
     def declare(self, preconditioner: PETSc.PC) -> None:
         """Name the blocks, before the first set-up."""
         if preconditioner.getType() != "fieldsplit":
             return
-        first = self._jacobian.matrix.getOwnershipRange()[0]
-        for block, numbers in self._numbers.items():
-            indices = PETSc.IS().createGeneral((first + numbers).astype(PETSc.IntType), self._system.mesh.comm)
-            indices.setBlockSize(self._system.mesh.dimension if block.kind == "elastic" else 1)
-            preconditioner.setFieldSplitIS((block.name, indices))
+        for block in self._blocks:
+            preconditioner.setFieldSplitIS((block.name, self._indices(block)))
 
-    def adjust(self, preconditioner: PETSc.PC, is_transposed: bool) -> None:
-        """Finish a set-up. Only the split's own copies of the blocks are changed, so the equations stay exact."""
+    def adjust(self, preconditioner: PETSc.PC, whole: PETSc.Mat, is_transposed: bool) -> None:
+        """Finish a set-up for the host's matrix `whole`.
+
+        Only the split's own copies of the blocks are changed, so the equations stay exact.
+        """
         if preconditioner.getType() != "fieldsplit":
             if len(self._blocks) == 1:
-                self._adjust_block(preconditioner, next(iter(self._blocks)), is_transposed)
+                self._adjust_block(preconditioner, next(iter(self._blocks)), whole, is_transposed)
             return
         preconditioner.setUp()
         for (block, numbers), solver in zip(self._numbers.items(), preconditioner.getFieldSplitSubKSP(), strict=True):
@@ -64,17 +74,32 @@ class Splitting:
                 self._built[inner.handle] = version
                 if is_current:
                     continue
-            self._adjust_block(inner, block, is_transposed)
+            self._adjust_block(inner, block, whole, is_transposed)
 
-    def _adjust_block(self, preconditioner: PETSc.PC, block: Block, is_transposed: bool) -> None:
+    def _indices(self, block: Block) -> PETSc.IS:
+        numbers = self._jacobian.matrix.getOwnershipRange()[0] + self._numbers[block]
+        indices = PETSc.IS().createGeneral(numbers.astype(PETSc.IntType), self._system.mesh.comm)
+        indices.setBlockSize(self._system.mesh.dimension if block.kind == "elastic" else 1)
+        return indices
+
+    def _rock_on_host(self, block: Block, whole: PETSc.Mat) -> PETSc.Mat:
+        if len(self._blocks) == 1:
+            return whole
+        indices = self._indices(block)
+        rock = whole.createSubMatrix(indices, indices, self._rocks_on_host.get(whole.handle))
+        self._rocks_on_host[whole.handle] = rock
+        return rock
+
+    def _adjust_block(self, preconditioner: PETSc.PC, block: Block, whole: PETSc.Mat, is_transposed: bool) -> None:
         matrix = preconditioner.getOperators()[1]
         name = self._blocks[block][0]
         if block.kind == "elastic" and self._coarsening:
             if preconditioner.handle not in self._multigrids:
                 self._multigrids[preconditioner.handle] = Multigrid(
-                    self._system, name, self._jacobian, self._coarsening
+                    self._system, name, self._jacobian, self._coarsening, self._device_format
                 )
-            self._multigrids[preconditioner.handle].update(preconditioner, matrix)
+            on_host = self._rock_on_host(block, whole) if self._device_format else matrix
+            self._multigrids[preconditioner.handle].update(preconditioner, matrix, on_host)
         elif block.kind == "two-stage":
             unit = self._jacobian.unit[self._numbers[block]]
             if preconditioner.handle not in self._stages:

@@ -30,9 +30,11 @@ class TwoStage:
         self._block = matrix.createSubMatrix(self._indices, self._indices)
         self._block_right, self._block_solution = self._block.createVecs()
         self._remainder, self._addition = matrix.createVecs()
+        self._to_block = PETSc.Scatter().create(self._remainder, self._indices, self._block_right, None)
         # The block is always scaled back to this unit, so its smooth mode and its coarse levels can stay.
         self._first_unit = unit[pressures]
         self._rescaling = np.ones(len(pressures))
+        self._factors = self._block.createVecLeft()
         set_smooth_modes(self._block, [1 / self._first_unit])
         self._passes = MAX_PASSES
         self._multigrid = PETSc.PC().create(matrix.comm)
@@ -52,8 +54,8 @@ class TwoStage:
             self._rescaling = rescaling
             self._passes = 0
             self._matrix.createSubMatrix(self._indices, self._indices, self._block)
-            self._block_right.setArray(self._rescaling)
-            self._block.diagonalScale(self._block_right, self._block_right)
+            self._factors.setArray(self._rescaling)
+            self._block.diagonalScale(self._factors, self._factors)
             self._multigrid.setUp()
         self._smoother.setUp()
 
@@ -69,8 +71,10 @@ class TwoStage:
         solution.axpy(1, self._addition)
 
     def _solve_pressure(self, right: PETSc.Vec, solution: PETSc.Vec) -> None:
-        self._block_right.setArray(right.array_r[self._pressures] * self._rescaling)
+        """PETSc's own operations leave the vectors where they are, on a GPU too."""
+        self._to_block.scatter(right, self._block_right)
+        self._block_right.pointwiseMult(self._block_right, self._factors)
         self._multigrid.apply(self._block_right, self._block_solution)
-        with solution as values:
-            values[:] = 0
-            values[self._pressures] = self._block_solution.array_r * self._rescaling
+        self._block_solution.pointwiseMult(self._block_solution, self._factors)
+        solution.zeroEntries()
+        self._to_block.scatter(self._block_solution, solution, mode=PETSc.ScatterMode.REVERSE)

@@ -9,6 +9,7 @@ from firedrake_visco.common.history import Interval
 from firedrake_visco.common.sweep import Sweep
 from firedrake_visco.models.model import Model
 from firedrake_visco.models.solvers.assembly import CompiledAssembly
+from firedrake_visco.models.solvers.devices import torch_device
 from firedrake_visco.models.solvers.linear_solver import LinearSolver
 from firedrake_visco.models.solvers.newton import Newton
 from firedrake_visco.models.solvers.recipes import Solver
@@ -37,6 +38,7 @@ class CompiledStep(Step):
         self.has_laws = model.operator is not None
         linearity = model.operator.law.linearity if model.operator else "linear"
         self._additions: CompiledForm | None = None
+        self._device = torch_device(settings.device)
         self._state_equations(steps_vary)
         self.is_linear = self.residual.terms.is_linear and linearity != "nonlinear"
         self._has_constant_jacobian = self.residual.terms.is_linear and linearity == "linear"
@@ -152,8 +154,7 @@ class CompiledStep(Step):
         """Make the laws' `response`, the `residual`, and the map to what the laws take."""
         model = self.model
         if model.operator:
-            with self.laws_on_device():
-                self.response, self.tangent_stiffness = model.operator.response()
+            self.response, self.tangent_stiffness = model.operator.response(self._device)
         self.residual = Residual(model, self.inputs, self.tangent_stiffness if model.operator else None, steps_vary)
         self._forms = [self.residual.terms]
         if model.operator:

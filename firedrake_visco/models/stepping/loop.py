@@ -278,7 +278,6 @@ class TimeLoop:
         parameters = self.model.inputs.parameters.values()
         with (
             PETSc.Log.Stage(stage),
-            self.step.laws_on_device(),
             differentiating(sweep.parameters, parameters),
             # What blows up is caught by the solvers, in words.
             np.errstate(all="ignore"),

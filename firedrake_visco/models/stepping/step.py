@@ -1,8 +1,6 @@
 """What one time step takes and leaves, by either route."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -88,24 +86,6 @@ class Step(ABC):
         self.system = model.system
         self.parts = model.operator.parts if model.operator else []
         self.statistics = SolverStatistics(settings.method_for(self.system), settings.overrides())
-        self._device = settings.torch_device(model.mesh.comm)
-
-    @contextmanager
-    def laws_on_device(self) -> Iterator[None]:
-        """Move the laws to the solver's device for a while. Lab tests and other simulations may share them."""
-        law = self.model.operator.law if self.model.operator else None
-        if law is None or (home := law.identity(1).device) == self._device:
-            yield
-            return
-        originals = [(parameter, parameter.data) for parameter in law.parameters()]
-        try:
-            law.to(self._device)
-            yield
-        finally:
-            law.to(home)
-            # Each returns to its own memory, of which the user may hold a view.
-            for parameter, original in originals:
-                parameter.data = original.copy_(parameter.data)
 
     def rest(self) -> State:
         """The state at the start of a run."""

@@ -11,7 +11,7 @@ from firedrake_visco.models.stress.response import Response
 
 def has_kernel(law: PointLaw) -> bool:
     """Whether `KernelResponse` can answer for it."""
-    return steps_by_kernel(law.material) and law.components > 1 and law.identity(1).is_cpu
+    return steps_by_kernel(law.material) and law.components > 1
 
 
 class KernelResponse(Response):

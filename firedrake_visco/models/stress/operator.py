@@ -15,7 +15,7 @@ from torch import Tensor
 from ufl.algorithms import extract_arguments
 from ufl.core.expr import Expr
 
-from firedrake_visco.common.autograd import differentiating, on_host
+from firedrake_visco.common.autograd import differentiating
 from firedrake_visco.common.sweep import Sweep
 from firedrake_visco.errors import InputError
 from firedrake_visco.models.geometry.geometry import geometry_of
@@ -168,10 +168,10 @@ class StressOperator:
             dt = None
         return _law_step(operands, (size,), _Call(self, output, dt, field))
 
-    def response(self) -> tuple[Response | RegionalResponse, Tangent]:
+    def response(self, device: torch.device | None = None) -> tuple[Response | RegionalResponse, Tangent]:
         """The operator for a loop that holds its own arrays, with what each law allows cached; and its tangent."""
         new_tangent = partial(Tangent, self.points, self.law.components, self.law.inputs)
-        return cheapest_response(self.parts, self.law, self.points.cells, self.points.mesh.comm, new_tangent)
+        return cheapest_response(self.parts, self.law, self.points.cells, self.points.mesh.comm, new_tangent, device)
 
     def sampled(self, expression: Expr) -> np.ndarray:
         """The (points, size) values of a vector in UFL."""
@@ -227,7 +227,7 @@ class _Call(NamedTuple):
             response.restart(self._sweep())
             response.begin(state, float(self.dt))
             if self.by is None:
-                return on_host(response.evaluate(strain)[self.output])
+                return response.evaluate(strain)[self.output]
             response.linearize(strain)
             if self.by is Operand.STRAIN and self.output is Output.STRESS:
                 return response.stiffness

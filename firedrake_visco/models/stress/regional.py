@@ -5,11 +5,12 @@ from functools import partial
 from typing import NamedTuple, TypeVar
 
 import numpy as np
+import torch
 from mpi4py import MPI
 
-from firedrake_visco.common.autograd import on_host
 from firedrake_visco.common.sweep import Sweep
 from firedrake_visco.models.materials.contract import PointLaw
+from firedrake_visco.models.materials.network import has_network
 from firedrake_visco.models.materials.regional import Part
 from firedrake_visco.models.stress.kernel_response import KernelResponse, has_kernel
 from firedrake_visco.models.stress.response import AffineResponse, Response
@@ -20,11 +21,17 @@ Matrices = TypeVar("Matrices", bound=SiteMatrices)
 
 
 def cheapest_response(
-    parts: Sequence[Part], whole: PointLaw, cells: np.ndarray, comm: MPI.Comm, new_tangent: Callable[[bool], Matrices]
+    parts: Sequence[Part],
+    whole: PointLaw,
+    cells: np.ndarray,
+    comm: MPI.Comm,
+    new_tangent: Callable[[bool], Matrices],
+    device: torch.device | None = None,
 ) -> tuple["Response | RegionalResponse", Matrices]:
     """The cheapest response that is exact for each law, and the tangent that they keep current.
 
     `cells` has the cell of each point. `new_tangent` is told whether one matrix serves for all points of a cell.
+    A law that calls a network in PyTorch does so on the `device`, and all others stay on the host.
     """
     # A tangent at every point would take as much memory as the Jacobian, so one for each cell is tried first.
     is_by_cell = all(_is_tabulated(part) and _is_uniform_in_cells(part, cells) for part in parts)
@@ -38,17 +45,16 @@ def cheapest_response(
             responses.append(TabulatedResponse(part.law, chosen, write, comm))
         elif has_kernel(part.law):
             responses.append(KernelResponse(part.law, write))
-        elif part.law.linearity == "nonlinear":
-            responses.append(Response(part.law, write))
         else:
-            responses.append(AffineResponse(part.law, write))
+            law = part.law.on(device) if has_network(part.law) else part.law
+            responses.append((Response if law.linearity == "nonlinear" else AffineResponse)(law, write))
     if len(responses) == 1 and len(cells):
         return responses[0], tangent
     return RegionalResponse(parts, whole, responses), tangent
 
 
 def _is_tabulated(part: Part) -> bool:
-    return part.law.linearity == "linear" and part.law.identity(1).is_cpu
+    return part.law.linearity == "linear"
 
 
 def _is_uniform_in_cells(part: Part, cells: np.ndarray) -> bool:
@@ -128,5 +134,5 @@ class RegionalResponse:
     def _joined(self, answers: list[np.ndarray], batch: tuple[int, ...], size: int) -> np.ndarray:
         whole = np.zeros((*batch, self._whole.count, size))
         for answer, region in zip(answers, self._regions, strict=True):
-            whole[..., region.points, : answer.shape[-1]] = on_host(answer)
+            whole[..., region.points, : answer.shape[-1]] = answer
         return whole

@@ -60,7 +60,7 @@ class Response:
     def evaluate(self, strain: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The stress and the next state."""
         self.linearize(strain, by_state=False)
-        return to_array(self._outputs[0]), _resident(self._outputs[1])
+        return to_array(self._outputs[0]), to_array(self._outputs[1])
 
     def linearize(self, strain: np.ndarray, by_state: bool = True) -> None:
         """Fix the strain increment at which the following derivatives are taken. The tangent needs none `by_state`."""
@@ -103,7 +103,7 @@ class Response:
             self._write(self.stiffness, tolerance=1e-14)
 
     def _tensor(self, array: np.ndarray) -> torch.Tensor:
-        return torch.as_tensor(array, device=self._units.device)
+        return torch.as_tensor(array, device=self._law.device)
 
 
 class AffineResponse(Response):
@@ -112,7 +112,7 @@ class AffineResponse(Response):
     def evaluate(self, strain: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         weights = self._tensor(strain).T[..., None]
         stress, state = (at + (weights * slope).sum(0) for at, slope in zip(self._outputs, self._slopes, strict=True))
-        return to_array(stress), _resident(state)
+        return to_array(stress), to_array(state)
 
     def _stress_at(self, unstrained: np.ndarray) -> np.ndarray:
         """Step with no strain and with each unit strain. What depends on the state alone is computed once."""
@@ -123,8 +123,3 @@ class AffineResponse(Response):
         self._slopes = [probe[1:] - probe[0] for probe in probes]
         self._set_stiffness(self._slopes[0])
         return to_array(self._outputs[0])
-
-
-def _resident(state: torch.Tensor) -> Any:
-    """A state that was computed on a GPU stays there, as a tensor."""
-    return to_array(state) if state.is_cpu else state.detach()

@@ -5,7 +5,7 @@ import pytest
 import torch
 
 import firedrake_visco as fv
-from firedrake_visco.common.autograd import flatten, on_host, to_array
+from firedrake_visco.common.autograd import flatten, to_array
 from firedrake_visco.common.sweep import Sweep
 from firedrake_visco.models.materials.contract import PointLaw
 from firedrake_visco.models.materials.learned import TrainingRange
@@ -52,7 +52,7 @@ LAWS = {
 
 def results_on(device, name):
     """Of three steps from a confined state, with each step's derivatives along random directions."""
-    law, random = PointLaw(LAWS[name](), 6, POINTS).to(device), np.random.default_rng(0)
+    law, random = PointLaw(LAWS[name](), 6, POINTS).on(device), np.random.default_rng(0)
     state = np.zeros((POINTS, law.state_size))
     if law.takes_initial_stress:
         confined = np.tile(-PRESSURE * np.array([1, 1, 1, 0, 0, 0]), (POINTS, 1))
@@ -66,7 +66,7 @@ def results_on(device, name):
         strain = STRAIN * random.normal(size=(POINTS, 6))
         response.begin(state, STEP)
         stress, state = response.evaluate(strain)
-        yield from (stress, on_host(state), response.stiffness)
+        yield from (stress, state, response.stiffness)
         response.linearize(strain)
         yield from response.jvp(None)
         yield response.vjp(random.normal(size=(2, *stress.shape)), random.normal(size=(2, *state.shape)))
@@ -76,5 +76,5 @@ def results_on(device, name):
 @needs_gpu
 @pytest.mark.parametrize("name", LAWS)
 def test_a_law_on_a_gpu_gives_the_hosts_values_and_derivatives(name):
-    for found, expected in zip(results_on("cuda", name), results_on("cpu", name), strict=True):
+    for found, expected in zip(results_on(torch.device("cuda"), name), results_on(None, name), strict=True):
         assert np.abs(found - expected).max() <= 1e-10 * np.abs(expected).max()

@@ -164,6 +164,6 @@ def test_a_law_of_another_dimension_is_refused():
 @pytest.mark.parametrize("name", EVERY_LAW)
 def test_a_law_works_wholly_on_its_device(name, device):
     """PyTorch refuses to mix devices, so any tensor that a law made on the host would fail here."""
-    law = PointLaw(EVERY_LAW[name](), 6, 5).to(device)
+    law = PointLaw(EVERY_LAW[name](), 6, 5).on(torch.device(device))
     strain, state = (torch.ones(5, size, dtype=torch.float64, device=device) for size in (6, law.state_size))
     assert {part.device.type for part in (*law.step(strain, state, 0.1), law.elastic_stiffness())} == {device}

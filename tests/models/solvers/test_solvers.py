@@ -1,23 +1,15 @@
 """The field split against the direct solver, and the options that override it."""
 
-import re
-from functools import cache
-
 import numpy as np
 import pytest
-import torch
 from mpi4py import MPI
-from typer.testing import CliRunner
 
 import firedrake_visco as fv
 from benchmarks import layered
 from benchmarks.field_split import block
-from firedrake_visco.cases import devices
-from firedrake_visco.cli import app
 from firedrake_visco.models.solvers import linear_solver, recipes
 from tests.models.flow.test_flow_gradients import aquifer, maxwell
 from tests.models.flow.test_two_phase import reservoir
-from tests.models.test_own_terms import wet, with_reaction
 from tests.support import (
     WORLD,
     adjoint_mismatch,
@@ -26,7 +18,6 @@ from tests.support import (
     l2_error,
     long_case,
     long_on_two,
-    needs_gpu,
     on_two,
     quarter_ring,
     quick_only,
@@ -96,6 +87,13 @@ def test_thin_cells_and_a_soft_layer_need_few_iterations(width, viscosity, limit
     assert 1 < found.linear_iterations <= limit
     assert layered.difference(found, exact) < 1e-6
     assert not found.warnings
+
+
+@pytest.mark.long
+def test_the_pressures_coarser_levels_stay_sound_on_a_soft_site():
+    """With the interpolation filtered alike on all levels, this site took over 200 iterations."""
+    width, viscosity, cells, _ = layered.SITES["soft_layer"]
+    assert 1 < layered.site(width, viscosity, cells, fv.Solver("field-split")).run().linear_iterations <= 15
 
 
 @pytest.mark.long
@@ -185,87 +183,6 @@ def test_a_linear_law_factorizes_once_for_each_length_of_step():
     uneven = fv.Simulation(simulation.model, [0, 1, 2, 3, 5, 7, 9])
     uneven.run()
     assert uneven._loop.step.statistics.setups == 2
-
-
-@pytest.mark.skipif(torch.cuda.is_available(), reason="there is a GPU")
-def test_cuda_without_a_gpu_is_refused():
-    with pytest.raises(fv.InputError, match="PyTorch finds no GPU"):
-        fv.Solver(device="cuda")
-
-
-@needs_gpu
-@pytest.mark.parametrize("method", ["direct", "field-split"])
-def test_a_gpu_gives_the_hosts_values_and_gradients(method):
-    found, expected = (
-        value_and_gradient(SIMULATIONS["wells"](fv.Solver(method, device=device))) for device in ("cuda", "cpu")
-    )
-    assert worst_error(found, expected) < 1e-6
-
-
-@needs_gpu
-def test_a_gpus_multigrid_takes_a_field_with_prescribed_values():
-    """A filter of the interpolation would drop their rows, which leaves a coarse matrix without a diagonal."""
-    found, expected = (with_reaction(wet, method="field-split", device=device).run() for device in ("cuda", "cpu"))
-    assert not found.warnings
-    assert relative_error(found.sensors.values, expected.sensors.values) < 1e-7
-
-
-@needs_gpu
-def test_a_law_that_has_run_on_a_gpu_still_serves_on_the_host():
-    law = fv.Neural(fv.Maxwell(lame=2.0, shear_modulus=1.0, viscosity=0.4))
-    model = fv.Solid(fv.grid([1, 1], [2, 4]), law, boundaries={"bottom": fv.Fixed(), "top": fv.Traction([0.1, 0])})
-    simulations = [fv.Simulation(model, [0, 1, 2], "top", fv.Solver(device=device)) for device in ("cuda", "cpu")]
-    found, expected = (simulation.run().sensors.values for simulation in simulations)
-    assert relative_error(found, expected) < 1e-10
-    view = law.classical.viscosity.detach().numpy()
-    simulations[0].run()
-    view *= 2
-    assert law.classical.viscosity.value == 0.8
-
-
-@cache
-def on_the_host(law, method, solve=devices._readings_and_gradient):
-    return solve(law, fv.Solver(method))
-
-
-def check_a_stand_in(monkeypatch, factors):
-    """`visco check-gpu` on a "GPU" that is the host with the other method, and that is off by `factors` in one case."""
-
-    def solve(law, solver):
-        if solver.device == "cpu":
-            return on_the_host(law, solver.method)
-        found = on_the_host(law, "direct" if solver.method == "field-split" else "field-split")
-        is_faulty = (law, solver.method) == ("power-law", "direct")
-        return [factor * part for factor, part in zip(factors, found, strict=True)] if is_faulty else found
-
-    monkeypatch.setattr(recipes, "why_no_gpu", lambda: None)
-    monkeypatch.setattr(devices, "_readings_and_gradient", solve)
-    result = CliRunner().invoke(app, ["check-gpu"])
-    return result, {name: float(share) for name, share in re.findall(r"(.*): they differ by (.*)", result.stdout)}
-
-
-def test_the_check_of_a_gpu_passes_one_that_differs_by_the_solvers_tolerance(monkeypatch):
-    result, shares = check_a_stand_in(monkeypatch, factors=(1, 1))
-    assert (result.exit_code, len(shares)) == (0, 4)
-    assert all(0 < share < 1e-6 for share in shares.values())
-
-
-@pytest.mark.parametrize("share", [1e-5, 1e-3, np.nan])
-@pytest.mark.parametrize("faulty", [0, 1], ids=["readings", "gradient"])
-def test_the_check_of_a_gpu_measures_a_fault_and_fails(monkeypatch, faulty, share):
-    result, shares = check_a_stand_in(monkeypatch, np.where(np.arange(2) == faulty, 1 + share, 1))
-    assert result.exit_code == 3 and "does not give the results of the host" in result.stderr
-    assert shares.pop("power-law, direct") == pytest.approx(share, nan_ok=True)
-    assert np.max([*shares.values()]) < 1e-6
-
-
-@pytest.mark.parametrize(("version", "remedy"), [(None, "CUDA=1"), ("13.0", "driver for CUDA 13.0")])
-def test_a_missing_gpu_is_told_from_a_missing_build(monkeypatch, version, remedy):
-    monkeypatch.setattr("torch.cuda.is_available", lambda: False)
-    monkeypatch.setattr("torch.version.cuda", version)
-    result = CliRunner().invoke(app, ["check-gpu"])
-    assert result.exit_code == 2
-    assert remedy in result.stderr
 
 
 def test_a_model_too_large_for_the_machine_is_refused(monkeypatch):

@@ -7,6 +7,7 @@ from firedrake.petsc import PETSc
 
 from firedrake_visco.errors import SolverError
 from firedrake_visco.models.solvers.petsc_solver import SolverStatistics
+from firedrake_visco.models.solvers.recipes import factorizer
 from firedrake_visco.models.stepping.condensed.cover import Cover
 from firedrake_visco.models.stepping.condensed.reservoir import Reservoir
 from firedrake_visco.models.stress.tangent import SiteMatrices
@@ -34,8 +35,7 @@ class _Factorization:
         self._factors = PETSc.PC().create(PETSc.COMM_SELF)
         self._factors.setOperators(petsc_matrix(matrix, matrix.shape, PETSc.COMM_SELF, 3))
         self._factors.setType("cholesky" if self._is_symmetric else "lu")
-        has_cholmod = self._is_symmetric and PETSc.Sys.hasExternalPackage("cholmod")
-        self._factors.setFactorSolverType("cholmod" if has_cholmod else "mumps")
+        self._factors.setFactorSolverType(factorizer(self._is_symmetric, ranks=1))
         self._factors.setUp()
         if self._factors.getFailedReason():
             raise SolverError("the reservoir's stiffness could not be factorized")
