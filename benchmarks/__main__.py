@@ -27,6 +27,7 @@ NAMES = (
     "columns",
     "coverage",
     "posterior",
+    "plans",
     "whitening",
     "reservoir",
     "groningen",

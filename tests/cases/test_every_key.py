@@ -60,6 +60,7 @@ PASSED_OVER = {
     "forecast",
     "futures",
     "thresholds",
+    "optimize",
     "format",
     "regions",
 }

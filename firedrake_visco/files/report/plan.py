@@ -58,9 +58,10 @@ def plan_sentences(optimum: Optimum, display: Display) -> Iterator[str]:
     elif optimum.objective_if_known is not None:
         cost = max(optimum._goal.sign * (optimum.objective_if_known - optimum.objective), 0.0)
         share = f", or {100 * cost / optimum.objective_if_known:.2g} %" if optimum.goal == "volume" and cost else ""
+        amount = written(cost, _goal_scale(optimum, display, cost))
         yield (
             f"If the likeliest rock were certain, that would be {written(optimum.objective_if_known, scale)}. So the "
-            f"doubt about the rock costs {written(cost, _goal_scale(optimum, display, cost))}{share}, which further data can win back at best."
+            f"doubt about the rock costs {amount}{share}. That is what further data are worth."
         )
     if optimum.share_passing is not None:
         yield (

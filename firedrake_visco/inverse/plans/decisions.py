@@ -281,7 +281,7 @@ class Decisions:
 def _by_full_key(simulation: Simulation, free: Sequence[Decision | str]) -> list[Decision]:
     """Of two decisions on one key, the later holds."""
     drivers = simulation.model.inputs.drivers
-    found = {}
+    found: dict[str, Decision] = {}
     for item in free:
         decision = item if isinstance(item, Decision) else Decision(item)
         keys = [key for key in drivers if selects(decision.key, key)]

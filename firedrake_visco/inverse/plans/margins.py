@@ -22,9 +22,11 @@ SAME_DIRECTION = 0.98
 OTHER_DIRECTION = 0.7
 # A response that turns back on its way to the design point must not lose its margin.
 LEAST_CURVATURE = 0.3
-# The change of σ with the plan is followed along so many directions, or as many as hold this share of the variance.
-MAX_DIRECTIONS = 3
+# The change of σ with the plan is followed along all directions of a posterior that has so few. Of any other, it is
+# followed along those that hold this share of the limits' variance, up to so many.
+ALL_DIRECTIONS = 2
 MAIN_SHARE = 0.95
+MAX_DIRECTIONS = 8
 # The step of that finite difference, in standard deviations.
 STEP = 0.05
 
@@ -85,8 +87,10 @@ class Margins:
 
     def near_rows(self) -> np.ndarray:
         """Those that bind or nearly do, and that the rock moves."""
-        margins = self.room - self.slack
-        return np.flatnonzero((self.slack < NEAR + NEAR_MARGIN * margins) & (self._variances > 1e-12))
+        slack = self.slack
+        # Under a plan that keeps well clear of all, the tightest are about to bind.
+        is_near = slack - max(slack.min(initial=np.inf), 0) < NEAR + NEAR_MARGIN * (self.room - slack)
+        return np.flatnonzero(is_near & (self._variances > 1e-12))
 
     def measure_curvature(self) -> None:
         """Run on the design points of the rows that are near their bounds."""
@@ -117,15 +121,27 @@ class Margins:
             closest[is_served] = cosines[is_served]
         self.curvature = curvature
 
-    def slopes(self, rows: np.ndarray, by_plan: np.ndarray) -> Slopes:
-        """From the derivatives of those `rows` by the plan: `by_plan` on the likeliest rock, and those on others."""
+    def felt_directions(self, earlier: "Margins | None") -> np.ndarray:
+        """The mean of u uᵀ over the rows near their bounds, where u is a row's direction in the posterior.
+
+        The direction in which the rows have turned since an `earlier` plan counts as much.
+        """
         near = self.near_rows()
-        basis = np.zeros((self.changes.shape[1], 0))
-        if len(near):
-            variances, vectors = np.linalg.eigh(self.changes[near].T @ self.changes[near])
-            shares = np.cumsum(variances[::-1]) / variances.sum()
-            basis = vectors[:, ::-1][:, : min(int(np.searchsorted(shares, MAIN_SHARE)) + 1, MAX_DIRECTIONS)]
-            basis = basis * np.where(self.changes[near].sum(axis=0) @ basis < 0, -1, 1)
+        parts = [self.changes[near], *([] if earlier is None else [(self.changes - earlier.changes)[near]])]
+        return np.sum([part.T @ part / (np.square(part).sum() or 1.0) for part in parts], axis=0)
+
+    def slopes(self, rows: np.ndarray, by_plan: np.ndarray, felt: np.ndarray) -> Slopes:
+        """From the derivatives of those `rows` by the plan: `by_plan` on the likeliest rock, and those on others.
+
+        The others lie along the leading eigenvectors of `felt`; or along every direction, if there are few.
+        """
+        basis = np.eye(len(felt))
+        if len(felt) > ALL_DIRECTIONS:
+            variances, vectors = np.linalg.eigh(felt)
+            is_needed = np.cumsum(variances) > (1 - MAIN_SHARE) * variances.sum()
+            basis = vectors[:, is_needed][:, -MAX_DIRECTIONS:]
+            # An eigenvector's sign must not depend on the ranks.
+            basis = basis * np.where(np.arange(1, len(felt) + 1) @ basis < 0, -1, 1)
         found = np.zeros((len(rows), basis.shape[1], len(self.plan)))
         for number, direction in enumerate(basis.T):
             self._outlook.readings(self.plan, STEP * direction)

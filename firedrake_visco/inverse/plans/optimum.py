@@ -23,7 +23,8 @@ from firedrake_visco.inverse.plans.goals import VOLUME, Goal
 from firedrake_visco.inverse.plans.limits import Limit, Limits, Readings, Threshold, check_confidence, gauges_for
 from firedrake_visco.inverse.plans.margins import Margins
 from firedrake_visco.inverse.plans.outlook import Outlook, last_data
-from firedrake_visco.inverse.plans.search import KEPT, PlanSearch
+from firedrake_visco.inverse.plans.program import KEPT
+from firedrake_visco.inverse.plans.search import PlanSearch
 from firedrake_visco.inverse.plans.trials import Trials
 
 if TYPE_CHECKING:

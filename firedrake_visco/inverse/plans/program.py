@@ -1,6 +1,7 @@
 """One nonlinear program for SciPy's SLSQP: the goal, some of the limits' rows, and the rates of change."""
 
 from collections.abc import Callable
+from contextlib import suppress
 
 import numpy as np
 import scipy.linalg
@@ -16,11 +17,15 @@ from firedrake_visco.inverse.plans.outlook import Outlook
 
 # A share of a limit's allowance, and of what the goal gains from a whole allowance.
 TOLERANCE = 1e-4
+# A plan keeps the limits if it passes none by more than this share of its allowance.
+KEPT = 1e-3
 # SLSQP takes the curvature as one until it has learned it. Most plans are nearly linear programs, whose steps are far
 # longer than that would allow, so the goal is made steep.
-STEEPNESS = 100.0
+STEEPNESS = 5.0
 # What a plan on which the solver fails counts as, so that the line search backs away from it.
 FAILURE = 1e3
+# The penalty on passing a limit is this many times the sum of the multipliers.
+PENALTY = 3.0
 # The half width, in units, of the box within which the limits' prices are found.
 PRICE_BOX = 0.01
 
@@ -99,6 +104,7 @@ class Program:
         self._goal_unit = gradient.max() or 1.0
         self._whole_gain = gradient.sum() / self._goal_unit
         self.failure: SolverError | None = None
+        self._first_goal = self.values(margins.plan)[0]
 
     def values(self, plan: np.ndarray) -> tuple[float, np.ndarray]:
         """The scaled goal, which is to rise; and the slack of the rows, and then of the rates of change."""
@@ -120,97 +126,98 @@ class Program:
         jacobian = -np.vstack([by_plan + of_margins, self._ramps.matrix]) * self._units
         return self._sensitivities.goal.sign * gradient * self._units / self._goal_unit, jacobian
 
-    def seems_feasible(self) -> bool:
-        """Whether its linearization at the start is."""
-        plan = self._margins.plan
-        slack = self.values(plan)[1]
-        return slack.min(initial=0) >= 0 or self._linear_program(plan, slack, np.inf).status == 0
+    def solve(self, has_missed: bool, may_go_on: Callable[[], bool]) -> tuple[np.ndarray, bool]:
+        """The best plan; or else, with True, the one that passes the worst limit by the least.
 
-    def best_plan(self) -> np.ndarray:
-        """The one with the greatest goal, from the last one that was accepted."""
+        It first looks for any plan within the limits if their linearizations conflict, or the last one `has_missed`.
+        """
+        linear = self._linear_program(self._accepted, self.values(self._accepted)[1], np.inf)
+        if has_missed or linear.status != 0:
+            safest = self._minimize(0.0, 1.0)
+            is_stuck = self.values(safest)[1].min(initial=0) < -KEPT
+            if is_stuck or not may_go_on():
+                return safest, is_stuck
+        multipliers = -linear.ineqlin.marginals.sum() if linear.status == 0 else PENALTY * self._whole_gain
+        return self._minimize(1.0, PENALTY * max(multipliers, self._whole_gain)), False
 
-        def loss(plan: np.ndarray, _excess: np.ndarray) -> float:
-            return -self.values(plan)[0]
+    def prices(self, plan: np.ndarray, slack: np.ndarray) -> tuple[np.ndarray, bool]:
+        """What the goal gains in SI from each row's slack, and whether some plan near this one is better."""
+        found = self._linear_program(plan, np.where(slack < KEPT, 0, slack), PRICE_BOX)
+        if found.status != 0:
+            return np.full(len(slack), np.nan), False
+        return -found.ineqlin.marginals * self._goal_unit, -found.fun > TOLERANCE * self._whole_gain
 
-        return self._solve(loss, lambda gradient: -gradient, np.zeros(0), self._whole_gain)
-
-    def safest_plan(self) -> np.ndarray:
-        """One within the limits; or else the one that passes the worst of them by the least."""
-        excess = -self.values(self._accepted)[1].min(keepdims=True)
-        return self._solve(lambda _, excess: excess[0], lambda gradient: np.append(0 * gradient, 1), excess, 1.0)
-
-    def prices(self, plan: np.ndarray, slack: np.ndarray) -> np.ndarray:
-        """The Lagrange multipliers: what the goal gains in SI for each unit of a row's slack."""
-        slack = np.where(slack < 10 * TOLERANCE, 0, slack)
-        found = self._linear_program(plan, slack, PRICE_BOX)
-        return -found.ineqlin.marginals * self._goal_unit if found.status == 0 else np.full(len(slack), np.nan)
+    def has_gained(self, plan: np.ndarray) -> bool:
+        """Whether the goal under that plan differs from the one at the start."""
+        return abs(self.values(plan)[0] - self._first_goal) > TOLERANCE / 10 * self._whole_gain
 
     def _linear_program(self, plan: np.ndarray, slack: np.ndarray, reach: float) -> scipy.optimize.OptimizeResult:
         gradient, jacobian = self.derivatives(self._linearized)
         bounds = np.column_stack([(end - plan) / self._units for end in self._box]).clip(-reach, reach)
         return scipy.optimize.linprog(-gradient, -jacobian, slack, bounds=bounds)
 
-    def _solve(
-        self,
-        loss: Callable[[np.ndarray, np.ndarray], float],
-        slope: Callable[[np.ndarray], np.ndarray],
-        excess: np.ndarray,
-        scale: float,
-    ) -> np.ndarray:
-        """Minimize a `loss` of the plan and of an `excess`. That has one entry, which all rows gain, or none."""
+    def _minimize(self, goal_weight: float, penalty: float) -> np.ndarray:
+        """Maximize the goal less a `penalty` on the excess, which is one more variable that all the rows gain.
+
+        So the start is feasible. From any other, SLSQP's merit function is flat along the step of a linear program.
+        """
         first = self._accepted
-        count = len(first)
+        scale = goal_weight * self._whole_gain or 1.0
+        # At each point that was accepted, and how many have been tried since.
         losses: list[float] = []
+        trials = 0
 
-        def split(point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            return (first + point[:count] * self._units).clip(*self._box), point[count:]
+        def plan_at(point: np.ndarray) -> np.ndarray:
+            return (first + point[:-1] * self._units).clip(*self._box)
 
-        def slack(point: np.ndarray) -> np.ndarray:
-            plan, excess = split(point)
-            return self.values(plan)[1] + excess.sum()
+        def loss(point: np.ndarray) -> float:
+            return penalty * point[-1] - goal_weight * self.values(plan_at(point))[0]
 
         def objective(point: np.ndarray) -> float:
-            plan, excess = split(point)
-            step = np.abs((plan - self._accepted) / self._units).max()
+            nonlocal trials
+            trials += 1
+            step = np.abs((plan_at(point) - self._accepted) / self._units).max()
             # At the solution, SLSQP would search along a step of round-off for ten runs.
-            if losses and 0 < step < TOLERANCE / 10:
+            if losses and 0 < step < (TOLERANCE / 10 if trials == 1 else 10 * TOLERANCE):
                 raise _Settled
-            return STEEPNESS * loss(plan, excess)
+            return STEEPNESS * loss(point)
+
+        def slack(point: np.ndarray) -> np.ndarray:
+            return self.values(plan_at(point))[1] + point[-1]
 
         def gradient(point: np.ndarray) -> np.ndarray:
             # SLSQP asks for derivatives at each point that it accepts.
-            plan, excess = split(point)
+            nonlocal trials
+            trials = 0
             worst = slack(point).min(initial=0)
-            if worst <= -FAILURE / 2 and losses:
+            if losses and worst <= -FAILURE / 2:
                 raise _Settled
-            self._accepted = plan
-            losses.append(loss(plan, excess))
+            self._accepted = plan = plan_at(point)
+            losses.append(loss(point))
             if len(losses) > 1:
                 has_settled = abs(losses[-1] - losses[-2]) < TOLERANCE / 10 * scale and worst > -TOLERANCE / 10
-                is_safe = len(excess) and worst - excess[0] > -TOLERANCE / 10
+                is_safe = not goal_weight and worst - point[-1] > -TOLERANCE / 10
                 if self._on_iterate(plan) or has_settled or is_safe:
                     raise _Settled
-            return STEEPNESS * slope(self.derivatives(plan)[0])
+            return STEEPNESS * np.append(-goal_weight * self.derivatives(plan)[0], penalty)
 
         def jacobian(point: np.ndarray) -> np.ndarray:
-            by_plan = self.derivatives(split(point)[0])[1]
-            return np.hstack([by_plan, np.ones((len(by_plan), len(excess)))])
+            by_plan = self.derivatives(plan_at(point))[1]
+            return np.column_stack([by_plan, np.ones(len(by_plan))])
 
+        first_slack = self.values(first)[1]
+        excess = -first_slack.min(initial=0)
         lower, upper = ((end - first) / self._units for end in self._box)
-        bounds = scipy.optimize.Bounds(np.append(lower, 0 * excess), np.append(upper, excess + FAILURE))
-        has_rows = len(self._slopes.rows) + len(self._ramps.bounds) > 0
-        try:
+        with suppress(_Settled):
             found = scipy.optimize.minimize(
                 objective,
-                np.append(np.zeros(count), excess),
+                np.append(np.zeros(len(first)), excess),
                 jac=gradient,
                 method="SLSQP",
-                bounds=bounds,
-                constraints=[{"type": "ineq", "fun": slack, "jac": jacobian}] * has_rows,
+                bounds=scipy.optimize.Bounds(np.append(lower, 0), np.append(upper, excess)),
+                constraints=[{"type": "ineq", "fun": slack, "jac": jacobian}] if len(first_slack) else [],
                 options={"maxiter": 10_000, "ftol": TOLERANCE / 100},
             )
             if found.success:
-                self._accepted = split(found.x)[0]
-        except _Settled:
-            pass
+                self._accepted = plan_at(found.x)
         return self._accepted

@@ -8,19 +8,14 @@ from firedrake_visco.errors import InputError, SolverError, list_briefly
 from firedrake_visco.inverse.plans.decisions import Decisions
 from firedrake_visco.inverse.plans.goals import Goal
 from firedrake_visco.inverse.plans.limits import Limits
-from firedrake_visco.inverse.plans.margins import NEAR, Margins, Slopes
+from firedrake_visco.inverse.plans.margins import NEAR, Margins
 from firedrake_visco.inverse.plans.outlook import Outlook
-from firedrake_visco.inverse.plans.program import TOLERANCE, Program, Ramps, Sensitivities
+from firedrake_visco.inverse.plans.program import KEPT, TOLERANCE, Program, Ramps, Sensitivities
+from firedrake_visco.inverse.plans.region import Region, are_same
 
-# A plan keeps the limits if it passes none by more than this share of its allowance.
-KEPT = 1e-3
 MAX_ROUNDS = 20
 # A program has the rows that are nearest to their bounds. Each later one has so many more, if others were passed.
 WORKING_ROWS = 1000
-# How far a program may move the plan, in units; by what that grows while the plan rests there; and when it is no bound.
-FIRST_REACH = 5.0
-GROWTH = 4.0
-MAX_REACH = 1e5
 # The margins' curvature and slopes are taken anew once they have changed by this share.
 LARGEST_CHANGE = 0.1
 # A well along a line is shut at a rate of zero, and has other derivatives there. So it stays this many units open.
@@ -61,6 +56,10 @@ class PlanSearch:
         self._ramps: Ramps | None = None
         self._latest = decisions.guess
         self._best_goal = -np.inf
+        self._is_beaten = False
+        # The margins under the plan at which their curvature and their slopes were last taken.
+        self._measured_margins: Margins | None = None
+        self._felt = np.zeros((outlook.directions, outlook.directions))
         self.best: Margins | None = None
         self.goal_if_known: float | None = None
         self.prices = np.full(len(limits.bounds), np.nan)
@@ -133,91 +132,84 @@ class PlanSearch:
 
     def _search(self, with_rock: bool) -> str | None:
         """Until a program's plan has the margins that the program took it to have."""
-        assert self._ramps is not None
         margins = self._assess(self._latest, with_rock)
-        reach = FIRST_REACH
-        slopes = None
-        # The margins under the plan at which their curvature and their slopes were taken.
-        measured = margins
-        excess = 0.0
+        self._measured_margins = None
+        region = Region(self._lower, self._upper, self._units)
         idle = self._idle_plan().clip(self._lower, self._upper)
         # The plan that came nearest to the limits from the first start, if that could not meet them.
         nearest = None
+        has_missed = False
+        is_stale = False
         for _ in range(MAX_ROUNDS):
-            has_new_rows = self._add_rows(margins)
-            if slopes is None or has_new_rows or _have_changed(measured, margins):
-                measured = margins = self._measured(margins, with_rock)
-                slopes = margins.slopes(self._rows, self._sensitivities(margins.plan, self._rows)[1])
-            is_last_stage = with_rock or not self._outlook.directions
-            if is_last_stage:
-                self._keep(margins)
+            margins = self._prepared(margins, with_rock, is_stale)
             earlier_excess = -self._least_slack(margins)
-            widths = (reach + 2 * earlier_excess) * self._units
-            box = (np.maximum(self._lower, margins.plan - widths), np.minimum(self._upper, margins.plan + widths))
-            program = Program(self._sensitivities, margins, slopes, self._ramps, self._units, box, self._accept)
-            plan = margins.plan
-            is_stuck = False
-            if excess > KEPT or not program.seems_feasible():
-                plan = program.safest_plan()
-                is_stuck = program.values(plan)[1].min() < -KEPT
-            if not is_stuck and self.iterations < self._max_iterations:
-                plan = program.best_plan()
+            program = self._program(margins, region.box(margins.plan, earlier_excess))
+            plan, is_stuck = program.solve(has_missed, lambda: self.iterations < self._max_iterations)
             self._latest = plan
             expected = program.values(plan)[1]
-            excess = -expected.min(initial=0)
+            has_missed = expected.min(initial=0) < -KEPT
             self._margins = margins = self._assess(plan, with_rock)
             if self.iterations >= self._max_iterations:
                 return f"it has taken all of its {self._max_iterations} iterations"
-            is_held = (_are_same(plan, box[0], widths) & (box[0] > self._lower)) | (
-                _are_same(plan, box[1], widths) & (box[1] < self._upper)
-            )
-            if is_held.any():
-                reach *= GROWTH
-                if reach <= MAX_REACH:
+            if (is_held := region.holds_back(plan)).any():
+                if region.widen():
                     continue
                 if not is_stuck:
                     raise self._unbounded(is_held)
-            if is_stuck and excess > 0.99 * earlier_excess:
+            if is_stuck and -expected.min() > 0.99 * earlier_excess:
                 if nearest is not None or np.array_equal(plan, idle):
                     raise self._infeasible(max(nearest or margins, margins, key=self._least_slack), with_rock)
                 # A well at its pressure limit does not feel its rate, so another start may get further.
                 nearest = margins
                 margins = self._assess(idle, with_rock)
-                excess = 0.0
                 continue
-            if self._agree(margins, slopes, expected):
-                return self._conclude(program, margins, slopes)
+            slack = margins.slack[self._rows]
+            errors = slack - expected[: len(slack)]
+            mismatch = max(-errors[slack < 0].min(initial=0), errors[expected[: len(slack)] < KEPT].max(initial=0))
+            if mismatch < TOLERANCE and self._least_slack(margins) > -TOLERANCE and self._is_best(program, margins):
+                return self._failure_beyond(program)
+            is_stale = mismatch > KEPT
+            region.heed(plan, mismatch)
         return f"the margins had not settled after {MAX_ROUNDS} rounds"
 
-    def _agree(self, margins: Margins, slopes: Slopes, expected: np.ndarray) -> bool:
-        """Whether the plan keeps all the limits, and is held back by no more margin than it needs."""
-        slack = margins.slack[slopes.rows]
-        expected = expected[: len(slack)]
-        surplus = (slack - expected)[expected < KEPT].max(initial=0)
-        return bool(self._least_slack(margins) > -TOLERANCE and surplus < TOLERANCE)
-
-    def _conclude(self, program: Program, margins: Margins, slopes: Slopes) -> str | None:
-        assert self._ramps is not None
-        slack = np.append(margins.slack[slopes.rows], self._ramps.slack(margins.plan))
-        self.prices[:] = 0
-        if len(slack):
-            self.prices[slopes.rows] = program.prices(margins.plan, slack)[: len(slopes.rows)]
-        is_on_bound = _are_same(margins.plan, self._lower, self._units) | _are_same(
-            margins.plan, self._upper, self._units
-        )
-        if program.failure and slack.min(initial=1) > NEAR and not is_on_bound.all():
-            return f"no limit binds, but the model fails beyond this plan. {program.failure}".rstrip(".")
-        return None
-
-    def _measured(self, margins: Margins, with_rock: bool) -> Margins:
-        """The same, with the mesh's error and the curvature under their plan."""
-        if self._outlook.refresh_mesh_error(margins.plan):
-            margins = self._assess(margins.plan, with_rock)
-        # The run of this plan is still stored, and the design points would replace it.
-        self._sensitivities(margins.plan, self._rows)
-        if with_rock:
-            self._measure_curvature(margins)
+    def _prepared(self, margins: Margins, with_rock: bool, is_stale: bool) -> Margins:
+        """Take the rows, the mesh's error, the curvature and the slopes anew, unless they still suit that plan."""
+        has_new_rows = self._add_rows(margins)
+        earlier = self._measured_margins
+        if earlier is None or is_stale or has_new_rows or _have_changed(earlier, margins):
+            if self._outlook.refresh_mesh_error(margins.plan):
+                margins = self._assess(margins.plan, with_rock)
+            # The run of this plan is still stored, and those on other rocks will replace it.
+            by_plan = self._sensitivities(margins.plan, self._rows)[1]
+            felt = margins.felt_directions(earlier)
+            if with_rock:
+                self._measure_curvature(margins)
+                # Directions that earlier plans have felt stay, or the search could swing between two plans.
+                self._felt = felt = self._felt + felt
+            self._slopes = margins.slopes(self._rows, by_plan, felt)
+            self._measured_margins = margins
+        if with_rock or not self._outlook.directions:
+            self._keep(margins)
         return margins
+
+    def _program(self, margins: Margins, box: tuple[np.ndarray, np.ndarray]) -> Program:
+        assert self._ramps is not None
+        return Program(self._sensitivities, margins, self._slopes, self._ramps, self._units, box, self._accept)
+
+    def _is_best(self, program: Program, margins: Margins) -> bool:
+        """Whether no plan near it is better, or the program could not get to one. This also takes the prices."""
+        slack = np.append(margins.slack[self._rows], self._slack_of(margins)[len(margins.room) :])
+        prices, is_beaten = program.prices(margins.plan, slack)
+        self.prices[:] = 0
+        self.prices[self._rows] = prices[: len(self._rows)]
+        self._is_beaten = is_beaten
+        return not (is_beaten and program.has_gained(margins.plan))
+
+    def _failure_beyond(self, program: Program) -> str | None:
+        """Why the plan is not the best, if that is the solver."""
+        if program.failure and self._is_beaten:
+            return f"the model fails beyond this plan. {program.failure}".rstrip(".")
+        return None
 
     def _measure_curvature(self, margins: Margins) -> None:
         margins.measure_curvature()
@@ -282,7 +274,7 @@ class PlanSearch:
         """With the values that rest on a bound put exactly there, if the limits allow."""
         plan = margins.plan
         for inner, bound in ((self._lower, self._decisions.lower), (self._upper, self._decisions.upper)):
-            plan = np.where(_are_same(margins.plan, inner, self._units), bound, plan)
+            plan = np.where(are_same(margins.plan, inner, self._units), bound, plan)
         if np.array_equal(plan, margins.plan):
             return margins
         try:
@@ -319,10 +311,6 @@ class PlanSearch:
         return InputError(
             f"No plan keeps the limits. The one that comes nearest passes {'; and '.join(causes)}. {remedy}"
         )
-
-
-def _are_same(plan: np.ndarray, ends: np.ndarray, scales: np.ndarray) -> np.ndarray:
-    return np.abs(plan - ends) < 1e-6 * scales
 
 
 def _have_changed(earlier: Margins, later: Margins) -> bool:

@@ -10,7 +10,7 @@ from firedrake_visco.common.runtime.interrupts import Interrupted
 from firedrake_visco.errors import SolverError
 from firedrake_visco.inverse.plans.limits import Limits
 from firedrake_visco.inverse.plans.margins import Margins
-from firedrake_visco.inverse.plans.search import KEPT
+from firedrake_visco.inverse.plans.program import KEPT
 
 # The draws contradict a confidence if so many would pass by chance less often than this.
 UNLIKELY = 0.002

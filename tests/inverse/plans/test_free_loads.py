@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import torch
 
 import firedrake_visco as fv
 from firedrake_visco.inverse.plans.decisions import Decisions, window_of
@@ -38,14 +39,13 @@ def creeping():
     return fv.PowerLaw(young_modulus=2.0, poisson_ratio=0.25, viscosity=3.0, exponent=3, reference_stress=0.005)
 
 
-class Softening(fv.Law):
+class Softening(torch.nn.Module):
     """It reads the pore pressure, so a prescribed one acts through the law too."""
 
-    stiffness = fv.Parameter("Pa")
-    reads = ("pressure",)
+    reads_fields = ("pressure",)
 
-    def step(self, strain_increment, state, dt, pressure):
-        stress = state + self.stiffness * (1 + 10 * pressure) * strain_increment
+    def step(self, strain_increment, state, dt):
+        stress = state + 2 * (1 + 10 * self.pressure) * strain_increment
         return stress, stress
 
 
@@ -57,12 +57,13 @@ MODELS = {
     "region": lambda: wet_column(**SAND),
     "second order": lambda: wet_column(creeping(), "second-order", **SAND),
     "steady region": lambda: wet_column(pressure={"sand": fv.PressureChange(0.01)}),
-    "law that reads it": lambda: wet_column(Softening(stiffness=2.0), **SAND),
+    "law that reads it": lambda: wet_column(Softening(), **SAND),
 }
 
 
 @pytest.mark.parametrize(
-    "name", ["region", on_two("region"), "side", *(long_case(name) for name in MODELS if name not in ("region", "side"))]
+    "name",
+    ["region", on_two("region"), "side", *(long_case(name) for name in MODELS if name not in ("region", "side"))],
 )
 def test_a_freed_load_runs_as_before_and_has_its_derivatives(name):
     simulation = MODELS[name]()

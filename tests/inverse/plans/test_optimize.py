@@ -6,7 +6,6 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-import scipy.optimize
 import scipy.special
 from mpi4py import MPI
 
@@ -68,7 +67,9 @@ def test_thousands_of_limits_take_a_few_sweeps(monkeypatch):
     simulation.model.mesh.add_region("all", x=[0, 5000])
     optimum = fv.optimize(simulation, PUMPS, replace(HEADS, region="all"))
     assert set(sweeps) == {"tangent"} and len(sweeps) < 12
-    everywhere = fv.Simulation(simulation.model, simulation.times, fv.Sensors(simulation.model.mesh.cell_centers, "head"))
+    everywhere = fv.Simulation(
+        simulation.model, simulation.times, fv.Sensors(simulation.model.mesh.cell_centers, "head")
+    )
     assert optimum.volume == pytest.approx(pumping.by_linear_programming(everywhere)[0], rel=1e-4)
 
     # With few limits and many values, the adjoint is the cheaper sweep.
@@ -119,35 +120,23 @@ def test_the_models_error_widens_the_margin_as_it_does_the_forecasts_band():
     assert forecast.values[-1] - scipy.special.ndtri(0.95) * without_noise == pytest.approx(-0.012, rel=2e-3)
 
 
-def test_the_plan_favours_the_well_whose_rock_is_better_known():
-    """Against a search over the two rates, with the margins from a run for each well and each unknown."""
-
-    def build(factors=(1, 1), rates=(-0.01, -0.01)):
-        mesh = fv.grid([5000.0, 5000.0], [10, 10], thickness=50.0)
-        mesh.add_region("east", x=[2500, 5000])
-        conductivity = fv.Regions({"default": 2e-5 * factors[0], "east": 2e-5 * factors[1]})
-        pores = fv.PoreSpace(conductivity=conductivity, specific_storage=1e-7)
-        sides = {"left": fv.Head(0), "right": fv.Head(0)}
-        wells = {"A": fv.Well([1250, 2250], rate=rates[0]), "B": fv.Well([3750, 2250], rate=rates[1])}
-        model = fv.SinglePhase(mesh, None, pores, fv.Fluid(viscosity=1e-3), boundaries=sides, wells=wells)
-        return fv.Simulation(model, [0, YEAR], fv.Sensors([[2500, 2250]], ["head"]))
-
-    def drawdowns(factors):
-        return -np.array([build(factors, rates).run().sensors.values[-1] for rates in -np.eye(2)])
-
-    spread = 0.01
-    mean = drawdowns((1, 1))
-    changes = spread * np.array([drawdowns(np.exp(1e-4 * unit)) - mean for unit in np.eye(2)]) / 1e-4
-
-    def total(share):
-        split = np.array([share, 1 - share])
-        return 2 / (mean @ split + scipy.special.ndtri(0.95) * np.linalg.norm(changes @ split))
-
-    best = scipy.optimize.minimize_scalar(lambda share: -total(share), bounds=(0, 1))
-    doubt = fv.Unknown("flow.conductivity", prior=fv.Prior(spread))
-    optimum = fv.optimize(build(), "wells", fv.Threshold("head", below=-2), unknowns=[doubt], draws=0)
-    assert total(best.x) > 1.0005 * max(total(0), total(1))
-    assert optimum.volume == pytest.approx(YEAR * total(best.x), rel=3e-4)
+@pytest.mark.parametrize("beds", [2, 4, long_case(8)])
+def test_the_plan_spreads_its_risk_over_the_beds(beds):
+    """On the likeliest rock, any split of the drawdown would do. Equal ones have the narrowest band."""
+    mesh = fv.grid([100.0], [8], geometry="column")
+    edges = np.linspace(0, 100, beds + 1)
+    for number in range(beds):
+        mesh.add_region(f"bed{number}", z=edges[number : number + 2])
+    rock = fv.Elastic(young_modulus=fv.Layers([10e9] * beds), poisson_ratio=0.25)
+    heads = {f"bed{number}": fv.Head(-1 - 100 * (number == 0)) for number in range(beds)}
+    model = fv.Solid(mesh, rock, boundaries={"bottom": fv.Fixed()}, pressure=heads, fluid_weight=1e4)
+    simulation = fv.Simulation(model, [0, 1], [fv.Sensors(edges[1:, None] - 1, "head"), fv.Sensors("top", "uz")])
+    doubt = fv.Unknown("material.young_modulus", prior=fv.Prior(0.2))
+    free = fv.Decision("pressure", bounds=(-2000, 0))
+    optimum = fv.optimize(simulation, free, fv.Threshold("uz", below=-0.01), minimize="head", unknowns=[doubt], draws=0)
+    expected = -CONSTRAINED_MODULUS * 0.01 / 100 / 1e4 * np.exp(-scipy.special.ndtri(0.95) * 0.2 / np.sqrt(beds))
+    assert optimum.converged
+    assert optimum.objective == pytest.approx(expected, rel=2e-3)
 
 
 def test_a_rate_of_change_holds_from_the_last_value_that_is_held():
