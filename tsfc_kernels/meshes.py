@@ -51,7 +51,7 @@ def refined_domain(mesh: firedrake.MeshGeometry) -> firedrake.MeshGeometry:
     section = plex.getCoordinateSection()
     places = np.array([section.getOffset(vertex) for vertex in vertices], dtype=int)
     nodes = [mesh._vertex_numbering.getOffset(vertex) for vertex in vertices]
-    positions = mesh.coordinates.dat.data_ro_with_halos.reshape(len(nodes), -1)
+    positions = mesh.coordinates.dat.data_ro_with_halos.reshape(-1, mesh.geometric_dimension)
     coordinates = plex.getCoordinatesLocal()
     coordinates.array[places[:, None] + np.arange(positions.shape[1])] = positions[nodes]
     plex.setCoordinatesLocal(coordinates)

@@ -266,3 +266,10 @@ def test_a_mesh_that_was_moved_is_refined_as_it_now_lies(simplices):
     fine = refined(mesh)
     assert firedrake.assemble(1 * firedrake.dx(fine.domain)) == pytest.approx(4 * (2 + 4) / 2)
     np.testing.assert_array_equal(fine.regions["left"], fine.cell_centers[:, 0] < 1)
+
+
+@two_ranks
+def test_a_rank_without_cells_takes_part_in_refining():
+    mesh = fv.Mesh(firedrake.RectangleMesh(1, 1, 4.0, 2.0, quadrilateral=True))
+    assert sorted(mesh.comm.allgather(len(mesh.cell_numbers))) == [0, 1]
+    np.testing.assert_allclose(refined(mesh).cell_centers, [[1, 0.5], [3, 0.5], [1, 1.5], [3, 1.5]])
