@@ -7,6 +7,8 @@ no Jacobian. So it needs far fewer Jacobians on ill-conditioned problems such as
 many, with more runs. `benchmarks/least_squares.py` compares the two.
 """
 
+from typing import Any
+
 import numpy as np
 import scipy
 
@@ -33,9 +35,20 @@ def is_preconditioned(scaling: Scaling) -> bool:
 
 
 class GaussNewton:
-    """One search's optimizer. Its damping, and its secant or its subspace, carry over from round to round."""
+    """One search's optimizer. Its damping, and its secant or its subspace, carry over from round to round.
 
-    def __init__(self) -> None:
+    Args:
+        resumed: The `state` of a search that was stopped at the monitor's point.
+
+    Attributes:
+        state: What a search on the whole Jacobian needs to go on with the same steps, for a checkpoint. It is None
+            unless a round is under way. A search ends within a share of a standard deviation from the minimum, so
+            other steps would end at another estimate.
+    """
+
+    def __init__(self, resumed: dict[str, Any] | None = None) -> None:
+        self.state = resumed
+        self._resumed = resumed
         self._damping = FIRST_DAMPING
         self._secant: Secant | None = None
         self._subspace: Subspace | None = None
@@ -48,7 +61,9 @@ class GaussNewton:
         if objective.scaling.size > MAX_DENSE_UNKNOWNS:
             self._subspace = self._subspace or Subspace(objective, separate)
             return self._in_subspace(objective, monitor, self._subspace)
-        return self._dense(objective, monitor)
+        stop = self._dense(objective, monitor)
+        self.state = None
+        return stop
 
     def _dense(self, objective: Objective, monitor: Monitor) -> Stop:
         if self._secant is None:
@@ -57,6 +72,17 @@ class GaussNewton:
         damping = min(self._damping, FIRST_DAMPING)
         max_length = MAX_STEP
         previous = None
+        if self._resumed:
+            damping = self._damping = self._resumed["damping"]
+            max_length = self._resumed["max_length"]
+            secant.matrix = np.array(self._resumed["secant"])
+            secant.is_trusted = self._resumed["is_secant_trusted"]
+            # Its Jacobian may be large, so it is computed again and not stored.
+            previous_point = np.array(self._resumed["previous_point"])
+            objective.evaluate(previous_point)
+            previous = _QuadraticModel(objective, previous_point, None)
+            objective.evaluate(monitor.point)
+            self._resumed = None
         while True:
             model = _QuadraticModel(objective, monitor.point, None)
             full_step = model.step(MIN_DAMPING, model.residual)
@@ -81,9 +107,16 @@ class GaussNewton:
                     return monitor.stalled(full_decrease)
                 # A damping that is still too weak to shorten the step would only repeat the run.
                 max_length = model.length(step) / 2
-            monitor.accept(trial)
             previous = model
             max_length = min(2 * max_length, MAX_STEP)
+            self.state = {
+                "damping": damping,
+                "max_length": max_length,
+                "secant": secant.matrix.tolist(),
+                "is_secant_trusted": bool(secant.is_trusted),
+                "previous_point": monitor.point.tolist(),
+            }
+            monitor.accept(trial)
 
     def _in_subspace(self, objective: Objective, monitor: Monitor, subspace: Subspace) -> Stop:
         damping = min(self._damping, FIRST_DAMPING)

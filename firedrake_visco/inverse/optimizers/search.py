@@ -74,6 +74,9 @@ class Search:
         self.objective = Objective(scaling, experiments, Loss([]))
         self.monitor = Monitor(self.objective, self.weights, keeps_equal_fits)
         self._optimizer = self.optimizer_for("auto")
+        self._gauss_newton = GaussNewton()
+        # That of a checkpoint, until the search goes on.
+        self._resumed_state: dict[str, Any] | None = None
         self._round = 0
         self._best_round = BestRound()
         # Where the mesh's error was last taken.
@@ -92,7 +95,10 @@ class Search:
         """Search until the weights and the hyperparameters settle. `report` is called after each iteration."""
         monitor = self.monitor
         self._optimizer = self.optimizer_for(optimizer)
-        minimize = OPTIMIZERS[self._optimizer]()
+        is_gauss_newton = self._optimizer == "gauss-newton"
+        self._gauss_newton = GaussNewton(self._resumed_state if is_gauss_newton else None)
+        self._resumed_state = None
+        minimize = self._gauss_newton if is_gauss_newton else OPTIMIZERS[self._optimizer]()
         monitor.limit = limit
         monitor.report = report
         monitor.weights_would_move = self._weights_would_move
@@ -220,6 +226,7 @@ class Search:
             "weight_prior": self.priors.has_weights,
             "evidence": self._hyperparameters,
             "best_round": asdict(self._best_round),
+            "gauss_newton": self._gauss_newton.state,
         }
         return arrays, deepcopy(progress)
 
@@ -230,6 +237,7 @@ class Search:
         self.monitor.point = arrays["point"]
         self.monitor.history = progress["history"]
         self._round = progress["round"]
+        self._resumed_state = progress.get("gauss_newton")
         self.objective.evaluations = progress["evaluations"]
         self.priors.state = progress["priors"]
         self.weights.state = progress.get("errors", [])

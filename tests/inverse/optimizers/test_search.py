@@ -99,3 +99,16 @@ def test_runs_that_keep_failing_are_named_and_the_data_are_not_blamed(optimizer,
     assert not estimate.converged
     (warning,) = estimate.warnings
     assert "the run kept failing" in warning and "Newton's method diverged" in warning
+
+
+@pytest.mark.parametrize("limit", [2, 5])
+def test_a_resumed_search_takes_the_steps_of_one_that_was_never_stopped(limit, tmp_path):
+    def solve(**options):
+        return Bed().problem(2.0, fv.Noise(1e-3, independent=True)).solve(uncertainty=False, **options)
+
+    whole = solve()
+    assert whole.iterations > limit
+    solve(max_iterations=limit, checkpoint=fv.Checkpoint(tmp_path / "saved"))
+    resumed = solve(checkpoint=fv.Checkpoint(tmp_path / "saved", resume=True))
+    assert resumed.history == pytest.approx(whole.history, rel=1e-9, abs=0)
+    assert resumed.values == pytest.approx(whole.values, rel=1e-9, abs=0)
