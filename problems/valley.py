@@ -190,6 +190,7 @@ def main(site, folder="out/valley", year=FORECAST_FROM):
     estimate, start = fit(site, int(year))
     date = (pd.Timestamp("1900") + pd.Timedelta(days=round((start - 1900) * YEAR / DAY))).date()
     fv.write_results(estimate, folder, title=f"Subsidence at {Path(site).resolve().name}", start=date)
+    print(f"Open {Path(folder, 'report.html')}")
     return estimate
 
 

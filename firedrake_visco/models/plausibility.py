@@ -44,7 +44,10 @@ def implausible_strain(model: Model, strain: np.ndarray) -> list[str]:
         return []
     thin = bool(model.wells) and model.mesh.dimension == 2 and model.mesh.geometry is None
     hint = f" The wells' rates are spread over a thickness of {model.mesh.thickness:g} m." if thin else ""
-    return [f"The strain reaches {100 * largest:.3g} %, but the equations hold for small ones. Check the units.{hint}"]
+    return [
+        f"The strain reaches {100 * largest:.3g} %, but the equations hold for small ones. "
+        f"If you do not expect so much, check the units.{hint}"
+    ]
 
 
 def _is_of_the_field(model: Model) -> bool:

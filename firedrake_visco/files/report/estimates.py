@@ -108,7 +108,7 @@ def _row(name: str, scale: Scale, numbers: np.ndarray, has_posterior: bool) -> R
         ends.append(supported(end, min(precision, abs(end))))
     error = "–"
     if deviation and np.isfinite(truth):
-        error = f"{(value - truth) / deviation:+.1f}".replace("-", "−")
+        error = f"{(value - truth) / deviation:+z.1f}".replace("-", "−")
     return Row(
         name,
         scale.unit,

@@ -22,6 +22,8 @@ GREY = "#8a939c"
 INK = "#1d2730"
 COLORS = (BLUE, ORANGE, "#2a9073", "#8a5aa8", "#b8921a", "#c2456b")
 WIDTH = 9.0
+# A curve that varies by less than this share of its value is drawn as a constant.
+ROUND_OFF = 1e-7
 _STYLE: Any = {
     "text.parse_math": False,  # a user's name may hold dollar signs
     "font.size": 9,
@@ -31,6 +33,7 @@ _STYLE: Any = {
     "axes.spines.right": False,
     "axes.edgecolor": GREY,
     "axes.formatter.useoffset": False,
+    "axes.formatter.limits": (-5, 8),  # a map's northing is written out
     "axes.prop_cycle": f"cycler(color={COLORS})",
     "figure.constrained_layout.h_pad": 0.08,
     "figure.constrained_layout.w_pad": 0.08,
@@ -69,6 +72,10 @@ def panels(count: int, columns: int = 2, height: float = 2.8, **options: Any) ->
 
 def picture(figure: Figure, caption: str) -> Picture:
     """The figure as it goes into the page."""
+    for plot in figure.axes:
+        low, high = plot.get_ylim()
+        if abs(high - low) < ROUND_OFF * abs(high):
+            plot.set_ylim(low - abs(low) / 10, high + abs(high) / 10)
     canvas = FigureCanvasAgg(figure)
     canvas.draw()
     image = Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")

@@ -146,7 +146,7 @@ def _validation_plots(outcome: Outcome, estimate: Estimate) -> list[Plots]:
     plots: list[Plots] = []
     for index, motion in enumerate(estimate._motions):
         if len(motion.later.observed) and not lab.is_lab(motion.later):
-            caption = outcome.caption(fit_tables.source_of(motion.fitted), index)
+            caption = outcome.caption(f"From {fit_tables.source_of(motion.fitted)}", index)
             if not estimate.has_uncertainty:
                 caption += ". The band leaves out the estimates' uncertainty, which was not computed"
             plots.append(validation_plots(motion, outcome.display, caption))
@@ -170,14 +170,14 @@ def _fit_plots(outcome: Outcome, estimate: Estimate) -> tuple[list[Plots], list[
     for index, fit in enumerate(outcome.fitted_motions):
         if not len(fit.observed):
             continue
-        caption = outcome.caption(fit_tables.source_of(fit), index)
+        caption = outcome.caption(f"From {fit_tables.source_of(fit)}", index)
         later = next((number for number, other in enumerate(unseen) if lab.continues(fit, other)), None)
         if later is None:
             trained.append(plots(fit, caption, "Fitted"))
         else:
             later_rows = unseen.pop(later)
             trained.append(lab.record_plots([("Fitted", fit), ("Predicted", later_rows)], caption, display))
-    return trained, [plots(fit, fit_tables.source_of(fit), "Predicted") for fit in unseen]
+    return trained, [plots(fit, f"From {fit_tables.source_of(fit)}", "Predicted") for fit in unseen]
 
 
 def _drawn(section: str, plots: list[Plots]) -> list[Picture]:

@@ -63,7 +63,7 @@ def on_bounds(scaling: Scaling, point: np.ndarray) -> Iterator[str]:
     labels = scaling.labels()
     for side, resting in (("lower", point <= scaling.lower + 1e-9), ("upper", point >= scaling.upper - 1e-9)):
         if resting.any():
-            yield f"Resting on the {side} bound, which the data may call for passing: {_listed(labels[resting])}."
+            yield f"The fit rests on the {side} bound of {_listed(labels[resting])}. The best fit may lie beyond it."
 
 
 def rival(scaling: Scaling, best: np.ndarray, other: np.ndarray, deviations: np.ndarray) -> str:

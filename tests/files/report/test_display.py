@@ -13,6 +13,7 @@ from firedrake_visco.common.observables import OBSERVABLES
 from firedrake_visco.files.report import maps, series, validation_plots
 from firedrake_visco.files.report.cells import Cells
 from firedrake_visco.files.report.display import Display, display_for
+from firedrake_visco.files.report.figures import panels, picture
 from firedrake_visco.files.report.numbers import quantities, scale_for, with_unit, written
 from firedrake_visco.files.report.tables import write_validation
 from firedrake_visco.inverse.estimate import Fit, Motion
@@ -182,3 +183,10 @@ def test_graded_cells_about_an_axis_get_a_logarithmic_radius(figures, edges, is_
     plot = maps.draw_layers(cells, [maps.Layer("Head", "m", edges[1:])], [0], "").axes[0]
     assert plot.get_xlim() == pytest.approx(limits)
     assert "1000" in [label.get_text() for label in plot.get_xticklabels()]
+
+
+def test_a_steady_rate_is_not_drawn_as_its_round_off():
+    figure, (plot,) = panels(1, height=1)
+    plot.plot(500 + np.array([0, 1e-11, -1e-11]))
+    picture(figure, "Rate")
+    assert plot.get_ylim() == pytest.approx((450, 550))
