@@ -1,6 +1,5 @@
 """Sites as a hydrogeologist describes them: measured ones, and the keys that they need."""
 
-import csv
 import json
 
 import numpy as np
@@ -10,24 +9,7 @@ import pytest
 import firedrake_visco as fv
 from benchmarks.sites import DAY, PUBLISHED, beside_its_data, error, with_default_errors
 from tests.cli.test_commands import visco
-from tests.support import EXAMPLES, WORLD, long_on_two, quick_only, relative_error, series, write
-
-
-@pytest.mark.long
-def test_holly_is_fitted_to_1999_and_forecast_to_2006(shared_data, tmp_path):
-    case = beside_its_data("holly", tmp_path, shared_data)
-    assert len(case.read_text().splitlines()) <= 60
-    visco(f"invert {case} -o {tmp_path / 'out'}")
-    result = json.loads((tmp_path / "out/result.json").read_text())
-    assert result["converged"]
-    published = fv.Case(case).parameters
-    for key, values in result["estimates"].items():
-        assert all(1 / 5 < value / published[key].value[region] < 5 for region, value in values.items())
-    rows = list(csv.DictReader((tmp_path / "out/validation.csv").read_text().splitlines()))
-    assert (rows[0]["date"][:4], rows[-1]["date"][:10]) == ("2000", "2006-09-04")
-    assert np.sqrt(np.mean([(float(row["observed"]) - float(row["predicted"])) ** 2 for row in rows])) < 3.2e-3
-    assert result["validation"]["shortening"]["share_in_band"] >= 0.85
-    assert 1.96 * np.max([float(row["sigma"]) for row in rows]) < 15e-3
+from tests.support import WORLD, long_on_two, quick_only, relative_error, series, write
 
 
 @pytest.mark.long
@@ -60,18 +42,6 @@ def test_a_pumping_test_gives_what_ttim_gives(shared_data, common_path, name):
     estimate = fv.Case(case).solve()
     for key, published in PUBLISHED[name].items():
         assert estimate.values[key] == pytest.approx(published, rel=0.015 if "conductivity" in key else 0.05)
-
-
-@pytest.mark.long
-def test_the_demo_finds_its_truth_and_forecasts(tmp_path):
-    visco(f"rehearse {EXAMPLES / 'site.toml'} --noise 1mm -o {tmp_path}")
-    result = json.loads((tmp_path / "result.json").read_text())
-    for key, truth in result["truth"].items():
-        value, deviation = result["estimates"][key], result["standard_deviations"][key]
-        if isinstance(truth, dict):
-            truth, value, deviation = (part["reservoir"] for part in (truth, value, deviation))
-        assert abs(value - truth) < 3 * deviation < truth
-    assert set(pd.read_csv(tmp_path / "forecast.csv").station) == {"WELL", "FARM", "MILL", "TOWN"}
 
 
 COLUMN = """

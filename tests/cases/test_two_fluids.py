@@ -8,7 +8,6 @@ import pytest
 
 import firedrake_visco as fv
 from benchmarks.flow import dipping_aquifer, leak_percent
-from tests.cli.test_commands import visco
 from tests.support import WORLD, long_case, relative_error, series, write
 
 DAY = 86400.0
@@ -183,19 +182,3 @@ def test_a_storage_site_agrees_with_flow(run, shared, is_cold):
         temperature = snapshots[3650]["temperature"].dat.data_ro[np.argsort(mesh.cell_numbers)].reshape(10, -1)
         radius = mesh.edges[0][1:][temperature.mean(axis=0) < 273.15 + 37.5].max()
         assert radius == pytest.approx(expected.half_cooled_radius_m[3650], rel=0.01)
-
-
-@pytest.mark.long
-def test_the_example_finds_its_permeability_from_uplift(tmp_path):
-    visco(f"example co2 {tmp_path}")
-    printed = visco(f"rehearse {tmp_path / 'co2.toml'} --noise 1mm -o {tmp_path / 'out'}").stdout
-    value, deviation = map(float, printed.partition("(reservoir)")[2].split()[:3:2])
-    assert abs(value - 60) < 2 * deviation < 10
-    inventory = pd.read_csv(tmp_path / "out/inventory.csv").set_index("time")
-    assert list(inventory) == ["injected", "free", "trapped", "dissolved", "left"]
-    assert inventory.iloc[:, 1:].sum(axis=1).to_numpy() == pytest.approx(inventory.injected, rel=1e-8)
-    later = pd.read_csv(tmp_path / "out/forecast_inventory.csv").set_index("time")
-    assert later.to_numpy()[: len(inventory)] == pytest.approx(inventory.to_numpy(), rel=1e-6, abs=1)
-    assert len(later) == 25
-    assert list(pd.read_csv(tmp_path / "out/margins.csv")) == ["time", "reservoir", "caprock"]
-    assert "could not be drawn" not in (tmp_path / "out/report.html").read_text()

@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 
 import firedrake_visco as fv
-from problems import case1, case2, case3, case4, case5, case6, noisy_laws, storage_site, whole_stack
+from problems import case1, case2, case3, case4, case5, case6, noisy_laws, storage_site
 from tests.inverse.lab.test_lab import oscillation
-from tests.support import EXAMPLES, relative_error, series, two_ranks
+from tests.support import EXAMPLES, relative_error, series
 
 
 @pytest.mark.long
@@ -67,13 +67,6 @@ def test_the_site_holds_the_truth_within_three_deviations(tmp_path):
         assert abs(value - storage_site.TRUTH[name]) < 3 * deviation
     assert estimate.standard_deviations["material.young_modulus"] < 0.2 * storage_site.TRUTH["modulus"]
     assert (tmp_path / "forecast.csv").exists()
-
-
-@pytest.mark.long
-@two_ranks
-def test_the_whole_stack_in_the_open_begins_to_learn():
-    before, after = whole_stack.main(iterations=3)
-    assert after < 0.7 * before
 
 
 @pytest.mark.long

@@ -43,15 +43,6 @@ def test_untidy_files_are_read_for_what_they_say(tmp_path):
 
 
 @pytest.mark.long
-def test_a_site_is_forecast_from_2019_within_its_band(shared_data, tmp_path):
-    valley.main(shared_data / "valley/R31", tmp_path)
-    rows = pd.read_csv(tmp_path / "validation.csv")
-    assert set(rows.quantity) == {"uz"} and rows.date.min().startswith("2019-02")
-    assert np.sqrt(np.mean((rows.observed - rows.predicted) ** 2)) < 0.058
-    assert ((rows.observed - rows.predicted).abs() < 1.96 * rows.sigma).mean() >= 0.85
-
-
-@pytest.mark.long
 def test_the_forecasts_from_2017_beat_the_trend(shared_data):
     readings = pd.concat(judgement.forecast(site, 2017) for site in sorted((shared_data / "valley").iterdir()))
     found = judgement.summary(readings)

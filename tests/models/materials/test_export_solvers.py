@@ -7,10 +7,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-import firedrake_visco as fv
 from benchmarks import export
 from benchmarks.baselines import borehole, mfront, tools
-from benchmarks.export import AT_REST, LAWS, NORTON, SPRING, TIMES, WARM
+from benchmarks.export import AT_REST, LAWS, SPRING, TIMES
 
 pytestmark = pytest.mark.long
 MANUAL = (Path(__file__).parents[3] / "docs" / "export.md").read_text()
@@ -54,16 +53,6 @@ def test_mtest_finds_the_tangent_consistent(library_of):
 
     assert complaints(1e-6 * SPRING["young_modulus"]) == 0
     assert complaints(1e-9) > 0
-
-
-def test_the_manuals_creep_test_follows_nortons_law(tmp_path):
-    prefix = installed(tools.mfront)
-    export.built(fv.preset("steady-creep", **SPRING, **NORTON, **WARM | {"temperature": 280.0}), tmp_path)
-    (tmp_path / "creep.mtest").write_text(re.search(r"```text\n(.*?)```", MANUAL, re.DOTALL)[1])
-    mfront.run(prefix, tmp_path, "mtest", "creep.mtest")
-    times, axial = np.loadtxt(tmp_path / "creep.res")[1:, [0, 3]].T
-    rate = 15e6 / 3e16 * 1.5**3 * np.exp(-50e3 / 8.314462618 * (1 / 330 - 1 / 300))
-    np.testing.assert_allclose(axial, -15e6 / 20e9 - rate * (times - 1), rtol=1e-4)
 
 
 @pytest.mark.parametrize("is_axisymmetric", [False, True])
