@@ -41,12 +41,12 @@ def site(years, refinement=1):
     return fv.Simulation(model, np.linspace(0, years * YEAR, 2 * years * refinement + 1), sensors)
 
 
-def true_margins(seeds):
+def true_margins(seeds, refinement=2):
     """For each site, by how many of the plan's standard deviations the town stays short of its limit.
 
-    The truth has cells and steps half as large.
+    The truth has cells and steps that are smaller by the `refinement`.
     """
-    truth, past, future = site(15, refinement=2), site(5), site(15)
+    truth, past, future = site(15, refinement), site(5), site(15)
     guess = {key: past.parameters[key].item() for key in ROCK}
     found = []
     for seed in seeds:
@@ -69,10 +69,11 @@ def true_margins(seeds):
 
 
 def sites():
-    margins = true_margins(range(100))
-    show("100 sites planned at 95 %: those whose true rock passes the limit", 100 * np.mean(margins < 0), unit="%")
-    show("  The true margin in standard deviations: its mean", margins.mean(), scipy.special.ndtri(0.95), "")
-    show("  Its scatter", margins.std(), 1, "")
+    for refinement, truth in ((2, "a finer mesh"), (1, "the same mesh")):
+        margins = true_margins(range(100), refinement)
+        show(f"100 sites from {truth}: those that pass the limit", 100 * np.mean(margins < 0), unit="%")
+        show("  The true margin in standard deviations: its mean", margins.mean(), scipy.special.ndtri(0.95), "")
+        show("  Its scatter", margins.std(), 1, "")
 
 
 def modulus():

@@ -132,7 +132,8 @@ def test_what_can_be_refused_is_refused_before_the_fit(monkeypatch, lines, messa
         long_case("inversion.mesh_error = true\ntime.tolerance = 1e-3"),
         long_case(
             'material = { law = "generalized-maxwell", young_modulus = "5 GPa", poisson_ratio = 0.25, '
-            'branches = [{ shear_modulus = "2 GPa", viscosity = 1e17 }] }\nunknowns.material.branches.0.shear_modulus.spread = 0.1'
+            'branches = [{ shear_modulus = "2 GPa", viscosity = 1e17 }] }\n'
+            "unknowns.material.branches.0.shear_modulus.spread = 0.1"
         ),
     ],
 )

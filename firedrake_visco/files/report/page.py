@@ -211,6 +211,8 @@ def _facts(outcome: Outcome) -> dict[str, str]:
     if runs:
         facts["Degrees of freedom"] = f"{runs[0].degrees_of_freedom:,}"
     facts["Computing time"] = with_unit(estimate.seconds if estimate else runs[0].seconds, "s")
+    if outcome.optimum:
+        facts["Search for the plan"] = with_unit(outcome.optimum.seconds, "s")
     return facts
 
 

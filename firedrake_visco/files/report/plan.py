@@ -9,7 +9,15 @@ import numpy as np
 
 from firedrake_visco.files.report.display import Display
 from firedrake_visco.files.report.figures import BLUE, GREY, ORANGE, Picture, panels, picture, shortened
-from firedrake_visco.files.report.numbers import Scale, quantity_named, scale_for, with_unit, written
+from firedrake_visco.files.report.numbers import (
+    Scale,
+    quantity_named,
+    scale_for,
+    significant,
+    supported,
+    with_unit,
+    written,
+)
 from firedrake_visco.files.report.time_axis import TimeAxis
 from firedrake_visco.models.flow.wells import Well
 
@@ -74,10 +82,12 @@ def limit_rows(optimum: Optimum, display: Display) -> Iterator[LimitRow]:
     """Each limit where it is tightest, and what the goal gains if it is loosened by a round amount."""
     for record, course in zip(optimum.limits, optimum._courses, strict=True):
         scale = _scale(course, display)
-        where = record.get("station") or f"({', '.join(f'{number:g}' for number in record['position'])})"
+        numbers = [f"{number:.0f}" if abs(number) > 100 else f"{number:.3g}" for number in record["position"]]
+        where = record.get("station") or f"({', '.join(numbers)})"
         value = written(record["value"], scale)
         if record["sigma"]:
-            value += f" ± {written(record['sigma'], scale)}"
+            value = f"{supported(record['value'] / scale.size, record['sigma'] / scale.size)} ± "
+            value += f"{significant(record['sigma'] / scale.size, 2)} {scale.unit}".rstrip()
         gain = "does not bind"
         if record["binds"] and record["gain"] is None:
             gain = "binds"
@@ -142,11 +152,8 @@ def _when(time: float, optimum: Optimum, display: Display) -> str:
 
 def _title(course: Course, scale: Scale) -> str:
     threshold = course.limit.threshold
-    label = quantity_named(threshold.quantity).label
-    if threshold.rate:
-        label = f"Rate of the {label[0].lower()}{label[1:]}"
-    name = "" if threshold.label == threshold.quantity else f"{threshold.label}: "
-    return f"{name}{label} {course.limit.side} {written(course.limit.value, scale)}"
+    name = threshold.name if threshold.label != threshold.quantity else quantity_named(threshold.quantity).label
+    return f"{name}{': rate' if threshold.rate else ''} {course.limit.side} {written(course.limit.value, scale)}"
 
 
 def _scale(course: Course, display: Display) -> Scale:
