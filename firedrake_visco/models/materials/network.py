@@ -92,9 +92,10 @@ class Network(torch.nn.Module):
         return total
 
 
-def has_network(law: torch.nn.Module) -> bool:
-    """Whether a law holds one of our networks, or layers of PyTorch's own."""
-    return any(isinstance(module, Network | torch.nn.Linear) for module in law.modules())
+def calls_network(law: torch.nn.Module) -> bool:
+    """Whether a law holds one of our networks or layers of PyTorch's own, and no part with a compiled step."""
+    has_network = any(isinstance(module, Network | torch.nn.Linear) for module in law.modules())
+    return has_network and not any(hasattr(module, "kernel") for module in law.modules())
 
 
 def _perturbation(tensor: Tensor) -> Tensor:

@@ -12,6 +12,7 @@ from firedrake.petsc import PETSc
 from firedrake_visco.common.runtime.machine import check_fits
 from firedrake_visco.models.solvers import recipes
 from firedrake_visco.models.solvers.coarsening import Coarsening, Level
+from firedrake_visco.models.solvers.copied_cycle import suit_coarsest_vectors
 from firedrake_visco.models.solvers.devices import Copies
 from firedrake_visco.models.solvers.jacobian import Jacobian
 from firedrake_visco.models.solvers.options import petsc_options
@@ -111,17 +112,14 @@ class Multigrid:
         nodes = np.arange(self._coarsening.count)
         for number, level in enumerate(self._levels):
             self._interpolations.append(self._interpolation(nodes, level))
-            interpolation = self._copies.update(self._interpolations[-1])
-            preconditioner.setMGInterpolation(count - number, interpolation)
+            preconditioner.setMGInterpolation(count - number, self._copies.update(self._interpolations[-1]))
             solver = preconditioner.getMGSmoother(count - number)
             if self._coarsening.pillars is None:
                 self._smoothers.append(PointSmoother(solver, is_for_gpu=self._device_format is not None))
             else:
                 self._smoothers.append(PillarSmoother(solver, self._coarsening.pillars[nodes], self._dimension))
             nodes = level.nodes
-        # The coarsest level is factorized on the host, but its vectors must suit the last interpolation.
-        preconditioner.setMGRhs(0, interpolation.createVecRight())
-        preconditioner.setMGX(0, interpolation.createVecRight())
+        suit_coarsest_vectors(preconditioner)
 
     def _coarsen(self, preconditioner: PETSc.PC, matrix: PETSc.Mat) -> None:
         """Galerkin's products Pᵀ A P. As two plain products they take half the time of PETSc's own `ptap`."""

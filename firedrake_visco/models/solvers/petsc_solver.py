@@ -267,7 +267,6 @@ class PetscSolver:
             is_exact = self.method == "sequential"
             is_geometric = self._coarsening is not None
             recipe = recipes.split(self._system, list(self._blocks), is_exact, self._constant, is_geometric)
-            recipe = recipes.for_gpu(recipe) if self._is_for_gpu else recipe
         options = recipe | self._overrides
         # PETSc has no name for starting from zero, and takes the value of a monitor for the name of a viewer.
         dropped = {key for key, value in options.items() if (key, value) == ("ksp_guess_type", "none")}

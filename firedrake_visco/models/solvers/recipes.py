@@ -57,6 +57,8 @@ BY_KIND: dict[str, dict[str, Any]] = {
         **{f"all_{key}": value for key, value in LOCAL.items()},
         # A poor iterate of Newton's method can leave a zero pivot.
         "all_sub_pc_factor_shift_type": "inblocks",
+        # A GPU's own ILU cannot shift one.
+        "all_sub_pc_factor_mat_factor_on_host": True,
     },
 }
 # The sequential method solves for all that is not elastic first.
@@ -210,16 +212,6 @@ def split(system: System, blocks: Sequence[Block], exact: bool, constant: bool, 
         inner = direct(system) if exact else {"ksp_type": "preonly"} | by_kind[block.kind]
         options |= _prefixed(f"fieldsplit_{block.name}", inner)
     return options
-
-
-def for_gpu(recipe: Mapping[str, Any]) -> dict[str, Any]:
-    """A recipe of `split`, without what PETSc 3.26 gets wrong on a GPU.
-
-    There a filtered interpolation gives wrong coarse matrices, and cuSPARSE's ILU cannot shift a zero pivot.
-    """
-    shifted = [key for key in recipe if key.endswith("pc_factor_shift_type")]
-    on_host = {key.replace("shift_type", "mat_factor_on_host"): True for key in shifted}
-    return {key: value for key, value in recipe.items() if "prolongator_filter" not in key} | on_host
 
 
 def _prefixed(prefix: str, options: Mapping[str, Any]) -> dict[str, Any]:

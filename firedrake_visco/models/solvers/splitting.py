@@ -5,6 +5,7 @@ from firedrake.petsc import PETSc
 
 from firedrake_visco.models.fields import Block
 from firedrake_visco.models.solvers.coarsening import Coarsening
+from firedrake_visco.models.solvers.copied_cycle import CopiedCycle
 from firedrake_visco.models.solvers.jacobian import Jacobian
 from firedrake_visco.models.solvers.multigrid import Multigrid
 from firedrake_visco.models.solvers.smooth_modes import set_smooth_modes, smooth_shapes, vector_for
@@ -42,6 +43,7 @@ class Splitting:
         self._ranges = ranges
         self._stages: dict[int, TwoStage] = {}
         self._built: dict[int, int] = {}
+        self._cycles: dict[int, CopiedCycle] = {}
         self._rocks_on_host: dict[int, PETSc.Mat] = {}
 
     def declare(self, preconditioner: PETSc.PC) -> None:
@@ -106,8 +108,14 @@ class Splitting:
                 fields = self._system.fields
                 rows = [self._ranges[name] for name in self._blocks[block] if fields[name].block.kind == "diffusive"]
                 pressures = np.flatnonzero(np.isin(self._numbers[block], np.concatenate(rows)))
-                self._stages[preconditioner.handle] = TwoStage(preconditioner, pressures, unit, is_transposed)
+                self._stages[preconditioner.handle] = TwoStage(
+                    preconditioner, pressures, unit, is_transposed, self._device_format
+                )
             self._stages[preconditioner.handle].update(unit)
         elif block.kind in ("elastic", "diffusive") and not matrix.getNearNullSpace().handle:
             unit = self._jacobian.unit[self._numbers[block]]
             set_smooth_modes(matrix, [shape / unit for shape in smooth_shapes(self._system, name)])
+        if block.kind == "diffusive" and self._device_format and preconditioner.getType() == "gamg":
+            self._cycles[preconditioner.handle] = CopiedCycle(preconditioner, self._device_format)
+        if preconditioner.handle in self._cycles:
+            self._cycles[preconditioner.handle].update()

@@ -3,6 +3,7 @@
 import numpy as np
 from firedrake.petsc import PETSc
 
+from firedrake_visco.models.solvers.copied_cycle import CopiedCycle
 from firedrake_visco.models.solvers.smooth_modes import set_smooth_modes
 
 # The multigrid is kept for this many passes, unless a diagonal entry changes by the factor.
@@ -19,9 +20,12 @@ class TwoStage:
     Args:
         pressures: The places of the pressures among this rank's rows.
         unit: What the matrix's rows and columns were multiplied by.
+        device_format: That of the matrix, if it is a copy for a GPU.
     """
 
-    def __init__(self, outer: PETSc.PC, pressures: np.ndarray, unit: np.ndarray, is_transposed: bool) -> None:
+    def __init__(
+        self, outer: PETSc.PC, pressures: np.ndarray, unit: np.ndarray, is_transposed: bool, device_format: str | None
+    ) -> None:
         self._pressures = pressures
         self._is_transposed = is_transposed
         self._matrix = matrix = outer.getOperators()[1]
@@ -43,6 +47,9 @@ class TwoStage:
             stage.setOptionsPrefix(f"{outer.getOptionsPrefix()}{name}_")
             stage.setOperators(operator)
             stage.setFromOptions()
+        self._copied_cycle = None
+        if device_format and self._multigrid.getType() == "gamg":
+            self._copied_cycle = CopiedCycle(self._multigrid, device_format)
         outer.setType("python")
         outer.setPythonContext(self)
 
@@ -56,6 +63,8 @@ class TwoStage:
             self._matrix.createSubMatrix(self._indices, self._indices, self._block)
             self._factors.setArray(self._rescaling)
             self._block.diagonalScale(self._factors, self._factors)
+            if self._copied_cycle:
+                self._copied_cycle.update()
             self._multigrid.setUp()
         self._smoother.setUp()
 

@@ -10,7 +10,7 @@ from mpi4py import MPI
 
 from firedrake_visco.common.sweep import Sweep
 from firedrake_visco.models.materials.contract import PointLaw
-from firedrake_visco.models.materials.network import has_network
+from firedrake_visco.models.materials.network import calls_network
 from firedrake_visco.models.materials.regional import Part
 from firedrake_visco.models.stress.kernel_response import KernelResponse, has_kernel
 from firedrake_visco.models.stress.response import AffineResponse, Response
@@ -46,7 +46,7 @@ def cheapest_response(
         elif has_kernel(part.law):
             responses.append(KernelResponse(part.law, write))
         else:
-            law = part.law.on(device) if has_network(part.law) else part.law
+            law = part.law.on(device) if calls_network(part.law.material) else part.law
             responses.append((Response if law.linearity == "nonlinear" else AffineResponse)(law, write))
     if len(responses) == 1 and len(cells):
         return responses[0], tangent

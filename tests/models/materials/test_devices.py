@@ -1,4 +1,4 @@
-"""Every kind of law on a GPU, against the host: its values, its tangent and its derivatives."""
+"""Each law that a network may bring to a GPU, against the host: its values, its tangent and its derivatives."""
 
 import numpy as np
 import pytest
@@ -16,8 +16,6 @@ POINTS, STEP, PRESSURE, STRAIN = 50, 1e5, 1e7, 2e-3
 SPRING = {"young_modulus": 1e10, "poisson_ratio": 0.25}
 VISCOUS = SPRING | {"viscosity": 4e14}
 KELVIN = {"kelvin_modulus": 1e9, "kelvin_viscosity": 1e14}
-TRANSIENT = {"transient_strain": 2e-3, "transient_exponent": 3, "transient_time": 1e8, "creep_index": 2e-4}
-WARM = {"activation_energy": 5e4, "temperature": 320, "reference_temperature": 300}
 
 
 def trained(law):
@@ -34,19 +32,8 @@ LAWS = {
     "generalized": lambda: fv.GeneralizedMaxwell(**SPRING, branches=[fv.Branch(2e9, 4e14), fv.Branch(3e9, 1e14)]),
     "burgers": lambda: fv.Burgers(**VISCOUS, **KELVIN),
     "kelvin-voigt": lambda: fv.KelvinVoigt(**VISCOUS),
-    "power-law": lambda: fv.PowerLaw(**VISCOUS, exponent=3, reference_stress=PRESSURE),
-    "steady-creep": lambda: fv.preset("steady-creep", **VISCOUS, **KELVIN, **WARM),
-    "hardening-creep": lambda: fv.preset("hardening-creep", **VISCOUS, **TRANSIENT, reference_stress=PRESSURE),
-    "volume-creep": lambda: fv.preset("volume-creep", **SPRING, bulk_viscosity=1e14, creep_modulus=1e9),
-    "preconsolidated": lambda: fv.preset("preconsolidated", **SPRING, virgin_modulus=1e9),
-    "isotach": lambda: fv.preset("isotach", **SPRING, compression_index=0.02, creep_index=1e-3, age=1e9),
-    "drucker-prager": lambda: fv.preset("drucker-prager", **SPRING, cohesion=2e6, friction=0.6, dilation=0.15),
-    "cam-clay": lambda: fv.preset(
-        "cam-clay", shear_modulus=4e8, critical_slope=1.1, compression_index=0.06, swelling_index=0.012
-    ),
     "neural": lambda: trained(fv.Neural(fv.Maxwell(**VISCOUS))),
     "neural-stress": lambda: trained(fv.NeuralStress(1e10 * np.eye(6))),
-    "neural-creep": lambda: trained(fv.NeuralCreep(fv.preset("steady-creep", **VISCOUS))),
 }
 
 

@@ -94,6 +94,16 @@ def test_no_copy_of_a_level_goes_stale(monkeypatch, three_levels):
     assert iterations == expected_iterations
 
 
+@pytest.mark.long
+@both_ranks
+@each_device
+@pytest.mark.parametrize("fluids", [1, 2])
+def test_a_fluids_cycle_on_copies_takes_the_hosts_iterations(fluids, device):
+    """The steps grow, so every level changes."""
+    simulation = fv.Simulation(checks.wet(10, fluids), [0, 1e3, 1e5, 1e7])
+    assert gpu.iterations(simulation, device) == pytest.approx(gpu.iterations(simulation, "cpu"), rel=0.05)
+
+
 def maxwell_run(times, device, **petsc):
     model = fv.Solid(fv.grid([1, 1], [16, 4]), fv.Maxwell(**CONSTANTS), boundaries=SHEARED)
     return fv.Simulation(model, times, solver=fv.Solver("field-split", petsc, device=device)).run()
@@ -120,7 +130,8 @@ def test_an_iteration_moves_no_matrix_and_only_the_coarsest_vector(three_levels)
 
     def transfers_and_iterations(tolerance):
         before = [event.getPerfInfo(PETSc.Log.Stage("Forward"))["count"] for event in events]
-        iterations = maxwell_run([0, 1], "cuda", ksp_rtol=tolerance).linear_iterations
+        # The load comes on in a short step of its own, so there are two solves.
+        iterations = 2 * maxwell_run([0, 1], "cuda", ksp_rtol=tolerance).linear_iterations
         after = [event.getPerfInfo(PETSc.Log.Stage("Forward"))["count"] for event in events]
         return np.array([*np.subtract(after, before), iterations])
 

@@ -52,11 +52,10 @@ def compare_with_pytorch(
         values: The law's parameters and buffers at one point.
         label: What messages call the equations.
     """
-    device = next(iter(values.values())).device
     flat = [to_array(value).ravel() for value in values.values()]
 
     def own_results(trial: list[np.ndarray]) -> dict[str, np.ndarray]:
-        tensors = [torch.tensor(array[None], device=device) for array in trial]
+        tensors = [torch.tensor(array[None]) for array in trial]
         results = evaluate({name: value.detach().clone() for name, value in values.items()}, *tensors)
         return {name: to_array(result).ravel() for name, result in results.items()}
 

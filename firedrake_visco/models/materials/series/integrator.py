@@ -59,7 +59,7 @@ def integrate(
     flat = np.concatenate([item.ravel() for item in arrays[3:]])
     values, jacobians = kernel(arrays[0], arrays[1], arrays[2], flat, are_active)
 
-    end = torch.from_numpy(values).to(state.device)
+    end = torch.from_numpy(values)
     are_by_point = [True, True, lengths.ndim > 0, *kernel.are_by_point]
     columns = [
         item.flatten(1) if is_by_point else item.reshape(1, -1).expand(len(state), -1)
@@ -70,7 +70,7 @@ def integrate(
         joined = torch.cat(columns, dim=1)
         # These changes are zero, and have the inputs' derivatives. An infinite viscosity must give zero too.
         changes = (joined - joined.detach()).nan_to_num()
-        end = end + torch.bmm(torch.from_numpy(jacobians).to(state.device), changes[..., None])[..., 0]
+        end = end + torch.bmm(torch.from_numpy(jacobians), changes[..., None])[..., 0]
     return end[:, :components], torch.cat([end, state[:, -components:]], dim=-1)
 
 
