@@ -15,7 +15,7 @@ MARKS := not long
 .NOTPARALLEL:
 .DEFAULT_GOAL := setup
 
-# STACK, CUDA and CUDA_ARCH choose the stack: see docs/installation.md.
+# STACK, STACK_FROM, CUDA and CUDA_ARCH choose the stack: see docs/installation.md.
 setup:
 	@python3 stack/environment.py
 
@@ -30,7 +30,7 @@ test-one-rank: setup
 
 # One launch for all tests, as each launch spends seconds on imports.
 test-two-ranks: setup
-	mpiexec -n 2 $(BIN)/pytest -m 'parallel[2] and $(MARKS)' -p no:cacheprovider $(TESTS) || [ $$? = 5 ]
+	$(BIN)/mpiexec -n 2 $(BIN)/pytest -m 'parallel[2] and $(MARKS)' -p no:cacheprovider $(TESTS) || [ $$? = 5 ]
 
 lint: setup
 	$(BIN)/ruff check .

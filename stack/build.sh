@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Builds PETSc and Firedrake from Debian and PyPI packages: [CUDA=1] build.sh PREFIX
+# Builds Firedrake on conda-forge's PETSc, or both from source: [STACK_FROM=conda | CUDA=1] build.sh PREFIX
 # A finished stage leaves a stamp in PREFIX, so running it again goes on where it stopped.
 set -euo pipefail
 
@@ -17,16 +17,23 @@ system_packages=(
     libgl1 libglu1-mesa libxcursor1 libxft2 libxinerama1
 )
 
+# Firedrake is built without isolation, so what builds it is among these.
+python_packages=(
+    pyroltrilinos==0.5.6 numpy scipy mpi4py 'islpy<2026.2'
+    Cython pybind11 pkgconfig hatchling petsctools rtree firedrake-rtree libsupermesh
+)
+
 cuda_libraries=(cudart nvtx3interop cufft cublas cusparse cusolver curand)
 
 declare -A summary=(
+    [conda]="PETSc, PyTorch and compilers from conda-forge"
+    [h5py]="h5py"
     [system]="compilers and libraries from Debian"
     [wheels]="PyTorch and other Python packages"
     [petsc]="PETSc, the longest stage"
     [bindings]="petsc4py and h5py"
     [firedrake]="Firedrake"
 )
-stages=(system wheels petsc bindings firedrake)
 
 fail() {
     printf '%s\n' "$@" >&2
@@ -44,8 +51,8 @@ missing_packages() {
 # Runs before the output goes to a log, because sudo may ask for a password.
 find_permission() {
     command -v apt-get >/dev/null || fail \
-        "This build needs Debian's packages. Elsewhere, install Firedrake $firedrake_version by its own" \
-        "instructions, activate it, and run make again."
+        "The build from source needs Debian's packages. Elsewhere, put micromamba, mamba or conda on the path," \
+        "or activate a Firedrake $firedrake_version of your own, and run make again."
     mapfile -t missing < <(missing_packages)
     as_root=()
     if ((${#missing[@]} == 0 || $(id -u) == 0)); then
@@ -56,7 +63,16 @@ find_permission() {
     else
         fail "Some system packages are missing, and you may not install them. Have this run as root:" \
             "    apt-get update && apt-get install --no-install-recommends ${missing[*]}" \
-            "Then run make again."
+            "Then run make again. With micromamba, mamba or conda on the path, set-up needs no root."
+    fi
+}
+
+# A stack keeps the route of its first stage.
+check_route() {
+    if [[ $route == conda && -e system.done ]]; then
+        fail "The stack in $prefix is built from source. Name another with STACK."
+    elif [[ $route == source && -e conda.done ]]; then
+        fail "The stack in $prefix is from conda-forge. Name another with STACK."
     fi
 }
 
@@ -71,6 +87,33 @@ settle_cuda() {
     else
         rm -f cuda
     fi
+}
+
+find_manager() {
+    manager=$(type -P micromamba || type -P mamba || type -P conda) ||
+        fail "The stack from conda-forge needs micromamba, mamba or conda on the path." \
+            "STACK_FROM=source builds one without them."
+}
+
+stage_conda() {
+    # An interrupted install can leave half a package, so this stage starts from nothing.
+    rm -rf venv commands h5py.done firedrake.done requirements.done
+    # The three managers differ in how they read the file, and in which of the user's channels they add to it.
+    local packages
+    mapfile -t packages < <(sed -n '/^dependencies:/,$ s/^  - //p' "$checkout/environment.yml")
+    "$manager" create --yes --prefix "$prefix/venv" --override-channels --channel conda-forge "${packages[@]}"
+    # A run has only these on its path, so that the stack's other commands hide none of the user's.
+    mkdir commands
+    ln -s ../venv/bin/{mpiexec,mpicc,mpicxx,gcc,g++,c++} commands
+    {
+        echo "export PETSC_DIR=$prefix/venv OMP_NUM_THREADS=1"
+        echo "export HDF5_MPI=ON HDF5_DIR=$prefix/venv"
+        echo "export PATH=$prefix/venv/bin:\$PATH OMPI_CC=gcc OMPI_CXX=g++"
+        # An active conda environment sets these to its own compilers and libraries.
+        echo "unset CC CXX FC CFLAGS CXXFLAGS CPPFLAGS FFLAGS LDFLAGS CMAKE_ARGS CMAKE_PREFIX_PATH"
+    } >env
+    source ./env
+    pip install "${python_packages[@]}"
 }
 
 stage_system() {
@@ -106,9 +149,7 @@ stage_wheels() {
     # PyPI's build for Linux has CUDA. Where pip is also offered a "+cpu" build, === passes that over.
     local torch="torch==$torch_version"
     [[ ! $cuda ]] || torch="torch===$torch_version"
-    # Firedrake is built without isolation, so what builds it is installed here too.
-    pip install "$torch" pyroltrilinos==0.5.6 numpy scipy mpi4py 'islpy<2026.2' \
-        Cython pybind11 pkgconfig hatchling petsctools rtree firedrake-rtree libsupermesh
+    pip install "$torch" "${python_packages[@]}"
     [[ ! $cuda ]] || add_toolkit
 }
 
@@ -184,14 +225,21 @@ stage_petsc() {
     make install
 }
 
-stage_bindings() {
+# Bindings only pass calls on, so optimizing them is not worth the minutes. In isolation h5py would
+# first compile an mpi4py of its own, and pip's cache may hold builds for other libraries.
+install_binding() {
+    CFLAGS='-O1 -g0' pip install --force-reinstall --no-deps --no-cache-dir --no-build-isolation "$@"
+}
+
+# It must share PETSc's MPI and HDF5, which its wheel does not.
+stage_h5py() {
     source ./env
-    # These only pass calls on, so optimizing them is not worth the minutes. In isolation h5py would
-    # first compile an mpi4py of its own, and pip's cache may hold builds for other libraries.
-    export CFLAGS='-O1 -g0'
-    local install=(pip install --force-reinstall --no-deps --no-cache-dir --no-build-isolation)
-    CC=mpicc "${install[@]}" --no-binary h5py h5py==3.16.0
-    "${install[@]}" "petsc4py==$petsc_version"
+    CC=mpicc install_binding --no-binary h5py h5py==3.16.0
+}
+
+stage_bindings() {
+    stage_h5py
+    install_binding "petsc4py==$petsc_version"
 }
 
 stage_firedrake() {
@@ -228,14 +276,25 @@ report_failure() {
 }
 
 prefix=$(realpath -m "${1:?Name the folder to build in, or run make setup.}")
+checkout=$(realpath "$(dirname "$0")/..")
+route=${STACK_FROM:-source}
 cuda=
-duration="a quarter of an hour"
-if [ "${CUDA:-}" = 1 ]; then
-    cuda=yes
-    duration="half an hour"
-fi
-[[ $prefix != *[[:space:]]* ]] || fail "PETSc cannot be built in \"$prefix\". Choose a path without spaces."
-"$(find_python)" -c "$recent_python" || fail "$(find_python) must be Python 3.11 or newer."
+[ "${CUDA:-}" != 1 ] || cuda=yes
+case $route in
+conda)
+    [[ ! $cuda ]] || fail "The stack for CUDA is built from source. Leave out STACK_FROM=conda or CUDA=1."
+    stages=(conda h5py firedrake)
+    duration="four minutes"
+    ;;
+source)
+    "$(find_python)" -c "$recent_python" || fail "$(find_python) must be Python 3.11 or newer."
+    stages=(system wheels petsc bindings firedrake)
+    duration="a quarter of an hour"
+    [[ ! $cuda ]] || duration="half an hour"
+    ;;
+*) fail "STACK_FROM must be conda or source, not \"$route\"." ;;
+esac
+[[ $prefix != *[[:space:]]* ]] || fail "The stack cannot be built in \"$prefix\". Choose a path without spaces."
 mkdir -p "$prefix"
 cd "$prefix"
 # These would reach into the build from a calling make or from another installation.
@@ -247,6 +306,7 @@ if ! flock --nonblock 9; then
     echo "Waiting for another build in $prefix"
     flock 9
 fi
+check_route
 settle_cuda
 
 for index in "${!stages[@]}"; do
@@ -255,6 +315,7 @@ for index in "${!stages[@]}"; do
     [ -n "${log:-}" ] || echo "Building the stack in $prefix. This takes about $duration, once."
     echo "[$((index + 1))/${#stages[@]}] ${summary[$stage]}"
     [ "$stage" != system ] || find_permission
+    [ "$stage" != conda ] || find_manager
     log=$prefix/$stage.log
     : >"$log"
     show_progress 9>&- &

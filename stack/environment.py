@@ -1,10 +1,14 @@
 """Makes this checkout's thin `.venv`, on an active Firedrake or else on the stack from `build.sh`."""
 
+# The system's Python runs this file, and may be as old as 3.9.
+from __future__ import annotations
+
 import fcntl
 import json
 import os
 import re
 import shlex
+import shutil
 import subprocess
 import sys
 from configparser import ConfigParser
@@ -20,22 +24,17 @@ FIREDRAKE = (2026, 10)
 def main() -> None:
     """Set up what is missing or out of date."""
     cuda = os.environ.get("CUDA") == "1"
-    stack = stack_folder(cuda)
+    chosen = os.environ.get("STACK_FROM")
+    route = chosen or default_route(cuda)
+    stack = stack_folder(route, cuda)
     stack_python = stack / "venv" / "bin" / "python3"
-    # A build for CUDA never borrows an active Firedrake.
-    active = None if cuda else active_firedrake()
+    # Whoever asks for a kind of stack does not want an active Firedrake instead.
+    active = None if cuda or chosen else active_firedrake()
     base = active or stack_python
     variables = {"OMP_NUM_THREADS": "1"}
     if base == stack_python:
-        run("bash", CHECKOUT / "stack" / "build.sh", stack)
-        add_requirements_to_stack(stack)
-        variables["PETSC_DIR"] = str(stack / "petsc")
-        variables["PETSC_ARCH"] = ""
-        # Compiled kernels are kept by their content, so all checkouts can share them.
-        variables["FIREDRAKE_CACHE_DIR"] = str(stack / "kernels")
-        if cuda:
-            # PETSc stops if it finds that MPI cannot read a GPU's memory, unless it is told so.
-            variables["PETSC_OPTIONS"] = "-use_gpu_aware_mpi 0"
+        run("bash", CHECKOUT / "stack" / "build.sh", stack, STACK_FROM=route)
+        complete_stack(stack, stack_startup(stack, route, cuda))
     else:
         variables |= {name: os.environ[name] for name in ("PETSC_DIR", "PETSC_ARCH") if name in os.environ}
 
@@ -49,7 +48,21 @@ def main() -> None:
         stamp.write_text(state)
 
 
-def stack_folder(cuda: bool) -> Path:
+def default_route(cuda: bool) -> str:
+    """The route of a stack that is there already, or else conda-forge wherever it can be had."""
+    if cuda:
+        return "source"
+    source = stack_folder("source", cuda)
+    conda = stack_folder("conda", cuda)
+    # A folder that `STACK` names must go on as it began. In the cache, half a build from source is not worth the wait.
+    stamp = "system.done" if source == conda else "firedrake.done"
+    if (source / stamp).exists() and not (source / "conda.done").exists():
+        return "source"
+    has_manager = sys.platform == "linux" and any(map(shutil.which, ("micromamba", "mamba", "conda")))
+    return "conda" if has_manager or (conda / "conda.done").exists() else "source"
+
+
+def stack_folder(route: str, cuda: bool) -> Path:
     """The one that `STACK` names, or else one in the user's cache for this release of Firedrake."""
     if os.environ.get("STACK"):
         return Path(os.environ["STACK"]).resolve()
@@ -57,7 +70,35 @@ def stack_folder(cuda: bool) -> Path:
     name = f"stack-{FIREDRAKE[0]}.{FIREDRAKE[1]}"
     if cuda:
         name += "-cuda"
+    elif route == "conda":
+        name += "-conda"
     return (cache / "firedrake-visco" / name).resolve()
+
+
+def stack_startup(stack: Path, route: str, cuda: bool) -> list[str]:
+    """The lines of a .pth file that do for the stack what activating it would."""
+    variables = {
+        "OMP_NUM_THREADS": "1",
+        "PETSC_DIR": str(stack / ("venv" if route == "conda" else "petsc")),
+        "PETSC_ARCH": "",
+        # Compiled kernels are kept by their content, so all checkouts can share them.
+        "FIREDRAKE_CACHE_DIR": str(stack / "kernels"),
+    }
+    if cuda:
+        # PETSc stops if it finds that MPI cannot read a GPU's memory, unless it is told so.
+        variables["PETSC_OPTIONS"] = "-use_gpu_aware_mpi 0"
+    if route != "conda":
+        return default_lines(variables)
+    # Firedrake does not know conda's long names for the compilers, and would leave out their flags.
+    variables |= {"OMPI_CC": "gcc", "OMPI_CXX": "g++"}
+    first = f"{stack / 'commands'}:"
+    path = f"{first!r} + os.environ.get('PATH', os.defpath).replace({first!r}, '')"
+    return [*default_lines(variables), f"import os; os.environ['PATH'] = {path}"]
+
+
+def default_lines(variables: dict[str, str]) -> list[str]:
+    """Python runs the imports in a .pth file as it starts, before any library reads the environment."""
+    return [f"import os; os.environ.setdefault({name!r}, {value!r})" for name, value in variables.items()]
 
 
 def active_firedrake() -> Path | None:
@@ -84,16 +125,26 @@ def requirements() -> list[str]:
     return ["setuptools>=70.1", *(line for line in listed.splitlines() if line)]
 
 
-def add_requirements_to_stack(stack: Path) -> None:
-    """Keep the dependencies in the stack, so that the next checkout has nothing to download."""
+def complete_stack(stack: Path, startup: list[str]) -> None:
+    """Keep the dependencies and the settings in the stack, so that every environment on it has them."""
+    python = stack / "venv" / "bin" / "python3"
     stamp = stack / "requirements.done"
     wanted = "\n".join(requirements())
     with (stack / "lock").open("w") as lock:
         fcntl.flock(lock, fcntl.LOCK_EX)
+        write_startup(python, startup)
         if not stamp.exists() or stamp.read_text() != wanted:
             print("Installing the dependencies into the stack", flush=True)
-            pip_install(stack / "venv" / "bin" / "python3", *requirements())
+            pip_install(python, *requirements())
             stamp.write_text(wanted)
+
+
+def write_startup(python: Path, lines: list[str]) -> None:
+    """The file is put in place whole, because another checkout may start that interpreter at any moment."""
+    path = Path(site_folders(python)[0]) / "stack.pth"
+    draft = path.with_suffix(".draft")
+    draft.write_text("\n".join(lines) + "\n")
+    draft.replace(path)
 
 
 def make_venv(base: Path, variables: dict[str, str]) -> None:
@@ -103,10 +154,8 @@ def make_venv(base: Path, variables: dict[str, str]) -> None:
         run(base, "-m", "venv", "--clear", "--without-pip", VENV)
         record.write_text(str(base))
 
-    # Python runs the imports in a .pth file as it starts, before any library reads the environment.
-    lines = [f"import os; os.environ.setdefault({name!r}, {value!r})" for name, value in variables.items()]
-    lines += [f"import site; site.addsitedir({folder!r})" for folder in site_folders(base)]
-    (Path(site_folders(PYTHON)[0]) / "stack.pth").write_text("\n".join(lines) + "\n")
+    borrowing = [f"import site; site.addsitedir({folder!r})" for folder in site_folders(base)]
+    write_startup(PYTHON, default_lines(variables) + borrowing)
 
     pip_install(PYTHON, *requirements())
     pip_install(PYTHON, "--no-deps", "--no-build-isolation", "--editable", str(CHECKOUT))
@@ -126,12 +175,21 @@ def write_launchers(folder: Path, base: Path) -> None:
         # This module runs the `ruff` beside its interpreter, which in `folder` is the launcher itself.
         "ruff": f"{shlex.quote(str(base))} -m ruff",
     }
+    if mpiexec := find_mpiexec(base):
+        commands["mpiexec"] = shlex.quote(mpiexec)
     for tool, command in commands.items():
         launcher = folder / tool
         # Any other file is the tool itself, which pip put here because the base lacks it.
         if not launcher.exists() or launcher.read_bytes().startswith(header.encode()):
             launcher.write_text(f'{header} {command} "$@"\n')
             launcher.chmod(0o755)
+
+
+def find_mpiexec(base: Path) -> str | None:
+    """That of the base's own MPI, if it has one, or else the system's. A checkout's launcher is passed over."""
+    folders = [base.parent, *map(Path, os.get_exec_path())]
+    own = [str(folder.absolute()) for folder in folders if not (folder.parent / "base-python").exists()]
+    return shutil.which("mpiexec", path=os.pathsep.join(own))
 
 
 def site_folders(python: Path) -> list[str]:
@@ -143,9 +201,11 @@ def pip_install(python: Path, *arguments: str) -> None:
     run(python, "-m", "pip", "install", "--disable-pip-version-check", *arguments, quiet=True)
 
 
-def run(*command: str | Path, quiet: bool = False) -> None:
+def run(*command: str | Path, quiet: bool = False, **variables: str) -> None:
     """A quiet command's errors are shown only if it fails."""
-    result = subprocess.run(command, capture_output=quiet, text=True, check=False)
+    # To pip, conda's environment is no virtual one, and it would count the packages in the user's home as installed.
+    variables |= {"PYTHONNOUSERSITE": "1", "PIP_REQUIRE_VIRTUALENV": "0"}
+    result = subprocess.run(command, env=os.environ | variables, capture_output=quiet, text=True, check=False)
     if result.returncode:
         print(result.stderr or "", file=sys.stderr)
         sys.exit("Set-up stopped. Mend the cause shown above, and run make again.")
