@@ -272,7 +272,9 @@ stop_progress() {
 report_failure() {
     stop_progress
     tail -n 30 "$log" >&2
-    fail "" "The build stopped in the stage \"$stage\". Its whole log is $log" "Run make again to go on from there."
+    local advice="Run make again to go on from there."
+    [ "$route" != conda ] || advice+=" On Debian, STACK_FROM=source builds a stack without conda-forge."
+    fail "" "The build stopped in the stage \"$stage\". Its whole log is $log" "$advice"
 }
 
 prefix=$(realpath -m "${1:?Name the folder to build in, or run make setup.}")

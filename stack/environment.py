@@ -33,13 +33,13 @@ def main() -> None:
     base = active or stack_python
     variables = {"OMP_NUM_THREADS": "1"}
     if base == stack_python:
-        run("bash", CHECKOUT / "stack" / "build.sh", stack, STACK_FROM=route)
+        run("bash", CHECKOUT / "stack" / "build.sh", stack, STACK_FROM=route, PATH=system_path())
         complete_stack(stack, stack_startup(stack, route, cuda))
     else:
         variables |= {name: os.environ[name] for name in ("PETSC_DIR", "PETSC_ARCH") if name in os.environ}
 
     sources = [(CHECKOUT / name).read_text() for name in ("setup.cfg", "stack/environment.py")]
-    state = json.dumps([str(CHECKOUT), str(base), variables, sources])
+    state = json.dumps([str(CHECKOUT), str(base), find_mpiexec(base), variables, sources])
     stamp = VENV / "ready"
     if not stamp.exists() or stamp.read_text() != state:
         print(f"Setting up .venv on {base.parent.parent}", flush=True)
@@ -186,10 +186,18 @@ def write_launchers(folder: Path, base: Path) -> None:
 
 
 def find_mpiexec(base: Path) -> str | None:
-    """That of the base's own MPI, if it has one, or else the system's. A checkout's launcher is passed over."""
-    folders = [base.parent, *map(Path, os.get_exec_path())]
-    own = [str(folder.absolute()) for folder in folders if not (folder.parent / "base-python").exists()]
-    return shutil.which("mpiexec", path=os.pathsep.join(own))
+    """That of the base's own MPI, if it has one, or else the system's."""
+    return shutil.which("mpiexec", path=f"{base.parent}:{system_path()}")
+
+
+def system_path() -> str:
+    """The path without what an active thin environment adds: its launchers, and the commands of conda's stack."""
+    kept = []
+    for folder in os.get_exec_path():
+        # Unlike `Path.exists`, this does not fail on a folder that the user may not read.
+        if not any(os.access(Path(folder).parent / sign, os.F_OK) for sign in ("base-python", "conda.done")):
+            kept.append(str(Path(folder).absolute()))
+    return ":".join(kept)
 
 
 def site_folders(python: Path) -> list[str]:

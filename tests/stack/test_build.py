@@ -13,11 +13,12 @@ from packaging.requirements import Requirement
 
 SCRIPT = Path(__file__).resolve().parents[2] / "stack" / "build.sh"
 SLEEP = shutil.which("sleep")
+MANAGERS = ("micromamba", "mamba", "conda")
 
 
 @pytest.fixture(autouse=True)
 def plain_settings(monkeypatch):
-    for name in ("CUDA", "CUDA_ARCH"):
+    for name in ("CUDA", "CUDA_ARCH", "STACK_FROM"):
         monkeypatch.delenv(name, raising=False)
     monkeypatch.setenv("STACK_PYTHON", "python3")  # the stand-in
 
@@ -31,7 +32,7 @@ def prefix(tmp_path):
 
 
 def start(prefix, program=None, **commands):
-    folder = prefix / "commands"
+    folder = prefix / "stand-ins"
     folder.mkdir(exist_ok=True)
     # The build leaves a `sleep` behind, which would hold the output open for a second.
     stand_ins = {"pip": "true", "python": "true", "apt-get": "false", "sleep": f'exec {SLEEP} "$@" >/dev/null 2>&1'}
@@ -147,3 +148,63 @@ def test_the_python_that_is_named_is_the_one_whose_version_counts(prefix, monkey
     output, status = build(prefix, **{"old-python": "false"})
     assert status == 1
     assert "old-python must be Python 3.11" in output
+
+
+@pytest.fixture
+def conda_route(tmp_path, monkeypatch):
+    """Asks for conda-forge, with nothing on the path that could install a package or become root."""
+    tools = tmp_path / "tools"
+    tools.mkdir()
+    for name in ("bash", "dirname", "flock", "ln", "mkdir", "realpath", "rm", "sed", "tail", "touch", "tr"):
+        (tools / name).symlink_to(shutil.which(name))
+    monkeypatch.setenv("PATH", str(tools))
+    monkeypatch.setenv("STACK_FROM", "conda")
+
+
+@pytest.mark.parametrize("manager", MANAGERS)
+def test_any_manager_installs_the_listed_packages_from_conda_forge_alone(tmp_path, conda_route, manager):
+    output, status = build(tmp_path, pip='echo "$@"', **{manager: 'printf "%s\\n" "$@"'})
+    assert status == 0, output
+
+    words = (tmp_path / "conda.log").read_text().splitlines()
+    listed = (SCRIPT.parents[1] / "environment.yml").read_text().partition("dependencies:")[2]
+    packages = [line.split()[1] for line in listed.splitlines() if line.lstrip().startswith("-")]
+    options = ["create", "--yes", "--prefix", str(tmp_path / "venv"), "--override-channels", "--channel", "conda-forge"]
+    assert words[:-1] == options + packages
+    assert all(f"{name}==" in (tmp_path / f"{name}.log").read_text() for name in ("h5py", "firedrake"))
+
+
+def test_conda_starts_afresh_after_a_failure_of_its_own_stage_only(tmp_path, conda_route):
+    output, status = build(tmp_path, mamba="mkdir venv; echo no network; exit 1")
+    assert status == 1
+    assert "no network" in output and "STACK_FROM=source" in output
+
+    output, status = build(tmp_path, mamba="mkdir venv", pip='case "$*" in *h5py*) exit 1 ;; esac')
+    assert status == 1
+    assert 'stopped in the stage "h5py"' in output
+
+    output, status = build(tmp_path, mamba="exit 1")
+    assert status == 0
+    assert "[2/3]" in output and "[1/3]" not in output
+
+
+@pytest.mark.parametrize(
+    ("variables", "stamp", "message"),
+    [
+        ({}, "lock", "needs micromamba, mamba or conda on the path"),
+        ({"CUDA": "1"}, "lock", "The stack for CUDA is built from source"),
+        ({"STACK_FROM": "pip"}, "lock", 'STACK_FROM must be conda or source, not "pip"'),
+        ({}, "system.done", "is built from source. Name another"),
+        ({"STACK_FROM": "source"}, "conda.done", "is from conda-forge. Name another"),
+    ],
+)
+def test_a_route_that_cannot_be_taken_leaves_the_folder_alone(
+    tmp_path, conda_route, monkeypatch, variables, stamp, message
+):
+    for name, value in variables.items():
+        monkeypatch.setenv(name, value)
+    (tmp_path / stamp).touch()
+    (tmp_path / "venv").mkdir()
+    output, status = build(tmp_path, python3="true")
+    assert status == 1
+    assert message in output and (tmp_path / "venv").exists()

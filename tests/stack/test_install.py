@@ -32,8 +32,8 @@ def sources(tmp_path):
     return shutil.copytree(CHECKOUT, tmp_path / "sources", ignore=left_out)
 
 
-def install_and_invert(requirement, folder, *options):
-    """The contents of result.json, from a new environment that borrows this one's dependencies."""
+def install(requirement, folder):
+    """The command `visco` of a new environment that borrows this one's dependencies."""
     thin, work = folder / "thin", folder / "work"
     python, visco = thin / "bin" / "python", thin / "bin" / "visco"
     venv.create(thin, symlinks=True)
@@ -48,11 +48,23 @@ def install_and_invert(requirement, folder, *options):
     for name in PACKAGES:
         query = f"from importlib.util import find_spec; print(find_spec({name!r}).origin)"
         assert Path(run(python, "-c", query, cwd=work).strip()) == packages / name / "__init__.py"
+    return visco
 
-    run(visco, "example", "case1", cwd=work)
-    run(visco, "invert", "case1_inverse.toml", "-o", "result", *options, cwd=work)
-    assert {"report.html", "fields.exo"} <= {path.name for path in (work / "result").iterdir()}
-    return json.loads((work / "result" / "result.json").read_text())
+
+def run_example(visco, folder, name, *arguments):
+    """The contents of result.json."""
+    run(visco, "example", name, name, cwd=folder)
+    run(visco, *arguments, "-o", "result", cwd=folder / name)
+    result = folder / name / "result"
+    assert {"report.html", "fields.exo"} <= {path.name for path in result.iterdir()}
+    return json.loads((result / "result.json").read_text())
+
+
+def check_demo(visco, folder):
+    result = run_example(visco, folder, "site", "rehearse", "site.toml", "--noise", "1 mm")
+    assert result["converged"]
+    for name, truth in (("material.young_modulus", 4e9), ("flow.permeability", 25 * 9.869e-16)):
+        assert result["estimates"][name]["reservoir"] == pytest.approx(truth, rel=0.2, abs=0)
 
 
 def test_a_wheel_takes_every_kind_of_file_that_the_packages_hold():
@@ -64,19 +76,19 @@ def test_a_wheel_takes_every_kind_of_file_that_the_packages_hold():
 
 
 @pytest.mark.long
-def test_a_wheel_recovers_the_ten_viscosities(sources, tmp_path):
+def test_a_wheel_runs_the_demo_and_recovers_the_ten_viscosities(sources, tmp_path):
     run(sys.executable, *PIP, "wheel", *OFFLINE, sources, cwd=tmp_path)
     (wheel,) = tmp_path.glob("*.whl")
-    layers = install_and_invert(wheel, tmp_path)["estimates"]["material.viscosity"]["layers"]
+    visco = install(wheel, tmp_path)
+    check_demo(visco, tmp_path)
+    result = run_example(visco, tmp_path, "case1", "invert", "case1_inverse.toml")
+    layers = result["estimates"]["material.viscosity"]["layers"]
     assert layers == pytest.approx([0.02] * 3 + [0.04] * 2 + [0.02] * 5, rel=1e-6)
 
 
 @pytest.mark.long
-def test_an_install_from_a_git_url_lowers_the_misfit(sources, tmp_path):
+def test_an_install_from_a_git_url_runs_the_demo(sources, tmp_path):
     git = ("git", "-c", "user.name=Test", "-c", "user.email=test@example.org", "-c", "commit.gpgsign=false")
     for arguments in (["init"], ["add", "."], ["commit", "--message", "Add the sources"]):
         run(*git, *arguments, cwd=sources)
-    result = install_and_invert(f"git+{sources.as_uri()}", tmp_path, "--max-iterations", "1")
-    assert result["iterations"] == 1
-    assert result["history"][1] < result["history"][0] / 10
-    assert len(result["estimates"]["material.viscosity"]["layers"]) == 10
+    check_demo(install(f"git+{sources.as_uri()}", tmp_path), tmp_path)
