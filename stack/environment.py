@@ -91,6 +91,8 @@ def stack_startup(stack: Path, route: str, cuda: bool) -> list[str]:
         return default_lines(variables)
     # Firedrake does not know conda's long names for the compilers, and would leave out their flags.
     variables |= {"OMPI_CC": "gcc", "OMPI_CXX": "g++"}
+    # Looking for this transport adds a second to every start. Debian's Open MPI leaves it out too.
+    variables["OMPI_MCA_btl"] = "^ofi"
     first = f"{stack / 'commands'}:"
     path = f"{first!r} + os.environ.get('PATH', os.defpath).replace({first!r}, '')"
     return [*default_lines(variables), f"import os; os.environ['PATH'] = {path}"]
