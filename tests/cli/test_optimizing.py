@@ -12,7 +12,6 @@ import scipy.special
 import firedrake_visco as fv
 from firedrake_visco.inverse.plans.search import PlanSearch
 from tests.cli.test_commands import result_in, visco
-from tests.support import long_case
 
 pytestmark = pytest.mark.usefixtures("folder", "without_pictures")
 
@@ -124,13 +123,14 @@ def test_what_can_be_refused_is_refused_before_the_fit(monkeypatch, lines, messa
     assert message in visco("optimize plan.toml", 2).stderr
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "lines",
     [
         'material = { law = "trained", file = "data/rock.safetensors" }',
         'boundary.top.normal_pressure = { file = "data/load.csv", gradient = "1 kPa/m", level = 110 }',
-        long_case("inversion.mesh_error = true\ntime.tolerance = 1e-3"),
-        long_case(
+        ("inversion.mesh_error = true\ntime.tolerance = 1e-3"),
+        (
             'material = { law = "generalized-maxwell", young_modulus = "5 GPa", poisson_ratio = 0.25, '
             'branches = [{ shear_modulus = "2 GPa", viscosity = 1e17 }] }\n'
             "unknowns.material.branches.0.shear_modulus.spread = 0.1"

@@ -82,7 +82,7 @@ def write_results(
         overwrite: Whether to replace earlier results. Without it, a folder that holds any is refused. A table that no
             run has written is never replaced.
         every: Fields are written every so many steps, and at the last. Sensors report at all steps. By default
-            that is every step, or five of them where a reservoir's cover is condensed.
+            that is every step, or five of them where the cover around a map of a reservoir is condensed.
         held_out: Fits to data that the inversion never saw. By default, the estimate's own.
         forecast: What `estimate.forecast` returned.
         futures: By name, several such forecasts to compare. They go to `futures.csv`.

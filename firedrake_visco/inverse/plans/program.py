@@ -140,12 +140,12 @@ class Program:
         multipliers = -linear.ineqlin.marginals.sum() if linear.status == 0 else PENALTY * self._whole_gain
         return self._minimize(1.0, PENALTY * max(multipliers, self._whole_gain)), False
 
-    def prices(self, plan: np.ndarray, slack: np.ndarray) -> tuple[np.ndarray, bool]:
-        """What the goal gains in SI from each row's slack, and whether some plan near this one is better."""
+    def prices(self, plan: np.ndarray, slack: np.ndarray) -> tuple[np.ndarray, float]:
+        """What the goal gains in SI from each row's slack; and the share of its gradient that no limit holds back."""
         found = self._linear_program(plan, np.where(slack < KEPT, 0, slack), PRICE_BOX)
         if found.status != 0:
-            return np.full(len(slack), np.nan), False
-        return -found.ineqlin.marginals * self._goal_unit, -found.fun > TOLERANCE * self._whole_gain
+            return np.full(len(slack), np.nan), 0.0
+        return -found.ineqlin.marginals * self._goal_unit, -found.fun / (PRICE_BOX * self._whole_gain or 1.0)
 
     def has_gained(self, plan: np.ndarray) -> bool:
         """Whether the goal under that plan differs from the one at the start."""

@@ -21,6 +21,9 @@ LARGEST_CHANGE = 0.1
 # A well along a line is shut at a rate of zero, and has other derivatives there. So it stays this many units open.
 LEAST_RATE = 1e-5
 RESCUES = 3
+# Of the goal's gradient, the share that no limit holds back: at the best plan, and at one that is clearly not.
+FLAT = 0.01
+STEEP = 0.1
 
 
 class PlanSearch:
@@ -56,7 +59,7 @@ class PlanSearch:
         self._ramps: Ramps | None = None
         self._latest = decisions.guess
         self._best_goal = -np.inf
-        self._is_beaten = False
+        self._free_slope = 0.0
         # The margins under the plan at which their curvature and their slopes were last taken.
         self._measured_margins: Margins | None = None
         self._felt = np.zeros((outlook.directions, outlook.directions))
@@ -71,9 +74,10 @@ class PlanSearch:
         self._begin()
         stages = (False, True) if self._outlook.directions else (False,)
         for with_rock in stages:
-            if reason := self._search(with_rock):
+            reason = self._search(with_rock)
+            if reason and (with_rock == stages[-1] or self.iterations >= self._max_iterations):
                 return reason
-            if not with_rock:
+            if not with_rock and not reason:
                 self.goal_if_known = self.value_of(self._latest)
         self.best = self._shut_wells(self._margins)
         return None
@@ -167,7 +171,7 @@ class PlanSearch:
             errors = slack - expected[: len(slack)]
             mismatch = max(-errors[slack < 0].min(initial=0), errors[expected[: len(slack)] < KEPT].max(initial=0))
             if mismatch < TOLERANCE and self._least_slack(margins) > -TOLERANCE and self._is_best(program, margins):
-                return self._failure_beyond(program)
+                return self._why_not_better(program)
             is_stale = mismatch > KEPT
             region.heed(plan, mismatch)
         return f"the margins had not settled after {MAX_ROUNDS} rounds"
@@ -199,16 +203,19 @@ class PlanSearch:
     def _is_best(self, program: Program, margins: Margins) -> bool:
         """Whether no plan near it is better, or the program could not get to one. This also takes the prices."""
         slack = np.append(margins.slack[self._rows], self._slack_of(margins)[len(margins.room) :])
-        prices, is_beaten = program.prices(margins.plan, slack)
+        prices, self._free_slope = program.prices(margins.plan, slack)
         self.prices[:] = 0
         self.prices[self._rows] = prices[: len(self._rows)]
-        self._is_beaten = is_beaten
-        return not (is_beaten and program.has_gained(margins.plan))
+        return self._free_slope < FLAT or not program.has_gained(margins.plan)
 
-    def _failure_beyond(self, program: Program) -> str | None:
-        """Why the plan is not the best, if that is the solver."""
-        if program.failure and self._is_beaten:
+    def _why_not_better(self, program: Program) -> str | None:
+        """What keeps the search from a better plan, if the derivatives say that there is one."""
+        if program.failure and self._free_slope >= FLAT:
             return f"the model fails beyond this plan. {program.failure}".rstrip(".")
+        if self._free_slope >= STEEP:
+            return (
+                "no step improves the plan, though its derivatives say that one should. The model may have a kink there"
+            )
         return None
 
     def _measure_curvature(self, margins: Margins) -> None:

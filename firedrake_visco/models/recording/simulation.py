@@ -164,7 +164,7 @@ class Simulation:
         Args:
             fields: An Exodus file to write.
             every: Write the fields at every so many times, and at the last. By default that is every time, or five
-                of them where a reservoir's cover is condensed.
+                of them where the cover around a map of a reservoir is condensed.
             visit: A function that is called with each time's snapshot.
             checkpoint: A `Checkpoint` to keep, or to go on from.
             progress: Show a progress bar.

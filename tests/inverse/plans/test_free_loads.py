@@ -6,7 +6,7 @@ import torch
 
 import firedrake_visco as fv
 from firedrake_visco.inverse.plans.decisions import Decisions, window_of
-from tests.support import adjoint_mismatch, long_case, on_two, relative_error, taylor_rate
+from tests.support import adjoint_mismatch, long_case, quick_only, relative_error, taylor_rate
 
 TIMES = np.linspace(0, 4, 9)
 
@@ -61,10 +61,7 @@ MODELS = {
 }
 
 
-@pytest.mark.parametrize(
-    "name",
-    ["region", on_two("region"), "side", *(long_case(name) for name in MODELS if name not in ("region", "side"))],
-)
+@pytest.mark.parametrize("name", [*quick_only(MODELS, "region"), long_case("region", ranks=2)])
 def test_a_freed_load_runs_as_before_and_has_its_derivatives(name):
     simulation = MODELS[name]()
     (key,) = simulation.model.inputs.drivers

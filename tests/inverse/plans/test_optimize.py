@@ -10,11 +10,12 @@ import scipy.special
 from mpi4py import MPI
 
 import firedrake_visco as fv
+from benchmarks import plans
 from firedrake_visco.inverse.plans.outlook import Outlook
 from firedrake_visco.inverse.plans.search import PlanSearch
 from firedrake_visco.models.recording.observation_operator import ObservationOperator
 from problems import pumping
-from tests.support import WORLD, long_case, quick_only, relative_error, series, two_ranks
+from tests.support import EXAMPLES, WORLD, long_case, relative_error, series, two_ranks
 
 YEAR = pumping.YEAR
 LOAD = "boundary.top.normal_pressure"
@@ -47,7 +48,8 @@ def test_a_linear_aquifer_gets_the_volume_of_linear_programming(periods):
     assert optimum.limits[0]["gain"] == pytest.approx((looser - volume) / (0.001 * pumping.DRAWDOWN), rel=1e-2)
 
 
-@pytest.mark.parametrize("seed", quick_only(range(12), 0))
+@pytest.mark.long
+@pytest.mark.parametrize("seed", range(12))
 def test_random_guesses_and_bounds_reach_the_same_volume(seed):
     random = np.random.default_rng(seed)
     simulation = pumping.aquifer(3, conductivity=10 ** random.uniform(-5.5, -4))
@@ -58,6 +60,7 @@ def test_random_guesses_and_bounds_reach_the_same_volume(seed):
     assert fv.optimize(simulation, fv.Decision("wells", (-most, 0)), HEADS).volume == pytest.approx(volume, rel=1e-3)
 
 
+@pytest.mark.long
 def test_thousands_of_limits_take_a_few_sweeps(monkeypatch):
     sweeps = []
     for name in ("tangent", "adjoint"):
@@ -89,6 +92,7 @@ def test_an_uncertain_modulus_gets_the_margin_of_the_closed_form(spread, confide
     assert optimum.limits[0]["chance"] == pytest.approx(1 - confidence, abs=1e-3)
 
 
+@pytest.mark.long
 def test_a_fitted_modulus_gets_its_margin_and_the_past_is_left_alone():
     """The data's white noise is no part of the margin, but for what it leaves unknown of the modulus."""
     times = np.arange(9.0)
@@ -106,6 +110,7 @@ def test_a_fitted_modulus_gets_its_margin_and_the_past_is_left_alone():
     assert not optimum.warnings
 
 
+@pytest.mark.long
 def test_the_models_error_widens_the_margin_as_it_does_the_forecasts_band():
     times = np.arange(41.0)
     clean = column(times=times[:31]).run().sensors.select(slice(1, None))
@@ -120,7 +125,7 @@ def test_the_models_error_widens_the_margin_as_it_does_the_forecasts_band():
     assert forecast.values[-1] - scipy.special.ndtri(0.95) * without_noise == pytest.approx(-0.012, rel=2e-3)
 
 
-@pytest.mark.parametrize("beds", [2, 4, long_case(8)])
+@pytest.mark.parametrize("beds", [2, long_case(4), long_case(8)])
 def test_the_plan_spreads_its_risk_over_the_beds(beds):
     """On the likeliest rock, any split of the drawdown would do. Equal ones have the narrowest band."""
     mesh = fv.grid([100.0], [8], geometry="column")
@@ -155,6 +160,7 @@ def test_a_threshold_on_a_rate_holds_between_the_times():
     assert optimum.objective == pytest.approx(-6e-3)
 
 
+@pytest.mark.long
 def test_a_plan_ends_when_told_and_its_limits_go_on():
     simulation = pumping.aquifer(1, steps=10)
     decision = replace(PUMPS, key="wells.A.rate", periods=2)
@@ -208,6 +214,7 @@ def test_bad_input_names_its_cause(options, message):
         fv.optimize(column(), **arguments)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("guess", [-0.001, -0.05])
 def test_an_interrupted_search_keeps_a_plan_within_the_limits(monkeypatch, guess):
     """It stops at the best plan for certain rock, which lacks its margin."""
@@ -226,6 +233,7 @@ def test_an_interrupted_search_keeps_a_plan_within_the_limits(monkeypatch, guess
         assert simulation.run().sensors.values.min() > -1.002 * pumping.DRAWDOWN
 
 
+@pytest.mark.long
 def test_the_search_backs_away_from_plans_on_which_the_solver_fails(monkeypatch):
     readings = Outlook.readings
 
@@ -240,6 +248,7 @@ def test_the_search_backs_away_from_plans_on_which_the_solver_fails(monkeypatch)
     assert not optimum.converged and "the model fails beyond this plan" in optimum.reason
 
 
+@pytest.mark.long
 def test_a_well_under_pressure_control_moves_the_volume_of_its_log():
     def build(pressure):
         mesh = fv.grid([5000.0, 5000.0], [10, 10], thickness=50.0)
@@ -255,11 +264,37 @@ def test_a_well_under_pressure_control_moves_the_volume_of_its_log():
     assert optimum.volume == pytest.approx(-factor * trial.wells["A"]["volume"][-1], rel=1e-5)
 
 
+@pytest.mark.long
+def test_the_true_rock_of_100_sites_passes_the_limit_as_seldom_as_planned():
+    assert 1 <= np.sum(plans.true_margins(range(100)) < 0) <= 10
+
+
+@pytest.mark.long
+def test_the_co2_example_keeps_its_limits_and_beats_constant_rates(tmp_path):
+    case = plans.store(tmp_path)
+    optimum = case.optimize(draws=0)
+    assert optimum.converged and optimum.limits[0]["binds"]
+    assert abs(plans.excess(case, optimum)) < 0.005
+    assert optimum.mass > 1.1 * plans.store(tmp_path, periods=1).optimize(draws=0).mass
+
+
+@pytest.mark.long
+@two_ranks
+def test_two_ranks_find_the_co2_plan_of_one():
+    found = []
+    for comm in (MPI.COMM_SELF, WORLD):
+        case = fv.Case(EXAMPLES / "co2_plan.toml")
+        case._builder._comm = comm
+        found.append(list(case.optimize(draws=0).values.values()))
+    print(relative_error(*found))
+    assert relative_error(*found) < 1e-4
+
+
 @two_ranks
 def test_two_ranks_find_the_plan_of_one():
-    plans = []
+    found = []
     for comm in (MPI.COMM_SELF, WORLD):
         doubt = fv.Unknown("flow.conductivity", prior=fv.Prior(0.2))
         optimum = fv.optimize(pumping.aquifer(3, comm=comm), PUMPS, HEADS, unknowns=[doubt], draws=5)
-        plans.append(list(optimum.values.values()))
-    assert relative_error(*plans) < 1e-6
+        found.append(list(optimum.values.values()))
+    assert relative_error(*found) < 1e-6

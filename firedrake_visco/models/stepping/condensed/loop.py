@@ -12,6 +12,7 @@ from torch import Tensor
 
 from firedrake_visco.common.autograd import to_array
 from firedrake_visco.common.history import Interval
+from firedrake_visco.files.data.reservoirs.maps import is_map
 from firedrake_visco.models.stepping.condensed.cover import Cover
 from firedrake_visco.models.stepping.condensed.reservoir import Reservoir
 from firedrake_visco.models.stepping.condensed.sources import cell_pressures
@@ -20,6 +21,8 @@ from firedrake_visco.models.stepping.condensed.times import spanning, telling
 from firedrake_visco.models.stepping.loop import TimeLevel, TimeLoop, Visit
 from firedrake_visco.models.stepping.step import Ends, State, StepRecord
 from firedrake_visco.models.stepping.trajectory import Stored
+
+FRAMES_OF_MAP = 5
 
 
 class CondensedLoop(TimeLoop):
@@ -33,13 +36,15 @@ class CondensedLoop(TimeLoop):
     """
 
     step: CondensedStep
-    # A whole level costs as much as fifty steps.
-    usual_frames = 5
 
     def __init__(self, whole: TimeLoop, reservoir: Reservoir, cover: Cover) -> None:
         vars(self).update(vars(whole))
         self._whole = whole
         self._reservoir = reservoir
+        # A whole level costs as much as fifty steps, and a map has hundreds of dates. Programs that read the fields
+        # around a simulator's grid count on all of its reports.
+        if is_map(whole.model.mesh.coupling.reservoir.path):
+            self.usual_frames = FRAMES_OF_MAP
         self.step = CondensedStep(whole.step, whole.solver, reservoir, cover, whole.intervals)
         self._follow_learned_laws()
         share = self.model.mesh.regions["reservoir"].mean()
