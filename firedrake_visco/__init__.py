@@ -74,7 +74,7 @@ _PUBLIC = {
     "inverse.objective.unknowns": "Unknown",
     "inverse.plans.decisions": "Decision",
     "inverse.plans.limits": "Threshold",
-    "inverse.plans.optimum": "optimize",
+    "inverse.plans.optimizing": "optimize",
     "inverse.assessment": "assess",
     "inverse.uncertainty.planning": "choose_sensors",
     "inverse.lab.fitting": "fit_record",

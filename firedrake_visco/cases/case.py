@@ -278,6 +278,15 @@ class Case:
 
         return plan_arguments(table, self._limits, simulation, self._source)
 
+    def _check_plan(self, unknown_keys: Sequence[str] = ()) -> None:
+        """Refuse whatever is wrong with `[optimize]` and shows without a run. The observations must have been read."""
+        arguments = self._plan_arguments()
+        from firedrake_visco.cases.plans import check_plan
+
+        last_data = max((data.times.max() for data in self._observed), default=-math.inf)
+        with self._source.at("optimize"):
+            check_plan(self._planned_simulation, arguments, last_data, unknown_keys)
+
     @property
     def _thresholds(self) -> dict[str, dict[str, float]]:
         """By quantity, those whose chances the forecasts give. In a case with a plan, others may be for that alone."""
@@ -327,6 +336,8 @@ class Case:
             for data, simulation in zip(self._observed or self.observations(), self.simulations, strict=True):
                 with self._source.at("observations"):
                     check_within_run(data.times, simulation.times, data.source)
+        if self._settings.optimize is not None:
+            self._check_plan()
         return self._source.accounts
 
     def _presentation(self, numbers: Sequence[int]) -> dict[str, Any]:
@@ -377,7 +388,7 @@ class Case:
         return simulation
 
     def _future(self, key: str, future: Experiment) -> Simulation:
-        if future.settings.sensors is None:
+        if future.settings.sensors is None and (key != "forecast" or self._settings.optimize is None):
             raise self._source.error(key, "there are no sensors to forecast for. Add [sensors].")
         simulation = self._simulation(future, is_future=True)
         # To change one branch or mechanism, a future must restate them all. What it merely repeats is no setting.

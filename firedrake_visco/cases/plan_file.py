@@ -46,6 +46,11 @@ def write_plan_case(case: Case, optimum: Optimum, fitted_keys: Iterable[str], fo
     path = folder / contents.PLAN
     given = {key: value for key, value in case._planned.table.items() if key not in _LEFT_OUT}
     table = deepcopy(seen_from(given, Path(os.path.relpath(Path.cwd(), folder.resolve()))))
+    time = table.setdefault("time", {})
+    if not time.keys() - {"start", "end", "tolerance"}:
+        # Its steps were the times of files, which the plan's values may replace.
+        time.pop("end", None)
+        time["times"] = simulation.times.tolist()
     keys = [key for key in fitted_keys if key in simulation.parameters]
     laws = {key: simulation.model.laws[key] for key in laws_in_files(given, keys)}
     laws = {key: law for key, law in laws.items() if is_savable(law)}

@@ -12,6 +12,8 @@ from firedrake_visco.cases.quantities import named_in_si, number_in_si
 from firedrake_visco.cases.source import Source
 from firedrake_visco.common.keys import selects
 from firedrake_visco.errors import InputError
+from firedrake_visco.inverse.plans.decisions import window_of
+from firedrake_visco.inverse.plans.problem import Problem
 
 if TYPE_CHECKING:
     from firedrake_visco.inverse.objective.unknowns import Unknown
@@ -30,6 +32,15 @@ def plan_arguments(
     with source.at(""):
         limits = [fv.Threshold(**arguments, name=name) for name, arguments in thresholds.items()]
     return table.given_except("free") | {"free": free, "thresholds": limits}
+
+
+def check_plan(
+    simulation: Simulation, arguments: Mapping[str, Any], last_data: float, unknown_keys: Sequence[str]
+) -> None:
+    """Pose the problem of those `arguments`, for what that refuses."""
+    window = window_of(simulation.times, last_data, arguments.get("after"), arguments.get("until"))
+    goal = {name: arguments[name] for name in ("maximize", "minimize", "confidence") if name in arguments}
+    Problem(simulation, arguments["free"], arguments["thresholds"], window, **goal).decisions.check_known(unknown_keys)
 
 
 def with_priors(unknowns: Sequence[Unknown]) -> list[Unknown]:

@@ -118,17 +118,19 @@ def optimize(
     case: CaseFile, output: Output = OUT, overwrite: Overwrite = False, resume: Resume = False, petsc: Petsc = ""
 ) -> None:
     """Find the best plan that stays within a case's thresholds. A case with observations is fitted first."""
+    with guarded():
+        has_data = any(experiment.settings.observations for experiment in _read(case)._experiments)
+        if resume and not has_data:
+            raise InputError("--resume takes up a fit, and this case has no observations. Pass --overwrite.")
     with guarded(), _opened(case, petsc, output, overwrite, resume) as (loaded, folder):
         from firedrake_visco.cli.inverting import Inversion
         from firedrake_visco.cli.optimizing import Planning
 
-        if not any(experiment.settings.observations for experiment in loaded._experiments):
+        if not has_data:
             Planning(loaded, folder).run_without_fit()
             return
         problem = loaded.problem()
-        last_data = max(data.times.max() for data in loaded._observed)
-        planning = Planning(loaded, folder, last_data, problem._keys)
-        Inversion(loaded, problem, folder, resume, planning=planning).solve()
+        Inversion(loaded, problem, folder, resume, planning=Planning(loaded, folder, problem._keys)).solve()
 
 
 @app.command()

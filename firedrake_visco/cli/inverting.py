@@ -56,7 +56,8 @@ class Inversion:
         self._results: dict[str, Any] = {}
         # By their keys in the case.
         self._futures = {f"futures.{name}": simulation for name, simulation in case.futures.items()}
-        if case.forecast is not None:
+        # A forecast without sensors serves a plan alone.
+        if case.forecast is not None and case.forecast._gauges is not None:
             self._futures = {"forecast": case.forecast} | self._futures
         for key, simulation in self._futures.items():
             with case._source.at(key):
@@ -140,7 +141,7 @@ class Inversion:
             trained_laws(case.simulations, self._problem._search.scaling.parameters),
             has_maps=self._presentation.get("crs") is not None,
             has_validation=any(time is not None for time in case._validation_times),
-            has_forecast=case.forecast is not None,
+            has_forecast="forecast" in self._futures,
             has_futures=bool(case.futures or case._thresholds),
             stores={
                 key.removeprefix("futures."): item._storage.columns

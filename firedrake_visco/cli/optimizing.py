@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
@@ -16,8 +15,7 @@ from firedrake_visco.files.report.display import display_for
 from firedrake_visco.files.report.folder import Folder
 from firedrake_visco.files.report.results import write_results
 from firedrake_visco.inverse.optimizers.monitor import INTERRUPTED
-from firedrake_visco.inverse.plans.decisions import window_of
-from firedrake_visco.inverse.plans.optimum import Optimum, pose
+from firedrake_visco.inverse.plans.optimum import Optimum
 
 if TYPE_CHECKING:
     from collections.abc import Sequence
@@ -29,7 +27,6 @@ class Planning:
     """A case's plan with its folder. Whatever can be refused is refused here, before the fit.
 
     Args:
-        last_data: The time of the last observation.
         fitted_keys: Those of the unknowns that the fit will find.
 
     Attributes:
@@ -37,18 +34,11 @@ class Planning:
         optimum: What `search` has found.
     """
 
-    def __init__(
-        self, case: Case, folder: Folder, last_data: float = -math.inf, fitted_keys: Sequence[str] = ()
-    ) -> None:
+    def __init__(self, case: Case, folder: Folder, fitted_keys: Sequence[str] = ()) -> None:
         self._case = case
         self._folder = folder
         self._fitted_keys = fitted_keys
-        arguments = case._plan_arguments()
-        simulation = case._planned_simulation
-        with case._source.at("optimize"):
-            window = window_of(simulation.times, last_data, arguments.get("after"), arguments.get("until"))
-            goal = {name: arguments[name] for name in ("maximize", "minimize", "confidence") if name in arguments}
-            pose(simulation, arguments["free"], arguments["thresholds"], window, **goal)
+        case._check_plan(fitted_keys)
         self.files = [contents.PLAN, *map(contents.plan_law_file, laws_in_files(case._planned.table, fitted_keys))]
         self.optimum: Optimum | None = None
 

@@ -150,3 +150,12 @@ def test_the_plans_case_reads_what_the_plan_did_from_any_folder(lines):
     (limit,) = result["optimum"]["limits"]
     assert limit["binds"]
     assert shortening_under("../deep/out/optimum.toml").max() == pytest.approx(-limit["value"], rel=2e-3)
+
+
+@pytest.mark.long
+def test_the_plans_case_keeps_the_steps_that_a_freed_file_gave():
+    Path("data/load.csv").write_text("date,pressure (MPa)\n2020-01-01,0\n2021-03-01,0.6\n2022-01-01,0.6\n")
+    lines = COLUMN.replace(", end = 2024-01-01, steps = 4", "").replace('"0.6 MPa"', '{ file = "data/load.csv" }')
+    Path("plan.toml").write_text(lines + PLAN)
+    visco("optimize plan.toml -o out")
+    np.testing.assert_allclose(shortening_under("out/optimum.toml"), [0, 0.01, 0.01], rtol=1e-5)

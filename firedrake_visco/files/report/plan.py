@@ -94,7 +94,8 @@ def limit_rows(optimum: Optimum, display: Display) -> Iterator[LimitRow]:
         elif record["binds"]:
             step = 10 ** np.floor(np.log10(course.allowance / scale.size / 10))
             amount = record["gain"] * step * scale.size
-            gain = f"{written(amount, _goal_scale(optimum, display, amount))} for {step:,g} {scale.unit}".rstrip()
+            gain = f"{written(amount, _goal_scale(optimum, display, amount))} for {step:,g}"
+            gain += f"{' × ' if scale.unit.startswith('10') else ' '}{scale.unit}".rstrip()
         yield LimitRow(
             _title(course, scale),
             f"{where}, {_when(record['time'], optimum, display)}",
@@ -159,11 +160,11 @@ def _title(course: Course, scale: Scale) -> str:
 def _scale(course: Course, display: Display) -> Scale:
     """A rate is per year, or in a short plan per day."""
     threshold = course.limit.threshold
-    values = np.append(course.values, course.limit.value)
+    size = course.limit.value or course.allowance
     if not threshold.rate:
-        return display.scale(threshold.quantity, course.limit.value or values)
+        return display.scale(threshold.quantity, size)
     duration, word = (YEAR, "year") if np.ptp(course.times) > YEAR / 2 else (DAY, "day")
-    scale = display.scale(threshold.quantity, (course.limit.value or values) * duration)
+    scale = display.scale(threshold.quantity, size * duration)
     return Scale(scale.size / duration, f"{scale.unit or 1}/{word}")
 
 

@@ -89,17 +89,21 @@ class Window(NamedTuple):
 
     def holds(self, driver: Load | Well) -> np.ndarray:
         """Which of those values act within the window alone."""
-        begins = self.begins(driver)
-        is_within = (begins >= self.after - self.slack) & (begins < self.until - self.slack)
-        # What begins at the run's very end would hardly act.
-        is_within &= np.array([nearest_time(self.times, time) for time in begins]) < self.times[-1]
+        after, until = (nearest_time(self.times, end) for end in (self.after, self.until))
+        begins = np.array([nearest_time(self.times, time) for time in self.begins(driver)])
+        is_within = (begins >= after - self.slack) & (begins < until - self.slack)
         times = times_of(driver)
-        if self.until >= self.times[-1] - self.slack:
+        if until >= self.times[-1]:
             return is_within
         if times is None:
             return np.array([False])
-        ends = times if isinstance(driver, Load) else np.append(times[1:], np.inf)
-        return is_within & (ends <= self.until + self.slack)
+        ends = np.array([nearest_time(self.times, time) for time in np.append(times[1:], np.inf)])
+        return is_within & (ends <= until + self.slack)
+
+    def levels(self, begin: float, end: float = np.inf) -> np.ndarray:
+        """The numbers of the run's times after `begin`, up to `end`."""
+        first, last = (nearest_time(self.times, time) for time in (begin, end))
+        return np.flatnonzero((self.times > first) & (self.times <= last))
 
     def edges(self, periods: int, key: str) -> np.ndarray:
         """The ends of periods of about equal length, each at one of the run's times."""
@@ -264,6 +268,12 @@ class Decisions:
         whole[self.places] = values
         assign(self.parameters, whole)
 
+    def check_known(self, unknown_keys: Sequence[str]) -> None:
+        """Refuse a key that is one of the rock's unknowns as well."""
+        for item in self.freed:
+            if item.key in unknown_keys:
+                raise InputError(f"{item.key} is an unknown too. Give the future a well or a load of its own.")
+
     def labels(self) -> list[str]:
         """A name for each of the vector's entries."""
         return [item.label(entry) for item in self.freed for entry in range(len(item.entries))]
@@ -287,12 +297,12 @@ def _by_full_key(simulation: Simulation, free: Sequence[Decision | str]) -> list
         keys = [key for key in drivers if selects(decision.key, key)]
         if not keys:
             raise InputError(
-                f'free: "{decision.key}" is neither the control of a well, nor a load that is one number at a time. '
+                f'"{decision.key}" is neither the control of a well, nor a load that is one number at a time. '
                 f"{suggest(decision.key, drivers) if drivers else 'This model has none.'}"
             )
         found |= {key: replace(decision, key=key) for key in keys}
     if not found:
-        raise InputError(f"free: name at least one of {', '.join(drivers)}.")
+        raise InputError(f"free must name at least one of {', '.join(drivers)}.")
     return list(found.values())
 
 
@@ -303,9 +313,11 @@ def _with_free_drivers(simulation: Simulation, decisions: Sequence[Decision], wi
     for decision in decisions:
         key = decision.key
         old = new = model.inputs.drivers[key]
-        periods = decision.periods or (None if window.holds(old).any() else 1)
+        # A steady value has no step for a rate of change to limit.
+        is_ready = window.holds(old).any() and (times_of(old) is not None or decision.rate_of_change is None)
+        periods = decision.periods or (None if is_ready else 1)
         if periods is not None:
-            new = _in_periods(old, _present_values(simulation, key), window.edges(periods, key), window)
+            new = _in_periods(old, _present_values(simulation, key), window.edges(periods, key), window, key)
         elif key not in simulation.parameters:
             new = copy(old)
         if new is not old:
@@ -317,10 +329,10 @@ def _with_free_drivers(simulation: Simulation, decisions: Sequence[Decision], wi
     try:
         variant = simulation._variant(model.rebuilt(replacements), has_sensors=True)
     except InputError as error:
-        raise InputError(f"free: the plan needs a model with other loads, but {error}") from None
+        raise InputError(f"The plan needs a model with other loads, but {error}") from None
     variant._warnings = simulation._warnings
     if not variant._loop.solver.compiled and any(item.form for item in variant.model.constraints.prescribed):
-        raise InputError("free: a pressure that is prescribed in a region with flow needs solver.compiled = true.")
+        raise InputError("To free a pressure that is prescribed in a region with flow, set solver.compiled = true.")
     keys = {decision.key for decision in decisions}
     for key, parameter in variant.parameters.items():
         if key in simulation.parameters and (key not in keys or not _has_new_times(key, simulation, variant)):
@@ -338,7 +350,7 @@ def _present_values(simulation: Simulation, key: str) -> np.ndarray:
     return values.values if isinstance(values, History) else torch.atleast_1d(values).detach().numpy()
 
 
-def _in_periods(driver: Load | Well, values: np.ndarray, edges: np.ndarray, window: Window) -> Load | Well:
+def _in_periods(driver: Load | Well, values: np.ndarray, edges: np.ndarray, window: Window, key: str) -> Load | Well:
     """A copy with an entry for each period between the `edges`. Before and after those it is as it was."""
     times = times_of(driver)
     if times is None:
@@ -351,16 +363,21 @@ def _in_periods(driver: Load | Well, values: np.ndarray, edges: np.ndarray, wind
         is_later = times > edges[-1] + window.slack
         if is_earlier.any() and times[is_earlier][-1] >= edges[0] - window.slack:
             edges = edges[1:]
+        if nearest_time(window.times, edges[-1]) < window.times[-1]:
+            # It jumps back to what was written.
+            edges = np.append(edges, edges[-1])
         parts = (values[is_earlier], [series(edge) for edge in edges], values[is_later])
         new.value = History(np.concatenate([times[is_earlier], edges, times[is_later]]), np.concatenate(parts))
         return new
-    if edges[-1] >= window.times[-1]:
-        edges = edges[:-1]
-        later = times[:0]
-    else:
-        later = times[times > edges[-1] + window.slack]
-    new_times = np.concatenate([times[times < edges[0] - window.slack], edges, later])
+    goes_on = nearest_time(window.times, edges[-1]) < window.times[-1]
+    later = np.append(edges[-1], times[times > edges[-1] + window.slack]) if goes_on else times[:0]
+    new_times = np.concatenate([times[times < edges[0] - window.slack], edges[:-1], later])
     in_force = np.searchsorted(times, new_times + window.slack, side="right") - 1
     # Before its schedule a well is shut. Within the plan, its first value is the better guess.
-    new.follow(Schedule(new_times, values[np.maximum(in_force, 0)]))
+    new_values = values[np.maximum(in_force, 0)]
+    if goes_on and in_force[-len(later)] < 0:
+        if not new.by_rate:
+            raise InputError(f"{key} begins after the plan ends, and a pressure cannot shut a well. Move until.")
+        new_values[-len(later)] = 0
+    new.follow(Schedule(new_times, new_values))
     return new

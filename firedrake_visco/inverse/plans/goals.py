@@ -11,6 +11,7 @@ from firedrake_visco.errors import InputError, suggest
 from firedrake_visco.files.data.observations.data import Observations
 from firedrake_visco.inverse.plans.decisions import Decisions
 from firedrake_visco.inverse.plans.limits import Readings, Threshold, gauges_for
+from firedrake_visco.inverse.plans.wells import direction_of, name_of
 from firedrake_visco.models.flow.wells import Well
 
 VOLUME = "volume"
@@ -18,7 +19,7 @@ VOLUME = "volume"
 NO_RATE = 1e-9
 
 
-class Slopes(NamedTuple):
+class Valuation(NamedTuple):
     """A goal's `value`, and its derivatives by the readings and by the plan's own values."""
 
     value: float
@@ -48,11 +49,7 @@ class Goal:
         simulation = decisions.simulation
         model = simulation.model
         self._freed = {item.key: item for item in decisions.freed}
-        self.wells = {
-            key: key.removeprefix("wells.").rpartition(".")[0]
-            for key, item in self._freed.items()
-            if isinstance(item.driver, Well)
-        }
+        self.wells = {key: name_of(item) for key, item in self._freed.items() if isinstance(item.driver, Well)}
         word = "maximize" if sign > 0 else "minimize"
         self.gauges: list[Observations] = []
         if name == VOLUME:
@@ -92,7 +89,7 @@ class Goal:
             else:
                 self._by_readings[places[-1]] = 1 / len(gauges)
 
-    def __call__(self, readings: np.ndarray) -> Slopes:
+    def __call__(self, readings: np.ndarray) -> Valuation:
         """Under the plan that the simulation holds, which has given these `readings`."""
         weights = self._by_readings
         if self.name == VOLUME:
@@ -100,14 +97,14 @@ class Goal:
             weights = weights * np.where(has_sign, np.sign(readings), self._directions)
         is_read = weights != 0
         value = weights[is_read] @ readings[is_read] + self._by_parameters @ flatten(self._decisions.parameters)
-        return Slopes(float(value), weights, self._by_parameters[self._decisions.places])
+        return Valuation(float(value), weights, self._by_parameters[self._decisions.places])
 
     def _direction(self, key: str, times: np.ndarray) -> np.ndarray:
         """For each step, the sign that a shut well's rate takes as it opens."""
         item = self._freed[key]
         assert isinstance(item.driver, Well)
         if not item.driver.by_rate:
-            return np.zeros(len(times) - 1)
+            return np.full(len(times) - 1, direction_of(item, self._decisions))
         signs = np.where(item.upper > -item.lower, 1.0, -1.0)
         begins = times[:1] if item.times is None else item.times[item.entries]
         return signs[np.maximum(np.searchsorted(begins, times[1:]) - 1, 0)]

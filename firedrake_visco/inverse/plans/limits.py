@@ -15,7 +15,6 @@ from firedrake_visco.common.observables import FAULT_STRESS, Sampling
 from firedrake_visco.errors import InputError, suggest
 from firedrake_visco.files.data.observations.data import Observations, join_observations
 from firedrake_visco.inverse.covariance.gauges import gauge_numbers
-from firedrake_visco.inverse.plans.decisions import nearest_time
 from firedrake_visco.models.recording.sensors import Sensors, gauges_of
 
 if TYPE_CHECKING:
@@ -129,7 +128,7 @@ class Limit(NamedTuple):
 
 
 class Limits:
-    """The rows `weights @ readings ≤ bounds`, at the times after `begin`.
+    """The rows `weights @ readings ≤ bounds`, at the times whose numbers are the `levels`.
 
     Args:
         numbers: For each threshold, the numbers of its gauges among the `readings`.
@@ -137,7 +136,6 @@ class Limits:
 
     Attributes:
         items: Each side of each threshold.
-        levels: The numbers of the times at which they hold.
         quantiles: For each row, by how many standard deviations it must stay within its bound.
         allowances: For each row, the distance of its limit from the state at rest. Slacks are shares of it.
     """
@@ -148,12 +146,12 @@ class Limits:
         readings: Readings,
         numbers: Sequence[np.ndarray],
         simulation: Simulation,
-        begin: float,
+        levels: np.ndarray,
         confidence: float,
     ) -> None:
         self._readings = readings
         times = readings.times
-        self.levels = np.flatnonzero(times > nearest_time(times, begin))
+        self.levels = levels
         self.items: list[Limit] = []
         blocks = [scipy.sparse.csr_array((0, len(readings.observations)))]
         count = 0

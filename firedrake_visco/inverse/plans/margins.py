@@ -5,6 +5,7 @@ The rock's part of σ comes from the tangent along the posterior's factor. Runs 
 likeliest to be passed correct it for the model's curvature, as in Du and Chen's sequential reliability analysis (2004).
 """
 
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -39,8 +40,20 @@ class Slopes(NamedTuple):
     by_plan: np.ndarray
 
 
+class Critical(NamedTuple):
+    """A drawn `rock`, with an `error` of the model in standard deviations, on which some `rows` must hold too."""
+
+    rock: np.ndarray
+    error: float
+    rows: slice
+
+
 class Margins:
     """The rows under one plan, each as a share of its allowance.
+
+    Args:
+        with_rock: Whether the doubt about the rock counts.
+        critical: Where the tangent has proved a poor guide, the draws that stand for the limits' quantiles.
 
     Attributes:
         readings: The model's.
@@ -51,7 +64,13 @@ class Margins:
     """
 
     def __init__(
-        self, outlook: Outlook, limits: Limits, plan: np.ndarray, with_rock: bool, curvature: np.ndarray | None
+        self,
+        outlook: Outlook,
+        limits: Limits,
+        plan: np.ndarray,
+        with_rock: bool,
+        curvature: np.ndarray | None,
+        critical: Sequence[Critical] = (),
     ) -> None:
         self._outlook = outlook
         self._limits = limits
@@ -59,8 +78,7 @@ class Margins:
         band = outlook.band(plan, with_rock)
         self.readings = outlook.readings(plan)
         scale = 1 / limits.allowances
-        self._weights = limits.weights * scale[:, None]
-        self._weights = self._weights.tocsr()
+        self._weights = (limits.weights * scale[:, None]).tocsr()
         self._bounds = limits.bounds * scale - self._weights @ band.shift
         self._anchored = self._weights @ band.anchored
         self.room = self._bounds - self._weights @ self.readings
@@ -68,21 +86,25 @@ class Margins:
         self.error = limits.deviations(band.error) * scale
         self._variances = np.square(self.changes).sum(axis=1)
         self.curvature = np.ones(len(scale)) if curvature is None else curvature
+        self._critical = critical
+        self._critical_slack = np.min([np.full(len(scale), np.inf), *self._slacks_on_critical(plan)], axis=0)
         self.warnings: list[str] = []
 
     @property
     def sigma(self) -> np.ndarray:
-        """The rows' standard deviations."""
-        return np.sqrt(self.curvature**2 * self._variances + self.error**2)
+        """The rows' standard deviations; or on a critical rock, those that would give its margin."""
+        sigma = np.sqrt(self.curvature**2 * self._variances + self.error**2)
+        return np.fmax(sigma, (self.room - self._critical_slack) / np.maximum(self._limits.quantiles, 0.1))
 
     @property
     def slack(self) -> np.ndarray:
         """What each row leaves to its bound beyond its margin. It is negative where the limit is not kept."""
-        return self.room - self._limits.quantiles * self.sigma
+        sigma = np.sqrt(self.curvature**2 * self._variances + self.error**2)
+        return np.minimum(self.room - self._limits.quantiles * sigma, self._critical_slack)
 
-    def room_on(self, draw: np.ndarray) -> np.ndarray:
-        """As `room`, from a run on the rock at a `draw` along the posterior's factor."""
-        readings = self._outlook.readings(self.plan, draw, keep=False)
+    def room_on(self, draw: np.ndarray, plan: np.ndarray | None = None) -> np.ndarray:
+        """As `room`, from a run on the rock at a `draw` along the posterior's factor; under another `plan` too."""
+        readings = self._outlook.readings(self.plan if plan is None else plan, draw, keep=False)
         return self._bounds - self._weights @ readings + self._anchored @ draw
 
     def near_rows(self) -> np.ndarray:
@@ -148,11 +170,23 @@ class Margins:
             found[:, number] = (self._outlook.by_plan(self._weights[rows]) - by_plan) / STEP
         return Slopes(rows, basis, found)
 
-    def slack_under(self, plan: np.ndarray, readings: np.ndarray, slopes: Slopes) -> tuple[np.ndarray, np.ndarray]:
-        """The slack of the slopes' rows under another plan; and the derivatives of their margins by that plan.
+    def slack_under(self, plan: np.ndarray, slopes: Slopes) -> np.ndarray:
+        """That of the slopes' rows under another plan: with their margins, and then on each critical rock."""
+        rows = slopes.rows
+        room = self._bounds[rows] - self._weights[rows] @ self._outlook.readings(plan)
+        slack = room - self._margins_under(plan, slopes)[0]
+        return np.array([slack, *(others[rows] for others in self._slacks_on_critical(plan))])
 
-        The rows' changes along the basis are taken as linear in the plan. For linear rock that is exact.
-        """
+    def slack_by_plan(self, plan: np.ndarray, slopes: Slopes, by_plan: np.ndarray) -> np.ndarray:
+        """The derivatives of those slacks, from the rows' own on the likeliest rock."""
+        found = [-by_plan - self._margins_under(plan, slopes)[1]]
+        for critical in self._critical:
+            self._outlook.readings(plan, critical.rock)
+            found.append(-self._outlook.by_plan(self._weights[slopes.rows]))
+        return np.array(found)
+
+    def _margins_under(self, plan: np.ndarray, slopes: Slopes) -> tuple[np.ndarray, np.ndarray]:
+        """With their derivatives. The rows' changes along the basis are taken as linear, as they are in linear rock."""
         rows = slopes.rows
         before = self.changes[rows] @ slopes.basis
         along = before + slopes.by_plan @ (plan - self.plan)
@@ -160,5 +194,10 @@ class Margins:
         factors = self.curvature[rows] ** 2
         sigma = np.sqrt(factors * variances + self.error[rows] ** 2 + 1e-18)
         quantiles = self._limits.quantiles[rows]
-        by_plan = np.einsum("r,rd,rdp->rp", quantiles * factors / sigma, along, slopes.by_plan)
-        return self._bounds[rows] - self._weights[rows] @ readings - quantiles * sigma, by_plan
+        return quantiles * sigma, np.einsum("r,rd,rdp->rp", quantiles * factors / sigma, along, slopes.by_plan)
+
+    def _slacks_on_critical(self, plan: np.ndarray) -> Iterator[np.ndarray]:
+        for rock, error, rows in self._critical:
+            slack = np.full(len(self.room), np.inf)
+            slack[rows] = (self.room_on(rock, plan) - error * self.error)[rows]
+            yield slack

@@ -2,30 +2,23 @@
 
 from __future__ import annotations
 
-import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import scipy.special
 
-from firedrake_visco.common.history import describe_time
-from firedrake_visco.common.runtime.interrupts import Interrupted, deferred_interrupts
-from firedrake_visco.common.runtime.notices import collecting_warnings
-from firedrake_visco.common.runtime.progress import progress_bar
-from firedrake_visco.errors import InputError, SolverError
-from firedrake_visco.inverse.estimate import Estimate
-from firedrake_visco.inverse.objective.unknowns import Target
-from firedrake_visco.inverse.optimizers.monitor import INTERRUPTED
-from firedrake_visco.inverse.plans.decisions import Decision, Decisions, Freed, Window, window_of
+from firedrake_visco.errors import list_briefly
+from firedrake_visco.inverse.plans.decisions import Decisions, Freed
 from firedrake_visco.inverse.plans.goals import VOLUME, Goal
-from firedrake_visco.inverse.plans.limits import Limit, Limits, Readings, Threshold, check_confidence, gauges_for
+from firedrake_visco.inverse.plans.limits import Limit, Limits
 from firedrake_visco.inverse.plans.margins import Margins
-from firedrake_visco.inverse.plans.outlook import Outlook, last_data
+from firedrake_visco.inverse.plans.problem import Problem
 from firedrake_visco.inverse.plans.program import KEPT
 from firedrake_visco.inverse.plans.search import PlanSearch
 from firedrake_visco.inverse.plans.trials import Trials
+from firedrake_visco.inverse.plans.wells import unresponsive
 
 if TYPE_CHECKING:
     from firedrake_visco.models.recording.simulation import Result, Simulation
@@ -96,112 +89,20 @@ class Optimum:
     _has_doubt: bool = field(repr=False)
 
 
-def optimize(
-    simulation: Simulation,
-    free: Decision | str | Sequence[Decision | str],
-    thresholds: Threshold | Sequence[Threshold] = (),
-    *,
-    maximize: str | None = None,
-    minimize: str | None = None,
-    average: bool = False,
-    estimate: Estimate | None = None,
-    unknowns: Sequence[Target] = (),
-    confidence: float = 0.95,
-    after: float | None = None,
-    until: float | None = None,
-    draws: int = 100,
-    seed: int = 0,
-    max_iterations: int = 200,
-    progress: bool = False,
-) -> Optimum:
-    """Find the rates or the loads that do best while no threshold is passed. An interrupt keeps the best plan so far.
-
-    Limits that no plan can keep, and a goal that nothing bounds, raise an `InputError` that names them.
-
-    Args:
-        simulation: The future to plan, from rest. Its wells and loads give the past, and the guess of the plan.
-        free: A list. Each is a key, such as `"wells.west.rate"`, or a `Decision`, which adds bounds, a rate of change
-            or periods.
-        thresholds: A list of `Threshold`s. They hold at the simulation's times after the plan has begun.
-        maximize, minimize: The goal; give one. It is `"volume"`, which is the default to maximize; a freed key, for
-            its mean over the plan's time; or a quantity, for its mean over its sensors at the last time.
-        average: Whether a quantity that is the goal is taken as its mean over the plan's time.
-        estimate: A fit, whose posterior and errors the limits allow for. Without it or `unknowns`, the rock is certain.
-        unknowns: Where there are no data, `Unknown`s whose priors say how well the rock is known.
-        confidence: No threshold is passed with more than the remaining chance, at any one place and time.
-        after: The time in s before which nothing is changed. By default it is that of the estimate's last data.
-        until: The time in s from which the wells and the loads are as given again. The limits hold beyond it.
-        draws: On how many rocks from the posterior to run the plan again, as a check.
-        seed: Of those draws.
-        max_iterations: The most steps to take.
-        progress: Whether to show progress bars.
-
-    Returns:
-        An optimum, with `values`, `volume`, `limits` and more.
-
-    Example:
-        How heavy a load may a column bear, if it may shorten by 1 cm and its modulus is known to within 10 %?
-
-        >>> rock = fv.Elastic(young_modulus=10e9, poisson_ratio=0.25)
-        >>> boundaries = {"bottom": fv.Fixed(), "top": fv.NormalPressure(1e6)}
-        >>> model = fv.Solid(fv.grid([100.0], [4], geometry="column"), rock, boundaries=boundaries)
-        >>> simulation = fv.Simulation(model, [0, 1], sensors="top")
-        >>> doubt = fv.Unknown("material.young_modulus", prior=fv.Prior(0.1))
-        >>> load = "boundary.top.normal_pressure"
-        >>> optimum = fv.optimize(simulation, load, fv.Threshold("uz", below=-0.01), maximize=load, unknowns=[doubt])
-        >>> round(optimum.objective / 1e6, 2), round(optimum.objective_if_known / 1e6, 2)
-        (1.02, 1.2)
-    """
-    began = time.perf_counter()
-    if estimate is not None and unknowns:
-        raise InputError("Give either an estimate, or unknowns with priors.")
-    if draws < 0 or max_iterations < 1:
-        raise InputError("draws must be at least 0, and max_iterations at least 1.")
-    is_shown = progress and simulation.comm.rank == 0
-    with collecting_warnings() as warnings:
-        last = last_data(estimate)
-        window = window_of(simulation.times, last, after, until)
-        if window.after < last - window.slack:
-            warnings.append(f"The plan may change the time before the last data, of t = {describe_time(last)}.")
-        problem = pose(simulation, _listed(free), _listed(thresholds), window, maximize, minimize, average, confidence)
-        decisions, goal, readings, limits = problem
-        outlook = Outlook(decisions, readings.observations, estimate, _listed(unknowns))
-    with deferred_interrupts(simulation.comm) as signals:
-        with progress_bar("Plan", max_iterations, is_shown) as show:
-
-            def report(iteration: int, value: float) -> None:
-                show(iteration, f"{goal.name} {value:.5g}")
-
-            search = PlanSearch(decisions, outlook, limits, goal, max_iterations, report)
-            try:
-                with signals.at_every_step():
-                    reason = search.run()
-            except Interrupted:
-                reason = INTERRUPTED
-            except (InputError, SolverError):
-                outlook.hold(decisions.guess)
-                raise
-            if reason:
-                search.rescue()
-        if search.best is None:
-            outlook.hold(decisions.guess)
-            error = Interrupted if reason == INTERRUPTED else SolverError
-            raise error(f"The search had found no plan within the limits when it stopped: {reason}.")
-        seconds = time.perf_counter() - began
-        evaluations = outlook.runs
-        trials = Trials(search.best, limits)
-        with progress_bar("Draw", draws, is_shown) as show, signals.at_every_step():
-            trials.run(0 if reason == INTERRUPTED else draws, seed, lambda count: show(count, ""))
-    outlook.hold(search.best.plan)
-    result = decisions.simulation.run()
+def optimum_of(problem: Problem, search: PlanSearch, trials: Trials, reason: str | None) -> Optimum:
+    """The search's best plan, which its simulation must hold. `reason` is why it stopped short, if it did."""
+    decisions, goal, limits = problem.decisions, problem.goal, problem.limits
+    simulation = decisions.simulation
+    best = search.best
+    assert best is not None
+    result = simulation.run()
+    warnings = []
     if reason:
-        warnings.insert(0, f"The search for a plan stopped short: {reason}. This is the best one within the limits.")
-    warnings += [*decisions.warnings(), *outlook.warnings, *search.warnings, *trials.warnings()]
+        warnings.append(f"The search for a plan stopped short: {reason}. This is the best one within the limits.")
+    warnings += [*decisions.warnings(), *search.warnings, *trials.warnings(), *_well_warnings(decisions, result)]
     warnings += [f"Under the plan: {text}" for text in result.warnings if text not in simulation._warnings]
-    if estimate is not None and estimate.has_uncertainty and estimate._fit_has_warnings:
-        warnings.append("The plan's margins rest on the same fit, so they may be too narrow as well.")
     volume, mass = (_moved(result, goal, decisions.begin, simulation.times[0], name) for name in ("volume", "mass"))
-    objective = goal(search.best.readings).value
+    objective = goal(best.readings).value
     # The wells' logs also count the parts of a step that was cut.
     factor = (volume or 0) / objective if goal.name == VOLUME and objective else 1.0
     return Optimum(
@@ -213,53 +114,36 @@ def optimize(
         objective_if_known=None if reason or search.goal_if_known is None else factor * search.goal_if_known,
         volume=volume or 0.0,
         mass=mass,
-        limits=list(_limit_records(search.best, limits, search.prices * (np.nan if reason else factor), trials)),
+        limits=list(_limit_records(best, limits, search.prices * (np.nan if reason else factor), trials)),
         draws=trials.count,
         share_passing=trials.share_passing(),
         converged=reason is None,
         reason=reason or CONVERGED,
-        warnings=list(dict.fromkeys(warnings)),
-        simulation=decisions.simulation,
+        warnings=warnings,
+        simulation=simulation,
         iterations=search.iterations,
-        evaluations=evaluations,
-        seconds=seconds,
+        evaluations=search.evaluations,
+        seconds=search.seconds,
         _goal=goal,
         _freed=decisions.freed,
-        _courses=list(_courses(search.best, limits, simulation.times)),
-        _has_doubt=outlook.directions > 0,
+        _courses=list(_courses(best, limits, simulation.times)),
+        _has_doubt=best.changes.shape[1] > 0,
     )
 
 
-def pose(
-    simulation: Simulation,
-    free: Sequence[Decision | str],
-    thresholds: Sequence[Threshold],
-    window: Window,
-    maximize: str | None = None,
-    minimize: str | None = None,
-    average: bool = False,
-    confidence: float = 0.95,
-) -> tuple[Decisions, Goal, Readings, Limits]:
-    """The parts of a search. Whatever can be refused without a run is refused here."""
-    check_confidence(confidence, "confidence")
-    if maximize is not None and minimize is not None:
-        raise InputError("Give either maximize or minimize.")
-    if not all(isinstance(item, Threshold) for item in thresholds):
-        raise InputError('thresholds must be a list of such as Threshold("uz", below=-0.1).')
-    decisions = Decisions(simulation, free, window)
-    simulation = decisions.simulation
-    goal = Goal(minimize or maximize or VOLUME, -1 if minimize else 1, average, decisions)
-    sets = [gauges_for(item, simulation, f"thresholds.{item.label}") for item in thresholds]
-    if not sets and not goal.gauges:
-        raise InputError(f"Nothing but its own bounds limits {goal.name}. Add a threshold.")
-    readings = Readings([*sets, *goal.gauges], simulation.times)
-    goal.place(readings, readings.numbers[len(sets) :])
-    limits = Limits(thresholds, readings, readings.numbers[: len(sets)], simulation, decisions.begin, confidence)
-    return decisions, goal, readings, limits
-
-
-def _listed(given: Any) -> list[Any]:
-    return list(given) if isinstance(given, list | tuple) else [given]
+def _well_warnings(decisions: Decisions, result: Result) -> Iterator[str]:
+    labels = [
+        label for label, is_deaf in zip(decisions.labels(), unresponsive(decisions, result), strict=True) if is_deaf
+    ]
+    if labels:
+        yield (
+            f"A well does not respond to {list_briefly(labels, 3)}, as it is at its pressure_limit or closed. Those "
+            "values are not the only ones that would do, and a better plan may lie beyond them."
+        )
+    for name, log in result.wells.items():
+        at_rest: Any = decisions.simulation.model.variables["bottom_hole_pressure"].at_rest
+        if at_rest[name] > 0 > log["bottom_hole_pressure"].min():
+            yield f"The plan draws wells.{name} below a vacuum. Add a threshold on bottom_hole_pressure."
 
 
 def _moved(result: Result, goal: Goal, begin: float, start: float, name: str) -> float | None:

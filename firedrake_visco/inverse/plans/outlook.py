@@ -34,7 +34,7 @@ class Band(NamedTuple):
     """What is known of the readings under one plan, beside the model's own values. Each has a row for each reading.
 
     Attributes:
-        shift: What the gauges' terms and their latest data add to the model.
+        shift: What the gauges' latest data add to the model. Their offsets and other terms move no rock.
         changes: (readings, directions): how the readings move along the posterior's factor.
         anchored: The part of the model's own changes that the latest data take away from those.
         error: The standard deviation of the model's error. The instruments' white noise is no part of it.
@@ -51,7 +51,7 @@ class Outlook:
 
     Attributes:
         directions: How many the posterior's factor has. Without any, the rock is taken as known.
-        runs, sweeps: How many it has made.
+        runs: How many it has made.
     """
 
     def __init__(
@@ -66,11 +66,7 @@ class Outlook:
             self._scaling = estimate._scaling
         elif unknowns:
             self._scaling = Scaling(unknowns, simulation.parameters)
-        for variable in self._scaling.variables if self._scaling else ():
-            if any(variable.key == item.key or variable.parameter is item.parameter for item in decisions.freed):
-                raise InputError(
-                    f"free: {variable.key} is an unknown too. Give the future a well or a load of its own."
-                )
+        decisions.check_known(self._scaling.keys if self._scaling else ())
         if estimate is not None:
             self._copies = estimate._hand_to(simulation)
         decisions.assign(decisions.guess)
@@ -78,7 +74,6 @@ class Outlook:
         self._operator: Experiment = simulation.experiment(observations)
         self.warnings: list[str] = []
         self.runs = 0
-        self.sweeps = 0
         self._take_posterior()
         self._take_errors(observations)
         # The plan and the draw of the stored run, and its readings.
@@ -108,13 +103,16 @@ class Outlook:
             assign(scaling.parameters, values)
             self._copies.synchronize()
 
+    def let_go(self) -> None:
+        """After a search that has failed, give the simulation its guess and the likeliest rock again."""
+        self.hold(self._decisions.guess)
+
     def by_plan(self, weights: scipy.sparse.csr_array) -> np.ndarray:
         """The derivatives of `weights @ readings` by the plan in the last run, by the cheaper of the two sweeps."""
         parameters = self._decisions.parameters
         places = self._decisions.places
         is_read = np.diff(weights.indptr) > 0
         found = np.zeros((weights.shape[0], len(places)))
-        self.sweeps += 1
         if ADJOINT_COST * is_read.sum() < len(places):
             found[is_read] = self._operator.adjoint(parameters, weights[is_read].toarray())[:, places]
             return found
@@ -132,7 +130,6 @@ class Outlook:
             self._last = None
         future = Span(self._operator.observations, self.readings(plan), np.zeros((len(self._operator.observations), 0)))
         if with_rock and self._scaling and self.directions:
-            self.sweeps += 1
             changes = Synchronized(self._experiment, self._copies).tangent(self._scaling.parameters, self._in_si)
             future = replace(future, changes=changes.T)
         if self._matches is None:
@@ -146,8 +143,10 @@ class Outlook:
         if isinstance(self._experiment, Corrected):
             assert self._estimate and self._estimate._mesh_error
             error = np.hypot(error, self._estimate._mesh_error.widening(self._experiment.changes))
-        changes = found.changes[:, : future.changes.shape[1]]
-        return Band(found.readings - future.model, changes, future.changes - changes, error)
+        # Where a gauge's zero is unknown, or is another date or point, its data do not anchor the motion since rest.
+        is_anchored = (found.terms == 0) & (self._matches is None or not self._matches.has_references)
+        changes = np.where(is_anchored[:, None], found.changes[:, : future.changes.shape[1]], future.changes)
+        return Band(found.readings - found.terms - future.model, changes, future.changes - changes, error)
 
     def refresh_mesh_error(self, plan: np.ndarray) -> bool:
         """Take the error of the cells and steps under this plan. Says whether the fit has allowed for any."""
@@ -191,8 +190,6 @@ class Outlook:
         self.runs += 1
         sensors = replace(observations, values=self._operator.predict(keep=False))
         self._matches = Matches(sensors, estimate._explanations, simulation.model.mesh.bounds)
-        if self._matches.has_references:
-            self._operator = self._experiment = simulation.experiment(self._matches.as_gauges)
         if estimate._mesh_error:
             self._experiment = corrected = Corrected(self._operator, simulation, estimate._mesh_error)
             self.warnings += corrected.obstacles

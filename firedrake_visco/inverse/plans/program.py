@@ -104,27 +104,43 @@ class Program:
         self._goal_unit = gradient.max() or 1.0
         self._whole_gain = gradient.sum() / self._goal_unit
         self.failure: SolverError | None = None
+        # The last plan that was run, with its goal and the slacks of its rows; None for those if the solver failed.
+        self._run: tuple[bytes, float, np.ndarray | None] = (b"", 0.0, None)
+        self._jacobian: tuple[bytes, np.ndarray, np.ndarray] | None = None
         self._first_goal = self.values(margins.plan)[0]
 
     def values(self, plan: np.ndarray) -> tuple[float, np.ndarray]:
         """The scaled goal, which is to rise; and the slack of the rows, and then of the rates of change."""
-        try:
-            readings = self._sensitivities.outlook.readings(plan)
-        except SolverError as error:
-            self.failure = error
+        goal, slacks = self._evaluated(plan)
+        if slacks is None:
             return -(FAILURE**2), np.full(len(self._slopes.rows) + len(self._ramps.bounds), -FAILURE)
-        goal = self._sensitivities.goal
-        slack = self._margins.slack_under(plan, readings, self._slopes)[0]
-        slack = np.nan_to_num(slack, nan=-FAILURE, neginf=-FAILURE)
-        return goal.sign * goal(readings).value / self._goal_unit, np.append(slack, self._ramps.slack(plan))
+        return goal, np.append(slacks.min(axis=0), self._ramps.slack(plan))
 
     def derivatives(self, plan: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Those of the `values` by the variables."""
-        self._linearized = plan
-        gradient, by_plan = self._sensitivities(plan, self._slopes.rows)
-        of_margins = self._margins.slack_under(plan, self._margins.readings, self._slopes)[1]
-        jacobian = -np.vstack([by_plan + of_margins, self._ramps.matrix]) * self._units
-        return self._sensitivities.goal.sign * gradient * self._units / self._goal_unit, jacobian
+        if self._jacobian is None or self._jacobian[0] != plan.tobytes():
+            self._linearized = plan
+            gradient, by_plan = self._sensitivities(plan, self._slopes.rows)
+            slacks = self._evaluated(plan)[1]
+            assert slacks is not None
+            of_slacks = self._margins.slack_by_plan(plan, self._slopes, by_plan)
+            of_least = of_slacks[slacks.argmin(axis=0), np.arange(len(by_plan))]
+            gradient = self._sensitivities.goal.sign * gradient * self._units / self._goal_unit
+            self._jacobian = (plan.tobytes(), gradient, np.vstack([of_least, -self._ramps.matrix]) * self._units)
+        return self._jacobian[1:]
+
+    def _evaluated(self, plan: np.ndarray) -> tuple[float, np.ndarray | None]:
+        if self._run[0] != plan.tobytes():
+            goal = self._sensitivities.goal
+            try:
+                value = goal.sign * goal(self._sensitivities.outlook.readings(plan)).value / self._goal_unit
+                slacks = self._margins.slack_under(plan, self._slopes)
+            except SolverError as error:
+                self.failure = error
+                self._run = (plan.tobytes(), 0.0, None)
+            else:
+                self._run = (plan.tobytes(), value, np.nan_to_num(slacks, nan=-FAILURE, neginf=-FAILURE))
+        return self._run[1:]
 
     def solve(self, has_missed: bool, may_go_on: Callable[[], bool]) -> tuple[np.ndarray, bool]:
         """The best plan; or else, with True, the one that passes the worst limit by the least.
@@ -190,7 +206,7 @@ class Program:
             nonlocal trials
             trials = 0
             worst = slack(point).min(initial=0)
-            if losses and worst <= -FAILURE / 2:
+            if self._evaluated(plan_at(point))[1] is None:
                 raise _Settled
             self._accepted = plan = plan_at(point)
             losses.append(loss(point))

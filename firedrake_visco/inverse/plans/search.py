@@ -1,6 +1,6 @@
 """The search for a plan: programs for SLSQP, each with margins from the plan that the last one found."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -8,10 +8,11 @@ from firedrake_visco.errors import InputError, SolverError, list_briefly
 from firedrake_visco.inverse.plans.decisions import Decisions
 from firedrake_visco.inverse.plans.goals import Goal
 from firedrake_visco.inverse.plans.limits import Limits
-from firedrake_visco.inverse.plans.margins import NEAR, Margins
+from firedrake_visco.inverse.plans.margins import NEAR, Critical, Margins, Slopes
 from firedrake_visco.inverse.plans.outlook import Outlook
 from firedrake_visco.inverse.plans.program import KEPT, TOLERANCE, Program, Ramps, Sensitivities
 from firedrake_visco.inverse.plans.region import Region, are_same
+from firedrake_visco.inverse.plans.wells import responsive_guess
 
 MAX_ROUNDS = 20
 # A program has the rows that are nearest to their bounds. Each later one has so many more, if others were passed.
@@ -29,13 +30,12 @@ STEEP = 0.1
 class PlanSearch:
     """Finds the best plan on the likeliest rock, and from there the best one under the doubt about it.
 
-    Args:
-        report: Is called with the number of iterations and the goal, after each.
-
     Attributes:
         best: The margins of the best plan so far that is known to keep the limits with their confidence; or None.
         goal_if_known: The goal under the best plan for rock that is known; None until that is found.
         prices: For each row under the last plan, what the goal would gain from a whole further allowance.
+        report: Is called after each iteration, with their number and a note.
+        iterations, evaluations, seconds: What it has taken.
     """
 
     def __init__(
@@ -45,18 +45,23 @@ class PlanSearch:
         limits: Limits,
         goal: Goal,
         max_iterations: int,
-        report: Callable[[int, float], None],
     ) -> None:
         self._decisions = decisions
         self._outlook = outlook
         self._limits = limits
         self._goal = goal
-        self._max_iterations = max_iterations
-        self._report = report
+        self.max_iterations = max_iterations
+        self.report: Callable[[int, str], None] = lambda *_: None
         self._sensitivities = Sensitivities(outlook, limits, goal)
         self._curvature: np.ndarray | None = None
         self._rows = np.zeros(0, dtype=int)
+        self._critical: list[Critical] = []
+        # These are set as the search begins.
         self._ramps: Ramps | None = None
+        self._slopes: Slopes
+        self._units = np.zeros(len(decisions.guess))
+        self._lower = decisions.lower.copy()
+        self._upper = decisions.upper.copy()
         self._latest = decisions.guess
         self._best_goal = -np.inf
         self._free_slope = 0.0
@@ -67,6 +72,8 @@ class PlanSearch:
         self.goal_if_known: float | None = None
         self.prices = np.full(len(limits.bounds), np.nan)
         self.iterations = 0
+        self.evaluations = 0
+        self.seconds = 0.0
         self.warnings: list[str] = []
 
     def run(self) -> str | None:
@@ -75,12 +82,18 @@ class PlanSearch:
         stages = (False, True) if self._outlook.directions else (False,)
         for with_rock in stages:
             reason = self._search(with_rock)
-            if reason and (with_rock == stages[-1] or self.iterations >= self._max_iterations):
+            if reason and (with_rock == stages[-1] or self.iterations >= self.max_iterations):
                 return reason
             if not with_rock and not reason:
                 self.goal_if_known = self.value_of(self._latest)
-        self.best = self._shut_wells(self._margins)
         return None
+
+    def widen(self, critical: Sequence[Critical]) -> str | None:
+        """Search again, for a plan that also keeps the limits on those rocks."""
+        self._critical += critical
+        self.best = None
+        self._best_goal = -np.inf
+        return self._search(with_rock=True)
 
     def rescue(self) -> None:
         """After a search that stopped short, draw its last plan back towards one within the limits, until it is too."""
@@ -111,21 +124,22 @@ class PlanSearch:
     def _begin(self) -> None:
         """Choose each decision's unit: the change of all its entries that uses up the allowance of some limit."""
         decisions = self._decisions
-        guess = decisions.guess
+        guess = responsive_guess(decisions)
         self._outlook.refresh_mesh_error(guess)
         self._limits.measure(self._outlook.readings(guess))
         self._add_rows(self._assess(guess, False))
         gradient, by_plan = self._sensitivities(guess, self._rows)
         if not gradient.any():
             raise InputError(f"The goal, {self._goal.name}, does not change with {self._keys()} under the guess.")
-        self._units = np.zeros(len(guess))
-        self._lower = decisions.lower.copy()
-        self._upper = decisions.upper.copy()
         for item, part in zip(decisions.freed, decisions.slices, strict=True):
             response = np.abs(by_plan[:, part]).sum(axis=1).max(initial=0)
             span = np.max(item.upper - item.lower)
             size = span if np.isfinite(span) else 10 * np.abs(item.all_values).max() or np.inf
-            self._units[part] = unit = min(size, 1 / response if response else np.inf)
+            unit = size
+            if response:
+                # A weak response may be far from linear, but a tiny guess says nothing of the scale.
+                unit = min(max(size, 1e-3 / response), 1 / response, span)
+            self._units[part] = unit
             if unit == np.inf:
                 raise InputError(f"Nothing bounds {item.key}: no limit responds to it. Give it bounds.")
             if getattr(item.driver, "shares_a_rate", False):
@@ -148,13 +162,13 @@ class PlanSearch:
             margins = self._prepared(margins, with_rock, is_stale)
             earlier_excess = -self._least_slack(margins)
             program = self._program(margins, region.box(margins.plan, earlier_excess))
-            plan, is_stuck = program.solve(has_missed, lambda: self.iterations < self._max_iterations)
+            plan, is_stuck = program.solve(has_missed, lambda: self.iterations < self.max_iterations)
             self._latest = plan
             expected = program.values(plan)[1]
             has_missed = expected.min(initial=0) < -KEPT
-            self._margins = margins = self._assess(plan, with_rock)
-            if self.iterations >= self._max_iterations:
-                return f"it has taken all of its {self._max_iterations} iterations"
+            margins = self._assess(plan, with_rock)
+            if self.iterations >= self.max_iterations:
+                return f"it has taken all of its {self.max_iterations} iterations"
             if (is_held := region.holds_back(plan)).any():
                 if region.widen():
                     continue
@@ -171,6 +185,9 @@ class PlanSearch:
             errors = slack - expected[: len(slack)]
             mismatch = max(-errors[slack < 0].min(initial=0), errors[expected[: len(slack)] < KEPT].max(initial=0))
             if mismatch < TOLERANCE and self._least_slack(margins) > -TOLERANCE and self._is_best(program, margins):
+                if with_rock or not self._outlook.directions:
+                    self.best = self._shut_wells(margins)
+                    self._best_goal = np.inf
                 return self._why_not_better(program)
             is_stale = mismatch > KEPT
             region.heed(plan, mismatch)
@@ -224,13 +241,13 @@ class PlanSearch:
         self.warnings = margins.warnings
 
     def _assess(self, plan: np.ndarray, with_rock: bool) -> Margins:
-        return Margins(self._outlook, self._limits, plan, with_rock, self._curvature)
+        return Margins(self._outlook, self._limits, plan, with_rock, self._curvature, self._critical)
 
     def _accept(self, plan: np.ndarray) -> bool:
         self._latest = plan
         self.iterations += 1
-        self._report(self.iterations, self.value_of(plan))
-        return self.iterations >= self._max_iterations
+        self.report(self.iterations, f"{self._goal.name} {self.value_of(plan):.5g}")
+        return self.iterations >= self.max_iterations
 
     def _slack_of(self, margins: Margins) -> np.ndarray:
         """That of all the rows, and then of the rates of change."""
@@ -297,7 +314,8 @@ class PlanSearch:
         labels = [label for label, held in zip(self._decisions.labels(), is_held, strict=True) if held]
         return InputError(
             f"Nothing bounds the goal, {self._goal.name}: no limit stops {list_briefly(labels, 4)}. Add a threshold "
-            "that does, or give bounds. The last values of a plan may also act too late for the run to show it."
+            "that does, or give bounds. The last values of a plan may also act too late for the run to show it. "
+            f"{' '.join(self._decisions.warnings())}".rstrip()
         )
 
     def _infeasible(self, margins: Margins, with_rock: bool) -> InputError:

@@ -116,7 +116,7 @@ class Completions(Part):
         flow.is_drained |= any(well.sets_pressure for well in listed)
         self.direction: Expr = 0
         if self.is_one_way or any(well.has_direction for well in listed):
-            self.direction = self.by_well(self._direction)
+            self.direction = self.by_well(self.direction_of)
             self._backflow = self.by_well(lambda well, _: BACKFLOW * well.sets_pressure, [False])
         self._beyond_limit: Expr = ufl.zero()
         self.driving_pressure = self.held + model.end.get("wells", 0)
@@ -200,7 +200,7 @@ class Completions(Part):
             opening = -np.inf if well.schedule is None else well.schedule.times[0]
             is_opening = interval.start <= opening < interval.end
             if self._is_direction_guessed(well) and is_opening and self._drives(fields)[0][number] < -CLEAR_PRESSURE:
-                guess = "an injector" if self._direction(well, interval) > 0 else "a producer"
+                guess = "an injector" if self.direction_of(well, interval) > 0 else "a producer"
                 raise InputError(
                     f"wells.{name} is taken for {guess} by the initial pressure, but when it opens at t = "
                     f"{describe_time(opening)} the rock's would drive it the other way. Give injects."
@@ -224,7 +224,8 @@ class Completions(Part):
         follows = Follows.TIME if scheduled.any() else Follows.PARAMETERS
         return inputs.function(inputs.cells.space(), compute, follows)
 
-    def _direction(self, well: Well, interval: Interval) -> int:
+    def direction_of(self, well: Well, interval: Interval) -> int:
+        """1 if it may only inject in that step, -1 if it may only produce, and otherwise zero."""
         if not (self.is_one_way or well.has_direction):
             return 0
         if well.by_rate:

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+import scipy.optimize
 import scipy.special
 from mpi4py import MPI
 
@@ -265,6 +266,98 @@ def test_a_well_under_pressure_control_moves_the_volume_of_its_log():
 
 
 @pytest.mark.long
+@pytest.mark.parametrize("zero", [0.05, -0.05])
+def test_a_gauges_zero_is_no_motion_of_the_ground(zero):
+    times = np.arange(9.0)
+    ramp = fv.History([0, 4, 8], [0, 1e6, 1e6])
+    clean = column(ramp, times[:5]).run().sensors
+    data = replace(clean, values=clean.values + zero, sigma=np.full(5, 1e-6), offsets=np.ones(5, dtype=bool))
+    estimate = fv.InverseProblem(column(ramp, times[:5], 5e9), data, ["material.young_modulus"]).solve()
+    assert heaviest(column(ramp, times), estimate=estimate, draws=0).values[LOAD][-1] == pytest.approx(1.2e6, rel=1e-3)
+
+
+def clay(preconsolidation=5e4):
+    """Its head has fallen by 3 m, at which the likeliest clay is still elastic."""
+    mesh = fv.grid([30.0], [6], geometry="column")
+    mesh.add_region("aquifer", z=[0, 30])
+    values = {"virgin_modulus": 1e7, "preconsolidation": preconsolidation}
+    rock = fv.preset("preconsolidated", young_modulus=2e8, poisson_ratio=0.25, **values)
+    heads = {"aquifer": fv.Head(fv.History([0, 1, 2], [0, -3, -3]))}
+    model = fv.Solid(mesh, rock, boundaries={"bottom": fv.Fixed()}, pressure=heads, fluid_weight=1e4)
+    return fv.Simulation(model, [0, 1, 2], "top")
+
+
+@pytest.mark.long
+def test_a_doubt_that_the_tangent_cannot_see_gets_its_margin_from_the_draws():
+    head = "pressure.aquifer.head"
+    doubt = fv.Unknown("material.preconsolidation", prior=fv.Prior(0.25))
+    limit = fv.Threshold("uz", below=-6e-3)
+    optimum = fv.optimize(clay(), head, limit, minimize=head, unknowns=[doubt], after=1, draws=400)
+    assert optimum.converged and not optimum.warnings
+
+    def sinks(preconsolidation):
+        optimum.simulation.parameters["material.preconsolidation"].data.fill_(preconsolidation)
+        return optimum.simulation.run().sensors.values[-1] - limit.below
+
+    chance = scipy.special.ndtr(np.log(scipy.optimize.brentq(sinks, 1e4, 1e5) / 5e4) / 0.25)
+    assert 0.025 < chance < 0.085
+
+
+@pytest.mark.long
+def test_a_limit_that_does_not_respond_at_first_is_found():
+    head = "pressure.aquifer.head"
+    threshold = fv.Threshold("plastic_shortening", above=1e-5, region="aquifer")
+    optimum = fv.optimize(clay(), head, threshold, minimize=head, after=1)
+    plastic_compliance = 1 / 1e7 - 1 / 2.4e8
+    assert optimum.converged
+    assert optimum.values[head][-1] == pytest.approx(-(5e4 + 1e-5 / plastic_compliance) / 1e4, rel=1e-3)
+
+
+def injector(**control):
+    mesh = fv.grid([1000.0, 1000.0], [5, 5], thickness=20.0)
+    pores = fv.PoreSpace(permeability=1e-14, biot_modulus=1e8)
+    options = {"boundaries": {"right": fv.PressureChange(0)}, "wells": {"X": fv.Well([300, 500], **control)}}
+    model = fv.SinglePhase(mesh, None, pores, fv.Fluid(viscosity=1e-3), initial_pressure=15e6, **options)
+    return fv.Simulation(model, np.linspace(0, 4 * YEAR, 9), fv.Sensors([[500, 500]], ["pressure"]))
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(
+    ("key", "guesses", "options"),
+    [
+        ("bottom_hole_pressure", [[17e6, 19e6], [14e6, 14e6], [17e6, 15e6]], {"injects": True}),
+        ("rate", [[1e-4, 1e-4], [1e-4, 6e-4], [1.0, 1.0], [1e-10, 1e-10]], {"pressure_limit": 17e6}),
+    ],
+)
+def test_a_well_that_is_closed_or_at_its_limit_under_the_guess_gets_the_same_plan(key, guesses, options):
+    wells = [{key: fv.Schedule([0, 2 * YEAR], guess), **options} for guess in guesses]
+    limit = fv.Threshold("pressure", above=15.2e6)
+    volumes = [fv.optimize(injector(**well), "wells", limit).volume for well in wells]
+    np.testing.assert_allclose(volumes, volumes[0], rtol=1e-3)
+
+
+@pytest.mark.long
+def test_a_limit_that_is_passed_before_the_plan_can_act_gets_a_warning():
+    simulation = injector(rate=fv.Schedule([0, 3 * YEAR], [1e-3, 1e-4]))
+    limit = fv.Threshold("bottom_hole_pressure", above=19e6)
+    (warning,) = fv.optimize(simulation, "wells", limit, after=YEAR).warnings
+    assert "already pass thresholds.bottom_hole_pressure" in warning
+    planned = fv.optimize(simulation, fv.Decision("wells", periods=3), limit, after=YEAR)
+    assert not planned.warnings
+    assert planned.simulation.run().wells["X"]["bottom_hole_pressure"][2:].max() == pytest.approx(19e6, rel=1e-4)
+
+
+@pytest.mark.long
+def test_what_was_written_holds_again_once_the_plan_ends():
+    optimum = heaviest(column(6e5, np.arange(9.0)), decision=fv.Decision(LOAD, periods=2), until=4)
+    np.testing.assert_allclose(optimum.simulation.run().sensors.values[4:], [-0.01, *[-0.005] * 4], rtol=1e-5)
+    late = injector(rate=fv.Schedule([3 * YEAR], [1e-4]))
+    limit = fv.Threshold("bottom_hole_pressure", above=19e6)
+    optimum = fv.optimize(late, fv.Decision("wells", periods=2), limit, until=2 * YEAR)
+    assert optimum.values["wells.X.rate"][2:] == [0, 1e-4]
+
+
+@pytest.mark.long
 def test_the_true_rock_of_100_sites_passes_the_limit_as_seldom_as_planned():
     assert 1 <= np.sum(plans.true_margins(range(100)) < 0) <= 10
 
@@ -286,7 +379,6 @@ def test_two_ranks_find_the_co2_plan_of_one():
         case = fv.Case(EXAMPLES / "co2_plan.toml")
         case._builder._comm = comm
         found.append(list(case.optimize(draws=0).values.values()))
-    print(relative_error(*found))
     assert relative_error(*found) < 1e-4
 
 
