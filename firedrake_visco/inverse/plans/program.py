@@ -29,6 +29,9 @@ PENALTY = 3.0
 # The half width, in units, of the box within which the limits' prices are found.
 PRICE_BOX = 0.01
 
+# The lowest and the highest plan.
+Box = tuple[np.ndarray, np.ndarray]
+
 
 class Sensitivities:
     """The derivatives of the goal and of some rows by the plan, on the likeliest rock. The last are kept."""
@@ -73,7 +76,7 @@ class _Settled(Exception):  # noqa: N818
 
 
 class Program:
-    """Its variables are the plan in `units`, between the plans `lower` and `upper`.
+    """Its variables are the plan in `units`, within a `box`.
 
     Args:
         margins, slopes: The limits at the plan that it starts from, and how their margins follow the plan.
@@ -87,7 +90,7 @@ class Program:
         slopes: Slopes,
         ramps: Ramps,
         units: np.ndarray,
-        box: tuple[np.ndarray, np.ndarray],
+        box: Box,
         on_iterate: Callable[[np.ndarray], bool],
     ) -> None:
         self._sensitivities = sensitivities
@@ -147,7 +150,7 @@ class Program:
 
         It first looks for any plan within the limits if their linearizations conflict, or the last one `has_missed`.
         """
-        linear = self._linear_program(self._accepted, self.values(self._accepted)[1], np.inf)
+        linear = self._linear_program(self._accepted, self.values(self._accepted)[1], self._box)
         if has_missed or linear.status != 0:
             safest = self._minimize(0.0, 1.0)
             is_stuck = self.values(safest)[1].min(initial=0) < -KEPT
@@ -156,9 +159,11 @@ class Program:
         multipliers = -linear.ineqlin.marginals.sum() if linear.status == 0 else PENALTY * self._whole_gain
         return self._minimize(1.0, PENALTY * max(multipliers, self._whole_gain)), False
 
-    def prices(self, plan: np.ndarray, slack: np.ndarray) -> tuple[np.ndarray, float]:
+    def prices(self, plan: np.ndarray, slack: np.ndarray, bounds: Box) -> tuple[np.ndarray, float]:
         """What the goal gains in SI from each row's slack; and the share of its gradient that no limit holds back."""
-        found = self._linear_program(plan, np.where(slack < KEPT, 0, slack), PRICE_BOX)
+        reach = PRICE_BOX * self._units
+        box = (np.maximum(bounds[0], plan - reach), np.minimum(bounds[1], plan + reach))
+        found = self._linear_program(plan, np.where(slack < KEPT, 0, slack), box)
         if found.status != 0:
             return np.full(len(slack), np.nan), 0.0
         return -found.ineqlin.marginals * self._goal_unit, -found.fun / (PRICE_BOX * self._whole_gain or 1.0)
@@ -167,9 +172,9 @@ class Program:
         """Whether the goal under that plan differs from the one at the start."""
         return abs(self.values(plan)[0] - self._first_goal) > TOLERANCE / 10 * self._whole_gain
 
-    def _linear_program(self, plan: np.ndarray, slack: np.ndarray, reach: float) -> scipy.optimize.OptimizeResult:
+    def _linear_program(self, plan: np.ndarray, slack: np.ndarray, box: Box) -> scipy.optimize.OptimizeResult:
         gradient, jacobian = self.derivatives(self._linearized)
-        bounds = np.column_stack([(end - plan) / self._units for end in self._box]).clip(-reach, reach)
+        bounds = np.column_stack([(end - plan) / self._units for end in box])
         return scipy.optimize.linprog(-gradient, -jacobian, slack, bounds=bounds)
 
     def _minimize(self, goal_weight: float, penalty: float) -> np.ndarray:

@@ -10,6 +10,8 @@ GROWTH = 4.0
 MAX_REACH = 1e5
 # Where the margins' error does not fall to this share in a round, the next step may be only this share of the last.
 SHRINKAGE = 0.5
+# The reach for another try, where long steps have failed.
+NARROW_REACH = 0.02
 
 
 class Region:
@@ -42,11 +44,24 @@ class Region:
         self._reach *= GROWTH
         return self._reach <= MAX_REACH
 
+    def narrow(self) -> bool:
+        """Says whether it was wider."""
+        was_wider = self._reach > NARROW_REACH
+        self._reach = min(self._reach, NARROW_REACH)
+        self._has_shrunk = True
+        return was_wider
+
     def heed(self, plan: np.ndarray, mismatch: float) -> None:
-        """Shrink if the margins under the last box's plan differ from those expected by about as much as before."""
+        """Shrink if the margins under the last box's plan miss those expected by about as much as before.
+
+        Grow again if they do not miss, and the plan has gone as far as it could.
+        """
+        step = np.abs((plan - self._centre) / self._units).max()
         if mismatch > max(SHRINKAGE * self._mismatch, TOLERANCE):
-            self._reach = SHRINKAGE * np.abs((plan - self._centre) / self._units).max()
+            self._reach = SHRINKAGE * step
             self._has_shrunk = True
+        elif mismatch <= TOLERANCE and step > 0.99 * self._reach:
+            self._reach /= SHRINKAGE
         self._mismatch = mismatch if mismatch > TOLERANCE else np.inf
 
 

@@ -10,11 +10,11 @@ from firedrake_visco.inverse.plans.goals import Goal
 from firedrake_visco.inverse.plans.limits import Limits
 from firedrake_visco.inverse.plans.margins import NEAR, Critical, Margins, Slopes
 from firedrake_visco.inverse.plans.outlook import Outlook
-from firedrake_visco.inverse.plans.program import KEPT, TOLERANCE, Program, Ramps, Sensitivities
+from firedrake_visco.inverse.plans.program import KEPT, TOLERANCE, Box, Program, Ramps, Sensitivities
 from firedrake_visco.inverse.plans.region import Region, are_same
 from firedrake_visco.inverse.plans.wells import responsive_guess
 
-MAX_ROUNDS = 20
+MAX_ROUNDS = 30
 # A program has the rows that are nearest to their bounds. Each later one has so many more, if others were passed.
 WORKING_ROWS = 1000
 # The margins' curvature and slopes are taken anew once they have changed by this share.
@@ -22,9 +22,8 @@ LARGEST_CHANGE = 0.1
 # A well along a line is shut at a rate of zero, and has other derivatives there. So it stays this many units open.
 LEAST_RATE = 1e-5
 RESCUES = 3
-# Of the goal's gradient, the share that no limit holds back: at the best plan, and at one that is clearly not.
+# At the best plan, the limits hold back all but this share of the goal's gradient.
 FLAT = 0.01
-STEEP = 0.1
 
 
 class PlanSearch:
@@ -64,7 +63,6 @@ class PlanSearch:
         self._upper = decisions.upper.copy()
         self._latest = decisions.guess
         self._best_goal = -np.inf
-        self._free_slope = 0.0
         # The margins under the plan at which their curvature and their slopes were last taken.
         self._measured_margins: Margins | None = None
         self._felt = np.zeros((outlook.directions, outlook.directions))
@@ -184,11 +182,15 @@ class PlanSearch:
             slack = margins.slack[self._rows]
             errors = slack - expected[: len(slack)]
             mismatch = max(-errors[slack < 0].min(initial=0), errors[expected[: len(slack)] < KEPT].max(initial=0))
-            if mismatch < TOLERANCE and self._least_slack(margins) > -TOLERANCE and self._is_best(program, margins):
-                if with_rock or not self._outlook.directions:
-                    self.best = self._shut_wells(margins)
-                    self._best_goal = np.inf
-                return self._why_not_better(program)
+            if mismatch < TOLERANCE and self._least_slack(margins) > -TOLERANCE:
+                is_beaten = self._take_prices(program, margins) >= FLAT
+                # Where rock begins to yield, the derivatives promise more than any step gains, however short.
+                if not is_beaten or not (program.has_gained(plan) or region.narrow()):
+                    if with_rock or not self._outlook.directions:
+                        self.best = self._shut_wells(margins)
+                        self._best_goal = np.inf
+                    failure = program.failure if is_beaten else None
+                    return f"the model fails beyond this plan. {failure}".rstrip(".") if failure else None
             is_stale = mismatch > KEPT
             region.heed(plan, mismatch)
         return f"the margins had not settled after {MAX_ROUNDS} rounds"
@@ -213,27 +215,17 @@ class PlanSearch:
             self._keep(margins)
         return margins
 
-    def _program(self, margins: Margins, box: tuple[np.ndarray, np.ndarray]) -> Program:
+    def _program(self, margins: Margins, box: Box) -> Program:
         assert self._ramps is not None
         return Program(self._sensitivities, margins, self._slopes, self._ramps, self._units, box, self._accept)
 
-    def _is_best(self, program: Program, margins: Margins) -> bool:
-        """Whether no plan near it is better, or the program could not get to one. This also takes the prices."""
+    def _take_prices(self, program: Program, margins: Margins) -> float:
+        """Returns the share of the goal's gradient that no limit holds back."""
         slack = np.append(margins.slack[self._rows], self._slack_of(margins)[len(margins.room) :])
-        prices, self._free_slope = program.prices(margins.plan, slack)
+        prices, free_slope = program.prices(margins.plan, slack, (self._lower, self._upper))
         self.prices[:] = 0
         self.prices[self._rows] = prices[: len(self._rows)]
-        return self._free_slope < FLAT or not program.has_gained(margins.plan)
-
-    def _why_not_better(self, program: Program) -> str | None:
-        """What keeps the search from a better plan, if the derivatives say that there is one."""
-        if program.failure and self._free_slope >= FLAT:
-            return f"the model fails beyond this plan. {program.failure}".rstrip(".")
-        if self._free_slope >= STEEP:
-            return (
-                "no step improves the plan, though its derivatives say that one should. The model may have a kink there"
-            )
-        return None
+        return free_slope
 
     def _measure_curvature(self, margins: Margins) -> None:
         margins.measure_curvature()
