@@ -16,7 +16,7 @@ from firedrake_visco.cli.commands import app
 from firedrake_visco.files.report import page
 
 WET = """
-mesh = { size = [400, 300], cells = [4, 3] }
+mesh = { size = [400, 300], cells = [6, 3] }
 regions.salt = { x = [0, 200], y = [100, 200] }
 model.physics = "single-phase"
 time = { end = "1 year", steps = 3 }
@@ -100,12 +100,12 @@ def owned_by_each_rank(name):
     case = fv.Case(f"{name}.toml")
     mesh = case.simulations[0].model.mesh
     table = case._source.table
-    wells = [point for well in table.get("wells", {}).values() for point in well.get("along") or [well["at"]]]
+    wells = [np.linspace(*well.get("along") or 2 * [well["at"]]) for well in table.get("wells", {}).values()]
     centers = mesh.cell_centers[mesh.cell_numbers]
 
     def count(points):
         gaps = np.abs(centers[:, None] - np.reshape(points, (-1, mesh.dimension)))
-        return int((gaps <= mesh.cell_extents[:, None] / 2).all(axis=2).sum())
+        return int((gaps <= mesh.cell_extents[:, None] / 2).all(axis=2).any(axis=1).sum())
 
     own = {"cells": len(centers), "salt": int(mesh.regions["salt"][mesh.cell_numbers].sum())}
     return mesh.comm.allgather(own | {"wells": count(wells), "sensors": count(table["sensors"]["points"])})
