@@ -12,7 +12,7 @@ starts here. `make lint` keeps PyOP2, TSFC and their like out of `firedrake_visc
 | `c_loop` | `op2.GlobalKernel` and its arguments' classes; `compile_global_kernel`; `pyop2.compilation.load`; `pyop2.caching`; `tsfc_interface.compile_form` and its key; a local kernel's `_immutable_cache_key`; `gem.Literal.is_equal`, which it corrects; `TSFCKernel`; a `LoopKernel`'s pickled state |
 | `finite_volumes`, `scalar_graph`, `quadrature` | A dat's `_data` and halo exchange; a space's `node_set`, `lgmap`, `layout_vec` and maps of facets; `local_facet_dat`, and the order of a box's faces |
 | `lookup` | UFL's registry of types and its algorithms' handlers; `tsfc.ufl2gem.Mixin`; `tsfc.loopy._expression`; loopy's `PwAffEvaluationMapper` |
-| `caches` | `pyop2.caching.DictLikeDiskAccess` and its files' names; `pyop2.compilation.CompilerDiskAccess`, `make_so` and `sniff_compiler` |
+| `caches` | `pyop2.caching.DictLikeDiskAccess` and its files' names, and `get_cache_entry`; `pyop2.compilation.CompilerDiskAccess`, `make_so` and `sniff_compiler` |
 | `c_function` | That a loopy kernel from TSFC has its statements in order, and a counter for each loop |
 | `values` | A dat's `_data`, `halo_valid` and `dat_version`; `tsfc_interface.extract_firedrake_constants` |
 | `numbering` | `dof_dset`, `cell_node_map`, `DirichletBC.nodes`, `measure_set`, `local_facet_dat`, `exterior_facet_node_map`; a FInAT element's `dual_basis` and `entity_closure_dofs` |

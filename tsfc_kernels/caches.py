@@ -10,8 +10,9 @@ from pathlib import Path
 from typing import Any
 
 import loopy
-from pyop2 import compilation
-from pyop2.caching import DictLikeDiskAccess, as_hexdigest, memory_cache
+from mpi4py.MPI import Comm
+from pyop2 import caching, compilation
+from pyop2.caching import CACHE_MISS, DictLikeDiskAccess, as_hexdigest, get_cache_entry, memory_cache
 from pyop2.compilation import CompilerDiskAccess, make_so
 from pyop2.exceptions import CompilationError
 
@@ -56,11 +57,23 @@ def guard_caches(
 
     DictLikeDiskAccess.__getitem__ = look_up
     DictLikeDiskAccess.setdefault = CompilerDiskAccess.setdefault = store
+    caching.get_cache_entry = _agreed_entry
     compilation.make_so = make_library
     # PyOP2 would run the compiler twice for each library, only to learn its name.
     compilation.sniff_compiler = memory_cache(hashkey=lambda exe, comm: exe)(compilation.sniff_compiler)
     # PyOP2 keeps the finished code, so loopy's own cache of each stage would only add to the time.
     loopy.set_caching_enabled(False)
+
+
+def _agreed_entry(comm: Comm, cache: object, key: Hashable) -> object:
+    """A library counts as cached only if every rank finds it, since the ranks compile together.
+
+    They may disagree if each host has its own cache, or if a file appears while they look.
+    """
+    entry = get_cache_entry(comm, cache, key)
+    if isinstance(cache, CompilerDiskAccess) and comm.size > 1 and comm.allreduce(int(entry is CACHE_MISS)):
+        return CACHE_MISS
+    return entry
 
 
 def _path_of(folder: DictLikeDiskAccess, key: Hashable) -> Path:

@@ -29,10 +29,14 @@ flow.permeability.default = "1 mD"
 observations = { file = "data.csv", noise = { ux = "0.01 mm", uy = "0.01 mm", pressure = "1 kPa" } }
 """
 # The command, but with a checkpoint after every iteration. The last rank is killed in the third.
+# The second host starts with an empty cache of its own, so the hosts disagree on which kernels are compiled.
 DYING = """
 import os, signal
 from pathlib import Path
 from mpi4py import MPI
+
+if MPI.Get_processor_name() == "second":
+    os.environ["FIREDRAKE_CACHE_DIR"] = os.environ["TMPDIR"]
 from firedrake_visco.cli import main
 from firedrake_visco.files.output.checkpoints import Checkpoint
 
