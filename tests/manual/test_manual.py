@@ -22,7 +22,7 @@ NOT_RUN = {
     "make setup": "It builds the stack that the tests run on.",
     "export CUDA=1": "It chooses the stack for `make setup`.",
     "make test": "It starts the tests.",
-    "(mpiexec -n 2 )?.venv/bin/pytest": "It starts a part of `make test`.",
+    ".venv/bin/pytest": "It starts a part of `make test`.",
     "micromamba (create|activate)|export TFELHOME": "They install MFront. The tests keep one in the user's cache.",
 }
 # These would take many minutes, so they get an argument that ends their search after a few iterations.
