@@ -73,7 +73,7 @@ def plan_sentences(optimum: Optimum, display: Display) -> Iterator[str]:
         )
     if optimum.share_passing is not None:
         yield (
-            f"Run again on {optimum.draws} draws of the rock and of the model's error, it passes some limit at some "
+            f"Run again on {optimum.draws} draws of the rock and of the model's error, it breaks some limit at some "
             f"place and time in {_share(optimum.share_passing)} of them."
         )
 
@@ -135,14 +135,14 @@ def plan_plots(optimum: Optimum, display: Display) -> Iterator[Picture]:
     for plot, course in zip(axes, courses, strict=True):
         scale = _scale(course, display)
         times = axis(course.times)
-        plot.plot(times, course.values / scale.size, ".-", color=BLUE, label="On the likeliest rock")
+        plot.plot(times, course.values / scale.size, ".-", color=BLUE)
         if not np.array_equal(course.values, course.cautious):
-            plot.plot(times, course.cautious / scale.size, ".-", color=ORANGE, label="With its margin")
-            plot.legend()
+            plot.plot(times, course.cautious / scale.size, ".-", color=ORANGE)
         plot.axhline(course.limit.value / scale.size, color=GREY, linestyle="--", linewidth=1)
         axis.label(plot)
         plot.set(ylabel=scale.unit, title=shortened(_title(course, scale), 60))
-    yield picture(figure, "Each limit under the plan, at the place where it is then tightest. Thresholds are dashed")
+    caption = "Each limit where it is then tightest: on the likeliest rock in blue, and with its margin in orange"
+    yield picture(figure, f"{caption}. Thresholds are dashed")
 
 
 def _when(time: float, optimum: Optimum, display: Display) -> str:
