@@ -58,7 +58,7 @@ def band_of(law: Learned, stress: ArrayLike, parameters: Sequence[Tensor], sprea
     fields = {} if reference is None else {"temperature": reference.detach().expand(len(mandel), 1)}
     at_points = PointLaw(law, mandel.shape[1], len(mandel), fields=fields)
     with differentiating(parameters, law.parameters()):
-        found = fluidity(at_points, torch.from_numpy(mandel).to(law.network.bypass.device), trained.duration)
+        found = fluidity(at_points, torch.from_numpy(mandel), trained.duration)
         logarithm = Dependent(found.log(), Sweep(parameters, spread))
         deviation = np.full(len(mandel), np.nan) if spread is None else np.linalg.norm(logarithm.changes, axis=0)
     # The limit keeps the exponential from overflowing.

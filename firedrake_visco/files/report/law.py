@@ -104,7 +104,7 @@ def _rates(law: Neural, trained_range: TrainingRange) -> Picture:
     # (points × loads, components)
     stress = torch.from_numpy(von_mises[:, None, None] * np.array(list(loads.values()))).flatten(0, 1)
     with torch.no_grad():
-        factors = to_array(law.rate_factors(stress.to(law.network.bypass.device)))
+        factors = to_array(law.rate_factors(stress))
     # (points, loads, branches)
     factors = factors.reshape(CURVE_POINTS, len(loads), -1)
     if isinstance(law.classical, GeneralizedMaxwell | StandardLinearSolid):

@@ -3,7 +3,7 @@
 import numpy as np
 import torch
 
-from firedrake_visco.common.autograd import on_host
+from firedrake_visco.common.autograd import to_array
 from firedrake_visco.common.history import History, describe_time
 from firedrake_visco.models.materials.contract import PointLaw
 from firedrake_visco.models.materials.regional import Part
@@ -85,8 +85,8 @@ class Audit:
         error = 0.0
         size = max(np.abs(level.stress).max(initial=0), 1e-4 * self._largest_stress)
         if len(part.points):
-            before = on_host(record.start.material)[part.points, : part.law.state_size]
-            after = on_host(level.state.material)[part.points, : part.law.state_size]
+            before = record.start.material[part.points, : part.law.state_size]
+            after = level.state.material[part.points, : part.law.state_size]
             chosen = np.argsort(np.abs(after - before).max(axis=1))[-SAMPLED_POINTS:]
             points = part.points[chosen]
             stress = _in_parts(part.law, chosen, strain[points, : part.law.inputs], before[chosen], record.interval.dt)
@@ -133,10 +133,9 @@ def _can_lag(law: PointLaw) -> bool:
 
 def _in_parts(law: PointLaw, chosen: np.ndarray, strain: np.ndarray, state: np.ndarray, dt: float) -> np.ndarray:
     few = law.at(chosen)
-    device = law.identity(1).device
-    increment, fields = torch.as_tensor(strain, device=device).tensor_split([law.components], dim=1)
-    current = torch.as_tensor(state, device=device)
+    increment, fields = torch.as_tensor(strain).tensor_split([law.components], dim=1)
+    current = torch.as_tensor(state)
     with torch.no_grad():
         for share in np.diff(PARTS, prepend=0).tolist():
             stress, current = few.step(torch.cat([share * increment, fields], dim=1), current, share * dt)
-    return on_host(stress)
+    return to_array(stress)

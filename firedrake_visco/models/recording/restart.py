@@ -6,7 +6,7 @@ from typing import Any
 import firedrake
 import numpy as np
 
-from firedrake_visco.common.autograd import on_host, to_array
+from firedrake_visco.common.autograd import to_array
 from firedrake_visco.common.history import History
 from firedrake_visco.common.runtime.scattered import Scattered
 from firedrake_visco.models.geometry.sites import node_positions
@@ -110,7 +110,7 @@ class Restart:
         }
         if self._model.operator:
             at_rest = np.zeros((len(level.state.material), self._model.operator.law.components))
-            local["material"] = on_host(level.state.material)
+            local["material"] = level.state.material
             local["stress"] = at_rest if level.stress is None else level.stress
         return {name: Scattered(self._model.mesh.comm, self.rows[name], values) for name, values in local.items()}
 

@@ -6,7 +6,7 @@ from functools import cached_property
 import firedrake
 import numpy as np
 
-from firedrake_visco.common.autograd import on_host, to_array
+from firedrake_visco.common.autograd import to_array
 from firedrake_visco.common.keys import is_under
 from firedrake_visco.models.materials.properties import Property
 from firedrake_visco.models.model import Model
@@ -94,7 +94,7 @@ def shown_fields(
         strains = np.stack([loop.step.strain(state) for state in states], axis=1)
         cells |= stresses.in_cells(levels, pores) | {"strain": model.gauss().cell_means(as_tensor(strains))}
         for name, mask in model.operator.variables.items():
-            at_points = np.column_stack([(on_host(level.state.material) * mask).sum(axis=1) for level in levels])
+            at_points = np.column_stack([(level.state.material * mask).sum(axis=1) for level in levels])
             cells[name] = model.gauss().cell_means(at_points)
     return nodal, cells
 

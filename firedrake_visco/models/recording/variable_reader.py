@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from firedrake_visco.common.autograd import on_host
 from firedrake_visco.common.history import Interval
 from firedrake_visco.models.geometry.sites import check_inside
 from firedrake_visco.models.model import Model
@@ -22,7 +21,7 @@ class VariableReader:
         self._picks = model.operator.variables[name][self._points]
 
     def read(self, interval: Interval | None, ends: Ends) -> np.ndarray:
-        return (on_host(ends.material)[..., self._points, :] * self._picks).sum(axis=-1) @ self._means.T
+        return (ends.material[..., self._points, :] * self._picks).sum(axis=-1) @ self._means.T
 
     def jvp(self, record: StepRecord | None, changes: Ends) -> np.ndarray:
         return self.read(None, changes)

@@ -141,7 +141,7 @@ class Prestress:
         state = stress.new_zeros(whole.count, whole.state_size)
         for _, law, points in self._model.operator.parts:
             if law.takes_initial_stress:
-                state[points, : law.state_size] = law.initial_state(stress[points].to(law.identity(1).device)).cpu()
+                state[points, : law.state_size] = law.initial_state(stress[points])
         return state
 
     def check_supports(self, boundaries: Boundaries) -> None:
@@ -165,10 +165,10 @@ class Prestress:
                 continue
             excess = np.zeros(len(model.inputs.cells.cells))
             if len(points):
-                stress = self.effective()[points].to(law.identity(1).device)
+                stress = self.effective()[points]
                 returned, _ = law.step(0 * stress, law.initial_state(stress), 1e-30)
                 shares = (returned - stress).norm(dim=1) / stress.norm(dim=1).clamp(min=1e-30)
-                np.maximum.at(excess, self._points.cells[points], np.nan_to_num(shares.cpu().numpy(), nan=1))
+                np.maximum.at(excess, self._points.cells[points], np.nan_to_num(shares.numpy(), nan=1))
             share, place = place_of_largest(model.mesh, excess)
             if share > NEGLIGIBLE:
                 raise InputError(
@@ -257,11 +257,10 @@ class Prestress:
             if not law.takes_initial_stress:
                 found.append(f"The law under {key} has no initial_state, so it sees only the changes of stress.")
                 continue
-            device = law.identity(1).device
             drift = 0.0
             if len(points):
-                start = stress[points].to(device)
-                later, _ = law.step(0 * start, state[points, : law.state_size].to(device), duration)
+                start = stress[points]
+                later, _ = law.step(0 * start, state[points, : law.state_size], duration)
                 drift = (later - start).abs().max().item()
             if max(comm.allgather(drift)) > 1e-3 * size:
                 found.append(
