@@ -11,6 +11,10 @@ from tsfc_kernels.kernels import Kernel, MatrixKernel
 from tsfc_kernels.matrices import Matrix
 from tsfc_kernels.values import Values, Watch
 
+MANY_VECTORS = 64
+# Of either space, on a rank.
+MAX_ASSEMBLED_SIZE = 50_000
+
 
 class LinearMap(Protocol):
     """From the trial space to the test space. Vectors may have a leading axis. A product holds until the next."""
@@ -57,7 +61,10 @@ class SparseMap:
 
 
 class KernelMap:
-    """Applied cell by cell: takes no memory, and always sees the current coefficients."""
+    """Applied cell by cell: takes no memory, and always sees the current coefficients.
+
+    Only for many vectors at once is a small one assembled, as that costs no more than a few products.
+    """
 
     def __init__(self, form: Form) -> None:
         self._form = form
@@ -67,6 +74,8 @@ class KernelMap:
 
     def __call__(self, vector: np.ndarray) -> np.ndarray:
         """The product with `vector`."""
+        if vector.ndim > 1 and len(vector) >= MANY_VECTORS and self._stored is not None:
+            return self._stored._assemble().times(vector)
         return self._forward(vector)
 
     def transposed(self, vector: np.ndarray) -> np.ndarray:
@@ -77,6 +86,12 @@ class KernelMap:
         """Add the product with one `vector` onto another, which is contiguous."""
         self._forward.operand.set(vector)
         self._forward.kernel.add_to(onto)
+
+    @cached_property
+    def _stored(self) -> SparseMap | None:
+        spaces = [argument.function_space() for argument in self._form.arguments()]
+        is_small = all(space.dim() <= MAX_ASSEMBLED_SIZE * space.comm.size for space in spaces)
+        return SparseMap(self._form) if is_small else None
 
     @cached_property
     def _forward(self) -> "_Action":

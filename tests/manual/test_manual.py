@@ -26,7 +26,7 @@ NOT_RUN = {
     "micromamba (create|activate)|export TFELHOME": "They install MFront. The tests keep one in the user's cache.",
 }
 # These would take many minutes, so they get an argument that ends their search after a few iterations.
-SHORTENED = {"mpiexec -n 2 .venv/bin/python problems/whole_stack.py": "3"}
+SHORTENED = {".venv/bin/mpiexec -n 2 .venv/bin/python problems/whole_stack.py": "3"}
 
 
 def steps_to_run(page):
