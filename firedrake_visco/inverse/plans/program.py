@@ -17,6 +17,9 @@ from firedrake_visco.inverse.plans.outlook import Outlook
 
 # A share of a limit's allowance, and of what the goal gains from a whole allowance.
 TOLERANCE = 1e-4
+# Of that gain, the least that three more iterations, or one more program, must bring. With many short periods, the goal
+# can creep on for dozens of iterations.
+LEAST_GAIN = 5e-4
 # A plan keeps the limits if it passes none by more than this share of its allowance.
 KEPT = 1e-3
 # SLSQP takes the curvature as one until it has learned it. Most plans are nearly linear programs, whose steps are far
@@ -170,7 +173,7 @@ class Program:
 
     def has_gained(self, plan: np.ndarray) -> bool:
         """Whether the goal under that plan differs from the one at the start."""
-        return abs(self.values(plan)[0] - self._first_goal) > TOLERANCE / 10 * self._whole_gain
+        return abs(self.values(plan)[0] - self._first_goal) > LEAST_GAIN * self._whole_gain
 
     def _linear_program(self, plan: np.ndarray, slack: np.ndarray, box: Box) -> scipy.optimize.OptimizeResult:
         gradient, jacobian = self.derivatives(self._linearized)
@@ -216,7 +219,9 @@ class Program:
             self._accepted = plan = plan_at(point)
             losses.append(loss(point))
             if len(losses) > 1:
-                has_settled = abs(losses[-1] - losses[-2]) < TOLERANCE / 10 * scale and worst > -TOLERANCE / 10
+                has_stopped = abs(losses[-1] - losses[-2]) < TOLERANCE / 10 * scale
+                is_creeping = len(losses) > 3 and np.ptp(losses[-4:]) < LEAST_GAIN * scale
+                has_settled = (has_stopped or is_creeping) and worst > -TOLERANCE / 2
                 is_safe = not goal_weight and worst - point[-1] > -TOLERANCE / 10
                 if self._on_iterate(plan) or has_settled or is_safe:
                     raise _Settled
