@@ -26,7 +26,8 @@ class CopiedCycle:
 
     def update(self) -> None:
         """Catch up with the matrix."""
-        self._matrix.copy(self._on_host, PETSc.Mat.Structure.SAME)
+        # A block of a split may keep other ranks' columns in which it has no entry, so the two are not laid out alike.
+        self._matrix.copy(self._on_host, PETSc.Mat.Structure.SUBSET)
         self._gamg.setUp()
         # From the coarsest to the finest. GAMG may refill its matrices, or make new ones.
         levels = [self._gamg.getMGSmoother(number).getOperators()[0] for number in range(self._gamg.getMGLevels())]
